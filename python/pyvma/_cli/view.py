@@ -1,0 +1,56 @@
+"""`pyvma view`: draws a dump as an interactive page or as a picture."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+
+from pyvma._cli.options import Commands, add_encoding, read_dump
+from pyvma._cli.output import CommandError, tell, write_file
+from pyvma.dump import Dump
+from pyvma.dump._picture import compose
+
+
+def register(commands: Commands) -> None:
+    """Add the subcommand."""
+    summary = "draw a dump as a memory map"
+    parser = commands.add_parser("view", help=summary, description=summary)
+    parser.add_argument("dump", metavar="DUMP", type=Path, help="JSON from pyvma, VMA 2 or VMA 3")
+    parser.add_argument(
+        "-o",
+        "--output",
+        metavar="FILE",
+        type=Path,
+        required=True,
+        help="map.html for an interactive page; map.svg or map.png for a picture",
+    )
+    add_encoding(parser)
+    parser.set_defaults(run=_run)
+
+
+def _run(arguments: argparse.Namespace) -> int:
+    output: Path = arguments.output
+    render = _renderer(output)  # before the dump is read, which can take a while
+    if output.exists() and output.samefile(arguments.dump):
+        raise CommandError(f"{output} is the dump itself; choose another name for the map")
+    dump = read_dump(arguments.dump, arguments.encoding)
+    if not dump.is_detailed:
+        tell(f"note: {arguments.dump}: a brief dump has no blocks, so the map shows only totals")
+    write_file(output, render(dump))
+    return 0
+
+
+def _renderer(output: Path) -> Callable[[Dump], bytes]:
+    match output.suffix.lower():
+        case ".html" | ".htm":
+            return lambda dump: dump.to_html().encode()
+        case ".svg":
+            return lambda dump: dump.to_svg().encode()
+        case ".png":
+            try:
+                from pyvma.dump._png import render_png
+            except ImportError:
+                raise CommandError(
+                    "PNG output needs Pillow: pip install 'pyvma-rs[png]', or write .svg or .html"
+                ) from None
+            return lambda dump: render_png(compose(dump))
+    raise CommandError(f"cannot tell the format of {output}: end its name in .html, .svg or .png")

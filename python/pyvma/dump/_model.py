@@ -1,0 +1,150 @@
+"""What a dump holds, whichever program wrote it.
+
+A block's ranges are sorted by offset, lie inside it and do not overlap. Every memory type that a
+pool names, and every heap that a memory type names, is in the dump.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Literal, get_args
+
+Kind = Literal["BUFFER", "IMAGE_OPTIMAL", "IMAGE_LINEAR", "IMAGE_UNKNOWN", "UNKNOWN"]
+Algorithm = Literal["linear", "buddy"]
+KINDS: tuple[Kind, ...] = get_args(Kind)
+
+
+@dataclass(frozen=True, slots=True)
+class Statistics:
+    """Totals over some blocks. A dedicated allocation counts as a block."""
+
+    block_count: int
+    block_bytes: int
+    allocation_count: int
+    allocation_bytes: int
+    unused_range_count: int
+
+    @property
+    def unused_bytes(self) -> int:
+        """Bytes of the blocks that no allocation holds."""
+        return self.block_bytes - self.allocation_bytes
+
+
+@dataclass(frozen=True, slots=True)
+class Allocation:
+    """One allocation. A dedicated one has offset 0."""
+
+    offset: int
+    size: int
+    kind: Kind
+    name: str | None
+    usage: int | None
+    """The buffer's or image's Vulkan usage bits."""
+    custom_data: str | None
+    """The user-data pointer, as the writer printed it."""
+
+
+@dataclass(frozen=True, slots=True)
+class UnusedRange:
+    """A stretch of a block that no allocation holds."""
+
+    offset: int
+    size: int
+
+
+@dataclass(frozen=True, slots=True)
+class Block:
+    """One memory object that allocations share."""
+
+    id: int
+    size: int
+    statistics: Statistics
+    allocations: tuple[Allocation, ...] = field(repr=False)
+    unused_ranges: tuple[UnusedRange, ...] = field(repr=False)
+
+
+@dataclass(frozen=True, slots=True)
+class Pool:
+    """A custom pool, or the default pool of a memory type."""
+
+    memory_type: int
+    id: int | None
+    """None for a default pool. VMA 3 numbers the pools of each memory type from 0."""
+    name: str | None
+    algorithm: Algorithm | None
+    """None for the general algorithm, and where the dump does not say (VMA 3's never do)."""
+    preferred_block_size: int | None
+    statistics: Statistics
+    blocks: tuple[Block, ...] = field(repr=False)
+    dedicated_allocations: tuple[Allocation, ...] = field(repr=False)
+
+    def allocations(self) -> Iterator[Allocation]:
+        """The allocations of each block, then the dedicated ones."""
+        for block in self.blocks:
+            yield from block.allocations
+        yield from self.dedicated_allocations
+
+
+@dataclass(frozen=True, slots=True)
+class MemoryType:
+    """A Vulkan memory type. `flags` are names such as `HOST_VISIBLE`."""
+
+    index: int
+    heap: int
+    flags: tuple[str, ...]
+    statistics: Statistics
+
+
+@dataclass(frozen=True, slots=True)
+class Heap:
+    """A Vulkan memory heap. What the dump leaves out is None."""
+
+    index: int
+    size: int | None
+    flags: tuple[str, ...]
+    usage: int | None
+    budget: int | None
+    statistics: Statistics
+
+
+@dataclass(frozen=True, slots=True)
+class Dump:
+    """The state of an allocator or a virtual block at one moment."""
+
+    format: Literal["pyvma", "VMA 3", "VMA 2"]
+    gpu: str | None
+    is_virtual: bool
+    is_detailed: bool
+    """False for a brief dump, which has statistics but no pools."""
+    statistics: Statistics
+    heaps: tuple[Heap, ...] = field(repr=False)
+    memory_types: tuple[MemoryType, ...] = field(repr=False)
+    pools: tuple[Pool, ...] = field(repr=False)
+    notes: tuple[str, ...] = field(default=(), compare=False)
+    """What the reader had to assume or found odd, as sentences to show to the user."""
+
+    def allocations(self) -> Iterator[Allocation]:
+        """Every allocation, pool by pool."""
+        for pool in self.pools:
+            yield from pool.allocations()
+
+    # The renderers import this module, so they are imported where they are used.
+
+    def to_html(self) -> str:
+        """A self-contained interactive page of the memory map."""
+        from pyvma.dump._page import render_page
+
+        return render_page(self)
+
+    def to_svg(self) -> str:
+        """A picture of the memory map."""
+        from pyvma.dump._picture import compose
+        from pyvma.dump._svg import render_svg
+
+        return render_svg(compose(self))
+
+    def _repr_html_(self) -> str:
+        """A small picture for notebooks, with no script, style sheet or id to upset their page."""
+        from pyvma.dump._picture import NOTEBOOK, compose
+        from pyvma.dump._svg import render_svg
+
+        return f'<div style="overflow-x:auto">{render_svg(compose(self, NOTEBOOK))}</div>'

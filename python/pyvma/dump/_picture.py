@@ -1,0 +1,213 @@
+"""Composes the still memory map as boxes and labels, which SVG and PNG then draw alike.
+
+A picture's size is bounded whatever the dump holds: allocations too narrow to tell apart merge
+into shaded cells, and rows beyond a limit are counted but not drawn.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import groupby
+
+from pyvma._text import counted, format_bytes, shorten
+from pyvma.dump._labels import BRIEF, KIND_LABELS, dump_title, heap_line, heap_use, totals_line
+from pyvma.dump._layout import COLOURS, Row, Section, lay_out
+from pyvma.dump._model import KINDS, Dump, Kind
+
+PAPER = "#ffffff"
+_INK, _MUTED, _FREE, _ALERT = "#1b2230", "#5c6678", "#e4e8ef", "#cf3434"
+_MARGIN, _GUTTER, _RIGHT_GUTTER = 20, 84, 116
+_MAX_HEAPS = 16  # Vulkan's own limit
+_NAMED_WIDTH = 56  # a box of this many pixels has room for a name
+
+
+@dataclass(frozen=True)
+class Format:
+    """How large a picture may get. `cell` is the width in pixels of merged allocations."""
+
+    width: int
+    max_pools: int
+    max_rows: int
+    cell: int
+
+
+FULL = Format(width=1200, max_pools=64, max_rows=512, cell=1)
+NOTEBOOK = Format(width=900, max_pools=8, max_rows=24, cell=2)
+
+
+@dataclass(frozen=True, slots=True)
+class Box:
+    """A filled rectangle, with text to show on hover."""
+
+    x: int
+    y: int
+    width: int
+    height: int
+    colour: str
+    tip: str | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Label:
+    """Printable text whose baseline starts, or with `ends` ends, at (x, y)."""
+
+    x: int
+    y: int
+    text: str
+    size: int = 12
+    colour: str = _MUTED
+    bold: bool = False
+    ends: bool = False
+
+
+@dataclass
+class Picture:
+    """Drawn in this order: `tracks`, the `boxes` on them, `labels`. A layer has no overlaps."""
+
+    title: str
+    width: int
+    height: int = 0
+    tracks: list[Box] = field(default_factory=list)
+    boxes: list[Box] = field(default_factory=list)
+    labels: list[Label] = field(default_factory=list)
+
+    def line(self, text: str, size: int = 12, colour: str = _MUTED, *, bold: bool = False) -> None:
+        """Add a line of text at the bottom."""
+        self.height += size + 6
+        text = _fit(text, self.width - 2 * _MARGIN, size)
+        self.labels.append(Label(_MARGIN, self.height, text, size, colour, bold))
+
+
+def compose(dump: Dump, form: Format = FULL) -> Picture:
+    """Lay out the picture of a dump."""
+    picture = Picture(f"Memory map: {dump_title(dump)}", form.width, height=10)
+    picture.line(dump_title(dump), 18, _INK, bold=True)
+    picture.line(totals_line(dump.statistics), 13)
+    for note in dump.notes:
+        picture.line(f"Note: {note}", 11)
+    if not dump.is_virtual:
+        _add_heaps(picture, dump)
+    sections = lay_out(dump)
+    picture.height += 8
+    if sections:
+        _add_legend(picture, dump)
+    else:
+        picture.line("No memory is allocated." if dump.is_detailed else BRIEF)
+
+    shown = sections[: form.max_pools]
+    limit = _rows_per_section(shown, form.max_rows)
+    for section in shown:
+        _add_section(picture, section, limit, form.cell, is_virtual=dump.is_virtual)
+    if hidden := len(sections) - len(shown):
+        picture.height += 8
+        picture.line(f"{counted(hidden, 'more pool')} not drawn; the HTML page shows everything.")
+    picture.height += _MARGIN
+    return picture
+
+
+def _add_heaps(picture: Picture, dump: Dump) -> None:
+    picture.height += 8
+    left, width = _MARGIN + _GUTTER, 240
+    for heap in dump.heaps[:_MAX_HEAPS]:
+        picture.line(f"Heap {heap.index}")
+        y = picture.height
+        usage, limit = heap_use(heap)
+        picture.tracks.append(Box(left, y - 8, width, 8, _FREE))
+        if usage and limit is not None:
+            filled = width if usage >= limit else max(1, width * usage // limit)
+            picture.boxes.append(Box(left, y - 8, filled, 8, _ALERT if usage > limit else _MUTED))
+        local = ", device-local" if "DEVICE_LOCAL" in heap.flags else ""
+        picture.labels.append(Label(left + width + 12, y, heap_line(heap) + local))
+
+
+def _add_legend(picture: Picture, dump: Dump) -> None:
+    present = {allocation.kind for allocation in dump.allocations()}
+    entries = [(KIND_LABELS[kind], COLOURS[kind]) for kind in KINDS if kind in present]
+    picture.height += 20
+    x, y = _MARGIN, picture.height
+    for text, colour in [*entries, ("Free", _FREE)]:
+        picture.boxes.append(Box(x, y - 10, 11, 11, colour))
+        picture.labels.append(Label(x + 16, y, text, colour=_INK))
+        x += 36 + 7 * len(text)
+
+
+def _rows_per_section(sections: Sequence[Section], max_rows: int) -> int:
+    """The highest limit that keeps within `max_rows`, so that only the longest pools are cut."""
+    limit = max_rows
+    while sum(min(len(section.rows), limit) for section in sections) > max_rows:
+        limit -= 1
+    return limit
+
+
+def _add_section(
+    picture: Picture, section: Section, limit: int, cell: int, *, is_virtual: bool
+) -> None:
+    picture.height += 14
+    if not is_virtual:  # there the heading would repeat the picture's own
+        picture.line(section.title, 14, _INK, bold=True)
+        place = _fit(section.place, picture.width // 2 - 2 * _MARGIN - 80, 10)
+        picture.labels.append(Label(picture.width - _MARGIN, picture.height, place, 10, ends=True))
+    picture.line(section.summary)
+    picture.height += 8
+    left = _MARGIN + _GUTTER
+    pixels = (picture.width - left - _MARGIN - _RIGHT_GUTTER) / section.scale
+    rows = section.rows[:limit]
+    height = 22 if len(rows) <= 24 else 12
+    for row in rows:
+        y, baseline = picture.height, picture.height + height // 2 + 4
+        picture.labels.append(Label(_MARGIN, baseline, _fit(row.label, _GUTTER, 11), 11))
+        picture.labels.append(Label(picture.width - _MARGIN, baseline, row.amount, 11, ends=True))
+        if not row.is_dedicated:
+            picture.tracks.append(Box(left, y, max(1, round(row.size * pixels)), height, _FREE))
+        for x, width, colour, index in _spans(row, pixels, cell):
+            tip = None
+            if index is not None and width >= 12 * cell:
+                item = row.allocations[index]
+                name = item.name or KIND_LABELS[item.kind]
+                tip = f"{shorten(name, 80)}: {format_bytes(item.size)}"
+                if item.name and width >= _NAMED_WIDTH and height > 12:
+                    text = _fit(item.name, width - 8, 11)
+                    picture.labels.append(Label(left + x + 4, baseline, text, 11, "#0c1018"))
+            picture.boxes.append(Box(left + x, y, width, height, colour, tip))
+        picture.height += height + 3
+    if hidden := len(section.rows) - len(rows):
+        picture.line(f"{counted(hidden, 'more row')} not drawn; the HTML page shows everything.")
+
+
+def _spans(row: Row, pixels: float, cell: int) -> Iterator[tuple[int, int, str, int | None]]:
+    """Yield x, width, colour and the allocation's index, or None for merged cells."""
+    cover: defaultdict[int, Counter[Kind]] = defaultdict(Counter)
+    wide = []
+    for index, (start, item) in enumerate(zip(row.starts, row.allocations, strict=True)):
+        # In 1/1024 of a cell. Nothing rounds away: the smallest allocation leaves a mark.
+        begin = int(start * pixels / cell * 1024)
+        end = max(begin + 1, int((start + item.size) * pixels / cell * 1024))
+        if end - begin >= 4 * 1024:
+            wide.append(((begin + 512) >> 10, (end + 512) >> 10, index))
+            continue
+        for column in range(begin >> 10, ((end - 1) >> 10) + 1):
+            cover[column][item.kind] += min(end, (column + 1) << 10) - max(begin, column << 10)
+    for first, last, index in wide:
+        if first in cover:  # small neighbours keep the cell that they share with it
+            first += 1
+        if last - 1 in cover:
+            last -= 1
+        width = (last - first) * cell - 1  # the last pixel parts it from the next
+        yield first * cell, width, COLOURS[row.allocations[index].kind], index
+    # Adjacent columns of one shade have the same `column - position`, and become one box.
+    shades = [(column, _shade(kinds)) for column, kinds in sorted(cover.items())]
+    for (_, colour), run in groupby(enumerate(shades), lambda at: (at[1][0] - at[0], at[1][1])):
+        columns = [column for _, (column, _) in run]
+        yield columns[0] * cell, len(columns) * cell, colour, None
+
+
+def _shade(kinds: Counter[Kind]) -> str:
+    """The colour of a cell's main kind, paler where the cell is partly free."""
+    strength = 0.4 + 0.2 * round(3 * min(kinds.total() / 1024, 1))
+    full, free = (bytes.fromhex(c[1:]) for c in (COLOURS[kinds.most_common(1)[0][0]], _FREE))
+    return "#" + bytes(round(b + (a - b) * strength) for a, b in zip(full, free, strict=True)).hex()
+
+
+def _fit(text: str, pixels: int, size: int) -> str:
+    """Shorten by a generous average glyph width, since the viewer chooses the font."""
+    return shorten(text, int(pixels / (size * 0.62)))
