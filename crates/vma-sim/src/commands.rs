@@ -1,0 +1,321 @@
+//! Command pools and command buffers. Recording only stores commands; `transfer` judges them.
+
+use ash::prelude::VkResult;
+use ash::vk::{self, Handle};
+
+use crate::arguments::{Out, array};
+use crate::callbacks::{Callbacks, HostAllocation};
+use crate::driver::{Anchor, Call, Dispatch, State, fallible, infallible};
+
+pub type ImageIn = (vk::Image, vk::ImageLayout);
+
+pub enum Command {
+    CopyBuffer(vk::Buffer, vk::Buffer, Vec<vk::BufferCopy>),
+    CopyImage(ImageIn, ImageIn, Vec<vk::ImageCopy>),
+    CopyBufferToImage(vk::Buffer, ImageIn, Vec<vk::BufferImageCopy>),
+    CopyImageToBuffer(ImageIn, vk::Buffer, Vec<vk::BufferImageCopy>),
+    Barrier(Vec<Barrier>),
+}
+
+impl Command {
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::CopyBuffer(..) => "vkCmdCopyBuffer",
+            Self::CopyImage(..) => "vkCmdCopyImage",
+            Self::CopyBufferToImage(..) => "vkCmdCopyBufferToImage",
+            Self::CopyImageToBuffer(..) => "vkCmdCopyImageToBuffer",
+            Self::Barrier(..) => "vkCmdPipelineBarrier",
+        }
+    }
+}
+
+pub struct Barrier {
+    /// Whether its source stages and accesses take in transfer writes.
+    pub orders_writes: bool,
+    pub scope: Scope,
+}
+
+pub enum Scope {
+    Everything,
+    Buffer {
+        buffer: vk::Buffer,
+        offset: u64,
+        size: u64,
+    },
+    Image {
+        image: vk::Image,
+        range: vk::ImageSubresourceRange,
+        old: vk::ImageLayout,
+        new: vk::ImageLayout,
+    },
+}
+
+pub struct CommandPool {
+    resettable: bool,
+    host_allocation: HostAllocation,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Phase {
+    Initial,
+    Recording,
+    Executable,
+    Spent,
+}
+
+pub struct CommandBuffer {
+    pool: vk::CommandPool,
+    pub phase: Phase,
+    pub one_time: bool,
+    pub commands: Vec<Command>,
+}
+
+impl CommandBuffer {
+    fn new(pool: vk::CommandPool) -> Self {
+        Self { pool, phase: Phase::Initial, one_time: false, commands: Vec::new() }
+    }
+}
+
+fn handle_of(commands: Dispatch) -> vk::CommandBuffer {
+    commands.map(Anchor::handle).unwrap_or_default()
+}
+
+pub extern "system" fn create_pool(
+    device: Dispatch,
+    info: &vk::CommandPoolCreateInfo,
+    callbacks: Callbacks,
+    out: Out<vk::CommandPool>,
+) -> vk::Result {
+    let out = out.write(vk::CommandPool::null());
+    fallible(device, "vkCreateCommandPool", |call, state| {
+        let family = info.queue_family_index;
+        require!(call, family < crate::queue::FAMILIES, "there is no queue family {family}");
+        let pool = CommandPool {
+            resettable: info.flags.contains(vk::CommandPoolCreateFlags::RESET_COMMAND_BUFFER),
+            host_allocation: HostAllocation::new(call, callbacks)?,
+        };
+        *out = state.new_handle();
+        state.command_pools.insert(*out, pool);
+        Ok(())
+    })
+}
+
+pub extern "system" fn destroy_pool(device: Dispatch, pool: vk::CommandPool, callbacks: Callbacks) {
+    infallible(device, "vkDestroyCommandPool", |call, state| {
+        if !pool.is_null() {
+            call.remove(&mut state.command_pools, pool)?.host_allocation.free(call, callbacks);
+            state.command_buffers.retain(|_, buffer| buffer.pool != pool);
+        }
+        Ok(())
+    });
+}
+
+pub extern "system" fn reset_pool(
+    device: Dispatch,
+    pool: vk::CommandPool,
+    _: vk::CommandPoolResetFlags,
+) -> vk::Result {
+    fallible(device, "vkResetCommandPool", |call, state| {
+        call.find(&state.command_pools, pool)?;
+        for buffer in state.command_buffers.values_mut().filter(|buffer| buffer.pool == pool) {
+            *buffer = CommandBuffer::new(pool);
+        }
+        Ok(())
+    })
+}
+
+pub extern "system" fn allocate(
+    device: Dispatch,
+    info: &vk::CommandBufferAllocateInfo,
+    out: *mut vk::CommandBuffer,
+) -> vk::Result {
+    let count = info.command_buffer_count as usize;
+    // SAFETY: Vulkan requires room for `count` handles, and zero is the null handle.
+    unsafe { out.write_bytes(0, count) };
+    fallible(device, "vkAllocateCommandBuffers", |call, state| {
+        call.find(&state.command_pools, info.command_pool)?;
+        for index in 0..count {
+            let handle = state.new_dispatchable_handle(call.driver);
+            state.command_buffers.insert(handle, CommandBuffer::new(info.command_pool));
+            // SAFETY: as above.
+            unsafe { out.add(index).write(handle) };
+        }
+        Ok(())
+    })
+}
+
+pub extern "system" fn free(
+    device: Dispatch,
+    pool: vk::CommandPool,
+    count: u32,
+    handles: *const vk::CommandBuffer,
+) {
+    infallible(device, "vkFreeCommandBuffers", |call, state| {
+        // SAFETY: Vulkan requires `count` handles.
+        for &handle in unsafe { array(handles, count) }.iter().filter(|handle| !handle.is_null()) {
+            let buffer = call.remove(&mut state.command_buffers, handle)?;
+            check!(call, buffer.pool == pool, "command buffer {handle:?} is from another pool");
+        }
+        Ok(())
+    });
+}
+
+fn clear<'s>(
+    call: &Call,
+    state: &'s mut State,
+    handle: vk::CommandBuffer,
+) -> VkResult<&'s mut CommandBuffer> {
+    let buffer = call.find_mut(&mut state.command_buffers, handle)?;
+    let allowed =
+        buffer.phase == Phase::Initial || call.find(&state.command_pools, buffer.pool)?.resettable;
+    check!(call, allowed, "command buffer {handle:?} is from a pool without RESET_COMMAND_BUFFER");
+    *buffer = CommandBuffer::new(buffer.pool);
+    Ok(buffer)
+}
+
+fn recording<'s>(
+    call: &Call,
+    state: &'s mut State,
+    handle: vk::CommandBuffer,
+) -> VkResult<&'s mut CommandBuffer> {
+    let buffer = call.find_mut(&mut state.command_buffers, handle)?;
+    require!(call, buffer.phase == Phase::Recording, "command buffer {handle:?} is not recording");
+    Ok(buffer)
+}
+
+pub extern "system" fn begin(commands: Dispatch, info: &vk::CommandBufferBeginInfo) -> vk::Result {
+    let handle = handle_of(commands);
+    fallible(commands, "vkBeginCommandBuffer", |call, state| {
+        let phase = call.find(&state.command_buffers, handle)?.phase;
+        check!(call, phase != Phase::Recording, "command buffer {handle:?} is already recording");
+        let buffer = clear(call, state, handle)?;
+        buffer.phase = Phase::Recording;
+        buffer.one_time = info.flags.contains(vk::CommandBufferUsageFlags::ONE_TIME_SUBMIT);
+        Ok(())
+    })
+}
+
+pub extern "system" fn end(commands: Dispatch) -> vk::Result {
+    let handle = handle_of(commands);
+    let result = fallible(commands, "vkEndCommandBuffer", |call, state| {
+        recording(call, state, handle)?.phase = Phase::Executable;
+        Ok(())
+    });
+    // A failed end leaves the buffer invalid rather than recording, so it may be begun again.
+    if let Some(anchor) = commands.filter(|_| result != vk::Result::SUCCESS)
+        && let Some(buffer) = anchor.driver().state.lock().command_buffers.get_mut(&handle)
+    {
+        buffer.phase = Phase::Spent;
+    }
+    result
+}
+
+pub extern "system" fn reset(commands: Dispatch, _: vk::CommandBufferResetFlags) -> vk::Result {
+    fallible(commands, "vkResetCommandBuffer", |call, state| {
+        clear(call, state, handle_of(commands)).map(drop)
+    })
+}
+
+fn record(commands: Dispatch, command: Command) {
+    infallible(commands, command.name(), |call, state| {
+        let buffer = recording(call, state, handle_of(commands))?;
+        if call.driver.checked {
+            buffer.commands.push(command);
+        }
+        Ok(())
+    });
+}
+
+pub extern "system" fn copy_buffer(
+    commands: Dispatch,
+    source: vk::Buffer,
+    target: vk::Buffer,
+    count: u32,
+    regions: *const vk::BufferCopy,
+) {
+    // SAFETY: Vulkan requires `count` regions.
+    let regions = unsafe { array(regions, count) }.to_vec();
+    record(commands, Command::CopyBuffer(source, target, regions));
+}
+
+pub extern "system" fn copy_image(
+    commands: Dispatch,
+    source: vk::Image,
+    source_layout: vk::ImageLayout,
+    target: vk::Image,
+    target_layout: vk::ImageLayout,
+    count: u32,
+    regions: *const vk::ImageCopy,
+) {
+    // SAFETY: Vulkan requires `count` regions.
+    let regions = unsafe { array(regions, count) }.to_vec();
+    record(commands, Command::CopyImage((source, source_layout), (target, target_layout), regions));
+}
+
+pub extern "system" fn copy_buffer_to_image(
+    commands: Dispatch,
+    buffer: vk::Buffer,
+    image: vk::Image,
+    layout: vk::ImageLayout,
+    count: u32,
+    regions: *const vk::BufferImageCopy,
+) {
+    // SAFETY: Vulkan requires `count` regions.
+    let regions = unsafe { array(regions, count) }.to_vec();
+    record(commands, Command::CopyBufferToImage(buffer, (image, layout), regions));
+}
+
+pub extern "system" fn copy_image_to_buffer(
+    commands: Dispatch,
+    image: vk::Image,
+    layout: vk::ImageLayout,
+    buffer: vk::Buffer,
+    count: u32,
+    regions: *const vk::BufferImageCopy,
+) {
+    // SAFETY: Vulkan requires `count` regions.
+    let regions = unsafe { array(regions, count) }.to_vec();
+    record(commands, Command::CopyImageToBuffer((image, layout), buffer, regions));
+}
+
+pub extern "system" fn pipeline_barrier(
+    commands: Dispatch,
+    source_stages: vk::PipelineStageFlags,
+    _: vk::PipelineStageFlags,
+    _: vk::DependencyFlags,
+    global_count: u32,
+    globals: *const vk::MemoryBarrier,
+    buffer_count: u32,
+    buffers: *const vk::BufferMemoryBarrier,
+    image_count: u32,
+    images: *const vk::ImageMemoryBarrier,
+) {
+    // SAFETY: Vulkan requires each array to match its count.
+    let (globals, buffers, images) = unsafe {
+        (array(globals, global_count), array(buffers, buffer_count), array(images, image_count))
+    };
+    let waits = source_stages
+        .intersects(vk::PipelineStageFlags::TRANSFER | vk::PipelineStageFlags::ALL_COMMANDS);
+    let writes = vk::AccessFlags::TRANSFER_WRITE | vk::AccessFlags::MEMORY_WRITE;
+    let barrier = |access: vk::AccessFlags, scope| Barrier {
+        orders_writes: waits && access.intersects(writes),
+        scope,
+    };
+    let globals = globals.iter().map(|b| barrier(b.src_access_mask, Scope::Everything));
+    let buffers = buffers.iter().map(|b| {
+        barrier(
+            b.src_access_mask,
+            Scope::Buffer { buffer: b.buffer, offset: b.offset, size: b.size },
+        )
+    });
+    let images = images.iter().map(|b| {
+        let scope = Scope::Image {
+            image: b.image,
+            range: b.subresource_range,
+            old: b.old_layout,
+            new: b.new_layout,
+        };
+        barrier(b.src_access_mask, scope)
+    });
+    record(commands, Command::Barrier(globals.chain(buffers).chain(images).collect()));
+}

@@ -1,0 +1,321 @@
+//! The state behind the dispatchable handles, and the frame that every checked call runs in.
+//!
+//! One lock guards all objects. Handle values are serial numbers and are never reused, so a stale
+//! handle is simply absent from its table.
+
+use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::fmt::{Debug, Display};
+use std::hash::Hash;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
+
+use ash::prelude::VkResult;
+use ash::vk::{self, Handle as _};
+use parking_lot::Mutex;
+
+use crate::arguments::Chain;
+use crate::commands::{CommandBuffer, CommandPool};
+use crate::faults::Faults;
+use crate::memory::Memory;
+use crate::queue::Fence;
+use crate::resource::{Resource, ResourceId};
+use crate::storage::Storage;
+use crate::{Error, Heap, Profile};
+
+/// The result of a call too wrong to carry out. A violation says why.
+pub const REFUSED: vk::Result = vk::Result::ERROR_VALIDATION_FAILED_EXT;
+/// As the minor version of a feature that no Vulkan version includes.
+pub const NEVER_CORE: u32 = u32::MAX;
+const MOST_VIOLATIONS: usize = 1000;
+const MOST_RANGES: usize = 4096;
+
+/// What a dispatchable handle points at.
+pub struct Anchor(Weak<Driver>);
+
+/// A dispatchable handle as an entry point receives it.
+pub type Dispatch<'a> = Option<&'a Anchor>;
+
+impl Anchor {
+    pub fn driver(&self) -> &Driver {
+        // SAFETY: the driver owns all its anchors, so it is alive while one can be borrowed.
+        unsafe { &*self.0.as_ptr() }
+    }
+
+    pub fn handle<H: vk::Handle>(&self) -> H {
+        H::from_raw(std::ptr::from_ref(self) as u64)
+    }
+}
+
+pub struct Driver {
+    pub profile: Profile,
+    pub api_version: u32,
+    pub extensions: Vec<String>,
+    pub checked: bool,
+    pub instance: Anchor,
+    pub physical_device: Anchor,
+    pub device: Anchor,
+    pub queue: Anchor,
+    pub counters: Counters,
+    pub state: Mutex<State>,
+    violations: Mutex<Violations>,
+}
+
+impl Driver {
+    pub fn new(profile: Profile, checked: bool) -> Result<Arc<Self>, Error> {
+        profile.validate()?;
+        let api_version = profile.vulkan_version()?;
+        let mut extensions = Vec::new();
+        for name in profile.extensions.iter().cloned().chain(["VK_EXT_debug_utils".into()]) {
+            if !extensions.contains(&name) {
+                extensions.push(name);
+            }
+        }
+        Ok(Arc::new_cyclic(|this| Self {
+            api_version,
+            extensions,
+            checked,
+            instance: Anchor(this.clone()),
+            physical_device: Anchor(this.clone()),
+            device: Anchor(this.clone()),
+            queue: Anchor(this.clone()),
+            counters: Counters::default(),
+            state: Mutex::new(State { heaps: profile.heaps.clone(), ..State::default() }),
+            violations: Mutex::default(),
+            profile,
+        }))
+    }
+
+    pub fn has(&self, extension: &str) -> bool {
+        self.extensions.iter().any(|name| name == extension)
+    }
+
+    /// Whether the device has something that came with Vulkan 1.`minor` or with an extension.
+    pub fn supports(&self, minor: u32, extension: &str) -> bool {
+        vk::api_version_minor(self.api_version) >= minor || self.has(extension)
+    }
+
+    pub fn violations(&self) -> Vec<String> {
+        let log = self.violations.lock();
+        let rest = (log.left_out > 0).then(|| format!("and {} more violations", log.left_out));
+        log.first.iter().cloned().chain(rest).collect()
+    }
+}
+
+#[derive(Default)]
+struct Violations {
+    first: Vec<String>,
+    left_out: u64,
+}
+
+/// The figures that both modes keep, without a lock.
+#[derive(Default)]
+pub struct Counters {
+    pub heap_bytes: [AtomicU64; vk::MAX_MEMORY_HEAPS],
+    pub peak_bytes: AtomicU64,
+    pub allocated: AtomicU64,
+    pub freed: AtomicU64,
+    pub buffers: AtomicU64,
+    pub images: AtomicU64,
+}
+
+impl Counters {
+    pub fn reserved_bytes(&self) -> u64 {
+        self.heap_bytes.iter().fold(0, |sum, bytes| sum.saturating_add(bytes.load(Relaxed)))
+    }
+
+    pub fn memory_objects(&self) -> u64 {
+        let freed = self.freed.load(Relaxed);
+        self.allocated.load(Relaxed).saturating_sub(freed)
+    }
+
+    pub fn reserve(&self, heap: usize, size: u64) {
+        self.allocated.fetch_add(1, Relaxed);
+        self.heap_bytes[heap].fetch_add(size, Relaxed);
+        let total = self.reserved_bytes();
+        if total > self.peak_bytes.load(Relaxed) {
+            self.peak_bytes.fetch_max(total, Relaxed);
+        }
+    }
+
+    pub fn release(&self, heap: usize, size: u64) {
+        self.freed.fetch_add(1, Relaxed);
+        self.heap_bytes[heap].fetch_sub(size, Relaxed);
+    }
+}
+
+/// The most recent ranges, as memory, offset and size.
+#[derive(Default)]
+pub struct RangeLog(VecDeque<(u64, u64, u64)>);
+
+impl RangeLog {
+    pub fn push(&mut self, memory: vk::DeviceMemory, offset: u64, size: u64) {
+        if self.0.len() == MOST_RANGES {
+            self.0.pop_front();
+        }
+        self.0.push_back((memory.as_raw(), offset, size));
+    }
+
+    pub fn to_vec(&self) -> Vec<(u64, u64, u64)> {
+        self.0.iter().copied().collect()
+    }
+}
+
+#[derive(Default)]
+pub struct State {
+    serial: u64,
+    pub calls: BTreeMap<&'static str, u64>,
+    pub faults: Faults,
+    /// The profile's heaps, with the budgets now in force.
+    pub heaps: Vec<Heap>,
+    pub memories: HashMap<vk::DeviceMemory, Memory>,
+    pub resources: HashMap<ResourceId, Resource>,
+    pub command_pools: HashMap<vk::CommandPool, CommandPool>,
+    pub command_buffers: HashMap<vk::CommandBuffer, CommandBuffer>,
+    pub fences: HashMap<vk::Fence, Fence>,
+    pub win32_handles: HashMap<vk::HANDLE, Arc<Storage>>,
+    pub flushed: RangeLog,
+    pub invalidated: RangeLog,
+    /// Host writes that were freed or invalidated before any flush.
+    pub lost_writes: RangeLog,
+    /// Kept to the end, so that a freed command buffer's handle still leads to the driver.
+    anchors: Vec<Arc<Anchor>>,
+}
+
+impl State {
+    pub fn new_handle<H: vk::Handle>(&mut self) -> H {
+        self.serial += 1;
+        H::from_raw(0x1000 + self.serial * 0x10)
+    }
+
+    pub fn new_dispatchable_handle<H: vk::Handle>(&mut self, driver: &Driver) -> H {
+        let anchor = Arc::new(Anchor(driver.device.0.clone()));
+        let handle = anchor.handle();
+        self.anchors.push(anchor);
+        handle
+    }
+}
+
+/// One call in progress.
+pub struct Call<'a> {
+    pub driver: &'a Driver,
+    pub name: &'static str,
+}
+
+impl Call<'_> {
+    pub fn violate(&self, message: impl Display) {
+        if !self.driver.checked {
+            return;
+        }
+        let mut log = self.driver.violations.lock();
+        if log.first.len() < MOST_VIOLATIONS {
+            log.first.push(format!("{}: {message}", self.name));
+        } else {
+            log.left_out += 1;
+        }
+    }
+
+    fn unknown<K: Debug>(&self, handle: K) -> vk::Result {
+        let kind = std::any::type_name::<K>().rsplit("::").next().unwrap_or_default();
+        let kind = kind.strip_suffix("Id").unwrap_or(kind);
+        self.violate(format_args!("{kind} {handle:?} is unknown, destroyed or freed"));
+        REFUSED
+    }
+
+    pub fn find<'t, K: Hash + Eq + Debug, V>(
+        &self,
+        table: &'t HashMap<K, V>,
+        handle: K,
+    ) -> VkResult<&'t V> {
+        table.get(&handle).ok_or_else(|| self.unknown(handle))
+    }
+
+    pub fn find_mut<'t, K: Hash + Eq + Debug, V>(
+        &self,
+        table: &'t mut HashMap<K, V>,
+        handle: K,
+    ) -> VkResult<&'t mut V> {
+        table.get_mut(&handle).ok_or_else(|| self.unknown(handle))
+    }
+
+    pub fn remove<K: Hash + Eq + Debug, V>(
+        &self,
+        table: &mut HashMap<K, V>,
+        handle: K,
+    ) -> VkResult<V> {
+        table.remove(&handle).ok_or_else(|| self.unknown(handle))
+    }
+
+    /// Checks that the device has whatever defines each structure of an input chain.
+    pub fn check_chain(&self, chain: Chain) {
+        use vk::StructureType as S;
+        for s_type in chain.types() {
+            let (minor, extension) = match s_type {
+                S::MEMORY_DEDICATED_ALLOCATE_INFO => (1, "VK_KHR_dedicated_allocation"),
+                S::MEMORY_ALLOCATE_FLAGS_INFO
+                    if self.driver.has("VK_KHR_buffer_device_address") =>
+                {
+                    continue;
+                }
+                S::MEMORY_ALLOCATE_FLAGS_INFO => (1, "VK_KHR_device_group"),
+                S::EXPORT_MEMORY_ALLOCATE_INFO
+                | S::EXTERNAL_MEMORY_BUFFER_CREATE_INFO
+                | S::EXTERNAL_MEMORY_IMAGE_CREATE_INFO => (1, "VK_KHR_external_memory"),
+                S::IMAGE_FORMAT_LIST_CREATE_INFO => (2, "VK_KHR_image_format_list"),
+                S::BUFFER_USAGE_FLAGS_2_CREATE_INFO_KHR => (4, "VK_KHR_maintenance5"),
+                S::MEMORY_PRIORITY_ALLOCATE_INFO_EXT => (NEVER_CORE, "VK_EXT_memory_priority"),
+                S::IMPORT_MEMORY_FD_INFO_KHR => (NEVER_CORE, "VK_KHR_external_memory_fd"),
+                S::IMPORT_MEMORY_HOST_POINTER_INFO_EXT => {
+                    (NEVER_CORE, "VK_EXT_external_memory_host")
+                }
+                S::IMPORT_MEMORY_WIN32_HANDLE_INFO_KHR | S::EXPORT_MEMORY_WIN32_HANDLE_INFO_KHR => {
+                    (NEVER_CORE, "VK_KHR_external_memory_win32")
+                }
+                _ => continue,
+            };
+            check!(self, self.driver.supports(minor, extension), "{s_type:?} needs {extension}");
+        }
+    }
+}
+
+/// Runs a call that fault injection never fails: counted, and under the lock.
+pub fn enter(
+    handle: Dispatch,
+    name: &'static str,
+    body: impl FnOnce(&Call, &mut State) -> VkResult<()>,
+) -> vk::Result {
+    let Some(driver) = handle.map(Anchor::driver) else {
+        return vk::Result::ERROR_DEVICE_LOST;
+    };
+    let mut state = driver.state.lock();
+    *state.calls.entry(name).or_default() += 1;
+    body(&Call { driver, name }, &mut state).err().unwrap_or(vk::Result::SUCCESS)
+}
+
+/// Runs a call that returns no result. An error only ends it early, its violation recorded.
+pub fn infallible(
+    handle: Dispatch,
+    name: &'static str,
+    body: impl FnOnce(&Call, &mut State) -> VkResult<()>,
+) {
+    let _ = enter(handle, name, body);
+}
+
+/// Runs a call unless a failure is due, in which case it has no effect.
+pub fn fallible(
+    handle: Dispatch,
+    name: &'static str,
+    body: impl FnOnce(&Call, &mut State) -> VkResult<()>,
+) -> vk::Result {
+    enter(handle, name, |call, state| {
+        state.faults.next(name)?;
+        body(call, state)
+    })
+}
+
+/// The name under which an entry point with a `KHR: bool` parameter was called.
+macro_rules! aliased {
+    ($name:literal) => {
+        if KHR { concat!($name, "KHR") } else { $name }
+    };
+}
+pub(crate) use aliased;

@@ -1,0 +1,145 @@
+//! Host access: map, unmap, flush and invalidate.
+//!
+//! Non-coherent memory is mapped through a cache that nothing but flush and invalidate connects
+//! to the device's contents, so leaving either out gives wrong bytes.
+
+use std::ffi::c_void;
+use std::ops::Range;
+
+use ash::prelude::VkResult;
+use ash::vk;
+
+use crate::arguments::{Out, array};
+use crate::driver::{Call, Dispatch, fallible, infallible};
+use crate::memory::Memory;
+use crate::storage::{Storage, fits};
+
+/// Unflushed bytes this close together count as one write: some of its bytes changed nothing.
+const WRITE_GAP: u64 = 64;
+
+pub struct HostCache {
+    view: Storage,
+    /// The view as of the last flush or invalidate. Where they differ, the host has written.
+    clean: Storage,
+}
+
+impl HostCache {
+    pub fn new(size: u64) -> Self {
+        Self { view: Storage::new(size), clean: Storage::new(size) }
+    }
+}
+
+impl Memory {
+    pub fn unflushed(&self, range: Range<u64>) -> Vec<Range<u64>> {
+        let cache = self.cache.as_ref();
+        cache.map_or_else(Vec::new, |cache| cache.view.differences(&cache.clean, range, WRITE_GAP))
+    }
+}
+
+pub extern "system" fn map(
+    device: Dispatch,
+    handle: vk::DeviceMemory,
+    offset: u64,
+    size: u64,
+    _: vk::MemoryMapFlags,
+    out: Out<*mut c_void>,
+) -> vk::Result {
+    let out = out.write(std::ptr::null_mut());
+    fallible(device, "vkMapMemory", |call, state| {
+        let memory = call.find_mut(&mut state.memories, handle)?;
+        let total = memory.info.size;
+        let size = if size == vk::WHOLE_SIZE { total.saturating_sub(offset) } else { size };
+        let memory_type = &call.driver.profile.types[memory.info.memory_type as usize];
+        let visible = memory_type.has(vk::MemoryPropertyFlags::HOST_VISIBLE);
+        let inside = size > 0 && fits(offset, size, total);
+        let valid = check!(call, visible, "memory {handle:?} is not host-visible")
+            && check!(call, !memory.info.mapped, "memory {handle:?} is already mapped")
+            && check!(
+                call,
+                inside,
+                "{size} bytes at {offset} are outside memory {handle:?} of {total}"
+            );
+        if !valid {
+            return Err(vk::Result::ERROR_MEMORY_MAP_FAILED);
+        }
+        let view = memory.cache.as_ref().map_or(&*memory.contents, |cache| &cache.view);
+        *out = view.pointer(offset, size).map_err(|_| vk::Result::ERROR_MEMORY_MAP_FAILED)?.cast();
+        memory.info.mapped = true;
+        memory.mapping = offset..offset + size;
+        Ok(())
+    })
+}
+
+pub extern "system" fn unmap(device: Dispatch, handle: vk::DeviceMemory) {
+    infallible(device, "vkUnmapMemory", |call, state| {
+        let memory = call.find_mut(&mut state.memories, handle)?;
+        require!(call, memory.info.mapped, "memory {handle:?} is not mapped");
+        memory.info.mapped = false;
+        Ok(())
+    });
+}
+
+/// Checks a range to flush or invalidate, and gives its size.
+fn checked_size(call: &Call, memory: &Memory, range: &vk::MappedMemoryRange) -> VkResult<u64> {
+    let (handle, offset, mapping) = (range.memory, range.offset, &memory.mapping);
+    require!(call, memory.info.mapped, "memory {handle:?} is not mapped");
+    let size =
+        if range.size == vk::WHOLE_SIZE { mapping.end.saturating_sub(offset) } else { range.size };
+    require!(
+        call,
+        offset >= mapping.start && fits(offset, size, mapping.end),
+        "{size} bytes at {offset} are outside the mapped range {mapping:?} of memory {handle:?}"
+    );
+    let (atom, end) = (call.driver.profile.non_coherent_atom_size, offset + size);
+    check!(
+        call,
+        offset.is_multiple_of(atom) && (end.is_multiple_of(atom) || end == memory.info.size),
+        "{size} bytes at {offset} of memory {handle:?} are not aligned to nonCoherentAtomSize ({atom})"
+    );
+    Ok(size)
+}
+
+pub extern "system" fn flush(
+    device: Dispatch,
+    count: u32,
+    ranges: *const vk::MappedMemoryRange,
+) -> vk::Result {
+    fallible(device, "vkFlushMappedMemoryRanges", |call, state| {
+        require!(call, count > 0, "there are no ranges");
+        // SAFETY: Vulkan requires `count` ranges.
+        for range in unsafe { array(ranges, count) } {
+            let memory = call.find(&state.memories, range.memory)?;
+            let (offset, size) = (range.offset, checked_size(call, memory, range)?);
+            if let Some(cache) = &memory.cache {
+                memory.contents.copy_from(offset, &cache.view, offset, size)?;
+                cache.clean.copy_from(offset, &cache.view, offset, size)?;
+            }
+            state.flushed.push(range.memory, offset, size);
+        }
+        Ok(())
+    })
+}
+
+pub extern "system" fn invalidate(
+    device: Dispatch,
+    count: u32,
+    ranges: *const vk::MappedMemoryRange,
+) -> vk::Result {
+    fallible(device, "vkInvalidateMappedMemoryRanges", |call, state| {
+        require!(call, count > 0, "there are no ranges");
+        // SAFETY: Vulkan requires `count` ranges.
+        for range in unsafe { array(ranges, count) } {
+            let memory = call.find(&state.memories, range.memory)?;
+            let (offset, size) = (range.offset, checked_size(call, memory, range)?);
+            for lost in memory.unflushed(offset..offset + size) {
+                state.lost_writes.push(range.memory, lost.start, lost.end - lost.start);
+            }
+            if let Some(cache) = &memory.cache {
+                cache.view.copy_from(offset, &memory.contents, offset, size)?;
+                cache.clean.copy_from(offset, &memory.contents, offset, size)?;
+            }
+            state.invalidated.push(range.memory, offset, size);
+        }
+        Ok(())
+    })
+}

@@ -1,0 +1,192 @@
+//! Memory objects: allocation against the profile's limits, and release.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use ash::prelude::VkResult;
+use ash::vk::{self, Handle, MemoryPropertyFlags as Flags};
+
+use crate::arguments::{Chain, Out};
+use crate::binding::Claims;
+use crate::callbacks::{Callbacks, HostAllocation};
+use crate::driver::{Call, Dispatch, State, fallible, infallible};
+use crate::external;
+use crate::mapping::HostCache;
+use crate::resource::ResourceId;
+use crate::storage::Storage;
+
+/// What the driver was told about a live memory object.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct MemoryInfo {
+    /// The size in bytes.
+    pub size: u64,
+    /// The index of its memory type.
+    pub memory_type: u32,
+    /// From `VkMemoryPriorityAllocateInfoEXT`, if that was chained.
+    pub priority: Option<f32>,
+    /// From `VkMemoryAllocateFlagsInfo`.
+    pub allocate_flags: vk::MemoryAllocateFlags,
+    /// Whether `VkMemoryDedicatedAllocateInfo` named a buffer or an image.
+    pub dedicated: bool,
+    /// From `VkExportMemoryAllocateInfo`.
+    pub export_handle_types: vk::ExternalMemoryHandleTypeFlags,
+    /// Whether it is mapped now.
+    pub mapped: bool,
+    /// The structures of its `pNext` chain, in order.
+    pub chain: Vec<vk::StructureType>,
+}
+
+pub struct Memory {
+    pub info: MemoryInfo,
+    pub dedicated_to: Option<ResourceId>,
+    pub imported_as: vk::ExternalMemoryHandleTypeFlags,
+    /// What the device sees.
+    pub contents: Arc<Storage>,
+    /// What the host sees, where the type is not coherent.
+    pub cache: Option<HostCache>,
+    /// Meaningful while `info.mapped`.
+    pub mapping: std::ops::Range<u64>,
+    pub claims: Claims,
+    host_allocation: HostAllocation,
+}
+
+pub extern "system" fn allocate(
+    device: Dispatch,
+    request: &vk::MemoryAllocateInfo,
+    callbacks: Callbacks,
+    out: Out<vk::DeviceMemory>,
+) -> vk::Result {
+    let out = out.write(vk::DeviceMemory::null());
+    // SAFETY: Vulkan requires a valid chain.
+    let chain = unsafe { Chain::new(request.p_next) };
+    fallible(device, "vkAllocateMemory", |call, state| {
+        let (size, index) = (request.allocation_size, request.memory_type_index);
+        let types = &call.driver.profile.types;
+        require!(call, (index as usize) < types.len(), "there is no memory type {index}");
+        require!(call, size > 0, "allocationSize is 0");
+        let memory_type = &types[index as usize];
+        call.check_chain(chain);
+        let dedicated_to = dedicated_resource(call, state, chain, size)?;
+        let info = describe(call, request, chain, dedicated_to.is_some());
+        check_room(call, &info)?;
+
+        let source = external::Source::new(call, state, chain, &info)?;
+        let host_allocation = HostAllocation::new(call, callbacks)?;
+        let imported_as = source.handle_type;
+        let cached = memory_type.has(Flags::HOST_VISIBLE) && !memory_type.has(Flags::HOST_COHERENT);
+        let memory = Memory {
+            info,
+            dedicated_to,
+            imported_as,
+            contents: source.adopt(),
+            cache: cached.then(|| HostCache::new(size)),
+            mapping: 0..0,
+            claims: Claims::default(),
+            host_allocation,
+        };
+        call.driver.counters.reserve(memory_type.heap as usize, size);
+        *out = state.new_handle();
+        state.memories.insert(*out, memory);
+        Ok(())
+    })
+}
+
+fn describe(
+    call: &Call,
+    request: &vk::MemoryAllocateInfo,
+    chain: Chain,
+    dedicated: bool,
+) -> MemoryInfo {
+    let priority = chain.get::<vk::MemoryPriorityAllocateInfoEXT>().map(|link| link.priority);
+    if let Some(priority) = priority {
+        check!(call, (0.0..=1.0).contains(&priority), "priority {priority} is outside 0 to 1");
+    }
+    let allocate_flags =
+        chain.get::<vk::MemoryAllocateFlagsInfo>().map(|link| link.flags).unwrap_or_default();
+    if allocate_flags.contains(vk::MemoryAllocateFlags::DEVICE_ADDRESS) {
+        let enabled = call.driver.has("VK_KHR_buffer_device_address");
+        check!(call, enabled, "the DEVICE_ADDRESS flag needs VK_KHR_buffer_device_address");
+    }
+    let export = chain.get::<vk::ExportMemoryAllocateInfo>();
+    MemoryInfo {
+        size: request.allocation_size,
+        memory_type: request.memory_type_index,
+        priority,
+        allocate_flags,
+        dedicated,
+        export_handle_types: export.map(|link| link.handle_types).unwrap_or_default(),
+        mapped: false,
+        chain: chain.types().collect(),
+    }
+}
+
+fn dedicated_resource(
+    call: &Call,
+    state: &State,
+    chain: Chain,
+    size: u64,
+) -> VkResult<Option<ResourceId>> {
+    let Some(link) = chain.get::<vk::MemoryDedicatedAllocateInfo>() else {
+        return Ok(None);
+    };
+    require!(
+        call,
+        link.buffer.is_null() || link.image.is_null(),
+        "dedicated to both a buffer and an image"
+    );
+    let id = match (link.buffer.is_null(), link.image.is_null()) {
+        (false, _) => ResourceId::from(link.buffer),
+        (_, false) => ResourceId::from(link.image),
+        _ => return Ok(None),
+    };
+    let needed = call.find(&state.resources, id)?.needs.memory.size;
+    check!(call, size == needed, "{size} bytes are dedicated to {id:?}, which needs {needed}");
+    Ok(Some(id))
+}
+
+/// Breaking a limit is a violation. Finding the heap full is not.
+fn check_room(call: &Call, info: &MemoryInfo) -> VkResult<()> {
+    let (profile, counters) = (&call.driver.profile, &call.driver.counters);
+    let (size, index) = (info.size, info.memory_type);
+    let memory_type = &profile.types[index as usize];
+    if memory_type.has(Flags::DEVICE_COHERENT_AMD) {
+        let enabled = call.driver.has("VK_AMD_device_coherent_memory");
+        require!(call, enabled, "memory type {index} needs VK_AMD_device_coherent_memory");
+    }
+    let most = profile.max_memory_allocation_count;
+    if !check!(
+        call,
+        counters.memory_objects() < most.into(),
+        "maxMemoryAllocationCount ({most}) is used up"
+    ) {
+        return Err(vk::Result::ERROR_TOO_MANY_OBJECTS);
+    }
+    let heap = memory_type.heap as usize;
+    let (capacity, largest) = (profile.heaps[heap].size, profile.max_allocation_size());
+    let room =
+        check!(call, size <= capacity, "{size} bytes is larger than heap {heap} ({capacity})")
+            && check!(
+                call,
+                size <= largest,
+                "{size} bytes is over maxMemoryAllocationSize ({largest})"
+            )
+            && size <= capacity - counters.heap_bytes[heap].load(Relaxed);
+    if room { Ok(()) } else { Err(vk::Result::ERROR_OUT_OF_DEVICE_MEMORY) }
+}
+
+pub extern "system" fn free(device: Dispatch, handle: vk::DeviceMemory, callbacks: Callbacks) {
+    infallible(device, "vkFreeMemory", |call, state| {
+        if handle.is_null() {
+            return Ok(());
+        }
+        let memory = call.remove(&mut state.memories, handle)?;
+        for range in memory.unflushed(0..memory.info.size) {
+            state.lost_writes.push(handle, range.start, range.end - range.start);
+        }
+        let heap = call.driver.profile.types[memory.info.memory_type as usize].heap;
+        call.driver.counters.release(heap as usize, memory.info.size);
+        memory.host_allocation.free(call, callbacks);
+        Ok(())
+    });
+}

@@ -1,0 +1,407 @@
+//! Buffers and images: creation, destruction and memory requirements.
+
+use std::collections::HashMap;
+use std::fmt;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use ash::prelude::VkResult;
+use ash::vk::{self, BufferUsageFlags as Usage, Handle, MemoryPropertyFlags as Flags};
+
+use crate::Profile;
+use crate::arguments::{Chain, Out, OutChain, array};
+use crate::callbacks::{Callbacks, HostAllocation};
+use crate::driver::{Call, Dispatch, Driver, REFUSED, State, aliased, fallible, infallible};
+use crate::geometry::Geometry;
+
+/// What the driver was told about a live buffer.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct BufferInfo {
+    /// The size in bytes, as created.
+    pub size: u64,
+    /// The usage: from `VkBufferUsageFlags2CreateInfo` if that was chained.
+    pub usage: u64,
+    /// The queue families that share it; empty if it is exclusive.
+    pub queue_families: Vec<u32>,
+    /// The memory and offset that it is bound to.
+    pub binding: Option<(vk::DeviceMemory, u64)>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum ResourceId {
+    Buffer(vk::Buffer),
+    Image(vk::Image),
+}
+
+impl From<vk::Buffer> for ResourceId {
+    fn from(buffer: vk::Buffer) -> Self {
+        Self::Buffer(buffer)
+    }
+}
+
+impl From<vk::Image> for ResourceId {
+    fn from(image: vk::Image) -> Self {
+        Self::Image(image)
+    }
+}
+
+impl fmt::Debug for ResourceId {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::Buffer(buffer) => write!(f, "buffer {buffer:?}"),
+            Self::Image(image) => write!(f, "image {image:?}"),
+        }
+    }
+}
+
+impl ResourceId {
+    pub fn live_count(self, driver: &Driver) -> &AtomicU64 {
+        match self {
+            Self::Buffer(_) => &driver.counters.buffers,
+            Self::Image(_) => &driver.counters.images,
+        }
+    }
+}
+
+/// What a resource asks of its memory.
+#[derive(Clone, Copy, Default)]
+pub struct Needs {
+    pub memory: vk::MemoryRequirements,
+    prefers_dedicated: bool,
+    pub requires_dedicated: bool,
+}
+
+impl Needs {
+    fn new(profile: &Profile, size: u64, alignment: u64, memory_type_bits: u32) -> VkResult<Self> {
+        let size = size
+            .checked_next_multiple_of(alignment)
+            .ok_or(vk::Result::ERROR_OUT_OF_DEVICE_MEMORY)?;
+        let reaches = |threshold: Option<u64>| threshold.is_some_and(|threshold| size >= threshold);
+        let requires_dedicated = reaches(profile.requires_dedicated_from);
+        Ok(Self {
+            memory: vk::MemoryRequirements { size, alignment, memory_type_bits },
+            prefers_dedicated: requires_dedicated || reaches(profile.prefers_dedicated_from),
+            requires_dedicated,
+        })
+    }
+
+    pub fn of_buffer(profile: &Profile, info: &vk::BufferCreateInfo) -> VkResult<Self> {
+        let descriptor = Usage::UNIFORM_BUFFER
+            | Usage::STORAGE_BUFFER
+            | Usage::UNIFORM_TEXEL_BUFFER
+            | Usage::STORAGE_TEXEL_BUFFER;
+        let usual = if buffer_usage(info) & u64::from(descriptor.as_raw()) != 0 { 256 } else { 16 };
+        let types =
+            suitable_types(profile, info.flags.contains(vk::BufferCreateFlags::PROTECTED), false);
+        let types = types & profile.buffer_memory_type_bits.unwrap_or(u32::MAX);
+        Self::new(profile, info.size, profile.buffer_alignment.unwrap_or(usual), types)
+    }
+
+    pub fn of_image(
+        profile: &Profile,
+        info: &vk::ImageCreateInfo,
+        geometry: &Geometry,
+    ) -> VkResult<Self> {
+        let transient = info.usage.contains(vk::ImageUsageFlags::TRANSIENT_ATTACHMENT);
+        let types = suitable_types(
+            profile,
+            info.flags.contains(vk::ImageCreateFlags::PROTECTED),
+            transient,
+        );
+        let types = types & profile.image_memory_type_bits.unwrap_or(u32::MAX);
+        Self::new(profile, geometry.size(), profile.image_alignment.unwrap_or(256), types)
+    }
+
+    pub fn report(&self, out: &mut vk::MemoryRequirements2) {
+        out.memory_requirements = self.memory;
+        // SAFETY: Vulkan requires a valid chain.
+        unsafe { OutChain::new(out.p_next) }.fill(|link: &mut vk::MemoryDedicatedRequirements| {
+            link.prefers_dedicated_allocation = self.prefers_dedicated.into();
+            link.requires_dedicated_allocation = self.requires_dedicated.into();
+        });
+    }
+}
+
+fn suitable_types(profile: &Profile, protected: bool, transient: bool) -> u32 {
+    profile.type_bits(|t| {
+        t.has(Flags::PROTECTED) == protected && (transient || !t.has(Flags::LAZILY_ALLOCATED))
+    })
+}
+
+fn buffer_usage(info: &vk::BufferCreateInfo) -> u64 {
+    // SAFETY: Vulkan requires a valid chain.
+    let wide = unsafe { Chain::new(info.p_next) }.get::<vk::BufferUsageFlags2CreateInfoKHR>();
+    wide.map_or(info.usage.as_raw().into(), |link| link.usage.as_raw())
+}
+
+pub struct Image {
+    pub geometry: Geometry,
+    pub optimal: bool,
+    initial_layout: vk::ImageLayout,
+    /// By plane, level and layer; absent while still in the initial layout.
+    pub layouts: HashMap<(usize, u32, u32), vk::ImageLayout>,
+}
+
+impl Image {
+    pub fn layout(&self, subresource: (usize, u32, u32)) -> vk::ImageLayout {
+        self.layouts.get(&subresource).copied().unwrap_or(self.initial_layout)
+    }
+}
+
+pub struct Resource {
+    /// For an image, the size is that of its texels and the usage holds image bits.
+    pub info: BufferInfo,
+    pub image: Option<Image>,
+    pub needs: Needs,
+    pub handle_types: vk::ExternalMemoryHandleTypeFlags,
+    /// Declared to share memory on purpose.
+    pub aliased: bool,
+    host_allocation: HostAllocation,
+}
+
+impl Resource {
+    pub fn has_device_address(&self) -> bool {
+        self.image.is_none()
+            && self.info.usage & u64::from(Usage::SHADER_DEVICE_ADDRESS.as_raw()) != 0
+    }
+}
+
+/// # Safety
+/// For concurrent sharing, `first` points at `count` indexes.
+unsafe fn queue_families(
+    call: &Call,
+    mode: vk::SharingMode,
+    first: *const u32,
+    count: u32,
+) -> Vec<u32> {
+    if mode != vk::SharingMode::CONCURRENT {
+        return Vec::new();
+    }
+    // SAFETY: the caller's promise.
+    let families = unsafe { array(first, count) };
+    check!(call, families.len() > 1, "concurrent sharing needs at least two queue families");
+    families.to_vec()
+}
+
+fn add<H: Handle + Copy + Into<ResourceId>>(
+    call: &Call,
+    state: &mut State,
+    resource: Resource,
+) -> H {
+    let handle: H = state.new_handle();
+    handle.into().live_count(call.driver).fetch_add(1, Relaxed);
+    state.resources.insert(handle.into(), resource);
+    handle
+}
+
+fn checked_buffer(call: &Call, info: &vk::BufferCreateInfo) -> VkResult<Needs> {
+    // SAFETY: Vulkan requires a valid chain.
+    call.check_chain(unsafe { Chain::new(info.p_next) });
+    require!(call, info.size > 0, "the size is 0");
+    check!(call, buffer_usage(info) != 0, "the usage is 0");
+    let (size, most) = (info.size, call.driver.profile.max_buffer_size());
+    if size > most {
+        // Without maintenance4 the caller has no way to know the limit.
+        let known = call.driver.supports(3, "VK_KHR_maintenance4");
+        check!(call, !known, "{size} bytes is over maxBufferSize ({most})");
+        return Err(vk::Result::ERROR_OUT_OF_DEVICE_MEMORY);
+    }
+    Needs::of_buffer(&call.driver.profile, info)
+}
+
+fn checked_image(call: &Call, info: &vk::ImageCreateInfo) -> VkResult<(Geometry, Needs)> {
+    // SAFETY: Vulkan requires a valid chain.
+    call.check_chain(unsafe { Chain::new(info.p_next) });
+    check!(call, !info.usage.is_empty(), "the usage is 0");
+    let layout = info.initial_layout;
+    let initial = matches!(layout, vk::ImageLayout::UNDEFINED | vk::ImageLayout::PREINITIALIZED);
+    check!(call, initial, "an image cannot start in layout {layout:?}");
+    let geometry = Geometry::new(info).map_err(|problem| {
+        call.violate(problem);
+        REFUSED
+    })?;
+    let needs = Needs::of_image(&call.driver.profile, info, &geometry)?;
+    Ok((geometry, needs))
+}
+
+pub extern "system" fn create_buffer(
+    device: Dispatch,
+    info: &vk::BufferCreateInfo,
+    callbacks: Callbacks,
+    out: Out<vk::Buffer>,
+) -> vk::Result {
+    let out = out.write(vk::Buffer::null());
+    fallible(device, "vkCreateBuffer", |call, state| {
+        let needs = checked_buffer(call, info)?;
+        // SAFETY: Vulkan requires a valid chain and list of families.
+        let (external, queue_families) = unsafe {
+            (
+                Chain::new(info.p_next).get::<vk::ExternalMemoryBufferCreateInfo>(),
+                queue_families(
+                    call,
+                    info.sharing_mode,
+                    info.p_queue_family_indices,
+                    info.queue_family_index_count,
+                ),
+            )
+        };
+        let buffer = Resource {
+            info: BufferInfo {
+                size: info.size,
+                usage: buffer_usage(info),
+                queue_families,
+                binding: None,
+            },
+            image: None,
+            needs,
+            handle_types: external.map(|link| link.handle_types).unwrap_or_default(),
+            aliased: false,
+            host_allocation: HostAllocation::new(call, callbacks)?,
+        };
+        *out = add(call, state, buffer);
+        Ok(())
+    })
+}
+
+pub extern "system" fn create_image(
+    device: Dispatch,
+    info: &vk::ImageCreateInfo,
+    callbacks: Callbacks,
+    out: Out<vk::Image>,
+) -> vk::Result {
+    let out = out.write(vk::Image::null());
+    fallible(device, "vkCreateImage", |call, state| {
+        let (geometry, needs) = checked_image(call, info)?;
+        // SAFETY: Vulkan requires a valid chain and list of families.
+        let (external, queue_families) = unsafe {
+            (
+                Chain::new(info.p_next).get::<vk::ExternalMemoryImageCreateInfo>(),
+                queue_families(
+                    call,
+                    info.sharing_mode,
+                    info.p_queue_family_indices,
+                    info.queue_family_index_count,
+                ),
+            )
+        };
+        let image = Resource {
+            info: BufferInfo {
+                size: geometry.size(),
+                usage: info.usage.as_raw().into(),
+                queue_families,
+                binding: None,
+            },
+            image: Some(Image {
+                geometry,
+                optimal: info.tiling != vk::ImageTiling::LINEAR,
+                initial_layout: info.initial_layout,
+                layouts: HashMap::new(),
+            }),
+            needs,
+            handle_types: external.map(|link| link.handle_types).unwrap_or_default(),
+            aliased: false,
+            host_allocation: HostAllocation::new(call, callbacks)?,
+        };
+        *out = add(call, state, image);
+        Ok(())
+    })
+}
+
+fn destroy(
+    device: Dispatch,
+    name: &'static str,
+    handle: impl Handle + Copy + Into<ResourceId>,
+    callbacks: Callbacks,
+) {
+    infallible(device, name, |call, state| {
+        if handle.is_null() {
+            return Ok(());
+        }
+        let id = handle.into();
+        let resource = call.remove(&mut state.resources, id)?;
+        if let Some((memory, offset)) = resource.info.binding
+            && let Some(memory) = state.memories.get_mut(&memory)
+        {
+            memory.claims.release(offset, id);
+        }
+        id.live_count(call.driver).fetch_sub(1, Relaxed);
+        resource.host_allocation.free(call, callbacks);
+        Ok(())
+    });
+}
+
+pub extern "system" fn destroy_buffer(device: Dispatch, buffer: vk::Buffer, callbacks: Callbacks) {
+    destroy(device, "vkDestroyBuffer", buffer, callbacks);
+}
+
+pub extern "system" fn destroy_image(device: Dispatch, image: vk::Image, callbacks: Callbacks) {
+    destroy(device, "vkDestroyImage", image, callbacks);
+}
+
+/// All zeros for an unknown resource.
+fn needs_of(device: Dispatch, name: &'static str, id: impl Into<ResourceId>) -> Needs {
+    let mut needs = Needs::default();
+    infallible(device, name, |call, state| {
+        needs = call.find(&state.resources, id.into())?.needs;
+        Ok(())
+    });
+    needs
+}
+
+pub extern "system" fn buffer_requirements(
+    device: Dispatch,
+    buffer: vk::Buffer,
+    out: Out<vk::MemoryRequirements>,
+) {
+    out.write(needs_of(device, "vkGetBufferMemoryRequirements", buffer).memory);
+}
+
+pub extern "system" fn image_requirements(
+    device: Dispatch,
+    image: vk::Image,
+    out: Out<vk::MemoryRequirements>,
+) {
+    out.write(needs_of(device, "vkGetImageMemoryRequirements", image).memory);
+}
+
+pub extern "system" fn buffer_requirements2<const KHR: bool>(
+    device: Dispatch,
+    request: &vk::BufferMemoryRequirementsInfo2,
+    out: &mut vk::MemoryRequirements2,
+) {
+    needs_of(device, aliased!("vkGetBufferMemoryRequirements2"), request.buffer).report(out);
+}
+
+pub extern "system" fn image_requirements2<const KHR: bool>(
+    device: Dispatch,
+    request: &vk::ImageMemoryRequirementsInfo2,
+    out: &mut vk::MemoryRequirements2,
+) {
+    needs_of(device, aliased!("vkGetImageMemoryRequirements2"), request.image).report(out);
+}
+
+pub extern "system" fn device_buffer_requirements<const KHR: bool>(
+    device: Dispatch,
+    request: &vk::DeviceBufferMemoryRequirements,
+    out: &mut vk::MemoryRequirements2,
+) {
+    infallible(device, aliased!("vkGetDeviceBufferMemoryRequirements"), |call, _| {
+        // SAFETY: Vulkan requires a valid create-info.
+        let info = unsafe { &*request.p_create_info };
+        checked_buffer(call, info).unwrap_or_default().report(out);
+        Ok(())
+    });
+}
+
+pub extern "system" fn device_image_requirements<const KHR: bool>(
+    device: Dispatch,
+    request: &vk::DeviceImageMemoryRequirements,
+    out: &mut vk::MemoryRequirements2,
+) {
+    infallible(device, aliased!("vkGetDeviceImageMemoryRequirements"), |call, _| {
+        // SAFETY: Vulkan requires a valid create-info.
+        let info = unsafe { &*request.p_create_info };
+        checked_image(call, info).map(|(_, needs)| needs).unwrap_or_default().report(out);
+        Ok(())
+    });
+}
