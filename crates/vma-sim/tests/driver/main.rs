@@ -1,0 +1,15 @@
+//! The simulator's tests, as one binary to keep the build short.
+//!
+//! Every `unsafe` block calls Vulkan with handles from the test's own rig. Where a call is wrong
+//! on purpose it goes only to the checked simulator, which records it and carries on.
+#![allow(clippy::undocumented_unsafe_blocks)]
+
+mod coherence;
+mod contract;
+mod faults;
+mod limits;
+mod profiles;
+mod rig;
+mod transfer_violations;
+mod versions;
+mod violations;
