@@ -82,12 +82,13 @@ def compose(dump: Dump, form: Format = FULL) -> Picture:
     """Lay out the picture of a dump."""
     picture = Picture(f"Memory map: {dump_title(dump)}", form.width, height=10)
     picture.line(dump_title(dump), 18, _INK, bold=True)
-    picture.line(totals_line(dump.statistics), 13)
+    sections = lay_out(dump)
+    if not (dump.is_virtual and sections):  # its one section gives the same totals
+        picture.line(totals_line(dump.statistics), 13)
     for note in dump.notes:
         picture.line(f"Note: {note}", 11)
     if not dump.is_virtual:
         _add_heaps(picture, dump)
-    sections = lay_out(dump)
     picture.height += 8
     if sections:
         _add_legend(picture, dump)

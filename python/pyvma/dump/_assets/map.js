@@ -51,6 +51,8 @@ function measure() {
   frame.span = Math.max(1, width - frame.left - MARGIN - (narrow ? 0 : 112));
   canvas.width = Math.round(width * frame.ratio);
   canvas.height = Math.round(height * frame.ratio);
+  strip.canvas.width = frame.span;
+  pen.imageSmoothingEnabled = false;
   Object.assign(canvas.style, { width: `${width}px`, height: `${height}px` });
   const style = getComputedStyle(document.documentElement);
   for (const name of ["paper", "line", "ink", "muted", "free", "accent"]) {
@@ -131,6 +133,10 @@ function drawRow(row) {
 
 const DIMMED = 0.2;
 
+// One line of pixels, stretched over a bar: far cheaper than a rectangle for each column.
+const strip = new OffscreenCanvas(1, 1).getContext("2d", { willReadFrequently: true });
+const CHANNELS = kinds.map(({ colour }) => colour.match(/\w\w/g).map((pair) => parseInt(pair, 16)));
+
 /** Allocations too narrow to tell apart add up in their column of pixels, which is drawn once. */
 function drawAllocations(row) {
   const { section, top } = row;
@@ -139,11 +145,16 @@ function drawAllocations(row) {
   const origin = view.from * section.scale;
   const flags = view.found?.flags;
   const cover = new Float64Array(kinds.length);
-  const cells = [];
+  const cells = strip.createImageData(span, 1);
   const marks = [];
   let column = -1;
   let matched = false;
 
+  const mark = (x, width) => {
+    const last = marks.at(-1);
+    if (last && last[0] + last[1] === x) last[1] += width;
+    else marks.push([x, width]);
+  };
   const closeColumn = () => {
     if (column < 0) return;
     let main = 0;
@@ -153,8 +164,9 @@ function drawAllocations(row) {
       if (cover[kind] > cover[main]) main = kind;
     }
     const strength = 0.45 + 0.55 * Math.min(total, 1);
-    cells.push([column, kinds[main].colour, !flags ? strength : matched ? 1 : DIMMED * strength]);
-    if (matched) marks.push([column, 1]);
+    cells.data.set(CHANNELS[main], 4 * column);
+    cells.data[4 * column + 3] = 255 * (!flags ? strength : matched ? 1 : DIMMED * strength);
+    if (matched) mark(column, 1);
     cover.fill(0);
     matched = false;
   };
@@ -173,10 +185,10 @@ function drawAllocations(row) {
       pen.globalAlpha = 1;
       const colour = dimmed ? frame.colours.muted : "#0c1018";
       if (width > 44) write(nameOf(i), x + 5, top + BAR / 2 + 4, { colour, room: width - 10 });
-      if (isMatch) marks.push([x - left, width]);
+      if (isMatch) mark(x - left, width);
       continue;
     }
-    let at = Math.floor(begin);
+    let at = Math.min(Math.floor(begin), span - 1); // the very last byte can round up to `span`
     do {
       if (at !== column) closeColumn();
       column = at;
@@ -186,11 +198,10 @@ function drawAllocations(row) {
   }
   closeColumn();
 
-  for (const [x, colour, alpha] of cells) {
-    pen.globalAlpha = alpha;
-    fill(colour, snap(left + x), top, snap(left + x + 1) - snap(left + x), BAR);
+  if (column >= 0) {
+    strip.putImageData(cells, 0, 0);
+    pen.drawImage(strip.canvas, left, top, span, BAR);
   }
-  pen.globalAlpha = 1;
   for (const [x, width] of marks) {
     const spread = Math.max(0, 5 - width) / 2; // so that a lone small match catches the eye
     fill(frame.colours.accent, left + x - spread, top + BAR, width + 2 * spread, 3);
