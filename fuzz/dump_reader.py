@@ -12,6 +12,7 @@ import copy
 import io
 import json
 import random
+import re
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -49,6 +50,8 @@ MISFITS: list[Any] = [
     3,
 ]
 KEYS = ["Type 0", "Type 9", "Heap 7", "0", "9" * 20, "Name", "UserData", "Stats", "Pools", "Flags"]
+# Control codes, line breaks, changes of direction and lone surrogates.
+UNSAFE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 ENCODINGS = ["utf-8"] * 12 + ["utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"]
 
 
@@ -106,15 +109,14 @@ def check(path: Path, data: bytes) -> None:
     try:
         dump = load_dump(path)
     except DumpError as error:
-        assert str(error).isprintable()
+        assert not UNSAFE.search(str(error))
         return
     report, changes = build_report(dump, 5), build_changes(BASELINE, dump)
     json.dumps([report, changes], allow_nan=False)
     with contextlib.redirect_stdout(io.StringIO()) as terminal:
         print_report(dump, report)
         print_changes(changes, 5)
-    assert not set(terminal.getvalue()) & set("\0\x07\x1b\x9b\r\u202e")
-    terminal.getvalue().encode()
+    assert not UNSAFE.search(terminal.getvalue().replace("\n", ""))
     for form in (_picture.FULL, _picture.NOTEBOOK):
         picture = _picture.compose(dump, form)
         for box in (*picture.tracks, *picture.boxes):
