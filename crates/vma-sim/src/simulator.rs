@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use ash::vk::{self, Handle};
+use vma_core::{Device, DeviceHandles};
 
 use crate::driver::Driver;
 use crate::storage::{Storage, fits};
@@ -36,6 +37,22 @@ impl Simulator {
     /// heap size, treats all memory as coherent, executes no copies and cannot be inspected or failed.
     pub fn unchecked(profile: Profile) -> Result<Self, Error> {
         Driver::new(profile, false).map(Self)
+    }
+
+    /// This driver as a device for an allocator, which keeps the driver alive.
+    pub fn open(&self) -> vma_core::Result<Device> {
+        let handles = DeviceHandles::new(
+            self.instance(),
+            self.physical_device(),
+            self.device(),
+            self.api_version(),
+        )
+        .extensions(self.extensions())
+        .queue((self.queue(), 0))
+        .get_instance_proc_addr(self.get_instance_proc_addr())
+        .owner(Arc::new(self.clone()));
+        // SAFETY: the handles are this driver's, as stated, and their owner travels with them.
+        unsafe { Device::from_handles(handles) }
     }
 
     /// The entry point from which all the others are loaded.

@@ -1,0 +1,120 @@
+//! Custom pools, and settings that reach across all pools.
+
+use super::Allocator;
+use crate::error::{Result, require, state};
+use crate::handles::PoolId;
+use crate::options::PoolOptions;
+use crate::pool::Pool;
+use crate::stats::Statistics;
+
+impl Allocator {
+    /// Creates a pool and allocates its `min_blocks`.
+    pub fn create_pool(&self, options: PoolOptions) -> Result<PoolId> {
+        let (shared, memory_type) = (&*self.0, options.memory_type);
+        options.check()?;
+        let count = self.device().properties().memory_types.len();
+        require!(
+            (memory_type as usize) < count,
+            "there is no memory type {memory_type}: the device has {count}"
+        );
+        require!(
+            shared.types.is_usable(memory_type),
+            "memory type {memory_type} needs VK_AMD_device_coherent_memory"
+        );
+        self.device().check_handle_types(options.export)?;
+        let mut admin = shared.admin.lock();
+        self.check_open()?;
+        let id = shared.pools.add(admin.vacant.pop(), |id| {
+            Pool::new(id, true, options, &shared.options, shared.heaps.clone())
+        });
+        let mut pool = shared.pools.pool(id)?;
+        let ready = pool.set_suspended(admin.suspensions > 0).and_then(|()| pool.preallocate());
+        ready.map(|()| id).inspect_err(|_| {
+            pool.close();
+            admin.vacant.push(id.index);
+        })
+    }
+
+    /// Releases a pool whose allocations have all been freed or lost.
+    pub fn close_pool(&self, id: PoolId) -> Result<()> {
+        let mut admin = self.0.admin.lock();
+        let mut pool = self.0.pools.pool(id)?;
+        if let Some(slot) = pool.slots().find(|&slot| !pool.is_lost(slot)) {
+            return Err(state!(
+                "{} still has {} allocation(s), among them {}; free them first",
+                pool.title(),
+                pool.allocation_count(),
+                pool.describe(slot)
+            ));
+        }
+        pool.close();
+        admin.vacant.push(id.index);
+        Ok(())
+    }
+
+    /// A pool's settings, with its present name.
+    pub fn pool_options(&self, id: PoolId) -> Result<PoolOptions> {
+        // The chain was promised for this pool's life only.
+        Ok(PoolOptions { chain: Default::default(), ..self.0.pools.pool(id)?.options.clone() })
+    }
+
+    /// Names a pool.
+    pub fn set_pool_name(&self, id: PoolId, name: Option<&str>) -> Result<()> {
+        self.0.pools.pool(id)?.options.name = name.map(str::to_owned);
+        Ok(())
+    }
+
+    /// Walks a pool's allocations.
+    pub fn pool_statistics(&self, id: PoolId) -> Result<Statistics> {
+        Ok(self.0.pools.pool(id)?.statistics())
+    }
+
+    /// Evicts every allocation of a pool that can become lost now. Returns how many that was.
+    pub fn make_allocations_lost(&self, id: PoolId) -> Result<u64> {
+        Ok(self.0.pools.pool(id)?.evict_all(self.frame_index()))
+    }
+
+    /// Checks a pool's margins.
+    pub fn check_pool_corruption(&self, id: PoolId) -> Result<()> {
+        let mut pool = self.0.pools.pool(id)?;
+        if !pool.detects_corruption() {
+            return Err(state!(
+                "nothing to check: that needs detect_corruption, a debug_margin, and a memory type \
+                 that is host-visible and coherent"
+            ));
+        }
+        pool.check_corruption()
+    }
+
+    /// Unmaps persistently mapped device-local memory, until as many calls of
+    /// [`resume_mappings`](Self::resume_mappings). It fails while a [`Mapping`](crate::Mapping)
+    /// into such a block lives.
+    pub fn suspend_mappings(&self) -> Result<()> {
+        let mut admin = self.0.admin.lock();
+        self.check_open()?;
+        let mut pools: Vec<_> = self.0.pools.each().collect();
+        pools.iter().try_for_each(|pool| pool.check_suspendable())?;
+        pools.iter_mut().try_for_each(|pool| pool.set_suspended(true))?;
+        admin.suspensions += 1;
+        Ok(())
+    }
+
+    /// Undoes one [`suspend_mappings`](Self::suspend_mappings). Addresses may have changed.
+    pub fn resume_mappings(&self) -> Result<()> {
+        let mut admin = self.0.admin.lock();
+        match admin.suspensions {
+            0 => return Err(state!("mappings are not suspended")),
+            1 => {
+                let mut pools: Vec<_> = self.0.pools.each().collect();
+                if let Err(error) = pools.iter_mut().try_for_each(|pool| pool.set_suspended(false))
+                {
+                    pools.iter_mut().try_for_each(|pool| pool.set_suspended(true))?;
+                    return Err(error);
+                }
+            }
+            _ => {}
+        }
+        admin.suspensions -= 1;
+        Ok(())
+    }
+}

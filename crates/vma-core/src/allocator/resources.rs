@@ -1,0 +1,288 @@
+//! Buffers and images: ours, created with their memory or as aliases, and the caller's own.
+
+use std::ffi::c_void;
+
+use ash::vk::{self, Handle as _};
+
+use super::{Allocator, Locked};
+use crate::device::{BufferInfo, Chain, Handle, ImageInfo, Shape};
+use crate::error::{Result, invalid, require, state};
+use crate::flags::AllocationFlags as Flags;
+use crate::handles::{Allocation, AllocationId, Buffer, Image, Resource, ResourceId};
+use crate::metadata::{Marks, ResourceKind};
+use crate::options::AllocationOptions;
+use crate::pool::{Bound, Order};
+
+fn wrong_sort(wanted: &str) -> crate::Error {
+    invalid!("this resource is not {wanted}")
+}
+
+impl Allocator {
+    /// Creates a buffer, allocates its memory and binds the two: all of that or nothing.
+    ///
+    /// Where the device has a queue the buffer also gets the transfer usages, so that
+    /// [`read`](Self::read) and [`write`](Self::write) work in any memory.
+    pub fn create_buffer(&self, info: &BufferInfo, options: &AllocationOptions) -> Result<Buffer> {
+        self.create(Shape::Buffer(info.clone()), options, false)
+    }
+
+    /// Creates an image, allocates its memory and binds the two: all of that or nothing.
+    pub fn create_image(&self, info: &ImageInfo, options: &AllocationOptions) -> Result<Image> {
+        self.create(Shape::Image(Box::new(info.clone())), options, false)
+    }
+
+    /// `pinned` gives the allocation a view before any other thread can see it.
+    pub(super) fn create<H: vk::Handle>(
+        &self,
+        mut shape: Shape,
+        options: &AllocationOptions,
+        pinned: bool,
+    ) -> Result<Resource<H>> {
+        let (device, flags) = (self.device(), options.flags);
+        device.check_handle_types(options.external_types())?;
+        shape.add_handle_types(options.external_types());
+        if let Some(id) = options.pool {
+            shape.add_handle_types(self.0.pools.pool(id)?.handle_types());
+        }
+        device.check(&shape)?;
+        let handle = device.create(&shape)?;
+        let order = self.0.order_for(handle, shape.kind(), options);
+        let order = order.map(|order| Order { used_by_device: shape.is_used_by_device(), ..order });
+        let placed = order.and_then(|order| {
+            self.0.place(&order, |pool, slot| {
+                let bind = !flags.contains(Flags::DONT_BIND);
+                if flags.contains(Flags::CAN_ALIAS) {
+                    device.declare_alias(handle);
+                }
+                if bind {
+                    let Allocation { memory, offset, .. } = pool.allocation(slot);
+                    device.bind(handle, memory, offset, Chain::default())?;
+                }
+                if pinned {
+                    pool.pin(slot, true)?;
+                }
+                let key = pool.attach(slot, handle, shape, None, bind);
+                Ok(pool.resource(key))
+            })
+        });
+        placed.inspect_err(|_| device.destroy(handle))
+    }
+
+    /// Creates a buffer over part of an allocation. It ends when that is freed, if not before.
+    pub fn create_aliasing_buffer(
+        &self,
+        id: AllocationId,
+        offset: u64,
+        info: &BufferInfo,
+    ) -> Result<Buffer> {
+        self.create_alias(id, offset, Shape::Buffer(info.clone()))
+    }
+
+    /// Creates an image over part of an allocation. It ends when that is freed, if not before.
+    pub fn create_aliasing_image(
+        &self,
+        id: AllocationId,
+        offset: u64,
+        info: &ImageInfo,
+    ) -> Result<Image> {
+        self.create_alias(id, offset, Shape::Image(Box::new(info.clone())))
+    }
+
+    fn create_alias<H: vk::Handle>(
+        &self,
+        id: AllocationId,
+        offset: u64,
+        mut shape: Shape,
+    ) -> Result<Resource<H>> {
+        let device = self.device();
+        let (mut pool, slot) = self.0.pools.usable(id)?;
+        if let Shape::Buffer(BufferInfo { size, .. }) = shape {
+            require!(
+                size <= pool.metadata.size_of(slot),
+                "{size} bytes do not fit in {}",
+                pool.describe(slot)
+            );
+        }
+        shape.add_handle_types(pool.block_of(slot).handle_types);
+        device.check(&shape)?;
+        let handle = device.create(&shape)?;
+        pool.bind(slot, handle, offset, Chain::default(), true)
+            .inspect_err(|_| device.destroy(handle))?;
+        let key = pool.attach(slot, handle, shape, Some(offset), true);
+        Ok(pool.resource(key))
+    }
+
+    /// Destroys a buffer or an image and, unless it is an alias, frees its allocation as
+    /// [`free`](Self::free) does.
+    pub fn destroy(&self, id: ResourceId) -> Result<()> {
+        let mut pool = self.0.pools.lock(id.pool, "buffer or image")?;
+        let owns_allocation = pool.resolve_resource(id)?.owns_allocation;
+        let slot = pool.wait_for(
+            |pool| Ok(pool.resolve_resource(id)?.slot),
+            |pool, slot| {
+                pool.in_transfer(slot) || (!owns_allocation && pool.has(slot, Marks::COPYING))
+            },
+        )?;
+        if owns_allocation {
+            return pool.free(slot);
+        }
+        pool.destroy_alias(id.key);
+        Ok(())
+    }
+
+    fn inspect<R>(
+        &self,
+        id: ResourceId,
+        look: impl FnOnce(&Locked, &Bound) -> Result<R>,
+    ) -> Result<R> {
+        let pool = self.0.pools.lock(id.pool, "buffer or image")?;
+        look(&pool, pool.resolve_resource(id)?)
+    }
+
+    /// A buffer's present handle and place.
+    pub fn buffer(&self, id: ResourceId) -> Result<Buffer> {
+        self.inspect(id, |pool, bound| match bound.handle {
+            Handle::Buffer(_) => Ok(pool.resource(id.key)),
+            Handle::Image(_) => Err(wrong_sort("a buffer")),
+        })
+    }
+
+    /// An image's present handle and place.
+    pub fn image(&self, id: ResourceId) -> Result<Image> {
+        self.inspect(id, |pool, bound| match bound.handle {
+            Handle::Image(_) => Ok(pool.resource(id.key)),
+            Handle::Buffer(_) => Err(wrong_sort("an image")),
+        })
+    }
+
+    /// A buffer's address for shaders. It changes when defragmentation moves the buffer.
+    pub fn buffer_device_address(&self, id: ResourceId) -> Result<u64> {
+        let usage = vk::BufferUsageFlags2KHR::SHADER_DEVICE_ADDRESS;
+        self.inspect(id, |pool, bound| match &bound.shape {
+            Shape::Buffer(info) if info.usage.contains(usage) && bound.is_bound => {
+                pool.check_not_lost(bound.slot)?;
+                self.device().buffer_address(bound.handle.typed())
+            }
+            _ => Err(state!("only a bound buffer with SHADER_DEVICE_ADDRESS usage has an address")),
+        })
+    }
+
+    /// The layout last stated for an image.
+    pub fn image_layout(&self, id: ResourceId) -> Result<Option<vk::ImageLayout>> {
+        self.inspect(id, |_, bound| Ok(bound.layout))
+    }
+
+    /// States the layout that the whole image is in whenever [`defragment`](Self::defragment) may
+    /// run; without one it stays put. `UNDEFINED` says that its contents need not be kept.
+    pub fn set_image_layout(&self, id: ResourceId, layout: Option<vk::ImageLayout>) -> Result<()> {
+        let raw = layout.unwrap_or_default().as_raw();
+        require!(matches!(raw, 0..=8 | 1_000_000_000..), "{raw} is not a VkImageLayout");
+        let mut pool = self.0.pools.lock(id.pool, "buffer or image")?;
+        if let Handle::Buffer(_) = pool.resolve_resource(id)?.handle {
+            return Err(wrong_sort("an image"));
+        }
+        pool.resources[id.key as usize].layout = layout;
+        Ok(())
+    }
+
+    /// The memory type that [`create_buffer`](Self::create_buffer) would try first.
+    pub fn find_memory_type_for_buffer(
+        &self,
+        info: &BufferInfo,
+        options: &AllocationOptions,
+    ) -> Result<u32> {
+        self.find_type_for(&Shape::Buffer(info.clone()), options)
+    }
+
+    /// The memory type that [`create_image`](Self::create_image) would try first.
+    pub fn find_memory_type_for_image(
+        &self,
+        info: &ImageInfo,
+        options: &AllocationOptions,
+    ) -> Result<u32> {
+        self.find_type_for(&Shape::Image(Box::new(info.clone())), options)
+    }
+
+    fn find_type_for(&self, shape: &Shape, options: &AllocationOptions) -> Result<u32> {
+        self.device().check(shape)?;
+        let bits = self.device().needs_of(shape)?.memory_type_bits;
+        self.first_type(options, bits, shape.is_used_by_device())
+    }
+
+    /// Allocates memory that suits the caller's own buffer, without binding it.
+    ///
+    /// # Safety
+    ///
+    /// `buffer` must be a live buffer of this device.
+    pub unsafe fn allocate_for_buffer(
+        &self,
+        buffer: vk::Buffer,
+        options: &AllocationOptions,
+    ) -> Result<Allocation> {
+        self.allocate_for(Handle::Buffer(buffer), ResourceKind::Buffer, options)
+    }
+
+    /// Allocates memory that suits the caller's own image, without binding it. Its tiling is not
+    /// known here, so it shares a page of `bufferImageGranularity` with nothing.
+    ///
+    /// # Safety
+    ///
+    /// `image` must be a live image of this device, and not disjoint.
+    pub unsafe fn allocate_for_image(
+        &self,
+        image: vk::Image,
+        options: &AllocationOptions,
+    ) -> Result<Allocation> {
+        self.allocate_for(Handle::Image(image), ResourceKind::Unknown, options)
+    }
+
+    fn allocate_for(
+        &self,
+        handle: Handle,
+        kind: ResourceKind,
+        options: &AllocationOptions,
+    ) -> Result<Allocation> {
+        require!(handle.as_raw() != 0, "the handle is null");
+        self.0.place(&self.0.order_for(handle, kind, options)?, |pool, slot| {
+            Ok(pool.allocation(slot))
+        })
+    }
+
+    /// Binds a buffer at `offset` in an allocation, having checked that it fits there.
+    ///
+    /// # Safety
+    ///
+    /// `buffer` must be a live, unbound buffer of this device that no other thread is using, and
+    /// `next` null or a valid chain for `VkBindBufferMemoryInfo`.
+    pub unsafe fn bind_buffer(
+        &self,
+        id: AllocationId,
+        offset: u64,
+        buffer: vk::Buffer,
+        next: *const c_void,
+    ) -> Result<()> {
+        require!(!buffer.is_null(), "the buffer is null");
+        let (mut pool, slot) = self.0.pools.usable(id)?;
+        // SAFETY: the caller's promise.
+        pool.bind(slot, Handle::Buffer(buffer), offset, unsafe { Chain::new(next) }, false)
+    }
+
+    /// Binds an image at `offset` in an allocation, having checked that it fits there.
+    ///
+    /// # Safety
+    ///
+    /// As [`bind_buffer`](Self::bind_buffer), with `VkBindImageMemoryInfo`. One plane of a disjoint
+    /// image is not checked.
+    pub unsafe fn bind_image(
+        &self,
+        id: AllocationId,
+        offset: u64,
+        image: vk::Image,
+        next: *const c_void,
+    ) -> Result<()> {
+        require!(!image.is_null(), "the image is null");
+        let (mut pool, slot) = self.0.pools.usable(id)?;
+        // SAFETY: the caller's promise.
+        pool.bind(slot, Handle::Image(image), offset, unsafe { Chain::new(next) }, false)
+    }
+}

@@ -1,0 +1,286 @@
+//! One defragmentation of some pools, at any level: its moves in flight, its limits and its totals.
+
+use super::route::{Route, Rules, obstacle};
+use super::{
+    Attempt, DefragmentationAlgorithm, DefragmentationResult, Mobility, MoveOperation, PlannedMove,
+    Quota, Schedule, Site,
+};
+use crate::allocator::{Allocator, Locked};
+use crate::error::{Result, state};
+use crate::handles::{AllocationId, PoolId};
+use crate::metadata::{Marks, Metadata, Slot};
+use crate::pool::Pool;
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Flight {
+    pub source: AllocationId,
+    pub reservation: Slot,
+    pub route: Route,
+    pub operation: MoveOperation,
+    /// Whether the caller has asked for the replacement of an image, and so may have filled it.
+    pub keeps_layout: bool,
+}
+
+/// Who copies, and within which limits.
+#[derive(Debug)]
+pub(super) enum Copier {
+    /// `per_pass` is renewed for each pass; `left` is what this one still has.
+    Caller {
+        per_pass: Quota,
+        left: Quota,
+    },
+    Library {
+        rules: Rules,
+        total: Quota,
+        host: Quota,
+        device: Quota,
+    },
+}
+
+#[derive(Debug)]
+pub(super) struct Run {
+    pub allocator: Allocator,
+    algorithm: DefragmentationAlgorithm,
+    lanes: Vec<(PoolId, Schedule)>,
+    pub copier: Copier,
+    /// Grouped by pool.
+    pub flights: Vec<Flight>,
+    pub totals: DefragmentationResult,
+    /// Whether a limit has kept something from moving.
+    limited: bool,
+    finished: bool,
+}
+
+/// One pool as the schedule sees it. Its lock is taken for each step, never across planning.
+struct Lane<'a> {
+    allocator: &'a Allocator,
+    pool: PoolId,
+    copier: &'a mut Copier,
+    flights: &'a mut Vec<Flight>,
+    limited: &'a mut bool,
+    stop: &'a mut dyn FnMut() -> bool,
+}
+
+impl Copier {
+    fn route(&self, pool: &Pool, slot: Slot) -> Option<(Route, Mobility)> {
+        match self {
+            Self::Caller { .. } => {
+                obstacle(pool, slot).is_none().then_some((Route::Caller, Mobility::Movable))
+            }
+            Self::Library { rules, .. } => rules.route(pool, slot).ok().map(|route| {
+                let slides = route == Route::Host && !rules.is_recorded;
+                (route, if slides { Mobility::Slides } else { Mobility::Movable })
+            }),
+        }
+    }
+
+    /// The limits that a move counts against.
+    fn quotas(&mut self, route: Route) -> impl Iterator<Item = &mut Quota> {
+        let (first, second) = match self {
+            Self::Caller { left, .. } => (left, None),
+            Self::Library { total, host, device, .. } => {
+                (total, Some(if route == Route::Host { host } else { device }))
+            }
+        };
+        std::iter::once(first).chain(second)
+    }
+}
+
+impl Site for Lane<'_> {
+    fn inspect<R>(
+        &mut self,
+        look: impl FnOnce(&Metadata, &mut dyn FnMut(Slot) -> Mobility) -> R,
+    ) -> Result<R> {
+        let pool = self.allocator.0.pools.pool(self.pool)?;
+        Ok(look(
+            &pool.metadata,
+            &mut |slot| match (&*self.copier, self.copier.route(&pool, slot)) {
+                (_, None) => Mobility::Fixed,
+                (Copier::Caller { per_pass, .. }, _)
+                    if !per_pass.allows(pool.metadata.size_of(slot)) =>
+                {
+                    *self.limited = true;
+                    Mobility::Fixed
+                }
+                (_, Some((_, mobility))) => mobility,
+            },
+        ))
+    }
+
+    fn attempt(&mut self, planned: &PlannedMove) -> Result<Attempt> {
+        if !self.flights.is_empty() && (self.stop)() {
+            return Ok(Attempt::PassFull);
+        }
+        let mut pool = self.allocator.0.pools.pool(self.pool)?;
+        let source =
+            AllocationId { pool: self.pool, slot: planned.slot, generation: planned.generation };
+        let routed = pool.resolve(source).ok().and_then(|slot| self.copier.route(&pool, slot));
+        let Some((route, mobility)) = routed else { return Ok(Attempt::Dropped) };
+        let size = pool.metadata.size_of(source.slot);
+        if !self.copier.quotas(route).all(|quota| quota.allows(size)) {
+            *self.limited |= route != Route::Caller;
+            return Ok(if route == Route::Caller { Attempt::PassFull } else { Attempt::Dropped });
+        }
+        let Some(reservation) = pool.reserve(planned, mobility == Mobility::Slides)? else {
+            return Ok(Attempt::Blocked);
+        };
+        self.copier.quotas(route).for_each(|quota| quota.spend(size));
+        if let Copier::Library { rules, .. } = self.copier {
+            pool.mark(
+                source.slot,
+                if rules.is_recorded { Marks::RECORDED } else { Marks::COPYING },
+                true,
+            );
+        }
+        let keeps_layout = route != Route::Caller;
+        self.flights.push(Flight {
+            source,
+            reservation,
+            route,
+            operation: MoveOperation::Copy,
+            keeps_layout,
+        });
+        Ok(Attempt::Reserved)
+    }
+
+    fn quota(&self) -> Quota {
+        match &*self.copier {
+            Copier::Caller { .. } => Quota::UNLIMITED,
+            Copier::Library { total, host, device, .. } => Quota {
+                bytes: total.bytes.min(host.bytes.max(device.bytes)),
+                moves: total.moves.min(host.moves.max(device.moves)),
+            },
+        }
+    }
+}
+
+impl Run {
+    pub fn new(
+        allocator: &Allocator,
+        pools: Vec<PoolId>,
+        algorithm: DefragmentationAlgorithm,
+        copier: Copier,
+    ) -> Self {
+        let single_pass = matches!(&copier, Copier::Library { rules, .. } if rules.is_recorded);
+        Self {
+            allocator: allocator.clone(),
+            algorithm,
+            lanes: pools
+                .into_iter()
+                .map(|pool| (pool, Schedule::new(algorithm, single_pass)))
+                .collect(),
+            copier,
+            flights: Vec::new(),
+            totals: DefragmentationResult::new(),
+            limited: false,
+            finished: false,
+        }
+    }
+
+    pub fn restart(&mut self) {
+        self.finished = false;
+        self.lanes.iter_mut().for_each(|(_, schedule)| schedule.restart());
+    }
+
+    /// Reserves the next pass. False when nothing is left to move.
+    pub fn begin_pass(&mut self, stop: &mut dyn FnMut() -> bool) -> Result<bool> {
+        if !self.flights.is_empty() {
+            return Err(state!("a pass is still open; end or cancel it first"));
+        }
+        self.allocator.check_open()?;
+        if let Copier::Caller { per_pass, left } = &mut self.copier {
+            *left = *per_pass;
+        }
+        let Self { allocator, copier, flights, limited, .. } = self;
+        let mut outcome = Ok(false);
+        for (pool, schedule) in &mut self.lanes {
+            outcome =
+                schedule.fill(&mut Lane { allocator, pool: *pool, copier, flights, limited, stop });
+            // A pool that has been closed meanwhile has nothing left to move.
+            if outcome.is_err() && allocator.0.pools.pool(*pool).is_err() {
+                outcome = allocator.check_open().map(|()| false);
+            }
+            if outcome != Ok(false) {
+                break;
+            }
+        }
+        outcome.inspect_err(|_| self.cancel_pass())?;
+        if self.flights.is_empty() && !std::mem::replace(&mut self.finished, true) {
+            for (pool, _) in &self.lanes {
+                if let Ok(mut pool) = self.allocator.0.pools.pool(*pool) {
+                    release_empty(&mut pool, &mut self.totals);
+                }
+            }
+        }
+        Ok(!self.flights.is_empty())
+    }
+
+    /// Calls `visit` for each move in flight, under its pool's lock.
+    pub fn each_flight(
+        &self,
+        mut visit: impl FnMut(&mut Locked, &Flight) -> Result<()>,
+    ) -> Result<()> {
+        for group in self.flights.chunk_by(|a, b| a.source.pool == b.source.pool) {
+            let mut pool = self.allocator.0.pools.pool(group[0].source.pool)?;
+            group.iter().try_for_each(|flight| visit(&mut pool, flight))?;
+        }
+        Ok(())
+    }
+
+    /// Carries out each move's operation. The sources of copies have their replacements.
+    pub fn end_pass(&mut self) {
+        let flights = std::mem::take(&mut self.flights);
+        for group in flights.chunk_by(|a, b| a.source.pool == b.source.pool) {
+            let id = group[0].source.pool;
+            // Closing the allocator has cleared everything away already.
+            let Ok(mut pool) = self.allocator.0.pools.pool(id) else { continue };
+            let mut schedule =
+                self.lanes.iter_mut().find(|lane| lane.0 == id).map(|lane| &mut lane.1);
+            let blocks = (pool.blocks.len() as u64, pool.block_bytes());
+            let mut progressed = false;
+            for &Flight { source, reservation, operation, keeps_layout, .. } in group {
+                let alive = pool.resolve(source).is_ok();
+                progressed |= operation != MoveOperation::Ignore;
+                match operation {
+                    MoveOperation::Copy if alive => {
+                        pool.commit_move(source.slot, reservation, keeps_layout);
+                        self.totals.record(source, pool.metadata.size_of(source.slot));
+                        continue;
+                    }
+                    MoveOperation::Destroy if alive => pool.retire(source.slot),
+                    _ => schedule
+                        .iter_mut()
+                        .for_each(|schedule| schedule.refuse(source.slot, source.generation)),
+                }
+                pool.cancel_move(source.slot, reservation);
+            }
+            self.totals.blocks_freed += blocks.0 - pool.blocks.len() as u64;
+            self.totals.bytes_freed += blocks.1 - pool.block_bytes();
+            if progressed {
+                release_empty(&mut pool, &mut self.totals);
+            }
+            pool.notify();
+        }
+    }
+
+    pub fn cancel_pass(&mut self) {
+        self.flights.iter_mut().for_each(|flight| flight.operation = MoveOperation::Ignore);
+        self.end_pass();
+    }
+
+    pub fn result(&self) -> DefragmentationResult {
+        self.totals.report(self.algorithm, self.finished && !self.limited)
+    }
+}
+
+fn release_empty(pool: &mut Pool, totals: &mut DefragmentationResult) {
+    let released = pool.trim_to(0);
+    totals.blocks_freed += u64::from(released.blocks);
+    totals.bytes_freed += released.bytes;
+}
+
+impl Drop for Run {
+    fn drop(&mut self) {
+        self.cancel_pass();
+    }
+}

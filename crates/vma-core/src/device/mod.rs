@@ -1,0 +1,244 @@
+//! Every call into Vulkan.
+//!
+//! The methods that the rest of the crate uses are `pub(crate)` and safe to call under one rule,
+//! which pools keep: a handle passed in is alive, belongs to this device, and is not being mapped,
+//! bound or destroyed by another thread.
+
+mod chain;
+mod checks;
+mod commands;
+mod entry_points;
+mod memory;
+mod open;
+mod properties;
+mod resource_info;
+mod resources;
+mod tags;
+
+use std::any::Any;
+use std::fmt;
+use std::sync::Arc;
+
+use ash::vk;
+pub(crate) use chain::Chain;
+pub(crate) use commands::{BufferCopy, Copies, ImageCopy};
+use entry_points::EntryPoints;
+pub use memory::Import;
+pub(crate) use memory::{HostPointer, MemoryRequest};
+pub use open::{OpenOptions, ValidationLog};
+use parking_lot::Mutex;
+pub use properties::{DeviceProperties, Limits};
+pub use resource_info::{BufferInfo, ImageInfo};
+pub(crate) use resources::{Dedication, Handle, Needs, Shape};
+
+use crate::error::{Error, Result, require};
+use crate::setters::setters;
+
+/// A caller's own Vulkan objects, for [`Device::from_handles`].
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct DeviceHandles {
+    /// The instance.
+    pub instance: vk::Instance,
+    /// The physical device.
+    pub physical_device: vk::PhysicalDevice,
+    /// The logical device.
+    pub device: vk::Device,
+    /// The `apiVersion` that the instance was created with.
+    pub api_version: u32,
+    /// The enabled instance and device extensions. Naming one says that its feature is enabled, so
+    /// name `VK_KHR_buffer_device_address` and `VK_KHR_maintenance5` even where they are core.
+    pub extensions: Vec<String>,
+    /// A queue and its family, for staged transfers and [`defragment`](crate::Allocator::defragment).
+    pub queue: Option<(vk::Queue, u32)>,
+    /// Where to find the entry points. By default the system's loader is opened.
+    pub get_instance_proc_addr: Option<vk::PFN_vkGetInstanceProcAddr>,
+    /// Host allocation callbacks for every Vulkan object that the allocator creates.
+    pub allocation_callbacks: Option<vk::AllocationCallbacks<'static>>,
+    /// Anything that must live as long as the [`Device`], such as the owner of these handles.
+    pub owner: Option<Arc<dyn Any + Send + Sync>>,
+}
+
+impl DeviceHandles {
+    /// Handles with no extensions and no queue.
+    pub fn new(
+        instance: vk::Instance,
+        physical_device: vk::PhysicalDevice,
+        device: vk::Device,
+        api_version: u32,
+    ) -> Self {
+        Self {
+            instance,
+            physical_device,
+            device,
+            api_version,
+            extensions: Vec::new(),
+            queue: None,
+            get_instance_proc_addr: None,
+            allocation_callbacks: None,
+            owner: None,
+        }
+    }
+
+    setters! {
+        extensions: Vec<String>,
+        queue: (vk::Queue, u32) => Some,
+        get_instance_proc_addr: vk::PFN_vkGetInstanceProcAddr => Some,
+        allocation_callbacks: vk::AllocationCallbacks<'static> => Some,
+        owner: Arc<dyn Any + Send + Sync> => Some,
+    }
+
+    fn has(&self, extension: &str) -> bool {
+        self.extensions.iter().any(|name| name == extension)
+    }
+}
+
+/// A Vulkan device and what the allocator knows about it. Clones share it.
+#[derive(Clone)]
+pub struct Device(Arc<Inner>);
+
+struct Inner {
+    instance: ash::Instance,
+    device: ash::Device,
+    calls: EntryPoints,
+    properties: DeviceProperties,
+    /// Vulkan wants submissions to a queue made one at a time.
+    queue_lock: Mutex<()>,
+    /// Present when this crate created the device.
+    validation: Option<ValidationLog>,
+    handles: DeviceHandles,
+    /// Keeps the loader's library open; dropped last.
+    _loader: Option<ash::Entry>,
+}
+
+// SAFETY: only the allocation callbacks' user pointer is not `Send` or `Sync` by itself, and
+// `from_handles` requires callbacks that any thread may call.
+unsafe impl Send for Inner {}
+// SAFETY: as above.
+unsafe impl Sync for Inner {}
+
+fn load_loader() -> Result<ash::Entry> {
+    // SAFETY: this opens the system's Vulkan loader, which is made to be loaded at run time.
+    unsafe { ash::Entry::load() }.map_err(|cause| {
+        open::no_driver(&format!("the Vulkan loader could not be opened ({cause})"))
+    })
+}
+
+impl Device {
+    /// Borrows a device that the caller created. Dropping the result destroys nothing.
+    ///
+    /// # Safety
+    ///
+    /// The handles must be valid and belong together, the version and extensions must be as stated,
+    /// and all of it must outlive this value, its clones and every allocator made from it. Any
+    /// thread may call the allocation callbacks. The caller must not use the queue while a staged
+    /// transfer or `defragment` runs.
+    pub unsafe fn from_handles(handles: DeviceHandles) -> Result<Self> {
+        // SAFETY: the caller's promise.
+        unsafe { Self::adopt(handles, None) }
+    }
+
+    /// # Safety
+    ///
+    /// As `from_handles`.
+    unsafe fn adopt(mut handles: DeviceHandles, validation: Option<ValidationLog>) -> Result<Self> {
+        use vk::Handle as _;
+        let null = handles.instance.is_null()
+            || handles.physical_device.is_null()
+            || handles.device.is_null()
+            || handles.queue.is_some_and(|(queue, _)| queue.is_null());
+        require!(!null, "the instance, physical device, device and queue must not be null");
+        require!(
+            vk::api_version_major(handles.api_version) == 1,
+            "api_version {:#x} is no Vulkan 1.x version",
+            handles.api_version
+        );
+        let (get_instance_proc_addr, loader) = match handles.get_instance_proc_addr {
+            Some(function) => (function, None),
+            None => load_loader().map(|e| (e.static_fn().get_instance_proc_addr, Some(e)))?,
+        };
+        // SAFETY: the handles are valid, by the caller's promise.
+        let (instance, device, calls) =
+            unsafe { entry_points::load(get_instance_proc_addr, &mut handles) }?;
+        let properties = DeviceProperties::query(&instance, &calls, &handles);
+        let queue_lock = Mutex::new(());
+        let inner = Inner {
+            instance,
+            device,
+            calls,
+            properties,
+            queue_lock,
+            validation,
+            handles,
+            _loader: loader,
+        };
+        Ok(Self(Arc::new(inner)))
+    }
+
+    /// The instance's functions and handle.
+    pub fn instance(&self) -> &ash::Instance {
+        &self.0.instance
+    }
+
+    /// The physical device.
+    pub fn physical_device(&self) -> vk::PhysicalDevice {
+        self.0.handles.physical_device
+    }
+
+    /// The device's functions and handle.
+    pub fn raw(&self) -> &ash::Device {
+        &self.0.device
+    }
+
+    /// The queue used for transfers, and its family.
+    pub fn queue(&self) -> Option<(vk::Queue, u32)> {
+        self.0.handles.queue
+    }
+
+    /// The lower of the instance's and the physical device's Vulkan versions.
+    pub fn api_version(&self) -> u32 {
+        self.0.handles.api_version
+    }
+
+    /// The enabled extensions that were stated or chosen.
+    pub fn extensions(&self) -> &[String] {
+        &self.0.handles.extensions
+    }
+
+    /// The name, heaps, memory types and limits.
+    pub fn properties(&self) -> &DeviceProperties {
+        &self.0.properties
+    }
+
+    /// What the validation layer has said. It stays empty unless [`Device::open`] enabled the layer.
+    pub fn validation_log(&self) -> ValidationLog {
+        self.0.validation.clone().unwrap_or_default()
+    }
+
+    pub(crate) fn has(&self, extension: &str) -> bool {
+        self.0.handles.has(extension)
+    }
+
+    pub(crate) fn missing(extension: &str, purpose: &str) -> Error {
+        Error::State(format!("{purpose} needs {extension}, which this device has not enabled"))
+    }
+
+    fn callbacks(&self) -> Option<&vk::AllocationCallbacks<'static>> {
+        self.0.handles.allocation_callbacks.as_ref()
+    }
+
+    /// Lets pending work finish on a device of our own, before its memory is taken away unasked.
+    pub(crate) fn settle(&self) {
+        if self.0.validation.is_some() {
+            let _queue = self.0.queue_lock.lock();
+            // SAFETY: the device is alive, and its one queue is locked. A lost device is idle.
+            let _ = unsafe { self.raw().device_wait_idle() };
+        }
+    }
+}
+
+impl fmt::Debug for Device {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Device").field(&self.properties().name).finish()
+    }
+}

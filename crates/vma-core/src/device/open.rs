@@ -1,0 +1,316 @@
+//! Creates an instance, a device and a queue of our own, for programs that have none.
+
+use std::ffi::{CStr, c_void};
+use std::sync::Arc;
+
+use ash::{ext, vk};
+use parking_lot::Mutex;
+
+use super::properties::name_of;
+use super::{Device, DeviceHandles, load_loader};
+use crate::error::{Called, Error, Result, invalid};
+use crate::setters::setters;
+
+const VALIDATION_LAYER: &CStr = c"VK_LAYER_KHRONOS_validation";
+
+/// Which device [`Device::open`] takes, and how.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct OpenOptions<'a> {
+    /// Part of the device's name, in any case. By default a discrete GPU comes first, then an
+    /// integrated one, then any other.
+    pub name: Option<&'a str>,
+    /// Enables the Khronos validation layer, with its synchronisation checks.
+    pub validation: bool,
+}
+
+impl<'a> OpenOptions<'a> {
+    setters! { name: &'a str => Some, validation: bool }
+}
+
+/// The validation layer's warnings and errors. It outlives the device, whose end reports leaks.
+#[derive(Clone, Debug, Default)]
+pub struct ValidationLog(Arc<Mutex<Vec<String>>>);
+
+impl ValidationLog {
+    /// The first 1000 messages.
+    pub fn messages(&self) -> Vec<String> {
+        self.0.lock().clone()
+    }
+}
+
+unsafe extern "system" fn record_message(
+    _: vk::DebugUtilsMessageSeverityFlagsEXT,
+    _: vk::DebugUtilsMessageTypeFlagsEXT,
+    data: *const vk::DebugUtilsMessengerCallbackDataEXT<'_>,
+    log: *mut c_void,
+) -> vk::Bool32 {
+    // SAFETY: the layer passes valid data, and `Owned` keeps the log until the instance is gone.
+    let (text, log) = unsafe { ((*data).message_as_c_str(), &*log.cast::<Mutex<Vec<String>>>()) };
+    let mut log = log.lock();
+    if log.len() < 1000 {
+        log.push(text.unwrap_or_default().to_string_lossy().into_owned());
+    }
+    vk::FALSE
+}
+
+pub(super) fn no_driver(cause: &str) -> Error {
+    Error::Vulkan {
+        result: vk::Result::ERROR_INCOMPATIBLE_DRIVER,
+        message: format!(
+            "{cause}. Install a Vulkan driver (on Debian: libvulkan1 and mesa-vulkan-drivers), \
+             or use a simulated device"
+        ),
+    }
+}
+
+fn lists(available: &[vk::ExtensionProperties], name: &CStr) -> bool {
+    available.iter().any(|extension| extension.extension_name_as_c_str() == Ok(name))
+}
+
+/// What has been created so far; dropping it destroys that in reverse.
+struct Owned {
+    device: Option<ash::Device>,
+    messenger: Option<(ext::debug_utils::Instance, vk::DebugUtilsMessengerEXT)>,
+    instance: ash::Instance,
+    api_version: u32,
+    extensions: Vec<&'static CStr>,
+    log: ValidationLog,
+    entry: ash::Entry,
+}
+
+impl Drop for Owned {
+    fn drop(&mut self) {
+        // SAFETY: the last `Device` is gone, so nothing else uses these objects.
+        unsafe {
+            if let Some(device) = &self.device {
+                let _ = device.device_wait_idle();
+                device.destroy_device(None);
+            }
+            if let Some((functions, messenger)) = &self.messenger {
+                functions.destroy_debug_utils_messenger(*messenger, None);
+            }
+            self.instance.destroy_instance(None);
+        }
+    }
+}
+
+impl Owned {
+    fn new(validation: bool) -> Result<Self> {
+        let entry = load_loader()?;
+        // SAFETY: these queries take no handles.
+        let (version, available) = unsafe {
+            (
+                entry.try_enumerate_instance_version(),
+                entry.enumerate_instance_extension_properties(None),
+            )
+        };
+        let available = available.called("vkEnumerateInstanceExtensionProperties")?;
+        let api_version = version.ok().flatten().unwrap_or(vk::API_VERSION_1_0);
+        let api_version = vk::make_api_version(0, 1, vk::api_version_minor(api_version).min(3), 0);
+        let mut extensions = vec![vk::KHR_PORTABILITY_ENUMERATION_NAME];
+        extensions.retain(|name| lists(&available, name));
+        let mut info = vk::InstanceCreateInfo::default();
+        if !extensions.is_empty() {
+            info.flags = vk::InstanceCreateFlags::ENUMERATE_PORTABILITY_KHR;
+        }
+        let layers = [VALIDATION_LAYER.as_ptr()];
+        let checks = [vk::ValidationFeatureEnableEXT::SYNCHRONIZATION_VALIDATION];
+        let mut features =
+            vk::ValidationFeaturesEXT::default().enabled_validation_features(&checks);
+        if validation {
+            extensions.extend([vk::EXT_DEBUG_UTILS_NAME, vk::EXT_VALIDATION_FEATURES_NAME]);
+            info = info.enabled_layer_names(&layers).push_next(&mut features);
+        }
+        let application =
+            vk::ApplicationInfo::default().engine_name(c"pyvma").api_version(api_version);
+        let names: Vec<_> = extensions.iter().map(|name| name.as_ptr()).collect();
+        let info = info.application_info(&application).enabled_extension_names(&names);
+        // SAFETY: everything that `info` points to is alive.
+        let instance =
+            unsafe { entry.create_instance(&info, None) }.map_err(|result| match result {
+                vk::Result::ERROR_INCOMPATIBLE_DRIVER => {
+                    no_driver("the Vulkan loader found no driver")
+                }
+                vk::Result::ERROR_LAYER_NOT_PRESENT => Error::Vulkan {
+                    result,
+                    message: "the Khronos validation layer is not installed (on Debian: \
+                          vulkan-validationlayers)"
+                        .into(),
+                },
+                _ => Error::driver("vkCreateInstance", result),
+            })?;
+        let log = ValidationLog::default();
+        let mut owned =
+            Self { device: None, messenger: None, instance, api_version, extensions, log, entry };
+        if validation {
+            owned.listen()?;
+        }
+        Ok(owned)
+    }
+
+    fn listen(&mut self) -> Result<()> {
+        use vk::DebugUtilsMessageSeverityFlagsEXT as Severity;
+        let functions = ext::debug_utils::Instance::new(&self.entry, &self.instance);
+        let info = vk::DebugUtilsMessengerCreateInfoEXT::default()
+            .message_severity(Severity::WARNING | Severity::ERROR)
+            .message_type(vk::DebugUtilsMessageTypeFlagsEXT::VALIDATION)
+            .pfn_user_callback(Some(record_message))
+            .user_data(Arc::as_ptr(&self.log.0).cast_mut().cast());
+        // SAFETY: the extension is enabled, and the log outlives the messenger.
+        let messenger = unsafe { functions.create_debug_utils_messenger(&info, None) };
+        self.messenger = Some((functions, messenger.called("vkCreateDebugUtilsMessengerEXT")?));
+        Ok(())
+    }
+
+    /// The physical devices, best first.
+    fn physical_devices(&self) -> Result<Vec<(vk::PhysicalDevice, vk::PhysicalDeviceProperties)>> {
+        // SAFETY: the instance is alive.
+        let found = unsafe { self.instance.enumerate_physical_devices() }.unwrap_or_default();
+        let mut found: Vec<_> = found
+            .into_iter()
+            // SAFETY: the instance has just returned this handle.
+            .map(|device| (device, unsafe { self.instance.get_physical_device_properties(device) }))
+            .collect();
+        found.sort_by_key(|(_, properties)| match properties.device_type {
+            vk::PhysicalDeviceType::DISCRETE_GPU => 0,
+            vk::PhysicalDeviceType::INTEGRATED_GPU => 1,
+            vk::PhysicalDeviceType::CPU => 3,
+            _ => 2,
+        });
+        if found.is_empty() {
+            return Err(no_driver("the Vulkan loader found no device"));
+        }
+        Ok(found)
+    }
+
+    /// Creates the device with every extension and feature that the allocator can use.
+    fn create_device(
+        &mut self,
+        physical: vk::PhysicalDevice,
+        minor: u32,
+    ) -> Result<(vk::Queue, u32)> {
+        let instance = &self.instance;
+        // SAFETY: the physical device belongs to the instance.
+        let (available, families, supported) = unsafe {
+            (
+                instance.enumerate_device_extension_properties(physical),
+                instance.get_physical_device_queue_family_properties(physical),
+                instance.get_physical_device_features(physical),
+            )
+        };
+        let available = available.called("vkEnumerateDeviceExtensionProperties")?;
+        let general = vk::QueueFlags::GRAPHICS | vk::QueueFlags::COMPUTE;
+        let family = (0..families.len() as u32)
+            .min_by_key(|&family| (general & !families[family as usize].queue_flags).as_raw())
+            .ok_or_else(|| no_driver("the device has no queue"))?;
+
+        let offered = |name, since| minor >= since && lists(&available, name);
+        let mut names = Vec::from_iter(
+            [
+                (vk::KHR_PORTABILITY_SUBSET_NAME, 1),
+                (vk::KHR_GET_MEMORY_REQUIREMENTS2_NAME, 0),
+                (vk::KHR_DEDICATED_ALLOCATION_NAME, 0),
+                (vk::KHR_BIND_MEMORY2_NAME, 0),
+                (vk::EXT_MEMORY_BUDGET_NAME, 1),
+                (vk::KHR_EXTERNAL_MEMORY_FD_NAME, 1),
+                (vk::KHR_EXTERNAL_MEMORY_WIN32_NAME, 1),
+                (vk::EXT_EXTERNAL_MEMORY_HOST_NAME, 1),
+            ]
+            .into_iter()
+            .filter_map(|(name, since)| offered(name, since).then_some(name)),
+        );
+        let mut info = vk::DeviceCreateInfo::default();
+        // Enables an extension together with its one feature, where the device has both.
+        macro_rules! enable {
+            ($name:ident, $since:literal, $features:ident, $feature:ident) => {
+                let mut features = vk::$features::default();
+                if offered(vk::$name, $since) {
+                    let mut all = vk::PhysicalDeviceFeatures2::default().push_next(&mut features);
+                    // SAFETY: the device has Vulkan 1.1 and this structure's extension.
+                    unsafe { instance.get_physical_device_features2(physical, &mut all) };
+                }
+                let mut wanted = vk::$features::default().$feature(true);
+                if features.$feature == vk::TRUE {
+                    names.push(vk::$name);
+                    info = info.push_next(&mut wanted);
+                }
+            };
+        }
+        enable!(
+            KHR_BUFFER_DEVICE_ADDRESS_NAME,
+            1,
+            PhysicalDeviceBufferDeviceAddressFeatures,
+            buffer_device_address
+        );
+        enable!(
+            EXT_MEMORY_PRIORITY_NAME,
+            1,
+            PhysicalDeviceMemoryPriorityFeaturesEXT,
+            memory_priority
+        );
+        enable!(KHR_MAINTENANCE4_NAME, 1, PhysicalDeviceMaintenance4Features, maintenance4);
+        enable!(KHR_MAINTENANCE5_NAME, 3, PhysicalDeviceMaintenance5FeaturesKHR, maintenance5);
+        enable!(
+            AMD_DEVICE_COHERENT_MEMORY_NAME,
+            1,
+            PhysicalDeviceCoherentMemoryFeaturesAMD,
+            device_coherent_memory
+        );
+
+        let features =
+            vk::PhysicalDeviceFeatures::default().sparse_binding(supported.sparse_binding != 0);
+        let queues = [vk::DeviceQueueCreateInfo::default()
+            .queue_family_index(family)
+            .queue_priorities(&[1.0])];
+        let pointers: Vec<_> = names.iter().map(|name| name.as_ptr()).collect();
+        let info = info
+            .queue_create_infos(&queues)
+            .enabled_extension_names(&pointers)
+            .enabled_features(&features);
+        // SAFETY: `info` asks only for what the device offers, and all it points to is alive.
+        let device =
+            unsafe { instance.create_device(physical, &info, None) }.called("vkCreateDevice")?;
+        // SAFETY: this queue was just asked for.
+        let queue = unsafe { device.get_device_queue(family, 0) };
+        self.device = Some(device);
+        self.extensions.extend(names);
+        Ok((queue, family))
+    }
+}
+
+impl Device {
+    /// The names of this machine's devices, in the order in which [`Device::open`] prefers them.
+    pub fn available() -> Result<Vec<String>> {
+        let found = Owned::new(false)?.physical_devices()?;
+        Ok(found.iter().map(|(_, properties)| name_of(properties)).collect())
+    }
+
+    /// Creates an instance, a device and a queue, which end with the last clone of the result.
+    pub fn open(options: &OpenOptions) -> Result<Self> {
+        let mut owned = Owned::new(options.validation)?;
+        let found = owned.physical_devices()?;
+        let names: Vec<_> = found.iter().map(|(_, properties)| name_of(properties)).collect();
+        let wanted = options.name.unwrap_or_default();
+        let chosen = names.iter().position(|name| name == wanted).or_else(|| {
+            names.iter().position(|name| name.to_lowercase().contains(&wanted.to_lowercase()))
+        });
+        let chosen =
+            chosen.ok_or_else(|| invalid!("no device is named {wanted:?}; found {names:?}"))?;
+        let (physical, properties) = found[chosen];
+        let minor = vk::api_version_minor(owned.api_version.min(properties.api_version));
+        let queue = owned.create_device(physical, minor)?;
+
+        let device = owned.device.as_ref().map(ash::Device::handle).unwrap_or_default();
+        let extensions = owned.extensions.iter().map(|name| name.to_string_lossy().into_owned());
+        let log = owned.log.clone();
+        let handles =
+            DeviceHandles::new(owned.instance.handle(), physical, device, owned.api_version)
+                .extensions(extensions.collect())
+                .queue(queue)
+                .get_instance_proc_addr(owned.entry.static_fn().get_instance_proc_addr)
+                .owner(Arc::new(owned));
+        // SAFETY: the handles were made above as stated, and their owner travels with them.
+        unsafe { Self::adopt(handles, Some(log)) }
+    }
+}

@@ -1,0 +1,271 @@
+//! Descriptions of buffers and images that own their data, so that a resource can be made again.
+
+use ash::vk::{self, StructureType};
+
+use super::Chain;
+use super::chain::prepend;
+use crate::error::{Result, require};
+use crate::setters::setters;
+
+/// What [`create_buffer`](crate::Allocator::create_buffer) makes.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct BufferInfo {
+    /// The size in bytes.
+    pub size: u64,
+    /// The usage. Bits above the 32nd need `VK_KHR_maintenance5`.
+    pub usage: vk::BufferUsageFlags2KHR,
+    /// The creation flags; none of the sparse ones.
+    pub flags: vk::BufferCreateFlags,
+    /// The queue families that share it concurrently; empty for exclusive use.
+    pub queue_families: Vec<u32>,
+    pub(crate) handle_types: vk::ExternalMemoryHandleTypeFlags,
+    /// Set only when the caller's chain has structures that cannot be copied.
+    pub(crate) chain: Chain,
+}
+
+/// What [`create_image`](crate::Allocator::create_image) makes.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ImageInfo {
+    /// One, two or three dimensions.
+    pub image_type: vk::ImageType,
+    /// The size in texels.
+    pub extent: vk::Extent3D,
+    /// The format.
+    pub format: vk::Format,
+    /// The usage. [`defragment`](crate::Allocator::defragment) needs both transfer bits.
+    pub usage: vk::ImageUsageFlags,
+    /// The number of mip levels.
+    pub mip_levels: u32,
+    /// The number of array layers.
+    pub array_layers: u32,
+    /// The number of samples.
+    pub samples: vk::SampleCountFlags,
+    /// Optimal or linear.
+    pub tiling: vk::ImageTiling,
+    /// Undefined or preinitialized.
+    pub initial_layout: vk::ImageLayout,
+    /// The creation flags; neither `DISJOINT` nor the sparse ones.
+    pub flags: vk::ImageCreateFlags,
+    /// The queue families that share it concurrently; empty for exclusive use.
+    pub queue_families: Vec<u32>,
+    view_formats: Vec<vk::Format>,
+    pub(crate) handle_types: vk::ExternalMemoryHandleTypeFlags,
+    pub(crate) chain: Chain,
+}
+
+/// # Safety
+///
+/// `first` must be null or point to `count` values.
+unsafe fn copy_array<T: Copy>(first: *const T, count: u32) -> Vec<T> {
+    if first.is_null() {
+        return Vec::new();
+    }
+    // SAFETY: the caller's promise.
+    unsafe { std::slice::from_raw_parts(first, count as usize) }.to_vec()
+}
+
+/// Vulkan ignores the list, which may then dangle, unless sharing is concurrent.
+fn families_used(mode: vk::SharingMode, count: u32) -> u32 {
+    if mode == vk::SharingMode::CONCURRENT { count } else { 0 }
+}
+
+fn sharing_mode(families: &[u32]) -> vk::SharingMode {
+    if families.is_empty() { vk::SharingMode::EXCLUSIVE } else { vk::SharingMode::CONCURRENT }
+}
+
+pub(super) fn check_families(families: &[u32]) -> Result<()> {
+    let repeats = (1..families.len()).any(|index| families[..index].contains(&families[index]));
+    require!(
+        families.len() != 1 && !repeats,
+        "concurrent sharing needs two or more different queue families, not {families:?}"
+    );
+    Ok(())
+}
+
+impl BufferInfo {
+    /// An exclusive buffer.
+    pub fn new(size: u64, usage: vk::BufferUsageFlags) -> Self {
+        let usage = vk::BufferUsageFlags2KHR::from_raw(usage.as_raw().into());
+        Self { size, usage, ..Self::default() }
+    }
+
+    setters! { usage: vk::BufferUsageFlags2KHR, flags: vk::BufferCreateFlags, queue_families: Vec<u32> }
+
+    /// Copies a create-info. A chain with anything but external-memory and usage structures is
+    /// passed on as it is, and then defragmentation leaves the buffer where it is.
+    ///
+    /// # Safety
+    ///
+    /// `info`'s pointers must be valid, and its chain must stay so until the last call that is
+    /// given the result has returned.
+    pub unsafe fn from_raw(info: &vk::BufferCreateInfo) -> Self {
+        let count = families_used(info.sharing_mode, info.queue_family_index_count);
+        // SAFETY: the caller's promise.
+        let (chain, queue_families) =
+            unsafe { (Chain::new(info.p_next), copy_array(info.p_queue_family_indices, count)) };
+        let mut copy =
+            Self::new(info.size, info.usage).flags(info.flags).queue_families(queue_families);
+        if let Some(wide) = chain.find::<vk::BufferUsageFlags2CreateInfoKHR>() {
+            copy.usage = wide.usage;
+        }
+        if let Some(external) = chain.find::<vk::ExternalMemoryBufferCreateInfo>() {
+            copy.handle_types = external.handle_types;
+        }
+        if !chain.holds_only(&[
+            StructureType::BUFFER_USAGE_FLAGS_2_CREATE_INFO_KHR,
+            StructureType::EXTERNAL_MEMORY_BUFFER_CREATE_INFO,
+        ]) {
+            copy.chain = chain;
+        }
+        copy
+    }
+
+    pub(super) fn with_raw<R>(
+        &self,
+        more_usage: vk::BufferUsageFlags2KHR,
+        call: impl FnOnce(&vk::BufferCreateInfo) -> R,
+    ) -> R {
+        let usage = self.usage | more_usage;
+        let mut info = vk::BufferCreateInfo::default()
+            .size(self.size)
+            .usage(vk::BufferUsageFlags::from_raw(usage.as_raw() as u32))
+            .flags(self.flags)
+            .sharing_mode(sharing_mode(&self.queue_families))
+            .queue_family_indices(&self.queue_families);
+        info.p_next = self.chain.as_ptr();
+        let mut wide = vk::BufferUsageFlags2CreateInfoKHR::default().usage(usage);
+        if usage.as_raw() >> 32 != 0
+            && self.chain.find::<vk::BufferUsageFlags2CreateInfoKHR>().is_none()
+        {
+            prepend!(info, wide);
+        }
+        let mut external =
+            vk::ExternalMemoryBufferCreateInfo::default().handle_types(self.handle_types);
+        if !self.handle_types.is_empty()
+            && self.chain.find::<vk::ExternalMemoryBufferCreateInfo>().is_none()
+        {
+            prepend!(info, external);
+        }
+        call(&info)
+    }
+}
+
+impl ImageInfo {
+    /// An optimal-tiling image with one level, layer and sample: 3D if it has depth, else 2D.
+    pub fn new(extent: vk::Extent3D, format: vk::Format, usage: vk::ImageUsageFlags) -> Self {
+        Self {
+            image_type: if extent.depth > 1 {
+                vk::ImageType::TYPE_3D
+            } else {
+                vk::ImageType::TYPE_2D
+            },
+            extent,
+            format,
+            usage,
+            mip_levels: 1,
+            array_layers: 1,
+            samples: vk::SampleCountFlags::TYPE_1,
+            tiling: vk::ImageTiling::OPTIMAL,
+            initial_layout: vk::ImageLayout::UNDEFINED,
+            flags: vk::ImageCreateFlags::empty(),
+            queue_families: Vec::new(),
+            view_formats: Vec::new(),
+            handle_types: Default::default(),
+            chain: Chain::default(),
+        }
+    }
+
+    setters! {
+        image_type: vk::ImageType,
+        mip_levels: u32,
+        array_layers: u32,
+        samples: vk::SampleCountFlags,
+        tiling: vk::ImageTiling,
+        initial_layout: vk::ImageLayout,
+        flags: vk::ImageCreateFlags,
+        queue_families: Vec<u32>,
+    }
+
+    /// Copies a create-info. A chain with anything but external-memory and format-list structures
+    /// is passed on as it is, and then defragmentation leaves the image where it is.
+    ///
+    /// # Safety
+    ///
+    /// As [`BufferInfo::from_raw`].
+    pub unsafe fn from_raw(info: &vk::ImageCreateInfo) -> Self {
+        let count = families_used(info.sharing_mode, info.queue_family_index_count);
+        // SAFETY: the caller's promise.
+        let (chain, queue_families) =
+            unsafe { (Chain::new(info.p_next), copy_array(info.p_queue_family_indices, count)) };
+        let mut copy = Self::new(info.extent, info.format, info.usage)
+            .image_type(info.image_type)
+            .mip_levels(info.mip_levels)
+            .array_layers(info.array_layers)
+            .samples(info.samples)
+            .tiling(info.tiling)
+            .initial_layout(info.initial_layout)
+            .flags(info.flags)
+            .queue_families(queue_families);
+        if let Some(external) = chain.find::<vk::ExternalMemoryImageCreateInfo>() {
+            copy.handle_types = external.handle_types;
+        }
+        if !chain.holds_only(&[
+            StructureType::IMAGE_FORMAT_LIST_CREATE_INFO,
+            StructureType::EXTERNAL_MEMORY_IMAGE_CREATE_INFO,
+        ]) {
+            copy.chain = chain;
+        } else if let Some(list) = chain.find::<vk::ImageFormatListCreateInfo>() {
+            // SAFETY: the caller's promise.
+            copy.view_formats = unsafe { copy_array(list.p_view_formats, list.view_format_count) };
+        }
+        copy
+    }
+
+    pub(super) fn with_raw<R>(&self, call: impl FnOnce(&vk::ImageCreateInfo) -> R) -> R {
+        let mut info = vk::ImageCreateInfo::default()
+            .image_type(self.image_type)
+            .extent(self.extent)
+            .format(self.format)
+            .usage(self.usage)
+            .mip_levels(self.mip_levels)
+            .array_layers(self.array_layers)
+            .samples(self.samples)
+            .tiling(self.tiling)
+            .initial_layout(self.initial_layout)
+            .flags(self.flags)
+            .sharing_mode(sharing_mode(&self.queue_families))
+            .queue_family_indices(&self.queue_families);
+        info.p_next = self.chain.as_ptr();
+        let mut list = vk::ImageFormatListCreateInfo::default().view_formats(&self.view_formats);
+        if !self.view_formats.is_empty() {
+            prepend!(info, list);
+        }
+        let mut external =
+            vk::ExternalMemoryImageCreateInfo::default().handle_types(self.handle_types);
+        if !self.handle_types.is_empty()
+            && self.chain.find::<vk::ExternalMemoryImageCreateInfo>().is_none()
+        {
+            prepend!(info, external);
+        }
+        call(&info)
+    }
+
+    /// Whether the format is one of the Y'CbCr ones, whose planes are copied one by one.
+    pub(crate) fn is_ycbcr(&self) -> bool {
+        matches!(self.format.as_raw(), 1_000_156_000..=1_000_156_033 | 1_000_330_000..=1_000_330_003)
+    }
+
+    pub(super) fn aspects(&self) -> vk::ImageAspectFlags {
+        use vk::{Format, ImageAspectFlags as Aspect};
+        match self.format {
+            Format::D16_UNORM | Format::X8_D24_UNORM_PACK32 | Format::D32_SFLOAT => Aspect::DEPTH,
+            Format::S8_UINT => Aspect::STENCIL,
+            Format::D16_UNORM_S8_UINT | Format::D24_UNORM_S8_UINT | Format::D32_SFLOAT_S8_UINT => {
+                Aspect::DEPTH | Aspect::STENCIL
+            }
+            _ => Aspect::COLOR,
+        }
+    }
+}

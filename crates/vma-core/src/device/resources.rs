@@ -1,0 +1,276 @@
+//! Buffers and images, handled alike: creating, querying, binding and destroying.
+
+use ash::vk;
+
+use super::{BufferInfo, Chain, Device, ImageInfo};
+use crate::error::{Called, Result, state};
+use crate::metadata::ResourceKind;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Handle {
+    Buffer(vk::Buffer),
+    Image(vk::Image),
+}
+
+impl Handle {
+    pub fn as_raw(self) -> u64 {
+        match self {
+            Self::Buffer(buffer) => vk::Handle::as_raw(buffer),
+            Self::Image(image) => vk::Handle::as_raw(image),
+        }
+    }
+
+    /// As `vk::Buffer` or `vk::Image`, whichever it is known to be.
+    pub fn typed<H: vk::Handle>(self) -> H {
+        H::from_raw(self.as_raw())
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum Shape {
+    Buffer(BufferInfo),
+    Image(Box<ImageInfo>),
+}
+
+impl Shape {
+    pub fn kind(&self) -> ResourceKind {
+        match self {
+            Self::Buffer(_) => ResourceKind::Buffer,
+            Self::Image(info) => match info.tiling {
+                vk::ImageTiling::OPTIMAL => ResourceKind::ImageOptimal,
+                vk::ImageTiling::LINEAR => ResourceKind::ImageLinear,
+                _ => ResourceKind::Unknown,
+            },
+        }
+    }
+
+    pub fn usage(&self) -> u64 {
+        match self {
+            Self::Buffer(info) => info.usage.as_raw(),
+            Self::Image(info) => info.usage.as_raw().into(),
+        }
+    }
+
+    /// Whether the device does more with it than copy: both kinds have the transfer bits lowest.
+    pub fn is_used_by_device(&self) -> bool {
+        self.usage() & !0x3 != 0
+    }
+
+    /// False when it was made with a chain that may be gone by now.
+    pub fn can_recreate(&self) -> bool {
+        match self {
+            Self::Buffer(info) => info.chain.is_empty(),
+            Self::Image(info) => info.chain.is_empty(),
+        }
+    }
+
+    pub fn add_handle_types(&mut self, types: vk::ExternalMemoryHandleTypeFlags) {
+        match self {
+            Self::Buffer(info) => info.handle_types |= types,
+            Self::Image(info) => info.handle_types |= types,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Dedication {
+    #[default]
+    Indifferent,
+    Preferred,
+    Required,
+}
+
+/// What the driver asks for a resource.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Needs {
+    pub memory: vk::MemoryRequirements,
+    pub dedication: Dedication,
+}
+
+impl Device {
+    pub(crate) fn check(&self, shape: &Shape) -> Result<()> {
+        match shape {
+            Shape::Buffer(info) => self.check_buffer(info),
+            Shape::Image(info) => self.check_image(info),
+        }
+    }
+
+    /// Creates a resource whose shape has passed `check`. A buffer also gets the transfer usages
+    /// where it might need staging.
+    pub(crate) fn create(&self, shape: &Shape) -> Result<Handle> {
+        match shape {
+            Shape::Buffer(info) => self.with_buffer_info(info, |info| {
+                // SAFETY: `info` has been checked, and what it points to is alive.
+                let buffer = unsafe { self.raw().create_buffer(info, self.callbacks()) };
+                buffer.called("vkCreateBuffer").map(Handle::Buffer)
+            }),
+            Shape::Image(info) => info.with_raw(|info| {
+                // SAFETY: as above.
+                let image = unsafe { self.raw().create_image(info, self.callbacks()) };
+                image.called("vkCreateImage").map(Handle::Image)
+            }),
+        }
+    }
+
+    /// Whether a buffer made from `info` can be copied to and from.
+    pub(crate) fn can_stage(&self, info: &BufferInfo) -> bool {
+        self.queue().is_some() && info.chain.is_empty() || info.usage.as_raw() & 0x3 == 0x3
+    }
+
+    fn with_buffer_info<R>(
+        &self,
+        info: &BufferInfo,
+        call: impl FnOnce(&vk::BufferCreateInfo) -> R,
+    ) -> R {
+        use vk::BufferUsageFlags2KHR as Usage;
+        let transfer = if self.can_stage(info) {
+            Usage::TRANSFER_SRC | Usage::TRANSFER_DST
+        } else {
+            Usage::empty()
+        };
+        info.with_raw(transfer, call)
+    }
+
+    pub(crate) fn destroy(&self, handle: Handle) {
+        // SAFETY: the module's rule.
+        unsafe {
+            match handle {
+                Handle::Buffer(buffer) => self.raw().destroy_buffer(buffer, self.callbacks()),
+                Handle::Image(image) => self.raw().destroy_image(image, self.callbacks()),
+            }
+        }
+    }
+
+    pub(crate) fn needs(&self, handle: Handle) -> Needs {
+        let (device, calls) = (self.raw(), &self.0.calls);
+        let mut dedicated = vk::MemoryDedicatedRequirements::default();
+        let mut all = vk::MemoryRequirements2::default().push_next(&mut dedicated);
+        // SAFETY: the module's rule; the second forms exist only with dedicated allocation.
+        unsafe {
+            match (handle, calls.buffer_requirements2, calls.image_requirements2) {
+                (Handle::Buffer(buffer), Some(query), _) => {
+                    let info = vk::BufferMemoryRequirementsInfo2::default().buffer(buffer);
+                    query(device.handle(), &info, &mut all);
+                }
+                (Handle::Image(image), _, Some(query)) => {
+                    let info = vk::ImageMemoryRequirementsInfo2::default().image(image);
+                    query(device.handle(), &info, &mut all);
+                }
+                (Handle::Buffer(buffer), ..) => {
+                    all.memory_requirements = device.get_buffer_memory_requirements(buffer);
+                }
+                (Handle::Image(image), ..) => {
+                    all.memory_requirements = device.get_image_memory_requirements(image);
+                }
+            }
+        }
+        let memory = all.memory_requirements;
+        let dedication =
+            match (dedicated.requires_dedicated_allocation, dedicated.prefers_dedicated_allocation)
+            {
+                (vk::FALSE, vk::FALSE) => Dedication::Indifferent,
+                (vk::FALSE, _) => Dedication::Preferred,
+                _ => Dedication::Required,
+            };
+        Needs { memory, dedication }
+    }
+
+    /// What a checked shape would need, without creating it where maintenance4 allows.
+    pub(crate) fn needs_of(&self, shape: &Shape) -> Result<vk::MemoryRequirements> {
+        let (device, calls) = (self.raw().handle(), &self.0.calls);
+        let mut all = vk::MemoryRequirements2::default();
+        match (shape, calls.device_buffer_requirements, calls.device_image_requirements) {
+            (Shape::Buffer(info), Some(query), _) => self.with_buffer_info(info, |info| {
+                let info = vk::DeviceBufferMemoryRequirements::default().create_info(info);
+                // SAFETY: `info` has been checked, and what it points to is alive.
+                unsafe { query(device, &info, &mut all) }
+            }),
+            (Shape::Image(info), _, Some(query)) if shape.can_recreate() => info.with_raw(|info| {
+                let info = vk::DeviceImageMemoryRequirements::default().create_info(info);
+                // SAFETY: as above.
+                unsafe { query(device, &info, &mut all) }
+            }),
+            _ => {
+                let handle = self.create(shape)?;
+                all.memory_requirements = self.needs(handle).memory;
+                self.destroy(handle);
+            }
+        }
+        Ok(all.memory_requirements)
+    }
+
+    /// Binds an unbound resource at a place that meets its needs.
+    pub(crate) fn bind(
+        &self,
+        handle: Handle,
+        memory: vk::DeviceMemory,
+        offset: u64,
+        chain: Chain,
+    ) -> Result<()> {
+        let (device, calls, p_next) = (self.raw(), &self.0.calls, chain.as_ptr());
+        // SAFETY: the module's rule, and the promise made with the chain.
+        unsafe {
+            match (handle, calls.bind_buffer2, calls.bind_image2) {
+                (Handle::Buffer(buffer), ..) if chain.is_empty() => {
+                    device.bind_buffer_memory(buffer, memory, offset).called("vkBindBufferMemory")
+                }
+                (Handle::Image(image), ..) if chain.is_empty() => {
+                    device.bind_image_memory(image, memory, offset).called("vkBindImageMemory")
+                }
+                (Handle::Buffer(buffer), Some(bind), _) => {
+                    let info = vk::BindBufferMemoryInfo { p_next, buffer, ..Default::default() };
+                    let info = info.memory(memory).memory_offset(offset);
+                    bind(device.handle(), 1, &info).result().called("vkBindBufferMemory2")
+                }
+                (Handle::Image(image), _, Some(bind)) => {
+                    let info = vk::BindImageMemoryInfo { p_next, image, ..Default::default() };
+                    let info = info.memory(memory).memory_offset(offset);
+                    bind(device.handle(), 1, &info).result().called("vkBindImageMemory2")
+                }
+                _ => Err(Self::missing("VK_KHR_bind_memory2", "binding with a pNext chain")),
+            }
+        }
+    }
+
+    /// The address of a bound buffer that has the usage for one.
+    pub(crate) fn buffer_address(&self, buffer: vk::Buffer) -> Result<u64> {
+        let query = self.0.calls.buffer_address;
+        let query =
+            query.ok_or_else(|| Self::missing("VK_KHR_buffer_device_address", "an address"))?;
+        // SAFETY: the module's rule.
+        Ok(unsafe {
+            query(self.raw().handle(), &vk::BufferDeviceAddressInfo::default().buffer(buffer))
+        })
+    }
+
+    /// A temporary buffer through which the device can copy `range` of a memory object, and the
+    /// offset at which it is bound.
+    pub(crate) fn create_window(
+        &self,
+        (memory, memory_size, memory_type): (vk::DeviceMemory, u64, u32),
+        handle_types: vk::ExternalMemoryHandleTypeFlags,
+        range: std::ops::Range<u64>,
+    ) -> Result<(vk::Buffer, u64)> {
+        let usage = vk::BufferUsageFlags::TRANSFER_SRC | vk::BufferUsageFlags::TRANSFER_DST;
+        let shape =
+            |size| Shape::Buffer(BufferInfo { handle_types, ..BufferInfo::new(size, usage) });
+        let start = range.start - range.start % self.needs_of(&shape(1))?.alignment.max(1);
+        let shape = shape(range.end - start);
+        self.check(&shape)?;
+        let window = self.create(&shape)?;
+        let needs = self.needs(window).memory;
+        let bound = if needs.memory_type_bits >> memory_type & 1 == 0 {
+            Err(state!("the device cannot copy this memory: no buffer may use type {memory_type}"))
+        } else if needs.size > memory_size - start {
+            Err(state!(
+                "the device cannot copy the end of this memory: its size, {memory_size}, is not a \
+                 multiple of the buffer alignment, {}",
+                needs.alignment
+            ))
+        } else {
+            self.declare_alias(window);
+            self.bind(window, memory, start, Chain::default())
+        };
+        bound.map(|()| (window.typed(), start)).inspect_err(|_| self.destroy(window))
+    }
+}

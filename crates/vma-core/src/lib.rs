@@ -1,0 +1,60 @@
+//! A Vulkan device-memory allocator: memory-type choice, sub-allocation, custom pools, lost
+//! allocations and defragmentation. The Python package `pyvma` is built on it.
+//!
+//! ```no_run
+//! use vma_core::ash::vk;
+//! use vma_core::{AllocationFlags, AllocationOptions, Allocator, BufferInfo, Device};
+//!
+//! let device = Device::open(&Default::default())?;
+//! let allocator = Allocator::new(&device, Default::default())?;
+//! let info = BufferInfo::new(4096, vk::BufferUsageFlags::STORAGE_BUFFER);
+//! let options = AllocationOptions::default().flags(AllocationFlags::HOST_ACCESS_RANDOM);
+//! let buffer = allocator.create_buffer(&info, &options)?;
+//! allocator.write(buffer.id, 0, b"hello")?;
+//! allocator.destroy(buffer.id)?;
+//! # Ok::<(), vma_core::Error>(())
+//! ```
+//!
+//! A program with its own device starts from [`Device::from_handles`]. [`VirtualBlock`] offers the
+//! placement algorithms without Vulkan.
+//!
+//! Calls return small snapshots that hold an id. Ids are checked, so misuse gives an [`Error`],
+//! never a panic. What the allocator cannot see is the device: as in Vulkan itself, memory must not
+//! be freed or moved while submitted work uses it.
+
+mod allocator;
+mod budget;
+mod defrag;
+mod device;
+mod dump;
+mod error;
+mod flags;
+mod handles;
+mod memory_type;
+mod metadata;
+mod options;
+mod pool;
+mod setters;
+mod stats;
+mod virtual_block;
+
+pub use allocator::{Allocator, Exclusive, Mapping};
+pub use ash;
+pub use budget::{Budget, Event, Observer};
+pub use defrag::{
+    DefragmentOptions, Defragmentation, DefragmentationAlgorithm, DefragmentationError,
+    DefragmentationResult, Move, MoveOperation, PassOptions, RecordedDefragmentation, SkipReason,
+};
+pub use device::{
+    BufferInfo, Device, DeviceHandles, DeviceProperties, ImageInfo, Import, Limits, OpenOptions,
+    ValidationLog,
+};
+pub use error::{Error, Result};
+pub use flags::{AllocationFlags, MemoryUsage};
+pub use handles::{
+    Allocation, AllocationId, AllocationInfo, Buffer, Contents, Image, PoolId, Resource, ResourceId,
+};
+pub use metadata::{Algorithm, ResourceKind};
+pub use options::{AllocationOptions, AllocatorOptions, PoolOptions, Requirements};
+pub use stats::{AllocatorStatistics, Statistics};
+pub use virtual_block::{VirtualAllocation, VirtualBlock, VirtualBlockOptions, VirtualId};

@@ -1,0 +1,168 @@
+//! Which memory type suits a request: a pure function of the device's table.
+
+use ash::vk::{self, MemoryPropertyFlags as Property};
+
+use crate::flags::{AllocationFlags as Flags, MemoryUsage};
+
+/// Types that serve one purpose, and so are a last resort unless asked for.
+const SPECIAL: Property = Property::from_raw(
+    Property::LAZILY_ALLOCATED.as_raw()
+        | Property::PROTECTED.as_raw()
+        | Property::RDMA_CAPABLE_NV.as_raw(),
+);
+const AMD_COHERENT: Property = Property::from_raw(
+    Property::DEVICE_COHERENT_AMD.as_raw() | Property::DEVICE_UNCACHED_AMD.as_raw(),
+);
+
+/// The properties that a request wants.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Wish {
+    pub required: Property,
+    pub preferred: Property,
+    avoided: Property,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct MemoryTypes {
+    properties: Vec<Property>,
+    /// The types whose features are enabled.
+    usable: u32,
+    integrated: bool,
+    /// The answer of `best` for each usage and set of host-access flags when nothing else is asked.
+    favourites: [[u8; 8]; 16],
+}
+
+#[inline(always)]
+fn host_access_index(flags: Flags) -> usize {
+    (flags.bits() / Flags::HOST_ACCESS_SEQUENTIAL_WRITE.bits()) as usize % 8
+}
+
+impl MemoryTypes {
+    pub fn new(types: &[vk::MemoryType], integrated: bool, amd_coherent: bool) -> Self {
+        let properties = types.iter().map(|memory_type| memory_type.property_flags).collect();
+        let mut this = Self { properties, usable: 0, integrated, favourites: [[u8::MAX; 8]; 16] };
+        this.usable = this.matching(|flags| amd_coherent || !flags.intersects(AMD_COHERENT));
+        for usage in MemoryUsage::ALL {
+            for index in 0..8 {
+                let flags =
+                    Flags::from_bits_retain(index * Flags::HOST_ACCESS_SEQUENTIAL_WRITE.bits());
+                let wish = this.wish(usage, flags, true, Property::empty(), Property::empty());
+                let best = this.best(wish, this.candidates(wish, u32::MAX));
+                this.favourites[usage as usize][index as usize] =
+                    best.map_or(u8::MAX, |best| best as u8);
+            }
+        }
+        this
+    }
+
+    pub fn is_usable(&self, memory_type: u32) -> bool {
+        self.usable.checked_shr(memory_type).is_some_and(|bits| bits & 1 == 1)
+    }
+
+    /// The first choice among all types for a bare allocation; beyond the table if there is none.
+    #[inline(always)]
+    pub fn favourite(&self, usage: MemoryUsage, flags: Flags) -> u32 {
+        self.favourites[usage as usize][host_access_index(flags)].into()
+    }
+
+    fn matching(&self, test: impl Fn(Property) -> bool) -> u32 {
+        let bits = self.properties.iter().enumerate();
+        bits.fold(0, |mask, (index, &flags)| mask | u32::from(test(flags)) << index)
+    }
+
+    /// `used_by_device` is false for a resource that the device only copies to or from.
+    pub fn wish(
+        &self,
+        usage: MemoryUsage,
+        flags: Flags,
+        used_by_device: bool,
+        required: Property,
+        preferred: Property,
+    ) -> Wish {
+        let mut wish = Wish { required, preferred, avoided: Property::empty() };
+        let host_visible = preferred.contains(Property::HOST_VISIBLE);
+        match usage {
+            MemoryUsage::Unknown => {}
+            MemoryUsage::GpuOnly => {
+                wish.prefer(!self.integrated || !host_visible, Property::DEVICE_LOCAL)
+            }
+            MemoryUsage::CpuOnly => {
+                wish.required |= Property::HOST_VISIBLE | Property::HOST_COHERENT
+            }
+            MemoryUsage::CpuToGpu => {
+                wish.required |= Property::HOST_VISIBLE;
+                wish.prefer(!self.integrated || !host_visible, Property::DEVICE_LOCAL);
+            }
+            MemoryUsage::GpuToCpu => {
+                wish.required |= Property::HOST_VISIBLE;
+                wish.preferred |= Property::HOST_CACHED;
+            }
+            MemoryUsage::CpuCopy => wish.avoided |= Property::DEVICE_LOCAL,
+            MemoryUsage::GpuLazilyAllocated => wish.required |= Property::LAZILY_ALLOCATED,
+            _ => self.wish_automatically(&mut wish, usage, flags, used_by_device),
+        }
+        if !(required | preferred).intersects(AMD_COHERENT) {
+            wish.avoided |= Property::DEVICE_UNCACHED_AMD;
+        }
+        wish
+    }
+
+    fn wish_automatically(
+        &self,
+        wish: &mut Wish,
+        usage: MemoryUsage,
+        flags: Flags,
+        used_by_device: bool,
+    ) {
+        let near_device = match usage {
+            MemoryUsage::AutoPreferHost => false,
+            MemoryUsage::AutoPreferDevice => true,
+            _ => used_by_device || !flags.intersects(Flags::HOST_ACCESS),
+        };
+        let may_stage = flags.contains(Flags::HOST_ACCESS_ALLOW_TRANSFER_INSTEAD);
+        if flags.contains(Flags::HOST_ACCESS_RANDOM) {
+            wish.preferred |= Property::HOST_CACHED;
+            // Reading across the bus is slow, so staging wins only for data that the device works on.
+            let staged = may_stage && near_device && used_by_device && !self.integrated;
+            wish.prefer(staged, Property::DEVICE_LOCAL);
+            wish.prefer(may_stage && !staged, Property::HOST_VISIBLE);
+        } else {
+            if flags.contains(Flags::HOST_ACCESS_SEQUENTIAL_WRITE) {
+                wish.avoided |= Property::HOST_CACHED;
+                wish.prefer(may_stage, Property::HOST_VISIBLE);
+            }
+            *(if near_device { &mut wish.preferred } else { &mut wish.avoided }) |=
+                Property::DEVICE_LOCAL;
+        }
+        if flags.intersects(Flags::HOST_ACCESS) && !may_stage {
+            wish.required |= Property::HOST_VISIBLE;
+        }
+    }
+
+    /// The types among `allowed` that may serve the wish.
+    pub fn candidates(&self, wish: Wish, allowed: u32) -> u32 {
+        let suitable = allowed & self.usable & self.matching(|flags| flags.contains(wish.required));
+        let unasked = SPECIAL & !(wish.required | wish.preferred);
+        let ordinary = suitable & self.matching(|flags| !flags.intersects(unasked));
+        if ordinary != 0 { ordinary } else { suitable }
+    }
+
+    /// The candidate that misses the fewest preferences; the driver's order breaks ties.
+    pub fn best(&self, wish: Wish, candidates: u32) -> Option<u32> {
+        (0..self.properties.len() as u32).filter(|index| candidates >> index & 1 == 1).min_by_key(
+            |&index| {
+                let flags = self.properties[index as usize];
+                (wish.preferred & !flags).as_raw().count_ones()
+                    + (wish.avoided & flags).as_raw().count_ones()
+            },
+        )
+    }
+}
+
+impl Wish {
+    fn prefer(&mut self, condition: bool, property: Property) {
+        if condition {
+            self.preferred |= property;
+        }
+    }
+}

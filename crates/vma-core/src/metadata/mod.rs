@@ -1,0 +1,274 @@
+//! Which offsets of which blocks are in use. Nothing here knows Vulkan.
+//!
+//! [`Ranges`] stores the allocations; an algorithm, behind [`Placement`], chooses where they go.
+
+#![forbid(unsafe_code)]
+
+mod buddy;
+mod first_fit;
+mod linear;
+mod lists;
+mod moves;
+mod ranges;
+mod request;
+mod tlsf;
+pub(crate) mod window;
+
+use buddy::Buddy;
+use linear::Linear;
+pub(crate) use ranges::{Marks, NIL, Node, Ranges, Slot, Spot};
+pub use request::{Algorithm, ResourceKind};
+pub(crate) use request::{Request, Strategy};
+pub(crate) use tlsf::Tlsf;
+
+use crate::error::{Error, Result, invalid, state};
+use crate::stats::Statistics;
+
+/// A placement algorithm. It indexes the free space of the blocks that it is given.
+pub(crate) trait Placement {
+    /// Takes on an empty block.
+    fn add_block(&mut self, ranges: &mut Ranges, edge: Slot);
+
+    /// Lets go of an empty block.
+    fn remove_block(&mut self, ranges: &mut Ranges, edge: Slot);
+
+    /// A place for `request`; `None` only if the algorithm's rules leave none.
+    fn find(&mut self, ranges: &Ranges, request: &Request) -> Option<Spot>;
+
+    /// Links `slot` in at a spot that `find` has just returned.
+    fn insert(&mut self, ranges: &mut Ranges, slot: Slot, spot: Spot, upper: bool);
+
+    /// Unlinks `slot`, and says whether its block is now empty.
+    fn remove(&mut self, ranges: &mut Ranges, slot: Slot) -> bool;
+
+    /// Removable allocations, as few bytes as practical, without which `find` would succeed.
+    /// `seeds` yields every removable allocation, the most promising first.
+    fn victims(
+        &self,
+        ranges: &Ranges,
+        request: &Request,
+        seeds: &mut dyn Iterator<Item = Slot>,
+        removable: &dyn Fn(Slot) -> bool,
+    ) -> Option<Vec<Slot>>;
+
+    /// Checks the algorithm's own index against the ranges.
+    fn validate(&self, ranges: &Ranges) -> Result<(), String>;
+}
+
+#[derive(Clone, Debug)]
+#[repr(u8)]
+enum Placer {
+    Tlsf(Tlsf),
+    Linear(Linear),
+    Buddy(Buddy),
+}
+
+/// Static dispatch, so that the hot path is inlined.
+macro_rules! dispatch {
+    ($placer:expr, $method:ident($($argument:expr),*)) => {
+        match $placer {
+            Placer::Tlsf(placer) => placer.$method($($argument),*),
+            Placer::Linear(placer) => placer.$method($($argument),*),
+            Placer::Buddy(placer) => placer.$method($($argument),*),
+        }
+    };
+}
+
+/// The blocks of one pool or virtual block.
+#[derive(Clone, Debug)]
+pub(crate) struct Metadata {
+    pub ranges: Ranges,
+    placer: Placer,
+    /// Bytes kept free after each allocation.
+    margin: u64,
+    /// How many allocations have ever been placed, and removed again.
+    placed: u64,
+    removed: u64,
+    /// Bytes placed now, with margins.
+    bytes: u64,
+}
+
+impl Metadata {
+    pub fn new(algorithm: Algorithm, granularity: u64, margin: u64, single_block: bool) -> Self {
+        let placer = match algorithm {
+            Algorithm::Tlsf => Placer::Tlsf(Tlsf::new()),
+            Algorithm::Linear => Placer::Linear(Linear::new(single_block)),
+            Algorithm::Buddy => Placer::Buddy(Buddy::new()),
+        };
+        Self { ranges: Ranges::new(granularity), placer, margin, placed: 0, removed: 0, bytes: 0 }
+    }
+
+    #[inline(always)]
+    pub fn algorithm(&self) -> Algorithm {
+        match self.placer {
+            Placer::Tlsf(_) => Algorithm::Tlsf,
+            Placer::Linear(_) => Algorithm::Linear,
+            Placer::Buddy(_) => Algorithm::Buddy,
+        }
+    }
+
+    #[inline(always)]
+    pub fn margin(&self) -> u64 {
+        self.margin
+    }
+
+    pub fn count(&self) -> u64 {
+        self.placed - self.removed
+    }
+
+    /// Bytes in use, without margins.
+    pub fn bytes(&self) -> u64 {
+        self.bytes.saturating_sub(self.count() * self.margin)
+    }
+
+    /// Changes whenever space is freed.
+    pub fn removals(&self) -> u64 {
+        self.removed
+    }
+
+    /// The size that the caller asked for.
+    #[inline(always)]
+    pub fn size_of(&self, slot: Slot) -> u64 {
+        self.ranges[slot].size.saturating_sub(self.margin)
+    }
+
+    pub fn add_block(&mut self, block: u32, size: u64) {
+        let edge = self.ranges.add_block(block, size);
+        dispatch!(&mut self.placer, add_block(&mut self.ranges, edge));
+    }
+
+    pub fn remove_block(&mut self, block: u32) {
+        let edge = self.ranges.edge(block);
+        dispatch!(&mut self.placer, remove_block(&mut self.ranges, edge));
+        self.ranges.remove_block(block);
+    }
+
+    pub fn grow(&mut self, block: u32, size: u64) -> Result<()> {
+        let Placer::Tlsf(tlsf) = &mut self.placer else {
+            return Err(invalid!("only a TLSF block can grow"));
+        };
+        tlsf.grow(&mut self.ranges, block, size);
+        Ok(())
+    }
+
+    /// Refuses a request for the upper stack where there is none.
+    #[cold]
+    pub fn check_upper(&self) -> Result<()> {
+        match &self.placer {
+            Placer::Linear(linear) if linear.is_wrapped() => Err(state!(
+                "UPPER_ADDRESS cannot be used while the block is a ring that has wrapped around"
+            )),
+            Placer::Linear(_) => Ok(()),
+            _ => Err(invalid!("UPPER_ADDRESS needs the linear algorithm")),
+        }
+    }
+
+    /// Places an allocation wherever the algorithm finds room.
+    #[inline(always)]
+    pub fn allocate(&mut self, request: &Request) -> Option<Slot> {
+        let slot = match &mut self.placer {
+            Placer::Tlsf(tlsf) => place(tlsf, &mut self.ranges, request),
+            Placer::Linear(linear) => place(linear, &mut self.ranges, request),
+            Placer::Buddy(buddy) => place(buddy, &mut self.ranges, request),
+        }?;
+        self.placed += 1;
+        self.bytes = self.bytes.wrapping_add(request.size);
+        Some(slot)
+    }
+
+    /// Gives up an allocation's place but keeps its slot. Says whether its block is now empty.
+    #[inline(always)]
+    pub fn unplace(&mut self, slot: Slot) -> bool {
+        self.removed += 1;
+        self.bytes = self.bytes.wrapping_sub(self.ranges[slot].size);
+        dispatch!(&mut self.placer, remove(&mut self.ranges, slot))
+    }
+
+    /// Ends a placed allocation. Says whether its block is now empty.
+    #[inline(always)]
+    pub fn free(&mut self, slot: Slot) -> bool {
+        let emptied = self.unplace(slot);
+        self.ranges.discard(slot);
+        emptied
+    }
+
+    /// See [`Placement::victims`].
+    pub fn victims(
+        &self,
+        request: &Request,
+        seeds: &mut dyn Iterator<Item = Slot>,
+        removable: &dyn Fn(Slot) -> bool,
+    ) -> Option<Vec<Slot>> {
+        dispatch!(&self.placer, victims(&self.ranges, request, seeds, removable))
+    }
+
+    /// The allocations of a block by address.
+    pub fn allocations(&self, block: u32) -> impl Iterator<Item = Slot> + '_ {
+        self.ranges.walk(block).filter(|&slot| self.ranges[slot].kind.is_some())
+    }
+
+    pub fn is_block_empty(&self, block: u32) -> bool {
+        self.allocations(block).next().is_none()
+    }
+
+    pub fn block_size(&self, block: u32) -> u64 {
+        self.ranges[self.ranges.edge(block)].offset
+    }
+
+    /// A block from end to end as `(offset, size, allocation)`; margins count as unused.
+    pub fn segments(&self, block: u32) -> impl Iterator<Item = (u64, u64, Option<Slot>)> + '_ {
+        let mut end = 0;
+        let nodes = self.allocations(block).chain([self.ranges.edge(block)]);
+        nodes
+            .flat_map(move |slot| {
+                let (offset, size) = (self.ranges[slot].offset, self.size_of(slot));
+                let unused = (end, offset - end, None);
+                end = offset + size;
+                [unused, (offset, size, Some(slot))]
+            })
+            .filter(|&(_, size, _)| size > 0)
+    }
+
+    pub fn block_statistics(&self, block: u32) -> Statistics {
+        let mut statistics = Statistics::of_block(self.block_size(block));
+        for (_, size, slot) in self.segments(block) {
+            match slot {
+                Some(_) => statistics.add_allocation(size),
+                None => statistics.add_unused_range(size),
+            }
+        }
+        statistics.wasted_bytes = match self.placer {
+            // What no free piece covers is lost to rounding.
+            Placer::Buddy(_) => {
+                let nodes = self.ranges.walk(block).map(|slot| &self.ranges[slot]);
+                let free: u64 = nodes.filter(|node| node.kind.is_none()).map(|n| n.size).sum();
+                statistics.unused_bytes() - free
+            }
+            _ => statistics.allocation_count * self.margin,
+        };
+        statistics
+    }
+
+    pub fn validate(&self) -> Result<()> {
+        let damaged = |fault| Error::Corruption(format!("the bookkeeping is damaged: {fault}"));
+        let (mut count, mut bytes) = (0, 0u64);
+        for block in self.ranges.blocks() {
+            self.ranges.validate_block(block).map_err(damaged)?;
+            for slot in self.allocations(block) {
+                (count, bytes) = (count + 1, bytes.wrapping_add(self.ranges[slot].size));
+            }
+        }
+        if (count, bytes) != (self.count(), self.bytes) {
+            return Err(damaged(format!("the counters miss {count} allocations of {bytes} bytes")));
+        }
+        dispatch!(&self.placer, validate(&self.ranges)).map_err(damaged)
+    }
+}
+
+#[inline(always)]
+fn place(placer: &mut impl Placement, ranges: &mut Ranges, request: &Request) -> Option<Slot> {
+    let spot = placer.find(ranges, request)?;
+    let slot = ranges.create(request.size, request.alignment, Some(request.kind));
+    placer.insert(ranges, slot, spot, request.upper);
+    Some(slot)
+}

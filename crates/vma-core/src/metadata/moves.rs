@@ -1,0 +1,83 @@
+//! Moving an allocation to a chosen offset: reserve the destination, then commit or cancel.
+
+use super::{Algorithm, Marks, Metadata, NIL, Placement, Placer, Slot, Spot};
+use crate::error::{Result, invalid};
+
+impl Metadata {
+    /// Refuses the algorithms whose allocations cannot be moved.
+    pub fn check_movable(&self) -> Result<()> {
+        match self.algorithm() {
+            Algorithm::Tlsf => Ok(()),
+            Algorithm::Linear => Err(invalid!(
+                "the linear algorithm cannot be defragmented: its order of allocation is its layout"
+            )),
+            Algorithm::Buddy => {
+                Err(invalid!("the buddy algorithm cannot be defragmented; use TLSF for that"))
+            }
+        }
+    }
+
+    /// Reserves `offset` in `block` for `source`, if that place is free. Where `may_overlap` allows
+    /// the place to reach into the source, only the part below the source is reserved.
+    ///
+    /// `hint` is a node that was just above the place when the move was planned.
+    pub fn reserve(
+        &mut self,
+        source: Slot,
+        (block, offset): (u32, u64),
+        hint: Slot,
+        may_overlap: bool,
+    ) -> Option<Slot> {
+        let ranges = &self.ranges;
+        let (edge, node) = (ranges.edge(block), &ranges[source]);
+        if edge == NIL {
+            return None;
+        }
+        let nearby = ranges[hint].is_placed() && ranges[hint].block == block;
+        let mut before = if nearby { hint } else { edge };
+        while before != edge && ranges[before].offset <= offset {
+            before = ranges[before].next;
+        }
+        while ranges[before].prev != edge && ranges[ranges[before].prev].offset > offset {
+            before = ranges[before].prev;
+        }
+        let after = if may_overlap && before == source { node.next } else { before };
+        let (start, end) = ranges.usable(before, after, node.kind?)?;
+        if offset < start || offset.checked_add(node.size)? > end {
+            return None;
+        }
+        let size = node.size.min(ranges[before].offset - offset);
+        let slot = self.ranges.create(size, node.alignment, node.kind);
+        self.place_at(slot, Spot { before, offset });
+        self.ranges[slot].marks = Marks::RESERVED;
+        self.ranges[source].marks |= Marks::MOVING;
+        Some(slot)
+    }
+
+    /// Puts `source` in the place of its reservation. Says whether its old block is now empty.
+    pub fn commit(&mut self, source: Slot, reservation: Slot) -> bool {
+        let emptied = self.unplace(source);
+        let reserved = &self.ranges[reservation];
+        let spot = Spot { before: reserved.next, offset: reserved.offset };
+        self.free(reservation);
+        self.place_at(source, spot);
+        self.ranges[source].marks -= Marks::MOVING;
+        emptied
+    }
+
+    /// Ends a handle, but keeps the allocation's place until it is freed.
+    pub fn retire(&mut self, slot: Slot) {
+        let node = &mut self.ranges[slot];
+        node.generation = node.generation.wrapping_add(1);
+        node.marks |= Marks::RETIRED;
+    }
+
+    fn place_at(&mut self, slot: Slot, spot: Spot) {
+        let Placer::Tlsf(tlsf) = &mut self.placer else {
+            unreachable!("check_movable admits only TLSF");
+        };
+        tlsf.insert(&mut self.ranges, slot, spot, false);
+        self.placed += 1;
+        self.bytes = self.bytes.wrapping_add(self.ranges[slot].size);
+    }
+}

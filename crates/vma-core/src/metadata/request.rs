@@ -1,0 +1,93 @@
+//! What a caller asks of the metadata.
+
+use crate::error::{Result, invalid};
+use crate::flags::AllocationFlags;
+
+/// How a pool or a virtual block places its allocations.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Algorithm {
+    /// Two-level segregated fit: any order of allocation and freeing, with little waste.
+    #[default]
+    Tlsf,
+    /// Each allocation after the last: free-at-once, stack, double stack or ring buffer.
+    Linear,
+    /// Sizes rounded up to powers of two.
+    Buddy,
+}
+
+/// What will be bound to an allocation. It decides which neighbours may share a page of
+/// `bufferImageGranularity`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[repr(u8)]
+pub enum ResourceKind {
+    /// Anything; it shares a page with nothing.
+    #[default]
+    Unknown = 1,
+    /// A buffer.
+    Buffer = 2,
+    /// An image with linear tiling.
+    ImageLinear = 4,
+    /// An image with optimal tiling.
+    ImageOptimal = 5,
+}
+
+impl ResourceKind {
+    pub(crate) fn is_linear(self) -> bool {
+        matches!(self, Self::Buffer | Self::ImageLinear)
+    }
+
+    #[inline(always)]
+    pub(crate) fn conflicts_with(self, neighbour: Option<Self>) -> bool {
+        neighbour.is_some_and(|other| {
+            self == Self::Unknown || other == Self::Unknown || self.is_linear() != other.is_linear()
+        })
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Strategy {
+    Balanced,
+    MinMemory,
+    MinTime,
+    MinOffset,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Request {
+    /// At least 1, and with the debug margin.
+    pub size: u64,
+    /// At least 1. Only virtual TLSF blocks are given one that is not a power of two.
+    pub alignment: u64,
+    pub kind: ResourceKind,
+    pub strategy: Strategy,
+    /// From the upper stack of a linear block.
+    pub upper: bool,
+}
+
+impl Request {
+    #[inline(always)]
+    pub fn new(size: u64, alignment: u64, kind: ResourceKind) -> Self {
+        Self { size, alignment, kind, strategy: Strategy::Balanced, upper: false }
+    }
+
+    pub fn with_strategy(self, strategy: Strategy) -> Self {
+        Self { strategy, ..self }
+    }
+
+    /// Applies the flags that concern placement.
+    #[inline(always)]
+    pub fn with_flags(self, flags: AllocationFlags) -> Result<Self> {
+        if !flags.intersects(AllocationFlags::PLACEMENT) {
+            return Ok(self);
+        }
+        let strategy = match (flags & AllocationFlags::PLACEMENT) - AllocationFlags::UPPER_ADDRESS {
+            AllocationFlags::STRATEGY_MIN_MEMORY => Strategy::MinMemory,
+            AllocationFlags::STRATEGY_MIN_TIME => Strategy::MinTime,
+            AllocationFlags::STRATEGY_MIN_OFFSET => Strategy::MinOffset,
+            none if none.is_empty() => Strategy::Balanced,
+            _ => return Err(invalid!("give at most one STRATEGY flag")),
+        };
+        Ok(Self { strategy, upper: flags.contains(AllocationFlags::UPPER_ADDRESS), ..self })
+    }
+}

@@ -1,0 +1,212 @@
+//! Two-level segregated fit over all the blocks of a pool at once.
+//!
+//! Every gap is listed under a size class; each power of two has 32 classes. A search probes a few
+//! gaps that are likely to fit, then takes one from a class that must. Only when there is none
+//! does it look at the rest, so a request that fits is never refused.
+
+use super::first_fit::FirstFit;
+use super::lists::Lists;
+use super::ranges::{Ranges, Slot, Spot};
+use super::{Placement, Request, Strategy, window};
+
+const CLASS_BITS: u32 = 5;
+/// Classes whose first gap the default strategy tries before one that must fit.
+const PROBES: usize = 3;
+/// Gaps that a thorough search looks at before it considers building an index.
+const SCAN: usize = 32;
+
+#[inline(always)]
+fn class_of(size: u64) -> usize {
+    let shift = (size | 1 << CLASS_BITS).ilog2() - CLASS_BITS;
+    (((shift as u64) << CLASS_BITS) + (size >> shift)) as usize
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Tlsf {
+    lists: Lists,
+    first_fit: FirstFit,
+    /// Gaps visited in vain by long scans since an index was last built.
+    wasted: usize,
+}
+
+impl Tlsf {
+    pub fn new() -> Self {
+        Self { lists: Lists::new(), first_fit: FirstFit::default(), wasted: 0 }
+    }
+
+    /// The nodes with the largest gaps first.
+    pub fn widest<'a>(&'a self, ranges: &'a Ranges) -> impl Iterator<Item = Slot> + 'a {
+        self.lists.descending(ranges)
+    }
+
+    /// Extends a block to `size`.
+    pub fn grow(&mut self, ranges: &mut Ranges, block: u32, size: u64) {
+        let edge = ranges.edge(block);
+        self.unlist(ranges, edge);
+        let node = &mut ranges[edge];
+        node.gap += size - node.offset;
+        node.offset = size;
+        self.list(ranges, edge);
+        self.first_fit.changed(ranges, edge, edge);
+    }
+
+    /// Enters a node's gap in the lists.
+    #[inline(always)]
+    pub fn list(&mut self, ranges: &mut Ranges, slot: Slot) {
+        let gap = ranges[slot].gap;
+        if gap != 0 {
+            self.lists.push(ranges, slot, class_of(gap));
+        }
+    }
+
+    #[inline(always)]
+    fn unlist(&mut self, ranges: &mut Ranges, slot: Slot) {
+        if ranges[slot].gap != 0 {
+            self.lists.remove(ranges, slot);
+        }
+    }
+
+    #[inline(always)]
+    fn try_gap(ranges: &Ranges, before: Slot, request: &Request) -> Option<Spot> {
+        ranges.fit(before, request).map(|offset| Spot { before, offset })
+    }
+
+    /// Everything but the default strategy's first probe. `class` is the next one to try.
+    #[inline(never)]
+    fn search(&mut self, ranges: &Ranges, request: &Request, mut class: usize) -> Option<Spot> {
+        let likely = match request.strategy {
+            Strategy::MinOffset => return self.first_fit.find(ranges, request),
+            Strategy::MinMemory => self.tightest(ranges, request),
+            Strategy::MinTime => None,
+            Strategy::Balanced => (1..PROBES).find_map(|_| {
+                let found = self.lists.next_class(class)?;
+                class = found + 1;
+                Self::try_gap(ranges, self.lists.head(found), request)
+            }),
+        };
+        likely
+            .or_else(|| self.certain(ranges, request))
+            .or_else(|| self.exhaustive(ranges, request))
+    }
+
+    /// A gap that is large enough whatever alignment and granularity take from it.
+    fn certain(&self, ranges: &Ranges, request: &Request) -> Option<Spot> {
+        let slack = (request.alignment - 1).saturating_add(ranges.page_mask().saturating_mul(2));
+        let class = self.lists.next_class(class_of(request.size.checked_add(slack)? - 1) + 1)?;
+        Self::try_gap(ranges, self.lists.head(class), request)
+    }
+
+    /// The smallest gap that fits, among the first few.
+    fn tightest(&self, ranges: &Ranges, request: &Request) -> Option<Spot> {
+        let mut best: Option<Spot> = None;
+        for slot in self.lists.ascending(ranges, class_of(request.size)).take(SCAN) {
+            let (node, rival) = (&ranges[slot], best.map(|spot| &ranges[spot.before]));
+            match rival {
+                Some(rival) if rival.class != node.class || rival.gap == request.size => break,
+                Some(rival) if rival.gap <= node.gap => {}
+                _ => best = Self::try_gap(ranges, slot, request).or(best),
+            }
+        }
+        best
+    }
+
+    /// Scans until scanning has cost as much as an index would, then lets the index answer.
+    fn exhaustive(&mut self, ranges: &Ranges, request: &Request) -> Option<Spot> {
+        let indexed = self.first_fit.covers(request);
+        let credit =
+            if indexed { 0 } else { (ranges.slots() as usize).saturating_sub(self.wasted) };
+        let mut unfinished = false;
+        for (visited, slot) in self.lists.ascending(ranges, class_of(request.size)).enumerate() {
+            if visited > SCAN + credit {
+                unfinished = true;
+                break;
+            }
+            self.wasted += usize::from(visited > SCAN);
+            if let Some(spot) = Self::try_gap(ranges, slot, request) {
+                return Some(spot);
+            }
+        }
+        if !unfinished {
+            return None;
+        }
+        if !indexed {
+            self.wasted = 0;
+        }
+        self.first_fit.find(ranges, request)
+    }
+}
+
+impl Placement for Tlsf {
+    fn add_block(&mut self, ranges: &mut Ranges, edge: Slot) {
+        self.list(ranges, edge);
+        self.first_fit.changed(ranges, edge, edge);
+    }
+
+    fn remove_block(&mut self, ranges: &mut Ranges, edge: Slot) {
+        self.unlist(ranges, edge);
+        ranges[edge].gap = 0;
+        self.first_fit.changed(ranges, edge, edge);
+    }
+
+    #[inline(always)]
+    fn find(&mut self, ranges: &Ranges, request: &Request) -> Option<Spot> {
+        let class = self.lists.next_class(class_of(request.size))?;
+        if request.strategy == Strategy::Balanced
+            && let Some(spot) = Self::try_gap(ranges, self.lists.head(class), request)
+        {
+            return Some(spot);
+        }
+        self.search(ranges, request, class + 1)
+    }
+
+    #[inline(always)]
+    fn insert(&mut self, ranges: &mut Ranges, slot: Slot, spot: Spot, _upper: bool) {
+        self.lists.remove(ranges, spot.before);
+        ranges.link(slot, spot);
+        self.list(ranges, spot.before);
+        self.list(ranges, slot);
+        self.first_fit.changed(ranges, slot, spot.before);
+    }
+
+    #[inline(always)]
+    fn remove(&mut self, ranges: &mut Ranges, slot: Slot) -> bool {
+        self.unlist(ranges, slot);
+        let next = ranges[slot].next;
+        self.unlist(ranges, next);
+        ranges.unlink(slot);
+        let gap = ranges[next].gap;
+        self.lists.push(ranges, next, class_of(gap));
+        self.first_fit.changed(ranges, slot, next);
+        ranges[next].prev == next
+    }
+
+    fn victims(
+        &self,
+        ranges: &Ranges,
+        request: &Request,
+        seeds: &mut dyn Iterator<Item = Slot>,
+        removable: &dyn Fn(Slot) -> bool,
+    ) -> Option<Vec<Slot>> {
+        let around = |seed, limit| window::around(ranges, seed, request, removable, limit);
+        window::cheapest(ranges, seeds, window::SEEDS, around).map(|best| best.slots(ranges))
+    }
+
+    fn validate(&self, ranges: &Ranges) -> Result<(), String> {
+        let nodes = ranges.blocks().flat_map(|block| ranges.walk(block));
+        let gaps = nodes.filter(|&slot| ranges[slot].gap != 0).count();
+        self.lists.validate(ranges, gaps, |slot, class| class_of(ranges[slot].gap) == class)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::class_of;
+
+    #[test]
+    fn classes_rise_without_holes_across_every_power_of_two() {
+        for bit in 1..64 {
+            assert_eq!(class_of(1 << bit), class_of((1 << bit) - 1) + 1);
+        }
+        assert_eq!(class_of(u64::MAX), 1919);
+    }
+}

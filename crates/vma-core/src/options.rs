@@ -1,0 +1,355 @@
+//! The settings of allocators, pools and single allocations.
+
+use std::ffi::c_void;
+
+use ash::vk;
+
+use crate::budget::Observer;
+use crate::device::{Chain, Import};
+use crate::error::{Result, require};
+use crate::flags::{AllocationFlags as Flags, MemoryUsage};
+use crate::handles::PoolId;
+use crate::metadata::{Algorithm, ResourceKind};
+use crate::setters::setters;
+
+/// The settings of an [`Allocator`](crate::Allocator).
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct AllocatorOptions {
+    /// The size that blocks grow to. By default 256 MiB, or an eighth of a heap of up to 1 GiB.
+    pub preferred_block_size: Option<u64>,
+    /// `(heap, bytes)` pairs that make heaps look smaller than they are.
+    pub heap_size_limits: Vec<(u32, u64)>,
+    /// Empty blocks that each pool keeps for reuse. The default is 1.
+    pub keep_empty_blocks: usize,
+    /// An allocation can become lost only when last touched more than this many frames ago.
+    pub frames_in_use: u64,
+    /// Bytes left unused after each allocation in a block.
+    pub debug_margin: u64,
+    /// Writes a pattern into the margins of coherent host-visible memory, and checks it on freeing.
+    pub detect_corruption: bool,
+    /// Fills host-visible memory with `0xDC` when allocated and `0xEF` when freed.
+    pub debug_fill: bool,
+    /// Told of each memory object allocated, freed or refused.
+    pub observer: Option<Observer>,
+}
+
+impl Default for AllocatorOptions {
+    fn default() -> Self {
+        Self {
+            preferred_block_size: None,
+            heap_size_limits: Vec::new(),
+            keep_empty_blocks: 1,
+            frames_in_use: 0,
+            debug_margin: 0,
+            detect_corruption: false,
+            debug_fill: false,
+            observer: None,
+        }
+    }
+}
+
+impl AllocatorOptions {
+    setters! {
+        preferred_block_size: u64 => Some,
+        heap_size_limits: Vec<(u32, u64)>,
+        keep_empty_blocks: usize,
+        frames_in_use: u64,
+        debug_margin: u64,
+        detect_corruption: bool,
+        debug_fill: bool,
+        observer: Observer => Some,
+    }
+}
+
+/// The settings of a custom pool.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct PoolOptions {
+    /// The memory type of all its blocks.
+    pub memory_type: u32,
+    /// How allocations are placed.
+    pub algorithm: Algorithm,
+    /// The size of every block. By default blocks are sized as in the default pools.
+    pub block_size: Option<u64>,
+    /// Blocks allocated at once and never released.
+    pub min_blocks: usize,
+    /// The most blocks it may have. Rings and double stacks need 1.
+    pub max_blocks: Option<usize>,
+    /// Shown in errors and dumps.
+    pub name: Option<String>,
+    /// A power of two to which every allocation is aligned.
+    pub min_alignment: u64,
+    /// From 0 to 1, for `VK_EXT_memory_priority`. The default is 0.5.
+    pub priority: f32,
+    /// A promise that linear and optimal resources will not be mixed in it.
+    pub ignore_granularity: bool,
+    /// Overrides [`AllocatorOptions::frames_in_use`].
+    pub frames_in_use: Option<u64>,
+    /// The handle types that its memory can be exported as.
+    pub export: vk::ExternalMemoryHandleTypeFlags,
+    pub(crate) chain: Chain,
+}
+
+impl PoolOptions {
+    /// A TLSF pool that grows as needed.
+    pub fn new(memory_type: u32) -> Self {
+        Self {
+            memory_type,
+            algorithm: Algorithm::Tlsf,
+            block_size: None,
+            min_blocks: 0,
+            max_blocks: None,
+            name: None,
+            min_alignment: 1,
+            priority: 0.5,
+            ignore_granularity: false,
+            frames_in_use: None,
+            export: Default::default(),
+            chain: Chain::default(),
+        }
+    }
+
+    setters! {
+        algorithm: Algorithm,
+        block_size: u64 => Some,
+        min_blocks: usize,
+        max_blocks: usize => Some,
+        name: String => Some,
+        min_alignment: u64,
+        priority: f32,
+        ignore_granularity: bool,
+        frames_in_use: u64 => Some,
+        export: vk::ExternalMemoryHandleTypeFlags,
+    }
+
+    /// Adds a `pNext` chain to each of the pool's `VkMemoryAllocateInfo`s.
+    ///
+    /// # Safety
+    ///
+    /// The chain must be valid there, and stay alive and unchanged until the pool is closed.
+    #[must_use]
+    pub unsafe fn next(self, chain: *const c_void) -> Self {
+        // SAFETY: the caller's promise.
+        Self { chain: unsafe { Chain::new(chain) }, ..self }
+    }
+
+    pub(crate) fn check(&self) -> Result<()> {
+        let (least, most) = (self.min_blocks, self.max_blocks.unwrap_or(usize::MAX));
+        require!(self.block_size != Some(0), "block_size must be at least 1");
+        require!(most > 0, "max_blocks must be at least 1");
+        require!(least <= most, "min_blocks, {least}, exceeds max_blocks, {most}");
+        require!(least <= 1 << 20, "min_blocks must be at most 1048576, not {least}");
+        check_alignment("min_alignment", self.min_alignment)?;
+        check_priority(self.priority)
+    }
+}
+
+pub(crate) fn check_alignment(name: &str, alignment: u64) -> Result<()> {
+    require!(alignment.is_power_of_two(), "{name} must be a power of two, not {alignment}");
+    Ok(())
+}
+
+fn check_priority(priority: f32) -> Result<()> {
+    require!((0.0..=1.0).contains(&priority), "priority must be from 0 to 1, not {priority}");
+    Ok(())
+}
+
+/// The memory that a bare allocation needs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Requirements {
+    /// At least 1.
+    pub size: u64,
+    /// A power of two.
+    pub alignment: u64,
+    /// One bit for each memory type that will do.
+    pub memory_type_bits: u32,
+    /// What will be bound to it.
+    pub kind: ResourceKind,
+}
+
+impl Requirements {
+    /// For any resource, in any memory type.
+    #[inline]
+    pub fn new(size: u64, alignment: u64) -> Self {
+        Self { size, alignment, memory_type_bits: u32::MAX, kind: ResourceKind::Unknown }
+    }
+
+    setters! { memory_type_bits: u32, kind: ResourceKind }
+}
+
+impl From<vk::MemoryRequirements> for Requirements {
+    fn from(raw: vk::MemoryRequirements) -> Self {
+        Self::new(raw.size, raw.alignment).memory_type_bits(raw.memory_type_bits)
+    }
+}
+
+/// The options of every allocating call.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct AllocationOptions<'a> {
+    /// What the memory is for.
+    pub memory_usage: MemoryUsage,
+    /// How to allocate.
+    pub flags: Flags,
+    /// Properties that the memory type must have.
+    pub required: vk::MemoryPropertyFlags,
+    /// Properties that it should have.
+    pub preferred: vk::MemoryPropertyFlags,
+    /// One bit for each memory type that may be used. As in VMA, 0 allows all.
+    pub memory_type_bits: u32,
+    /// A custom pool. It fixes the memory type, so the usage and properties are ignored.
+    pub pool: Option<PoolId>,
+    /// A power of two; for uses that need more alignment than the driver reports.
+    pub min_alignment: u64,
+    /// From 0 to 1, for `VK_EXT_memory_priority`. It applies only to dedicated memory.
+    pub priority: Option<f32>,
+    /// Shown in errors, leak reports and dumps.
+    pub name: Option<&'a str>,
+    /// The caller's own number.
+    pub user_data: u64,
+    /// The handle types that the memory can be exported as. Any makes it dedicated.
+    pub export: vk::ExternalMemoryHandleTypeFlags,
+    pub(crate) import: Option<Import<'a>>,
+    pub(crate) chain: Chain,
+}
+
+impl Default for AllocationOptions<'_> {
+    #[inline]
+    fn default() -> Self {
+        Self {
+            memory_usage: MemoryUsage::Auto,
+            flags: Flags::empty(),
+            required: Default::default(),
+            preferred: Default::default(),
+            memory_type_bits: 0,
+            pool: None,
+            min_alignment: 1,
+            priority: None,
+            name: None,
+            user_data: 0,
+            export: Default::default(),
+            import: None,
+            chain: Chain::default(),
+        }
+    }
+}
+
+impl<'a> AllocationOptions<'a> {
+    setters! {
+        memory_usage: MemoryUsage,
+        flags: Flags,
+        required: vk::MemoryPropertyFlags,
+        preferred: vk::MemoryPropertyFlags,
+        memory_type_bits: u32,
+        pool: PoolId => Some,
+        min_alignment: u64,
+        priority: f32 => Some,
+        name: &'a str => Some,
+        user_data: u64,
+        export: vk::ExternalMemoryHandleTypeFlags,
+    }
+
+    /// Adds a `pNext` chain to the `VkMemoryAllocateInfo`, which makes the memory dedicated.
+    ///
+    /// # Safety
+    ///
+    /// The chain must be valid there, and stay alive and unchanged while these options are used.
+    #[must_use]
+    pub unsafe fn next(self, chain: *const c_void) -> Self {
+        // SAFETY: the caller's promise.
+        Self { chain: unsafe { Chain::new(chain) }, ..self }
+    }
+
+    /// Adopts memory from elsewhere as a dedicated allocation.
+    ///
+    /// # Safety
+    ///
+    /// An exported handle must come from the same driver and device, and the size and memory type
+    /// of the allocation must be those of the exported memory object. Host memory must be as large
+    /// as the allocation and outlive it.
+    #[must_use]
+    pub unsafe fn import(self, import: Import<'a>) -> Self {
+        Self { import: Some(import), ..self }
+    }
+
+    /// Whether the options ask for nothing that a bare entry in the metadata cannot express.
+    #[inline(always)]
+    pub(crate) fn are_plain(&self) -> bool {
+        let plain =
+            Flags::PLACEMENT | Flags::HOST_ACCESS | Flags::NEVER_ALLOCATE | Flags::WITHIN_BUDGET;
+        // `&`, not `&&`: one branch for the lot.
+        plain.contains(self.flags)
+            & !self.flags.contains(Flags::HOST_ACCESS)
+            & (self.required | self.preferred).is_empty()
+            & (self.min_alignment == 1)
+            & (self.user_data == 0)
+            & self.priority.is_none()
+            & self.name.is_none()
+            & !self.need_own_memory()
+    }
+
+    /// Whether the options describe a memory object, which other allocations then cannot share.
+    #[inline(always)]
+    pub(crate) fn need_own_memory(&self) -> bool {
+        self.flags.contains(Flags::DEDICATED_MEMORY)
+            | ((self.memory_usage == MemoryUsage::GpuLazilyAllocated) & self.pool.is_none())
+            | !self.export.is_empty()
+            | self.import.is_some()
+            | !self.chain.is_empty()
+    }
+
+    /// With an automatic usage, only memory that was asked to be mappable is: so on every GPU.
+    #[inline(always)]
+    pub(crate) fn allow_mapping(&self) -> bool {
+        !self.memory_usage.is_auto()
+            | self.pool.is_some()
+            | self.flags.intersects(Flags::HOST_ACCESS)
+    }
+
+    /// The handle types that these options export or import by themselves.
+    pub(crate) fn external_types(&self) -> vk::ExternalMemoryHandleTypeFlags {
+        self.export | self.import.map(Import::handle_type).unwrap_or_default()
+    }
+
+    #[inline(always)]
+    pub(crate) fn allowed_types(&self) -> u32 {
+        if self.memory_type_bits == 0 { u32::MAX } else { self.memory_type_bits }
+    }
+
+    pub(crate) fn check(&self) -> Result<()> {
+        let flags = self.flags;
+        require!(
+            Flags::all().contains(flags),
+            "unknown allocation flags {:#x}",
+            (flags - Flags::all()).bits()
+        );
+        require!(
+            !flags.contains(Flags::HOST_ACCESS),
+            "give HOST_ACCESS_SEQUENTIAL_WRITE or HOST_ACCESS_RANDOM, not both"
+        );
+        require!(
+            flags.intersects(Flags::HOST_ACCESS)
+                || !flags.contains(Flags::HOST_ACCESS_ALLOW_TRANSFER_INSTEAD),
+            "HOST_ACCESS_ALLOW_TRANSFER_INSTEAD needs HOST_ACCESS_SEQUENTIAL_WRITE or HOST_ACCESS_RANDOM"
+        );
+        require!(
+            self.allow_mapping() || !flags.contains(Flags::MAPPED),
+            "with an AUTO usage, MAPPED needs HOST_ACCESS_SEQUENTIAL_WRITE or HOST_ACCESS_RANDOM"
+        );
+        let in_block =
+            flags & (Flags::NEVER_ALLOCATE | Flags::CAN_BECOME_LOST | Flags::UPPER_ADDRESS);
+        require!(
+            in_block.is_empty() || !self.need_own_memory(),
+            "{} cannot go with dedicated, lazily allocated or external memory",
+            in_block.iter_names().next().map_or("", |(name, _)| name)
+        );
+        require!(
+            !flags.contains(Flags::MAPPED | Flags::CAN_BECOME_LOST),
+            "a MAPPED allocation cannot have CAN_BECOME_LOST: its address would outlive it"
+        );
+        check_alignment("min_alignment", self.min_alignment)?;
+        self.priority.map_or(Ok(()), check_priority)
+    }
+}

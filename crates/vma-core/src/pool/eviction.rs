@@ -1,0 +1,141 @@
+//! Lost allocations: which may be evicted, and which are, to make room for a request.
+
+use std::collections::BTreeSet;
+
+use super::{NO_BLOCK, Pool};
+use crate::metadata::{Marks, Request, ResourceKind, Slot};
+
+/// The allocations that can become lost, indexed so that a request looks at few of them.
+#[derive(Debug, Default)]
+pub(super) struct Candidates {
+    /// `(frame, slot)` of those not yet seen to be old enough.
+    recent: BTreeSet<(u64, Slot)>,
+    /// `(size, frame, slot)` of the rest.
+    old: BTreeSet<(u64, u64, Slot)>,
+    /// A request that failed, with the frame and the count of removals at the time. Until either
+    /// changes, so does any larger one.
+    failure: Option<(Request, u64, u64)>,
+}
+
+impl Candidates {
+    pub fn insert(&mut self, slot: Slot, frame: u64) {
+        self.recent.insert((frame, slot));
+    }
+
+    pub fn remove(&mut self, slot: Slot, size: u64, frame: u64) {
+        if !self.recent.remove(&(frame, slot)) {
+            self.old.remove(&(size, frame, slot));
+        }
+    }
+
+    pub fn forget_failure(&mut self) {
+        self.failure = None;
+    }
+
+    /// The old ones nearest in size first, from above and below in turn; among equals, the oldest
+    /// of the larger ones first.
+    fn around(&self, size: u64) -> impl Iterator<Item = Slot> + '_ {
+        let mut larger = self.old.range((size, 0, 0)..);
+        let mut smaller = self.old.range(..(size, 0, 0));
+        let mut above = false;
+        std::iter::from_fn(move || {
+            above = !above;
+            let next = if above { larger.next() } else { smaller.next_back() };
+            next.or_else(|| larger.next()).or_else(|| smaller.next_back()).map(|entry| entry.2)
+        })
+    }
+}
+
+impl Pool {
+    fn is_old(&self, touched: u64, frame: u64) -> bool {
+        frame.saturating_sub(touched) > self.frames_in_use
+    }
+
+    fn touched(&self, slot: Slot) -> Option<u64> {
+        self.detail(slot).and_then(|detail| detail.touched)
+    }
+
+    fn is_evictable(&self, slot: Slot, frame: u64) -> bool {
+        self.touched(slot).is_some_and(|touched| self.is_old(touched, frame))
+            && !self.has(slot, Marks::MOVING | Marks::RETIRED)
+            && !self.is_pinned(slot)
+    }
+
+    /// Marks an allocation as used in `frame`. False if it is lost.
+    pub fn touch(&mut self, slot: Slot, frame: u64) -> bool {
+        if self.is_lost(slot) {
+            return false;
+        }
+        if let Some(last) = self.touched(slot).filter(|&last| last != frame) {
+            self.candidates.remove(slot, self.node(slot).size, last);
+            self.candidates.insert(slot, frame);
+            self.edit(slot, |detail| detail.touched = Some(frame));
+            if frame < last {
+                self.candidates.forget_failure();
+            }
+        }
+        true
+    }
+
+    fn age_candidates(&mut self, frame: u64) {
+        while let Some(&(touched, slot)) = self.candidates.recent.first()
+            && self.is_old(touched, frame)
+        {
+            self.candidates.recent.pop_first();
+            self.candidates.old.insert((self.node(slot).size, touched, slot));
+        }
+    }
+
+    /// Takes an allocation's memory. Its slot and resources stay until it is freed.
+    fn evict(&mut self, slot: Slot) {
+        let (block, size) = (self.node(slot).block, self.node(slot).size);
+        self.declare_vacated(slot);
+        self.candidates.remove(slot, size, self.touched(slot).unwrap_or(0));
+        if self.metadata.unplace(slot) {
+            self.note_idle(block);
+        }
+        self.metadata.ranges[slot].block = NO_BLOCK;
+    }
+
+    /// Places a request by evicting others, or changes nothing.
+    pub(super) fn evict_for(&mut self, request: &Request, frame: u64) -> Option<Slot> {
+        let now = (frame, self.metadata.removals());
+        if let Some((failed, frame, removals)) = self.candidates.failure
+            && (frame, removals) == now
+            && failed.size <= request.size
+            && failed == (Request { size: failed.size, ..*request })
+        {
+            return None;
+        }
+        self.age_candidates(frame);
+        let evictable = |slot| self.is_evictable(slot, frame);
+        let mut seeds = self.candidates.around(request.size).filter(|&slot| evictable(slot));
+        let victims = self.metadata.victims(request, &mut seeds, &evictable);
+        drop(seeds);
+        let Some(victims) = victims else {
+            self.candidates.failure = Some((*request, now.0, now.1));
+            return None;
+        };
+        victims.into_iter().for_each(|slot| self.evict(slot));
+        self.metadata.allocate(request)
+    }
+
+    /// Evicts all that can be, and returns how many that was.
+    pub fn evict_all(&mut self, frame: u64) -> u64 {
+        self.age_candidates(frame);
+        let mut victims: Vec<_> = self.candidates.around(0).collect();
+        victims.retain(|&slot| self.is_evictable(slot, frame));
+        victims.iter().for_each(|&slot| self.evict(slot));
+        self.trim_to(self.keep_empty_blocks);
+        victims.len() as u64
+    }
+
+    /// An allocation that has never had memory.
+    pub fn create_lost(&mut self) -> Slot {
+        let slot = self.metadata.ranges.create(0, 1, Some(ResourceKind::Unknown));
+        let node = &mut self.metadata.ranges[slot];
+        (node.block, node.offset) = (NO_BLOCK, 0);
+        self.edit(slot, |detail| detail.touched = Some(0));
+        slot
+    }
+}

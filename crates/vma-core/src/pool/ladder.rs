@@ -1,0 +1,225 @@
+//! The allocation order within one pool: free space, a new block, dedicated memory, eviction.
+
+use super::{Hold, Pool};
+use crate::device::{Dedication, Handle, MemoryRequest};
+use crate::error::{Error, Result, invalid, out_of_memory};
+use crate::flags::AllocationFlags as Flags;
+use crate::handles::Allocation;
+use crate::metadata::{Marks, Request, Slot};
+use crate::options::{AllocationOptions, Requirements};
+
+/// A checked request.
+pub(crate) struct Order<'a> {
+    /// Without the pool's margin and alignment.
+    pub request: Request,
+    pub memory_type_bits: u32,
+    pub options: &'a AllocationOptions<'a>,
+    /// The resource that the memory is for, and what its driver says of dedicating memory to it.
+    pub resource: Option<Handle>,
+    pub dedication: Dedication,
+    pub used_by_device: bool,
+    pub frame: u64,
+}
+
+/// An allocation that has its memory and is not yet the caller's.
+pub(crate) struct Claim {
+    pub slot: Slot,
+    /// Whether its block was added for it.
+    grew: bool,
+}
+
+/// Turns running out of memory into a value, so that the next step can be tried.
+fn attempt<T>(outcome: Result<T>, cause: &mut Error) -> Result<Option<T>> {
+    match outcome {
+        Err(error) if error.is_out_of_memory() => {
+            *cause = error;
+            Ok(None)
+        }
+        outcome => outcome.map(Some),
+    }
+}
+
+impl Pool {
+    /// The shortcut for plain options: free space in a block, or `None` with nothing done.
+    #[inline(always)]
+    pub fn allocate_plain(
+        &mut self,
+        needs: &Requirements,
+        options: &AllocationOptions,
+    ) -> Option<Allocation> {
+        let allowed =
+            (needs.memory_type_bits & options.allowed_types()) >> self.memory_type() & 1 == 1;
+        // Wrapping also rules out a size of 0.
+        let shared = needs.size.wrapping_sub(1) < self.dedicated_above;
+        if !(allowed & shared & self.is_quiet & needs.alignment.is_power_of_two()) {
+            return None;
+        }
+        let size = needs.size.checked_add(self.metadata.margin())?;
+        let request = Request::new(size, needs.alignment.max(self.alignment), needs.kind);
+        let request = request.with_flags(options.flags).ok()?;
+        if request.upper {
+            self.check_upper().ok()?;
+        }
+        let slot = self.metadata.allocate(&request)?;
+        self.metadata.ranges[slot].marks =
+            if options.allow_mapping() { Marks::MAPPABLE } else { Marks::empty() };
+        Some(self.allocation(slot))
+    }
+
+    fn check_upper(&self) -> Result<()> {
+        self.metadata.check_upper()?;
+        match self.options.max_blocks {
+            Some(1) => Ok(()),
+            _ => Err(invalid!("UPPER_ADDRESS needs a pool that cannot grow: set max_blocks to 1")),
+        }
+    }
+
+    /// Finds memory for an order.
+    pub fn claim(&mut self, order: &Order) -> Result<Claim> {
+        let (flags, size) = (order.options.flags, order.request.size);
+        let padded = size.checked_add(self.metadata.margin());
+        let request = Request {
+            size: padded.ok_or_else(|| out_of_memory!("no block can be that large"))?,
+            alignment: order.request.alignment.max(self.alignment),
+            ..order.request
+        };
+        if request.upper {
+            self.check_upper()?;
+        }
+        let may_allocate = !flags.contains(Flags::NEVER_ALLOCATE);
+        if order.options.need_own_memory() || order.dedication == Dedication::Required {
+            return match may_allocate {
+                true => self.claim_dedicated(order, &request),
+                false => Err(out_of_memory!(
+                    "the driver requires dedicated memory, but NEVER_ALLOCATE is set"
+                )),
+            };
+        }
+        let mut cause = Error::OutOfDeviceMemory(String::new());
+        let may_dedicate = may_allocate
+            && self.dedicated_above != u64::MAX
+            && !flags.contains(Flags::CAN_BECOME_LOST);
+        let dedicate_first = may_dedicate
+            && (order.dedication == Dedication::Preferred || size > self.dedicated_above)
+            && !self.heaps.are_objects_scarce();
+        if dedicate_first
+            && let Some(claim) = attempt(self.claim_dedicated(order, &request), &mut cause)?
+        {
+            return Ok(claim);
+        }
+        if let Some(slot) = self.metadata.allocate(&request) {
+            return Ok(Claim { slot, grew: false });
+        }
+        if may_allocate {
+            let grown =
+                self.grow(request.size, !may_dedicate, flags.contains(Flags::WITHIN_BUDGET));
+            // Where dedicated memory has failed already, that is the more telling cause.
+            let mut unheard = cause.clone();
+            if attempt(grown, if dedicate_first { &mut unheard } else { &mut cause })?.is_some()
+                && let Some(slot) = self.metadata.allocate(&request)
+            {
+                return Ok(Claim { slot, grew: true });
+            }
+        } else {
+            cause = out_of_memory!("no block has room, and NEVER_ALLOCATE is set");
+        }
+        if may_dedicate
+            && !dedicate_first
+            && let Some(claim) = attempt(self.claim_dedicated(order, &request), &mut cause)?
+        {
+            return Ok(claim);
+        }
+        if flags.contains(Flags::CAN_MAKE_OTHER_LOST)
+            && let Some(slot) = self.evict_for(&request, order.frame)
+        {
+            return Ok(Claim { slot, grew: false });
+        }
+        Err(cause)
+    }
+
+    /// The smallest memory object that could serve an order, if the pool may allocate one.
+    pub fn next_object(&self, order: &Order) -> Option<u64> {
+        let (options, size) = (order.options, order.request.size);
+        let fixed = self.options.block_size.unwrap_or(size);
+        if options.flags.contains(Flags::NEVER_ALLOCATE) {
+            None
+        } else if options.need_own_memory() {
+            Some(size)
+        } else {
+            (size <= fixed && self.options.max_blocks.is_none_or(|most| self.shared_blocks < most))
+                .then_some(fixed)
+        }
+    }
+
+    fn claim_dedicated(&mut self, order: &Order, request: &Request) -> Result<Claim> {
+        let (options, pool) = (order.options, self.memory_request(order.request.size));
+        if !options.chain.is_empty() && !pool.chain.is_empty() {
+            return Err(invalid!("{} has a pNext chain already", self.title()));
+        }
+        let mut memory = MemoryRequest {
+            priority: options.priority.unwrap_or(pool.priority),
+            export: options.export | pool.export,
+            import: options.import,
+            chain: if options.chain.is_empty() { pool.chain } else { options.chain },
+            ..pool
+        };
+        // External memory that is tied to a resource can only be imported for an identical one.
+        let tied = !options.flags.contains(Flags::CAN_ALIAS) && memory.handle_types().is_empty();
+        memory.dedicated_to =
+            order.resource.filter(|_| tied || order.dedication == Dedication::Required);
+        let mut slot = 0;
+        let block =
+            self.add_block(&memory, options.flags.contains(Flags::WITHIN_BUDGET), |pool| {
+                slot = pool.metadata.ranges.create(
+                    request.size,
+                    request.alignment,
+                    Some(request.kind),
+                );
+                Some(slot)
+            })?;
+        let node = &mut self.metadata.ranges[slot];
+        (node.block, node.offset, node.marks) = (block, 0, Marks::DEDICATED);
+        Ok(Claim { slot, grew: false })
+    }
+
+    /// Gives a claim all that its options ask for and calls `finish`; or undoes the claim.
+    pub fn furnish<R>(
+        &mut self,
+        Claim { slot, grew }: Claim,
+        order: &Order,
+        finish: impl FnOnce(&mut Self, Slot) -> Result<R>,
+    ) -> Result<R> {
+        let options = order.options;
+        let (flags, block) = (options.flags, self.node(slot).block);
+        self.mark(slot, Marks::MAPPABLE, options.allow_mapping());
+        let touched = flags.contains(Flags::CAN_BECOME_LOST).then_some(order.frame);
+        let aliased = flags.intersects(Flags::CAN_ALIAS | Flags::DONT_BIND);
+        if options.name.is_some() || options.user_data != 0 || touched.is_some() || aliased {
+            self.edit(slot, |detail| {
+                detail.name = options.name.map(Box::from);
+                (detail.user_data, detail.touched, detail.aliased) =
+                    (options.user_data, touched, aliased);
+            });
+        }
+        if let Some(frame) = touched {
+            self.candidates.insert(slot, frame);
+        }
+        let persistent = flags.contains(Flags::MAPPED) && self.is_host_visible();
+        let outcome = self.prepare(slot, persistent).and_then(|()| self.fill_new(slot));
+        outcome.and_then(|()| finish(self, slot)).inspect_err(|_| {
+            self.release(slot);
+            if grew && self.blocks.contains(block as usize) {
+                self.release_block(block);
+            }
+        })
+    }
+
+    /// Readies a new place: its persistent mapping and its margin.
+    pub(super) fn prepare(&mut self, slot: Slot, persistent: bool) -> Result<()> {
+        if persistent {
+            self.hold(self.node(slot).block, Hold::Persistent)?;
+            self.mark(slot, Marks::PERSISTENT, true);
+        }
+        self.write_guard(slot)
+    }
+}

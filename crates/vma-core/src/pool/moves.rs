@@ -1,0 +1,142 @@
+//! A pool's part in a move: reserving the destination, recreating resources there, and ending it.
+
+use std::ops::Range;
+
+use ash::vk;
+
+use super::{Hold, Pool};
+use crate::defrag::PlannedMove;
+use crate::device::{Chain, Handle};
+use crate::error::{Result, state};
+use crate::metadata::{Marks, Slot};
+
+const IN_FLIGHT: Marks = Marks::MOVING.union(Marks::COPYING).union(Marks::RECORDED);
+
+impl Pool {
+    pub(super) fn declare_vacated(&self, slot: Slot) {
+        let node = self.node(slot);
+        self.device().declare_vacated(self.block_of(slot).memory, node.offset, node.size);
+    }
+
+    /// Whether a reservation stands for a place that reaches into its source.
+    pub fn overlaps(&self, source: Slot, reservation: Slot) -> bool {
+        self.node(reservation).size < self.node(source).size
+    }
+
+    /// Reserves a move's destination, mapped and guarded as its source is. `None` if it is taken.
+    pub fn reserve(&mut self, planned: &PlannedMove, may_overlap: bool) -> Result<Option<Slot>> {
+        let source = planned.slot;
+        let Some(slot) = self.metadata.reserve(source, planned.to, planned.hint, may_overlap)
+        else {
+            return Ok(None);
+        };
+        self.mark(slot, Marks::MAPPABLE, self.has(source, Marks::MAPPABLE));
+        // An overlapping move stays in its block, and takes its margin along.
+        if !self.overlaps(source, slot) {
+            let prepared = self.prepare(slot, self.has(source, Marks::PERSISTENT));
+            prepared.inspect_err(|_| self.cancel_move(source, slot))?;
+        }
+        Ok(Some(slot))
+    }
+
+    /// The twin of one of a source's resources, bound at the destination; made on first asking.
+    pub fn replacement(&mut self, key: u32, reservation: Slot) -> Result<Handle> {
+        let bound = &self.resources[key as usize];
+        if let Some(handle) = bound.replacement {
+            return Ok(handle);
+        }
+        if !bound.shape.can_recreate() || !bound.is_bound {
+            return Err(state!("a resource on {} cannot be recreated", self.describe(bound.slot)));
+        }
+        let device = self.device();
+        let handle = device.create(&bound.shape)?;
+        // Identical resources have identical needs, but Vulkan wants them asked for.
+        device.needs(handle);
+        if self.overlaps(bound.slot, reservation) {
+            self.declare_vacated(bound.slot);
+        }
+        if !bound.owns_allocation || self.is_aliased(bound.slot) {
+            device.declare_alias(handle);
+        }
+        let (memory, offset) = (self.block_of(reservation).memory, self.node(reservation).offset);
+        device
+            .bind(handle, memory, offset + bound.offset, Chain::default())
+            .inspect_err(|_| device.destroy(handle))?;
+        self.resources[key as usize].replacement = Some(handle);
+        Ok(handle)
+    }
+
+    /// Gives each of a source's resources its replacement.
+    pub fn replace_resources(&mut self, source: Slot, reservation: Slot) -> Result<()> {
+        (0..self.resource_keys(source).len()).try_for_each(|index| {
+            self.replacement(self.resource_keys(source)[index], reservation).map(drop)
+        })
+    }
+
+    /// Repoints the source, whose resources all have replacements. The caller trims afterwards.
+    pub fn commit_move(&mut self, source: Slot, reservation: Slot, keep_layouts: bool) {
+        let old_block = self.node(source).block;
+        if !self.overlaps(source, reservation) {
+            self.declare_vacated(source);
+        }
+        for index in 0..self.resource_keys(source).len() {
+            let key = self.resource_keys(source)[index];
+            let bound = &mut self.resources[key as usize];
+            bound.layout = bound.layout.filter(|_| keep_layouts);
+            if let Some(handle) = bound.replacement.take() {
+                self.heaps.device.destroy(std::mem::replace(&mut bound.handle, handle));
+            }
+        }
+        // Aliases made on the destination are the source's from now on.
+        if self.detail(reservation).is_some() {
+            let keys = self.edit(reservation, std::mem::take).resources;
+            keys.iter().for_each(|&key| self.resources[key as usize].slot = source);
+            self.edit(source, |detail| {
+                detail.aliased |= !keys.is_empty();
+                detail.resources.extend(keys);
+            });
+        }
+        if self.has(reservation, Marks::PERSISTENT) {
+            self.let_go(old_block, Hold::Persistent);
+        }
+        self.mark(source, IN_FLIGHT, false);
+        if self.metadata.commit(source, reservation) {
+            self.note_idle(old_block);
+        }
+    }
+
+    /// Leaves the source where it is, or frees it if its owner has meanwhile.
+    pub fn cancel_move(&mut self, source: Slot, reservation: Slot) {
+        for index in 0..self.resource_keys(source).len() {
+            let key = self.resource_keys(source)[index];
+            if let Some(handle) = self.resources[key as usize].replacement.take() {
+                self.device().destroy(handle);
+            }
+        }
+        self.declare_vacated(reservation);
+        self.retire(reservation);
+        self.mark(source, IN_FLIGHT, false);
+        self.collect(source);
+    }
+
+    /// A temporary buffer over a range of a block, and its offset. `close_window` ends it.
+    pub fn open_window(&mut self, key: u32, range: Range<u64>) -> Result<(vk::Buffer, u64)> {
+        let block = &self.blocks[key as usize];
+        if block.dedicated_to.is_some() {
+            return Err(state!(
+                "the device cannot copy memory that is dedicated to an image or to your own buffer; \
+                 copy through that resource, or allocate with CAN_ALIAS"
+            ));
+        }
+        let memory = (block.memory, block.size, self.memory_type());
+        let (window, start) = self.device().create_window(memory, block.handle_types, range)?;
+        self.windows.push(window);
+        Ok((window, start))
+    }
+
+    pub fn close_window(&mut self, window: vk::Buffer) {
+        if let Some(index) = self.windows.iter().rposition(|&open| open == window) {
+            self.heaps.device.destroy(Handle::Buffer(self.windows.swap_remove(index)));
+        }
+    }
+}

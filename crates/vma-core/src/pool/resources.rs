@@ -1,0 +1,172 @@
+//! The buffers and images that the allocator made, kept beside the allocations that they are on.
+
+use ash::vk;
+
+use super::{Pool, stale};
+use crate::device::{Chain, Dedication, Handle, Shape};
+use crate::error::{Result, require, state};
+use crate::handles::{Resource, ResourceId};
+use crate::metadata::{Marks, Slot};
+
+#[derive(Debug)]
+pub(crate) struct Bound {
+    pub handle: Handle,
+    pub shape: Shape,
+    pub slot: Slot,
+    /// Within the allocation.
+    pub offset: u64,
+    /// Whether the allocation was made for it, and ends with it.
+    pub owns_allocation: bool,
+    /// False until a resource made with `DONT_BIND` is bound through us.
+    pub is_bound: bool,
+    /// An image's layout, as the caller last stated it.
+    pub layout: Option<vk::ImageLayout>,
+    /// Its twin at the destination of a move in flight.
+    pub replacement: Option<Handle>,
+    serial: u32,
+}
+
+impl Pool {
+    /// Records a resource on an allocation: its owner, or else an alias at `alias_offset`.
+    pub fn attach(
+        &mut self,
+        slot: Slot,
+        handle: Handle,
+        shape: Shape,
+        alias_offset: Option<u64>,
+        is_bound: bool,
+    ) -> u32 {
+        let (offset, owns_allocation) = (alias_offset.unwrap_or(0), alias_offset.is_none());
+        let serial = self.next_serial();
+        let key = self.resources.insert(Bound {
+            handle,
+            shape,
+            slot,
+            offset,
+            owns_allocation,
+            is_bound,
+            layout: None,
+            replacement: None,
+            serial,
+        }) as u32;
+        self.edit(slot, |detail| detail.resources.push(key));
+        key
+    }
+
+    pub fn resolve_resource(&self, id: ResourceId) -> Result<&Bound> {
+        let found = self.resources.get(id.key as usize).filter(|bound| bound.serial == id.serial);
+        let found = found.filter(|bound| self.is(id.pool) && !self.has(bound.slot, Marks::RETIRED));
+        found.ok_or_else(|| stale("buffer or image"))
+    }
+
+    pub fn resource_id(&self, key: u32) -> ResourceId {
+        ResourceId { pool: self.id, key, serial: self.resources[key as usize].serial }
+    }
+
+    pub fn resource<H: vk::Handle>(&self, key: u32) -> Resource<H> {
+        let bound = &self.resources[key as usize];
+        Resource {
+            id: self.resource_id(key),
+            handle: bound.handle.typed(),
+            allocation: self.allocation(bound.slot),
+            offset: bound.offset,
+        }
+    }
+
+    pub fn resource_keys(&self, slot: Slot) -> &[u32] {
+        self.detail(slot).map_or(&[], |detail| &detail.resources)
+    }
+
+    pub fn resources_on(&self, slot: Slot) -> impl Iterator<Item = &Bound> {
+        self.resource_keys(slot).iter().map(|&key| &self.resources[key as usize])
+    }
+
+    /// The resource that an allocation was made for.
+    pub fn owner(&self, slot: Slot) -> Option<&Bound> {
+        self.resources_on(slot).next().filter(|bound| bound.owns_allocation)
+    }
+
+    pub fn is_aliased(&self, slot: Slot) -> bool {
+        self.detail(slot).is_some_and(|detail| detail.aliased)
+    }
+
+    /// Destroys a resource that its allocation no longer lists.
+    pub(super) fn drop_resource(&mut self, key: u32) {
+        let bound = self.resources.remove(key as usize);
+        bound
+            .replacement
+            .into_iter()
+            .chain([bound.handle])
+            .for_each(|handle| self.device().destroy(handle));
+    }
+
+    pub fn destroy_alias(&mut self, key: u32) {
+        let slot = self.resources[key as usize].slot;
+        self.edit(slot, |detail| detail.resources.retain(|listed| *listed != key));
+        self.drop_resource(key);
+    }
+
+    /// Binds a resource inside an allocation, having checked all that the driver would assume.
+    /// `is_alias` declares that it may overlap others.
+    pub fn bind(
+        &mut self,
+        slot: Slot,
+        handle: Handle,
+        offset: u64,
+        chain: Chain,
+        is_alias: bool,
+    ) -> Result<()> {
+        let own = self
+            .resource_keys(slot)
+            .iter()
+            .map(|&key| key as usize)
+            .find(|&key| self.resources[key].handle == handle);
+        if own.is_some_and(|key| self.resources[key].is_bound) {
+            return Err(state!("this resource is already bound to {}", self.describe(slot)));
+        }
+        let (block, size) = (self.block_of(slot), self.metadata.size_of(slot));
+        let start = self.node(slot).offset.saturating_add(offset);
+        let what = || self.describe(slot);
+        // A chain may name one plane, whose needs are not the whole image's.
+        if chain.find::<vk::BindImagePlaneMemoryInfo>().is_none() {
+            let needs = self.device().needs(handle);
+            let vk::MemoryRequirements { size: wanted, alignment, memory_type_bits } = needs.memory;
+            require!(
+                offset <= size && wanted <= size - offset,
+                "the resource needs {wanted} bytes at offset {offset}, which {} does not have",
+                what()
+            );
+            require!(
+                start.is_multiple_of(alignment),
+                "the resource needs alignment {alignment}, but would start at offset {start}"
+            );
+            require!(
+                memory_type_bits >> self.memory_type() & 1 == 1,
+                "the resource allows memory types {memory_type_bits:#b}, but {} is of type {}",
+                what(),
+                self.memory_type()
+            );
+            require!(
+                needs.dedication != Dedication::Required || block.dedicated_to.is_some(),
+                "the driver requires this resource to have dedicated memory; allocate for it"
+            );
+        }
+        require!(offset < size, "offset {offset} is beyond {}", what());
+        require!(
+            block.dedicated_to.is_none_or(|resource| resource == handle),
+            "{} is dedicated to another resource; allocate it with CAN_ALIAS to share it",
+            what()
+        );
+        // What is bound to a destination may meet the replacement that we bind there.
+        if is_alias || self.is_aliased(slot) || self.has(slot, Marks::RESERVED) {
+            self.device().declare_alias(handle);
+        }
+        self.device().bind(handle, block.memory, start, chain)?;
+        match own {
+            Some(key) => self.resources[key].is_bound = true,
+            None if self.owner(slot).is_some() => self.edit(slot, |detail| detail.aliased = true),
+            None => {}
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,120 @@
+//! Counts and sizes of blocks, allocations and unused ranges.
+
+use crate::device::DeviceProperties;
+
+/// The state of a pool, a memory type, a heap, an allocator or a virtual block.
+///
+/// A dedicated allocation counts as a block. Sizes of allocations are as requested: margins and
+/// the buddy algorithm's rounding count as unused. Sums stop at `u64::MAX`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Statistics {
+    /// Memory objects.
+    pub block_count: u64,
+    /// Their total size.
+    pub block_bytes: u64,
+    /// Allocations, not counting lost ones.
+    pub allocation_count: u64,
+    /// Their total size.
+    pub allocation_bytes: u64,
+    /// Allocations that have a memory object to themselves.
+    pub dedicated_count: u64,
+    /// Their total size.
+    pub dedicated_bytes: u64,
+    /// Stretches of a block between allocations.
+    pub unused_range_count: u64,
+    /// Unused bytes that no request can have: margins, and what buddy blocks lose to rounding.
+    pub wasted_bytes: u64,
+    /// The smallest allocation; 0 if there is none.
+    pub allocation_size_min: u64,
+    /// The largest allocation.
+    pub allocation_size_max: u64,
+    /// The smallest unused range; 0 if there is none.
+    pub unused_range_size_min: u64,
+    /// The largest unused range.
+    pub unused_range_size_max: u64,
+}
+
+/// The smaller of two sizes, where 0 means that there is none.
+fn least(a: u64, b: u64) -> u64 {
+    if a == 0 || b == 0 { a | b } else { a.min(b) }
+}
+
+impl Statistics {
+    /// Bytes of the blocks that no allocation uses.
+    pub fn unused_bytes(&self) -> u64 {
+        self.block_bytes - self.allocation_bytes
+    }
+
+    pub(crate) fn of_block(size: u64) -> Self {
+        Self { block_count: 1, block_bytes: size, ..Self::default() }
+    }
+
+    pub(crate) fn of_dedicated(size: u64) -> Self {
+        let mut statistics =
+            Self { dedicated_count: 1, dedicated_bytes: size, ..Self::of_block(size) };
+        statistics.add_allocation(size);
+        statistics
+    }
+
+    pub(crate) fn add_allocation(&mut self, size: u64) {
+        self.allocation_count += 1;
+        self.allocation_bytes += size;
+        self.allocation_size_min = least(self.allocation_size_min, size);
+        self.allocation_size_max = self.allocation_size_max.max(size);
+    }
+
+    pub(crate) fn add_unused_range(&mut self, size: u64) {
+        self.unused_range_count += 1;
+        self.unused_range_size_min = least(self.unused_range_size_min, size);
+        self.unused_range_size_max = self.unused_range_size_max.max(size);
+    }
+
+    pub(crate) fn merge(self, other: Self) -> Self {
+        Self {
+            block_count: self.block_count + other.block_count,
+            block_bytes: self.block_bytes.saturating_add(other.block_bytes),
+            allocation_count: self.allocation_count + other.allocation_count,
+            allocation_bytes: self.allocation_bytes.saturating_add(other.allocation_bytes),
+            dedicated_count: self.dedicated_count + other.dedicated_count,
+            dedicated_bytes: self.dedicated_bytes.saturating_add(other.dedicated_bytes),
+            unused_range_count: self.unused_range_count + other.unused_range_count,
+            wasted_bytes: self.wasted_bytes.saturating_add(other.wasted_bytes),
+            allocation_size_min: least(self.allocation_size_min, other.allocation_size_min),
+            allocation_size_max: self.allocation_size_max.max(other.allocation_size_max),
+            unused_range_size_min: least(self.unused_range_size_min, other.unused_range_size_min),
+            unused_range_size_max: self.unused_range_size_max.max(other.unused_range_size_max),
+        }
+    }
+}
+
+/// An allocator's statistics, in total and broken down.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct AllocatorStatistics {
+    /// Everything.
+    pub total: Statistics,
+    /// By heap index.
+    pub heaps: Vec<Statistics>,
+    /// By memory type index.
+    pub memory_types: Vec<Statistics>,
+}
+
+impl AllocatorStatistics {
+    /// Sums the statistics of pools, each given with its memory type.
+    pub(crate) fn collect(
+        device: &DeviceProperties,
+        pools: impl Iterator<Item = (u32, Statistics)>,
+    ) -> Self {
+        let mut total = Statistics::default();
+        let (mut heaps, mut memory_types) =
+            (vec![total; device.heaps.len()], vec![total; device.memory_types.len()]);
+        for (memory_type, pool) in pools {
+            let heap = device.memory_types[memory_type as usize].heap_index as usize;
+            for sum in [&mut total, &mut heaps[heap], &mut memory_types[memory_type as usize]] {
+                *sum = sum.merge(pool);
+            }
+        }
+        Self { total, heaps, memory_types }
+    }
+}
