@@ -1,0 +1,64 @@
+//! Benchmarks of vma-core beside VMA, gpu-allocator and offset-allocator.
+//!
+//! Every implementation gets the same requests on the same driver, in turn, in one process. Its
+//! placements are checked once before it is timed. `--help` lists the options.
+
+mod callgrind;
+mod contest;
+mod driver;
+mod host_memory;
+mod options;
+mod placement;
+mod replay;
+mod report;
+mod subjects;
+mod suites;
+mod targets;
+mod workload;
+
+use anyhow::{Context, Result, ensure};
+
+use options::Options;
+use report::Report;
+use workload::Source;
+
+#[global_allocator]
+static HOST: host_memory::Counting = host_memory::Counting;
+
+/// What the suites share.
+struct Bench {
+    options: Options,
+    source: Source,
+    report: Report,
+}
+
+fn main() -> Result<()> {
+    let Some(options) = Options::parse(std::env::args_os().skip(1))? else {
+        println!("{}", options::HELP);
+        return Ok(());
+    };
+    if cfg!(debug_assertions) {
+        eprintln!("This is a debug build, so its times mean nothing. Build with --release.");
+    }
+    let source = Source::find(options.seed);
+    println!("Workloads: {source}");
+    let mut bench = Bench { options, source, report: Report::default() };
+    for (suite, run) in suites::ALL {
+        if bench.options.suites.has(suite) {
+            run(&mut bench)?;
+            print!("{}", bench.report.tables(suite));
+        }
+    }
+    let Bench { options, report, .. } = bench;
+    ensure!(!report.rows.is_empty(), "nothing to run: check the names after --workload and --only");
+    if !options.once {
+        print!("{}", targets::table(&report));
+    }
+    if let Some(path) = &options.json {
+        std::fs::write(path, serde_json::to_string_pretty(&report.rows)? + "\n")
+            .with_context(|| format!("cannot write {}", path.display()))?;
+    }
+    report.failures.iter().for_each(|failure| println!("FAILED {failure}"));
+    ensure!(!report.we_failed(), "pyvma failed a workload");
+    Ok(())
+}

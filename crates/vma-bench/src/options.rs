@@ -1,0 +1,118 @@
+//! The command line.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use lexopt::prelude::*;
+
+use crate::suites;
+
+pub const HELP: &str = "\
+Usage: vma-bench [OPTIONS]
+
+  --suite NAME...     virtual, allocator, defrag or cliffs
+  --workload NAME...  as the tables name them; NAME* matches a prefix
+  --only IMPL...      pyvma, vma, gpu-allocator, offset-allocator, pyvma-buddy, pyvma-full, ...
+  --quick             fewer repetitions, shorter time limits, no instruction counts
+  --seed N            the seed of the synthetic workloads (default 1)
+  --json FILE         write the rows {suite, workload, implementation, metric, value}
+  --instructions      also count instructions an operation, with callgrind (slow)
+  --once              run each choice once, unchecked, for a profiler:
+                      valgrind --tool=callgrind --toggle-collect='*::measured' vma-bench --once ...";
+
+/// The names given to a flag. None means all.
+#[derive(Debug, Default)]
+pub struct Filter(Vec<String>);
+
+impl Filter {
+    pub fn has(&self, name: &str) -> bool {
+        let matches = |given: &String| match given.strip_suffix('*') {
+            Some(prefix) => name.starts_with(prefix),
+            None => name == given,
+        };
+        self.0.is_empty() || self.0.iter().any(matches)
+    }
+
+    fn extend(&mut self, parser: &mut lexopt::Parser) -> Result<()> {
+        for value in parser.values()? {
+            self.0.push(value.string()?);
+        }
+        Ok(())
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Options {
+    pub suites: Filter,
+    pub workloads: Filter,
+    pub implementations: Filter,
+    pub quick: bool,
+    pub seed: u64,
+    pub json: Option<PathBuf>,
+    pub instructions: bool,
+    pub once: bool,
+}
+
+impl Options {
+    /// `None` asks for the help text.
+    pub fn parse(arguments: impl IntoIterator<Item = impl Into<OsString>>) -> Result<Option<Self>> {
+        let mut options = Self { seed: 1, ..Self::default() };
+        let mut parser = lexopt::Parser::from_args(arguments);
+        while let Some(argument) = parser.next()? {
+            match argument {
+                Long("suite") => options.suites.extend(&mut parser)?,
+                Long("workload") => options.workloads.extend(&mut parser)?,
+                Long("only") => options.implementations.extend(&mut parser)?,
+                Long("quick") => options.quick = true,
+                Long("seed") => options.seed = parser.value()?.parse()?,
+                Long("json") => options.json = Some(parser.value()?.into()),
+                Long("instructions") => options.instructions = true,
+                Long("once") => options.once = true,
+                Short('h') | Long("help") => return Ok(None),
+                _ => return Err(argument.unexpected().into()),
+            }
+        }
+        let known = suites::ALL.map(|(name, _)| name);
+        for suite in &options.suites.0 {
+            ensure!(known.contains(&suite.as_str()), "no suite is called {suite:?}: try {known:?}");
+        }
+        Ok(Some(options))
+    }
+
+    pub fn repetitions(&self) -> usize {
+        if self.quick { 3 } else { 7 }
+    }
+
+    /// How long one implementation may take over one replay before it is stopped.
+    pub fn time_limit(&self) -> Duration {
+        Duration::from_secs(if self.quick { 3 } else { 6 })
+    }
+
+    /// Fewer repetitions for what is slow, so that they take about half the time limit together.
+    pub fn repetitions_of(&self, cost: Duration) -> usize {
+        let affordable = (self.time_limit() / 2).div_duration_f64(cost) as usize;
+        affordable.clamp(1, self.repetitions())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn flags_take_several_names_and_prefixes() {
+        let line = "--workload pangu* resnet50 --seed 4 --workload small-1m";
+        let options = Options::parse(line.split(' ')).unwrap().unwrap();
+        let names = ["pangu_13B", "resnet50", "small-1m", "small-10k"];
+        assert_eq!(names.map(|name| options.workloads.has(name)), [true, true, true, false]);
+        assert!(options.suites.has("defrag"));
+        assert_eq!(options.seed, 4);
+    }
+
+    #[test]
+    fn an_unknown_suite_is_named_in_the_error() {
+        assert!(Options::parse(["--suite", "virtul"]).unwrap_err().to_string().contains("virtul"));
+    }
+}
