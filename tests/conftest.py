@@ -1,9 +1,12 @@
 """Fixtures that several test modules share."""
 
 import os
+import warnings
 from pathlib import Path
 
 import pytest
+
+import pyvma
 
 
 @pytest.fixture(scope="session")
@@ -14,3 +17,43 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip(f"no test data at {folder}; set PYVMA_TEST_DATA to its folder")
     return folder
+
+
+@pytest.fixture(scope="session")
+def real_driver():
+    """Skips where there is no Vulkan driver with the validation layer. In CI that fails instead."""
+    try:
+        pyvma.Device.open(validation=True).close()
+    except pyvma.VulkanError as error:
+        if os.environ.get("CI"):
+            pytest.fail(str(error))
+        pytest.skip(str(error))
+
+
+@pytest.fixture
+def real_device(real_driver):
+    """The real driver. The test fails if the validation layer says anything, leaks included."""
+    with pyvma.Device.open(validation=True) as device:
+        yield device
+    assert device.validation_messages == []
+
+
+@pytest.fixture
+def simulate():
+    """Makes allocators on simulated devices. The test fails on a violation of Vulkan's rules.
+
+    What a test leaves allocated is freed for it; the driver must then hold nothing.
+    """
+    allocators = []
+
+    def make(profile="discrete", **settings):
+        allocators.append(pyvma.Allocator(pyvma.Device.simulated(profile), **settings))
+        return allocators[-1]
+
+    yield make
+    for allocator in allocators:
+        with warnings.catch_warnings(action="ignore", category=ResourceWarning):
+            allocator.close()
+        simulator = allocator.device.simulator
+        assert simulator.violations == []
+        assert (simulator.memory_objects, simulator.buffers, simulator.images) == (0, 0, 0)

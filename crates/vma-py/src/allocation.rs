@@ -1,0 +1,389 @@
+//! `pyvma.Allocation`.
+
+use pyo3::prelude::*;
+use pyo3::types::{PyBytes, PyDict};
+use pyo3::{PyTraverseError, PyVisit};
+use vma_core::ash::vk::Handle as _;
+use vma_core::{AllocationId, AllocationInfo};
+
+use crate::access::Access;
+use crate::allocator::Allocator;
+use crate::convert::{self, Extent, Handle, Int, U32, U64};
+use crate::errors::{StateError, on_exit, uncopyable};
+use crate::mapping::Mapping;
+use crate::options::Description;
+use crate::pool::Pool;
+use crate::registry::Attribute;
+use crate::resources::{Buffer, Image, Resource};
+use crate::values::enum_member;
+
+/// A piece of device memory. It lasts until `free()`, even if nothing refers to it.
+#[pyclass(frozen, weakref, module = "pyvma")]
+pub struct Allocation {
+    pub id: AllocationId,
+    pub allocator: Py<Allocator>,
+    pub user_data: Attribute,
+    /// The `Buffer` or `Image` that it was made for.
+    pub resource: Attribute,
+}
+
+impl Allocation {
+    /// The one Python object for an id.
+    pub fn of(allocator: &Bound<'_, Allocator>, id: AllocationId) -> PyResult<Py<Self>> {
+        let (user_data, resource) = Default::default();
+        let fresh = Py::new(
+            allocator.py(),
+            Self { id, allocator: allocator.clone().unbind(), user_data, resource },
+        )?;
+        Ok(allocator.get().allocations.adopt(allocator.py(), id, fresh))
+    }
+
+    pub fn id_in(&self, allocator: &Bound<'_, Allocator>) -> PyResult<AllocationId> {
+        Allocator::check_owns(allocator, &self.allocator, "allocation").map(|()| self.id)
+    }
+
+    pub fn clear(&self) {
+        self.resource.set(None);
+        self.user_data.set(None);
+    }
+
+    pub fn info(&self) -> PyResult<AllocationInfo> {
+        let info = self.allocator.get().core()?.allocation_info(self.id);
+        info.map_err(|_| StateError::new_err("this allocation has been freed"))
+    }
+
+    /// As `info`, for what a lost allocation does not have.
+    pub fn place(&self) -> PyResult<AllocationInfo> {
+        match self.info()? {
+            info if info.is_lost => {
+                Err(StateError::new_err("this allocation is lost; free it and allocate anew"))
+            }
+            info => Ok(info),
+        }
+    }
+
+    fn access<'a, 'py>(&'a self, py: Python<'py>) -> PyResult<Access<'a, 'py>> {
+        Ok(Access {
+            allocator: self.allocator.bind(py),
+            contents: self.id.into(),
+            size: self.size()?,
+        })
+    }
+
+    pub fn describe(&self) -> String {
+        let Ok(info) = self.info() else { return "freed".into() };
+        let vma_core::Allocation { size, offset, memory_type, .. } = info.allocation;
+        let name = info.name.map_or(String::new(), |name| format!("{name:?}, "));
+        match (info.is_lost, info.is_dedicated) {
+            (true, _) => format!("{name}{size} bytes, lost"),
+            (_, true) => format!("{name}{size} bytes, dedicated, type {memory_type}"),
+            _ => format!("{name}{size} bytes at offset {offset}, type {memory_type}"),
+        }
+    }
+}
+
+#[pymethods]
+impl Allocation {
+    /// The VkDeviceMemory, usually shared with other allocations. Defragmentation changes it.
+    #[getter]
+    fn memory(&self) -> PyResult<u64> {
+        Ok(self.place()?.allocation.memory.as_raw())
+    }
+
+    /// The size of that memory object.
+    #[getter]
+    fn memory_size(&self) -> PyResult<u64> {
+        Ok(self.place()?.memory_size)
+    }
+
+    /// The offset in that memory object. Defragmentation changes it.
+    #[getter]
+    fn offset(&self) -> PyResult<u64> {
+        Ok(self.place()?.allocation.offset)
+    }
+
+    /// The size in bytes.
+    #[getter]
+    fn size(&self) -> PyResult<u64> {
+        Ok(self.info()?.allocation.size)
+    }
+
+    /// The alignment that it keeps wherever it moves.
+    #[getter]
+    fn alignment(&self) -> PyResult<u64> {
+        Ok(self.info()?.alignment)
+    }
+
+    /// What it is for, which decides the neighbours that it may share a page with.
+    #[getter]
+    fn kind<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
+        enum_member(py, "ResourceKind", self.info()?.kind as u32)
+    }
+
+    /// The index of its memory type.
+    #[getter]
+    fn memory_type(&self) -> PyResult<u32> {
+        Ok(self.info()?.allocation.memory_type)
+    }
+
+    /// The properties of that type.
+    #[getter]
+    fn properties<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
+        enum_member(py, "MemoryProperty", self.info()?.properties.as_raw())
+    }
+
+    /// Its custom pool, or None.
+    #[getter]
+    fn pool(&self, py: Python<'_>) -> PyResult<Option<Py<Pool>>> {
+        Ok(self.info()?.pool.and_then(|id| self.allocator.get().pools.get(py, id)))
+    }
+
+    /// The Buffer or Image that it was made for, or None.
+    #[getter]
+    fn resource(&self, py: Python<'_>) -> PyResult<Option<Py<PyAny>>> {
+        self.info().map(|_| self.resource.get(py))
+    }
+
+    /// Whether it has its memory object to itself.
+    #[getter]
+    fn is_dedicated(&self) -> PyResult<bool> {
+        Ok(self.info()?.is_dedicated)
+    }
+
+    /// Whether it has been evicted. Asking does not touch it.
+    #[getter]
+    fn is_lost(&self) -> PyResult<bool> {
+        Ok(self.info()?.is_lost)
+    }
+
+    /// Whether it has been freed, by itself or with its resource or allocator.
+    #[getter]
+    fn is_freed(&self) -> bool {
+        !self.allocator.get().is_alive(self.id)
+    }
+
+    /// The host address of a MAPPED allocation; otherwise, or while mappings are suspended, None.
+    /// Unlike a view it pins nothing, so it ends when the allocation is freed or moved.
+    #[getter]
+    fn mapped_address(&self) -> PyResult<Option<usize>> {
+        Ok(self.place()?.mapped().map(|pointer| pointer.as_ptr().expose_provenance()))
+    }
+
+    /// Its name in errors, leak reports and dumps.
+    #[getter]
+    fn name(&self) -> PyResult<Option<String>> {
+        Ok(self.info()?.name)
+    }
+
+    #[setter]
+    fn set_name(&self, name: Option<&str>) -> PyResult<()> {
+        self.allocator.get().look(|core| core.set_name(self.id, name))
+    }
+
+    /// Any object of the caller's, kept until the allocation is freed.
+    #[getter]
+    fn user_data(&self, py: Python<'_>) -> PyResult<Option<Py<PyAny>>> {
+        self.info().map(|_| self.user_data.get(py))
+    }
+
+    #[setter]
+    fn set_user_data(&self, value: Option<Py<PyAny>>) -> PyResult<()> {
+        self.info().map(|_| self.user_data.set(value))
+    }
+
+    /// Map the memory, for use in a `with` statement. It neither flushes nor invalidates.
+    ///
+    /// With an AUTO usage outside a custom pool, the allocation needs a HOST_ACCESS flag.
+    fn map(&self, py: Python<'_>) -> PyResult<Mapping> {
+        Mapping::new(self.allocator.bind(py), self.id.into())
+    }
+
+    /// A NumPy array over the mapped memory, which it pins. By default it has all that fits.
+    #[pyo3(signature = (dtype = None, shape = None, offset = Int(0)), text_signature = "($self, dtype='uint8', shape=None, offset=0)")]
+    fn as_array<'py>(
+        &self,
+        py: Python<'py>,
+        dtype: Option<Bound<'py, PyAny>>,
+        shape: Option<Bound<'py, PyAny>>,
+        offset: U64,
+    ) -> PyResult<Bound<'py, PyAny>> {
+        self.access(py)?.as_array(dtype, shape, offset)
+    }
+
+    /// Copy bytes out: directly if the memory is host-visible, else through the device's queue.
+    #[pyo3(signature = (size = Extent(None), offset = Int(0)), text_signature = "($self, size=None, offset=0)")]
+    fn read<'py>(
+        &self,
+        py: Python<'py>,
+        size: Extent,
+        offset: U64,
+    ) -> PyResult<Bound<'py, PyBytes>> {
+        self.access(py)?.read(size, offset)
+    }
+
+    /// As `read`, filling a writable contiguous buffer such as a NumPy array.
+    #[pyo3(signature = (target, offset = Int(0)), text_signature = "($self, target, offset=0)")]
+    fn read_into(&self, target: &Bound<'_, PyAny>, offset: U64) -> PyResult<()> {
+        self.access(target.py())?.read_into(target, offset)
+    }
+
+    /// Copy any buffer-protocol object in, flushing or staging as the memory needs.
+    #[pyo3(signature = (data, offset = Int(0)), text_signature = "($self, data, offset=0)")]
+    fn write(&self, data: &Bound<'_, PyAny>, offset: U64) -> PyResult<()> {
+        self.access(data.py())?.write(data, offset)
+    }
+
+    /// Show the device what the host wrote through a mapping. Coherent memory needs none.
+    #[pyo3(signature = (offset = Int(0), size = Extent(None)), text_signature = "($self, offset=0, size=None)")]
+    fn flush(&self, py: Python<'_>, offset: U64, size: Extent) -> PyResult<()> {
+        self.access(py)?.synchronise(vma_core::Allocator::flush, offset, size)
+    }
+
+    /// Show mappings what the device wrote. What the host has not flushed is lost.
+    #[pyo3(signature = (offset = Int(0), size = Extent(None)), text_signature = "($self, offset=0, size=None)")]
+    fn invalidate(&self, py: Python<'_>, offset: U64, size: Extent) -> PyResult<()> {
+        self.access(py)?.synchronise(vma_core::Allocator::invalidate, offset, size)
+    }
+
+    /// Bind the caller's VkBuffer at `offset` in this allocation, having checked that it fits.
+    #[pyo3(signature = (buffer, offset = Int(0), *, next = None), text_signature = "($self, buffer, offset=0, *, next=None)")]
+    fn bind_buffer(
+        &self,
+        py: Python<'_>,
+        buffer: Handle,
+        offset: U64,
+        next: Option<&Bound<'_, PyAny>>,
+    ) -> PyResult<()> {
+        let next = convert::chain(next)?.expose_provenance();
+        // SAFETY: raw handles and chains are the caller's to get right.
+        self.allocator.get().call(py, |core| unsafe {
+            core.bind_buffer(self.id, offset.0, buffer.typed(), next as _)
+        })
+    }
+
+    /// Bind the caller's VkImage at `offset` in this allocation, having checked that it fits.
+    #[pyo3(signature = (image, offset = Int(0), *, next = None), text_signature = "($self, image, offset=0, *, next=None)")]
+    fn bind_image(
+        &self,
+        py: Python<'_>,
+        image: Handle,
+        offset: U64,
+        next: Option<&Bound<'_, PyAny>>,
+    ) -> PyResult<()> {
+        let next = convert::chain(next)?.expose_provenance();
+        // SAFETY: raw handles and chains are the caller's to get right.
+        self.allocator.get().call(py, |core| unsafe {
+            core.bind_image(self.id, offset.0, image.typed(), next as _)
+        })
+    }
+
+    /// Create a buffer over part of this allocation. It is destroyed with it, if not before.
+    #[pyo3(signature = (size, usage = None, *, offset = Int(0), **keywords), text_signature = "($self, size, usage=None, *, offset=0, **keywords)")]
+    fn create_aliasing_buffer(
+        this: &Bound<'_, Self>,
+        size: &Bound<'_, PyAny>,
+        usage: Option<U64>,
+        offset: U64,
+        keywords: Option<&Bound<'_, PyDict>>,
+    ) -> PyResult<Buffer> {
+        let info = Description::of_buffer(size, usage)?
+            .with_all(keywords, Description::take_buffer_keyword)?;
+        let Self { id, allocator, .. } = this.get();
+        let buffer = allocator
+            .get()
+            .call(this.py(), |core| core.create_aliasing_buffer(*id, offset.0, &info))?;
+        Ok(Buffer(Resource::alias(buffer.id, this), info.size))
+    }
+
+    /// Create an image over part of this allocation. It is destroyed with it, if not before.
+    #[pyo3(signature = (extent, format = None, usage = None, *, offset = Int(0), **keywords))]
+    #[pyo3(text_signature = "($self, extent, format=None, usage=None, *, offset=0, **keywords)")]
+    fn create_aliasing_image(
+        this: &Bound<'_, Self>,
+        extent: &Bound<'_, PyAny>,
+        format: Option<Int<i32>>,
+        usage: Option<U32>,
+        offset: U64,
+        keywords: Option<&Bound<'_, PyDict>>,
+    ) -> PyResult<Image> {
+        let info = Description::of_image(extent, format, usage)?
+            .with_all(keywords, Description::take_image_keyword)?;
+        let Self { id, allocator, .. } = this.get();
+        let image = allocator
+            .get()
+            .call(this.py(), |core| core.create_aliasing_image(*id, offset.0, &info))?;
+        Ok(Image(Resource::alias(image.id, this)))
+    }
+
+    /// A new file descriptor for the whole memory object, which the caller must close.
+    ///
+    /// The importer also needs `memory_size`, `memory_type` and `offset`.
+    fn export_fd(&self, py: Python<'_>) -> PyResult<i32> {
+        #[cfg(unix)]
+        return self
+            .allocator
+            .get()
+            .call(py, |core| core.export_fd(self.id).map(std::os::fd::IntoRawFd::into_raw_fd));
+        #[cfg(not(unix))]
+        self.allocator.get().call(py, |_| {
+            Err(vma_core::Error::State("file descriptors can be exported only on Unix".into()))
+        })
+    }
+
+    /// As `export_fd`, as a Win32 handle. Vulkan allows one call for each memory object.
+    fn export_win32_handle(&self, py: Python<'_>) -> PyResult<usize> {
+        self.allocator
+            .get()
+            .call(py, |core| core.export_win32_handle(self.id).map(|handle| handle as usize))
+    }
+
+    /// Mark it as used in this frame, which nothing else does. False if it is lost.
+    fn touch(&self) -> PyResult<bool> {
+        self.allocator.get().look(|core| core.touch(self.id))
+    }
+
+    /// Free the memory and destroy the buffers and images that pyvma made on it.
+    ///
+    /// A second call does nothing. While a view lives it raises BufferError.
+    fn free(&self, py: Python<'_>) -> PyResult<()> {
+        let allocator = self.allocator.get();
+        let outcome = allocator.end(
+            py,
+            |core| core.free(self.id),
+            |core| core.allocation_info(self.id).is_ok(),
+        );
+        allocator.forget_after(self.id, outcome)
+    }
+
+    fn __enter__(this: Bound<'_, Self>) -> PyResult<Bound<'_, Self>> {
+        this.get().info().map(|_| this)
+    }
+
+    #[pyo3(signature = (kind, _value, _traceback, /))]
+    fn __exit__(
+        &self,
+        kind: &Bound<'_, PyAny>,
+        _value: Py<PyAny>,
+        _traceback: Py<PyAny>,
+    ) -> PyResult<()> {
+        on_exit(kind, self.free(kind.py()))
+    }
+
+    fn __repr__(&self) -> String {
+        format!("<pyvma.Allocation {}>", self.describe())
+    }
+
+    fn __reduce__(&self) -> PyResult<()> {
+        uncopyable("Allocation")
+    }
+
+    fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
+        self.user_data.traverse(&visit)?;
+        self.resource.traverse(&visit)?;
+        visit.call(&self.allocator)
+    }
+
+    fn __clear__(&self) {
+        self.clear();
+    }
+}

@@ -1,0 +1,235 @@
+//! Python arguments as the core's types.
+
+use std::ffi::{CStr, c_int, c_void};
+use std::time::Duration;
+
+use pyo3::exceptions::{PyOverflowError, PyTypeError, PyValueError};
+use pyo3::prelude::*;
+use pyo3::types::{PyInt, PyMemoryView};
+use pyo3::{Borrowed, ffi};
+use vma_core::ash::vk;
+use vma_core::{Algorithm, AllocationFlags, DefragmentationAlgorithm, PassOptions, ResourceKind};
+
+/// Calls a function of one of the package's Python modules.
+pub fn call_python<'py>(
+    py: Python<'py>,
+    module: &str,
+    function: &str,
+    arguments: impl pyo3::call::PyCallArgs<'py>,
+) -> PyResult<Bound<'py, PyAny>> {
+    py.import(module)?.getattr(function)?.call1(arguments)
+}
+
+/// An integer whose being out of range is a `ValueError`, not an `OverflowError`.
+#[derive(Clone, Copy, Default)]
+pub struct Int<T>(pub T);
+
+pub type U32 = Int<u32>;
+pub type U64 = Int<u64>;
+
+macro_rules! integers {
+    ($($type:ty),*) => {$(
+        impl FromPyObject<'_, '_> for Int<$type> {
+            type Error = PyErr;
+
+            fn extract(object: Borrowed<'_, '_, PyAny>) -> PyResult<Self> {
+                object.extract().map(Self).map_err(|error: PyErr| {
+                    if !error.is_instance_of::<PyOverflowError>(object.py()) {
+                        return error;
+                    }
+                    let (least, most) = (<$type>::MIN, <$type>::MAX);
+                    let found = object.str().map_or("that".into(), |text| text.to_string());
+                    PyValueError::new_err(format!("expected an integer from {least} to {most}, not {found}"))
+                })
+            }
+        }
+    )*};
+}
+
+integers!(i32, u32, u64, usize);
+
+pub fn plain<T>(value: Option<Int<T>>) -> Option<T> {
+    value.map(|value| value.0)
+}
+
+/// A size or a limit that may be `None` or `VK_WHOLE_SIZE`, which `vulkan` spells -1.
+#[derive(Clone, Copy, Default)]
+pub struct Extent(pub Option<u64>);
+
+impl FromPyObject<'_, '_> for Extent {
+    type Error = PyErr;
+
+    fn extract(object: Borrowed<'_, '_, PyAny>) -> PyResult<Self> {
+        if object.is_none() || object.extract::<i64>().is_ok_and(|value| value == -1) {
+            return Ok(Self(None));
+        }
+        Ok(Self(Some(object.extract::<U64>()?.0).filter(|&size| size != vk::WHOLE_SIZE)))
+    }
+}
+
+/// A Vulkan handle or another address, from an int, a cffi object or a ctypes object.
+#[derive(Clone, Copy)]
+pub struct Handle(pub u64);
+
+impl FromPyObject<'_, '_> for Handle {
+    type Error = PyErr;
+
+    fn extract(object: Borrowed<'_, '_, PyAny>) -> PyResult<Self> {
+        let number = match object.is_instance_of::<PyInt>() {
+            true => object.to_owned(),
+            false => call_python(object.py(), "pyvma._interop", "handle", (object,))?,
+        };
+        Ok(Self(number.extract::<U64>()?.0))
+    }
+}
+
+impl Handle {
+    pub fn typed<H: vk::Handle>(self) -> H {
+        H::from_raw(self.0)
+    }
+}
+
+/// A copy of a cffi or ctypes struct. What it points to lives as long as `object`.
+pub fn structure<T: vk::TaggedStructure + Copy>(
+    object: &Bound<'_, PyAny>,
+    name: &str,
+) -> PyResult<T> {
+    let arguments = (object, name, T::STRUCTURE_TYPE.as_raw(), size_of::<T>());
+    let address: usize =
+        call_python(object.py(), "pyvma._interop", "structure", arguments)?.extract()?;
+    // SAFETY: `structure` has checked the size and the sType of the struct at this address.
+    Ok(unsafe { std::ptr::with_exposed_provenance::<T>(address).read_unaligned() })
+}
+
+/// A `pNext` chain. It lives as long as `object`.
+pub fn chain(object: Option<&Bound<'_, PyAny>>) -> PyResult<*const c_void> {
+    let Some(object) = object else { return Ok(std::ptr::null()) };
+    let address =
+        call_python(object.py(), "pyvma._interop", "chain", (object,))?.extract::<Int<usize>>()?;
+    Ok(std::ptr::with_exposed_provenance(address.0))
+}
+
+pub fn flags(bits: U32) -> AllocationFlags {
+    AllocationFlags::from_bits_retain(bits.0)
+}
+
+fn choose<T: Copy>(what: &str, name: &str, choices: &[(&str, T)]) -> PyResult<T> {
+    choices.iter().find(|choice| choice.0 == name).map(|choice| choice.1).ok_or_else(|| {
+        let names: Vec<_> = choices.iter().map(|choice| choice.0).collect();
+        PyValueError::new_err(format!("{what} must be one of {names:?}, not {name:?}"))
+    })
+}
+
+const ALGORITHMS: [(&str, Algorithm); 3] =
+    [("tlsf", Algorithm::Tlsf), ("linear", Algorithm::Linear), ("buddy", Algorithm::Buddy)];
+
+pub fn algorithm(name: &str) -> PyResult<Algorithm> {
+    choose("algorithm", name, &ALGORITHMS)
+}
+
+pub fn algorithm_name(algorithm: Algorithm) -> &'static str {
+    ALGORITHMS.iter().find(|choice| choice.1 == algorithm).map_or("", |choice| choice.0)
+}
+
+pub fn defragmentation_algorithm(name: &str) -> PyResult<DefragmentationAlgorithm> {
+    use DefragmentationAlgorithm::{Balanced, Extensive, Fast, Full};
+    choose(
+        "algorithm",
+        name,
+        &[("fast", Fast), ("balanced", Balanced), ("full", Full), ("extensive", Extensive)],
+    )
+}
+
+pub fn pass_options(
+    algorithm: &str,
+    bytes: Extent,
+    allocations: Extent,
+    seconds: Option<f64>,
+) -> PyResult<PassOptions> {
+    let mut options = PassOptions::default().algorithm(defragmentation_algorithm(algorithm)?);
+    (options.max_bytes_per_pass, options.max_allocations_per_pass) = (bytes.0, allocations.0);
+    options.time_budget = seconds.map(Duration::try_from_secs_f64).transpose().map_err(|_| {
+        PyValueError::new_err("time_budget must be a finite number of seconds, not negative")
+    })?;
+    Ok(options)
+}
+
+pub fn resource_kind(value: U32) -> PyResult<ResourceKind> {
+    use ResourceKind::{Buffer, ImageLinear, ImageOptimal, Unknown};
+    let found = [Unknown, Buffer, ImageLinear, ImageOptimal]
+        .into_iter()
+        .find(|&kind| kind as u32 == value.0);
+    found.ok_or_else(|| PyValueError::new_err(format!("{} is not a ResourceKind", value.0)))
+}
+
+/// The contiguous bytes of a buffer-protocol object, which cannot be resized while this lives.
+pub struct Bytes(Box<ffi::Py_buffer>);
+
+// SAFETY: the export is not tied to a thread, and is released with the GIL held.
+unsafe impl Send for Bytes {}
+// SAFETY: as above; shared access only reads the description.
+unsafe impl Sync for Bytes {}
+
+impl Bytes {
+    fn export(object: &Bound<'_, PyAny>, flags: c_int) -> PyResult<Self> {
+        let mut view = Box::new(ffi::Py_buffer::new());
+        let flags = flags | ffi::PyBUF_C_CONTIGUOUS | ffi::PyBUF_FORMAT;
+        // SAFETY: the GIL is held, and the view has a stable address.
+        if unsafe { ffi::PyObject_GetBuffer(object.as_ptr(), &mut *view, flags) } != 0 {
+            return Err(PyErr::fetch(object.py()));
+        }
+        let bytes = Self(view);
+        // SAFETY: a format, where there is one, is a C string that lasts as long as the export.
+        let format = (!bytes.0.format.is_null()).then(|| unsafe { CStr::from_ptr(bytes.0.format) });
+        // Between colons are the names of fields.
+        let mut codes =
+            format.unwrap_or_default().to_bytes().split(|&byte| byte == b':').step_by(2);
+        if codes.any(|codes| codes.contains(&b'O')) {
+            return Err(PyTypeError::new_err(
+                "an array of Python objects holds pointers, not data",
+            ));
+        }
+        Ok(bytes)
+    }
+
+    /// Any buffer; one that is not C-contiguous is copied in that order.
+    pub fn readable(object: &Bound<'_, PyAny>) -> PyResult<Self> {
+        Self::export(object, 0).or_else(|error| match PyMemoryView::from(object) {
+            Ok(view) if !error.is_instance_of::<PyTypeError>(object.py()) => {
+                Self::export(&view.call_method0("tobytes")?, 0)
+            }
+            _ => Err(error),
+        })
+    }
+
+    pub fn writable(object: &Bound<'_, PyAny>) -> PyResult<Self> {
+        Self::export(object, ffi::PyBUF_WRITABLE).map_err(|error| {
+            match error.is_instance_of::<PyTypeError>(object.py()) {
+                true => error,
+                false => PyValueError::new_err(format!(
+                    "the object must be writable and C-contiguous ({error})"
+                )),
+            }
+        })
+    }
+
+    /// An empty buffer may have no address.
+    pub fn as_ptr(&self) -> std::ptr::NonNull<[u8]> {
+        let start =
+            std::ptr::NonNull::new(self.0.buf.cast()).unwrap_or(std::ptr::NonNull::dangling());
+        std::ptr::NonNull::slice_from_raw_parts(start, self.0.len as usize)
+    }
+
+    pub fn as_slice(&self) -> &[u8] {
+        // SAFETY: the export keeps the bytes allocated. They are only ever copied, so a racing
+        // Python thread can garble them, as it could any buffer, but do no more.
+        unsafe { self.as_ptr().as_ref() }
+    }
+}
+
+impl Drop for Bytes {
+    fn drop(&mut self) {
+        // SAFETY: the view was filled by `PyObject_GetBuffer`, and is released once.
+        Python::try_attach(|_| unsafe { ffi::PyBuffer_Release(&mut *self.0) });
+    }
+}

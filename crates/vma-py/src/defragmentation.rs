@@ -1,0 +1,300 @@
+//! An allocator's defragmentation: its choices, recorded jobs, and the engine behind its passes.
+
+use parking_lot::Mutex;
+use pyo3::exceptions::PyTypeError;
+use pyo3::prelude::*;
+use pyo3::{PyTraverseError, PyVisit};
+use vma_core::ash::vk::Handle as _;
+use vma_core::{
+    AllocationId, DefragmentOptions, DefragmentationError, DefragmentationResult, MoveOperation,
+    PoolId,
+};
+
+use crate::allocation::Allocation;
+use crate::allocator::Allocator;
+use crate::convert::{Extent, defragmentation_algorithm};
+use crate::errors::{StateError, exception, uncopyable};
+use crate::options::{Keywords, each_keyword};
+use crate::pool::Pool;
+use crate::resources::{Buffer, Image};
+use crate::values;
+
+/// The arguments of `defragment` and `record_defragmentation`.
+pub struct Choices {
+    core: DefragmentOptions<'static>,
+    allocations: Option<Vec<AllocationId>>,
+    pools: Option<Vec<PoolId>>,
+}
+
+fn allocation_id(
+    allocator: &Bound<'_, Allocator>,
+    object: &Bound<'_, PyAny>,
+) -> PyResult<AllocationId> {
+    let resource =
+        match (object.cast::<Allocation>(), object.cast::<Buffer>(), object.cast::<Image>()) {
+            (Ok(allocation), ..) => return allocation.get().id_in(allocator),
+            (_, Ok(buffer), _) => &buffer.get().0,
+            (.., Ok(image)) => &image.get().0,
+            _ => {
+                return Err(PyTypeError::new_err(
+                    "allocations must hold Allocations, Buffers or Images",
+                ));
+            }
+        };
+    resource.allocation(object.py()).get().id_in(allocator)
+}
+
+fn list<T>(
+    items: Option<&Bound<'_, PyAny>>,
+    convert: impl Fn(&Bound<'_, PyAny>) -> PyResult<T>,
+) -> PyResult<Option<Vec<T>>> {
+    items.map(|items| items.try_iter()?.map(|item| convert(&item?)).collect()).transpose()
+}
+
+impl Choices {
+    pub fn parse(
+        allocator: &Bound<'_, Allocator>,
+        allocations: Option<&Bound<'_, PyAny>>,
+        pools: Option<&Bound<'_, PyAny>>,
+        keywords: Keywords,
+    ) -> PyResult<Self> {
+        let mut core = DefragmentOptions::default();
+        each_keyword(keywords, |name, value| {
+            let limit = || value.extract::<Extent>().map(|limit| limit.0);
+            match name {
+                "algorithm" => core.algorithm = defragmentation_algorithm(value.extract()?)?,
+                "max_bytes" => core.max_bytes = limit()?,
+                "max_allocations" => core.max_allocations = limit()?,
+                "max_host_bytes" => core.max_host_bytes = limit()?,
+                "max_host_allocations" => core.max_host_allocations = limit()?,
+                "max_device_bytes" => core.max_device_bytes = limit()?,
+                "max_device_allocations" => core.max_device_allocations = limit()?,
+                "prefer_device_copies" => core.prefer_device_copies = value.extract()?,
+                _ => return Ok(false),
+            }
+            Ok(true)
+        })?;
+        Ok(Self {
+            core,
+            allocations: list(allocations, |object| allocation_id(allocator, object))?,
+            pools: list(pools, |pool| pool.cast::<Pool>()?.get().id_in(allocator))?,
+        })
+    }
+
+    pub fn core(&self) -> DefragmentOptions<'_> {
+        let mut core: DefragmentOptions<'_> = self.core;
+        (core.allocations, core.pools) = (self.allocations.as_deref(), self.pools.as_deref());
+        core
+    }
+}
+
+fn result<'py>(
+    allocator: &Bound<'py, Allocator>,
+    result: &DefragmentationResult,
+) -> PyResult<Bound<'py, PyAny>> {
+    values::defragmentation_result(allocator.py(), result, |id| {
+        allocator.get().allocations.get(allocator.py(), id)
+    })
+}
+
+/// The result, or the exception with what had moved by then.
+pub fn conclude<'py>(
+    allocator: &Bound<'py, Allocator>,
+    outcome: Result<DefragmentationResult, DefragmentationError>,
+) -> PyResult<Bound<'py, PyAny>> {
+    let failure = match outcome {
+        Ok(done) => return result(allocator, &done),
+        Err(failure) => failure,
+    };
+    let error = exception(failure.error);
+    error.value(allocator.py()).setattr("partial_result", result(allocator, &failure.partial)?)?;
+    Err(error)
+}
+
+/// Copies that are in the caller's command buffer. The allocations involved cannot be used until
+/// `finish()` or `cancel()`. Dropping it cancels, so keep it while the command buffer may run.
+#[pyclass(frozen, weakref, module = "pyvma")]
+pub struct RecordedDefragmentation {
+    job: Mutex<Option<vma_core::RecordedDefragmentation>>,
+    allocator: Py<Allocator>,
+}
+
+impl RecordedDefragmentation {
+    pub fn new(allocator: &Bound<'_, Allocator>, job: vma_core::RecordedDefragmentation) -> Self {
+        Self { job: Mutex::new(Some(job)), allocator: allocator.clone().unbind() }
+    }
+}
+
+#[pymethods]
+impl RecordedDefragmentation {
+    /// Commit the moves. The command buffer must have been submitted and have finished.
+    fn finish<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
+        let job = self.job.lock().take();
+        let job =
+            job.ok_or_else(|| StateError::new_err("this defragmentation has ended already"))?;
+        conclude(self.allocator.bind(py), self.allocator.get().run(py, || job.finish()))
+    }
+
+    /// Leave everything where it is. The command buffer must have finished, or never be submitted.
+    fn cancel(&self, py: Python<'_>) {
+        let job = self.job.lock().take();
+        self.allocator.get().run(py, || drop(job));
+    }
+
+    fn __repr__(&self) -> String {
+        format!(
+            "<pyvma.RecordedDefragmentation {}>",
+            if self.job.lock().is_some() { "pending" } else { "ended" }
+        )
+    }
+
+    fn __reduce__(&self) -> PyResult<()> {
+        uncopyable("RecordedDefragmentation")
+    }
+
+    fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
+        visit.call(&self.allocator)
+    }
+}
+
+impl Drop for RecordedDefragmentation {
+    fn drop(&mut self) {
+        self.allocator.get().dispose(self.job.get_mut().take());
+    }
+}
+
+pub fn operation(destroy: bool) -> MoveOperation {
+    if destroy { MoveOperation::Destroy } else { MoveOperation::Ignore }
+}
+
+/// What `pyvma.Defragmentation` drives.
+#[pyclass(frozen, module = "pyvma._native")]
+pub struct Passes {
+    /// Taken out while it is used, so that no lock is held while `should_stop` runs.
+    run: Mutex<Option<vma_core::Defragmentation>>,
+    /// The sources and destinations of the open pass.
+    involved: Mutex<Vec<AllocationId>>,
+    allocator: Py<Allocator>,
+    should_stop: Option<Py<PyAny>>,
+}
+
+impl Passes {
+    pub fn new(
+        allocator: &Bound<'_, Allocator>,
+        run: vma_core::Defragmentation,
+        should_stop: Option<Py<PyAny>>,
+    ) -> Self {
+        Self {
+            run: Mutex::new(Some(run)),
+            involved: Mutex::default(),
+            allocator: allocator.clone().unbind(),
+            should_stop,
+        }
+    }
+
+    fn take(&self) -> PyResult<vma_core::Defragmentation> {
+        let run = self.run.lock().take();
+        run.ok_or_else(|| {
+            StateError::new_err("this defragmentation is closed, or busy in another call")
+        })
+    }
+
+    fn with<R: Send>(
+        &self,
+        py: Python<'_>,
+        call: impl FnOnce(&mut vma_core::Defragmentation) -> vma_core::Result<R> + Send,
+    ) -> PyResult<R> {
+        let mut run = self.take()?;
+        let outcome = self.allocator.get().run(py, || {
+            let outcome = call(&mut run);
+            *self.run.lock() = Some(run);
+            outcome
+        });
+        outcome.map_err(exception)
+    }
+
+    fn forget_ended(&self) {
+        let involved = std::mem::take(&mut *self.involved.lock());
+        self.allocator.get().prune(involved);
+    }
+}
+
+#[pymethods]
+impl Passes {
+    fn begin_pass(&self, py: Python<'_>) -> PyResult<Vec<(Py<Allocation>, Py<Allocation>)>> {
+        let mut raised = None;
+        let stop = || {
+            let Some(function) = &self.should_stop else { return false };
+            let answer = Python::attach(|py| function.call0(py)?.is_truthy(py));
+            raised.is_some() || answer.map_err(|error| raised = Some(error)).unwrap_or(true)
+        };
+        let moves = self.with(py, |run| run.begin_pass_until(stop))?;
+        if let Some(error) = raised {
+            return self.cancel_pass(py).and(Err(error));
+        }
+        *self.involved.lock() =
+            moves.iter().flat_map(|entry| [entry.source.id, entry.destination.id]).collect();
+        let object = |id| Allocation::of(self.allocator.bind(py), id);
+        moves
+            .iter()
+            .map(|entry| Ok((object(entry.source.id)?, object(entry.destination.id)?)))
+            .collect()
+    }
+
+    fn decline(&self, py: Python<'_>, index: usize, destroy: bool) -> PyResult<()> {
+        self.with(py, |run| run.set_operation(index, operation(destroy)))
+    }
+
+    fn replacement(&self, py: Python<'_>, index: usize) -> PyResult<u64> {
+        self.with(py, |run| match run.replacement_buffer(index) {
+            Err(vma_core::Error::State(_)) => {
+                run.replacement_image(index).map(|image| image.as_raw())
+            }
+            buffer => buffer.map(|buffer| buffer.as_raw()),
+        })
+    }
+
+    fn end_pass(&self, py: Python<'_>) -> PyResult<()> {
+        self.with(py, vma_core::Defragmentation::end_pass).map(|()| self.forget_ended())
+    }
+
+    fn cancel_pass(&self, py: Python<'_>) -> PyResult<()> {
+        self.with(py, |run| {
+            run.cancel_pass();
+            Ok(())
+        })
+        .map(|()| self.forget_ended())
+    }
+
+    fn result<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
+        result(self.allocator.bind(py), &self.with(py, |run| Ok(run.result()))?)
+    }
+
+    fn close<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
+        let mut run = self.take()?;
+        let done = self.allocator.get().run(py, move || {
+            run.cancel_pass();
+            run.result()
+        });
+        self.forget_ended();
+        result(self.allocator.bind(py), &done)
+    }
+
+    fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
+        visit.call(&self.should_stop)?;
+        visit.call(&self.allocator)
+    }
+}
+
+impl Drop for Passes {
+    fn drop(&mut self) {
+        let allocator = self.allocator.get();
+        allocator.dispose(self.run.get_mut().take());
+        self.involved
+            .get_mut()
+            .iter()
+            .skip(1)
+            .step_by(2)
+            .for_each(|&destination| allocator.forget(destination));
+    }
+}

@@ -1,0 +1,314 @@
+//! `pyvma.Device`.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use pyo3::exceptions::PyValueError;
+use pyo3::prelude::*;
+use pyo3::types::{PyString, PyTuple};
+use vma_core::ash::vk::{self, Handle as _};
+use vma_core::{DeviceHandles, DeviceProperties, OpenOptions, ValidationLog};
+
+use crate::convert::{Handle, U32, call_python};
+use crate::errors::{StateError, exception, on_exit, simulator_exception, uncopyable};
+use crate::simulator::Simulator;
+use crate::values::{enum_member, tuple, value};
+
+/// A Vulkan device: one of pyvma's own, the caller's, or a simulated one.
+#[pyclass(frozen, weakref, module = "pyvma")]
+pub struct Device {
+    /// `None` once closed. The count is of open allocators.
+    state: Mutex<(Option<vma_core::Device>, usize)>,
+    pub is_borrowed: bool,
+    properties: DeviceProperties,
+    log: ValidationLog,
+    simulator: Option<Py<Simulator>>,
+}
+
+fn closed() -> PyErr {
+    StateError::new_err("the device is closed")
+}
+
+impl Device {
+    fn new(core: vma_core::Device, is_borrowed: bool, simulator: Option<Py<Simulator>>) -> Self {
+        let (properties, log) = (core.properties().clone(), core.validation_log());
+        Self { state: Mutex::new((Some(core), 0)), is_borrowed, properties, log, simulator }
+    }
+
+    fn core(&self) -> PyResult<vma_core::Device> {
+        self.state.lock().0.clone().ok_or_else(closed)
+    }
+
+    /// The device for a new allocator, which must call `release` when it ends.
+    pub fn acquire(&self) -> PyResult<vma_core::Device> {
+        let mut state = self.state.lock();
+        let core = state.0.clone().ok_or_else(closed)?;
+        state.1 += 1;
+        Ok(core)
+    }
+
+    pub fn release(&self) {
+        self.state.lock().1 -= 1;
+    }
+}
+
+#[pymethods]
+impl Device {
+    /// Create an instance, a device and a queue, enabling all that the allocator can use.
+    ///
+    /// `name` is part of the device's name; by default a discrete GPU comes first. `validation`
+    /// enables the Khronos layer. Without a driver this raises `VulkanError`.
+    #[staticmethod]
+    #[pyo3(signature = (name = None, *, validation = false))]
+    fn open(py: Python<'_>, name: Option<&str>, validation: bool) -> PyResult<Self> {
+        let mut options = OpenOptions::default().validation(validation);
+        options.name = name;
+        Ok(Self::new(
+            py.detach(|| vma_core::Device::open(&options)).map_err(exception)?,
+            false,
+            None,
+        ))
+    }
+
+    /// The names of this machine's devices, in the order in which `open` prefers them.
+    #[staticmethod]
+    fn available(py: Python<'_>) -> PyResult<Vec<String>> {
+        py.detach(vma_core::Device::available).map_err(exception)
+    }
+
+    /// Borrow the caller's device, which must outlive every allocator made from it.
+    ///
+    /// `api_version` is the instance's, packed or as (1, 3). `extensions` names the enabled instance
+    /// and device extensions; naming one says that its feature is on. With a `queue`, which must not
+    /// be used meanwhile, `read`, `write` and `defragment` work in memory that is not host-visible.
+    #[staticmethod]
+    #[pyo3(signature = (instance, physical_device, device, *, api_version, extensions = None, queue = None, queue_family = None, get_instance_proc_addr = None))]
+    #[pyo3(
+        text_signature = "(instance, physical_device, device, *, api_version, extensions=(), queue=None, queue_family=None, get_instance_proc_addr=None)"
+    )]
+    #[allow(clippy::too_many_arguments)]
+    fn from_handles(
+        instance: Handle,
+        physical_device: Handle,
+        device: Handle,
+        api_version: &Bound<'_, PyAny>,
+        extensions: Option<&Bound<'_, PyAny>>,
+        queue: Option<Handle>,
+        queue_family: Option<U32>,
+        get_instance_proc_addr: Option<Bound<'_, PyAny>>,
+    ) -> PyResult<Self> {
+        let py = api_version.py();
+        let version =
+            call_python(py, "pyvma._interop", "api_version", (api_version,))?.extract::<U32>()?;
+        let extensions =
+            call_python(py, "pyvma._interop", "extension_names", (extensions,))?.extract()?;
+        let mut handles = DeviceHandles::new(
+            instance.typed(),
+            physical_device.typed(),
+            device.typed(),
+            version.0,
+        )
+        .extensions(extensions);
+        handles.queue = match (queue, queue_family) {
+            (Some(queue), Some(family)) => Some((queue.typed(), family.0)),
+            (None, None) => None,
+            _ => return Err(PyValueError::new_err("give queue and queue_family together")),
+        };
+        if let Some(function) = get_instance_proc_addr {
+            let address =
+                std::ptr::with_exposed_provenance::<()>(function.extract::<Handle>()?.0 as usize);
+            // SAFETY: an optional function pointer is an address or null; the caller vouches for it.
+            let found = unsafe {
+                std::mem::transmute::<*const (), Option<vk::PFN_vkGetInstanceProcAddr>>(address)
+            };
+            let found =
+                found.ok_or_else(|| PyValueError::new_err("get_instance_proc_addr is null"))?;
+            handles = handles.get_instance_proc_addr(found).owner(Arc::new(function.unbind()));
+        }
+        // SAFETY: raw handles are the one thing that Python callers must get right.
+        let core = unsafe { vma_core::Device::from_handles(handles) };
+        Ok(Self::new(core.map_err(exception)?, true, None))
+    }
+
+    /// A simulated GPU: a preset's name, a profile as a mapping, or the path of a profile.
+    ///
+    /// The presets are "discrete", "discrete-small-bar", "integrated" and "mobile".
+    #[staticmethod]
+    #[pyo3(signature = (profile = None), text_signature = "(profile='discrete')")]
+    fn simulated(py: Python<'_>, profile: Option<&Bound<'_, PyAny>>) -> PyResult<Self> {
+        let default = PyString::new(py, "discrete").into_any();
+        let profile = profile.unwrap_or(&default);
+        let preset =
+            profile.extract::<&str>().ok().and_then(|name| vma_sim::Profile::preset(name).ok());
+        let profile = match preset {
+            Some(preset) => preset,
+            None => {
+                let text = call_python(
+                    py,
+                    "pyvma._profiles",
+                    "profile_json",
+                    (profile, vma_sim::Profile::PRESETS),
+                )?;
+                vma_sim::Profile::from_json(text.extract()?).map_err(simulator_exception)?
+            }
+        };
+        let simulator = vma_sim::Simulator::new(profile).map_err(simulator_exception)?;
+        let core = simulator.open().map_err(exception)?;
+        Ok(Self::new(core, false, Some(Py::new(py, Simulator(simulator))?)))
+    }
+
+    /// The VkInstance.
+    #[getter]
+    fn instance(&self) -> PyResult<u64> {
+        Ok(self.core()?.instance().handle().as_raw())
+    }
+
+    /// The VkPhysicalDevice.
+    #[getter]
+    fn physical_device(&self) -> PyResult<u64> {
+        Ok(self.core()?.physical_device().as_raw())
+    }
+
+    /// The VkDevice.
+    #[getter]
+    fn handle(&self) -> PyResult<u64> {
+        Ok(self.core()?.raw().handle().as_raw())
+    }
+
+    /// The VkQueue used for transfers, if there is one.
+    #[getter]
+    fn queue(&self) -> PyResult<Option<u64>> {
+        Ok(self.core()?.queue().map(|(queue, _)| queue.as_raw()))
+    }
+
+    /// That queue's family.
+    #[getter]
+    fn queue_family(&self) -> PyResult<Option<u32>> {
+        Ok(self.core()?.queue().map(|(_, family)| family))
+    }
+
+    /// The Vulkan version in use, as (major, minor).
+    #[getter]
+    fn api_version(&self) -> PyResult<(u32, u32)> {
+        let version = self.core()?.api_version();
+        Ok((vk::api_version_major(version), vk::api_version_minor(version)))
+    }
+
+    /// The enabled extensions that were stated or chosen.
+    #[getter]
+    fn extensions<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyTuple>> {
+        PyTuple::new(py, self.core()?.extensions())
+    }
+
+    /// The driver's name for the device.
+    #[getter]
+    pub fn name(&self) -> &str {
+        &self.properties.name
+    }
+
+    /// "discrete", "integrated", "virtual", "cpu" or "other".
+    #[getter]
+    fn device_type(&self) -> &'static str {
+        match self.properties.device_type {
+            vk::PhysicalDeviceType::DISCRETE_GPU => "discrete",
+            vk::PhysicalDeviceType::INTEGRATED_GPU => "integrated",
+            vk::PhysicalDeviceType::VIRTUAL_GPU => "virtual",
+            vk::PhysicalDeviceType::CPU => "cpu",
+            _ => "other",
+        }
+    }
+
+    /// The heaps, by index.
+    #[getter]
+    fn heaps<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyTuple>> {
+        tuple(
+            py,
+            self.properties
+                .heaps
+                .iter()
+                .map(|heap| value(py, "Heap", (heap.size, heap.flags.as_raw()))),
+        )
+    }
+
+    /// The memory types, by index.
+    #[getter]
+    fn memory_types<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyTuple>> {
+        let describe = |entry: &vk::MemoryType| {
+            value(
+                py,
+                "MemoryType",
+                (
+                    entry.heap_index,
+                    enum_member(py, "MemoryProperty", entry.property_flags.as_raw())?,
+                ),
+            )
+        };
+        tuple(py, self.properties.memory_types.iter().map(describe))
+    }
+
+    /// The limits that bear on memory.
+    #[getter]
+    fn limits<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
+        let limits = &self.properties.limits;
+        let fields = (
+            limits.buffer_image_granularity,
+            limits.non_coherent_atom_size,
+            limits.max_memory_allocation_count,
+            limits.max_memory_allocation_size,
+            limits.max_buffer_size,
+            limits.min_imported_host_pointer_alignment,
+        );
+        value(py, "Limits", fields)
+    }
+
+    /// The driver of a simulated device; None for a real one. It outlasts `close`.
+    #[getter]
+    fn simulator(&self) -> Option<&Py<Simulator>> {
+        self.simulator.as_ref()
+    }
+
+    /// The warnings and errors of the layer that `open(validation=True)` enables. They outlast
+    /// `close`, which is when leaks are reported.
+    #[getter]
+    fn validation_messages(&self) -> Vec<String> {
+        self.log.messages()
+    }
+
+    /// Destroy the device, or let go of a borrowed one. Its allocators must be closed first.
+    fn close(&self, py: Python<'_>) -> PyResult<()> {
+        let core = match &mut *self.state.lock() {
+            (core, 0) => core.take(),
+            (_, count) => {
+                return Err(StateError::new_err(format!(
+                    "the device has {count} open allocator(s); close them first"
+                )));
+            }
+        };
+        py.detach(|| drop(core));
+        Ok(())
+    }
+
+    fn __enter__(this: Bound<'_, Self>) -> PyResult<Bound<'_, Self>> {
+        this.get().core().map(|_| this)
+    }
+
+    #[pyo3(signature = (kind, _value, _traceback, /))]
+    fn __exit__(
+        &self,
+        kind: &Bound<'_, PyAny>,
+        _value: Py<PyAny>,
+        _traceback: Py<PyAny>,
+    ) -> PyResult<()> {
+        on_exit(kind, self.close(kind.py()))
+    }
+
+    fn __repr__(&self) -> String {
+        let simulated = if self.simulator.is_some() { ", simulated" } else { "" };
+        let closed = if self.state.lock().0.is_none() { ", closed" } else { "" };
+        format!("<pyvma.Device {:?}{simulated}{closed}>", self.name())
+    }
+
+    fn __reduce__(&self) -> PyResult<()> {
+        uncopyable("Device")
+    }
+}

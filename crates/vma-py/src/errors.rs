@@ -1,0 +1,52 @@
+//! The core's errors as Python's exceptions.
+
+use pyo3::exceptions::{
+    PyBufferError, PyMemoryError, PyResourceWarning, PyTypeError, PyValueError,
+};
+use pyo3::prelude::*;
+use vma_core::Error;
+
+pyo3::import_exception!(pyvma._errors, VmaError);
+pyo3::import_exception!(pyvma._errors, OutOfDeviceMemoryError);
+pyo3::import_exception!(pyvma._errors, NoMemoryTypeError);
+pyo3::import_exception!(pyvma._errors, StateError);
+pyo3::import_exception!(pyvma._errors, CorruptionError);
+pyo3::import_exception!(pyvma._errors, VulkanError);
+
+pub fn exception(error: Error) -> PyErr {
+    match error {
+        Error::OutOfDeviceMemory(message) => OutOfDeviceMemoryError::new_err(message),
+        Error::NoMemoryType(message) => NoMemoryTypeError::new_err(message),
+        Error::InvalidArgument(message) => PyValueError::new_err(message),
+        Error::State(message) => StateError::new_err(message),
+        Error::Pinned(message) => PyBufferError::new_err(message),
+        Error::Corruption(message) => CorruptionError::new_err(message),
+        Error::Vulkan { result, message } => VulkanError::new_err((message, result.as_raw())),
+        other => VmaError::new_err(other.to_string()),
+    }
+}
+
+pub fn simulator_exception(error: vma_sim::Error) -> PyErr {
+    match error {
+        vma_sim::Error::OutOfHostMemory(_) => PyMemoryError::new_err(error.to_string()),
+        _ => PyValueError::new_err(error.to_string()),
+    }
+}
+
+/// What `copy` and `pickle` get.
+pub fn uncopyable(class: &str) -> PyResult<()> {
+    Err(PyTypeError::new_err(format!(
+        "a pyvma.{class} cannot be copied or pickled: it stands for a live object; share it instead"
+    )))
+}
+
+/// The outcome of `__exit__`. An exception on its way out is not hidden by a failure to clean up,
+/// which it often causes itself: its traceback keeps views alive.
+pub fn on_exit(exception: &Bound<'_, PyAny>, cleanup: PyResult<()>) -> PyResult<()> {
+    if exception.is_none() { cleanup } else { Ok(()) }
+}
+
+pub fn warn_of_leak(py: Python<'_>, message: &str) -> PyResult<()> {
+    let message = std::ffi::CString::new(message)?;
+    PyErr::warn(py, &py.get_type::<PyResourceWarning>(), &message, 1)
+}

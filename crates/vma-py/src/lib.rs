@@ -1,0 +1,40 @@
+//! `pyvma._native`: conversion and lifetimes around vma-core, and no policy.
+//!
+//! The locks in this crate guard Python references. They are held only for a lookup or a swap:
+//! never while Python code runs, an object is dropped, or the GIL is taken or given up.
+
+mod access;
+mod allocation;
+mod allocator;
+mod convert;
+mod defragmentation;
+mod device;
+mod errors;
+mod mapping;
+mod options;
+mod pool;
+mod registry;
+mod resources;
+mod shared;
+mod simulator;
+mod values;
+mod virtual_block;
+
+#[pyo3::pymodule(gil_used = true)]
+mod _native {
+    #[pymodule_export]
+    use super::{
+        allocation::Allocation,
+        allocator::Allocator,
+        defragmentation::{Passes, RecordedDefragmentation},
+        device::Device,
+        mapping::Mapping,
+        pool::Pool,
+        resources::{Buffer, Image},
+        simulator::Simulator,
+        virtual_block::{VirtualAllocation, VirtualBlock, VirtualPasses},
+    };
+
+    #[pymodule_export]
+    const VERSION: &str = env!("CARGO_PKG_VERSION");
+}

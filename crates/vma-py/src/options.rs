@@ -1,0 +1,281 @@
+//! The keyword options that every allocating call takes, and those of buffers and images.
+
+use pyo3::exceptions::{PyTypeError, PyValueError};
+use pyo3::prelude::*;
+use pyo3::pybacked::PyBackedStr;
+use pyo3::types::PyDict;
+use vma_core::ash::vk;
+use vma_core::{AllocationOptions, BufferInfo, ImageInfo, Import, MemoryUsage};
+
+use crate::allocator::Allocator;
+use crate::convert::{self, Handle, Int, U32, U64};
+use crate::pool::Pool;
+
+pub type Keywords<'a, 'py> = Option<&'a Bound<'py, PyDict>>;
+
+/// Gives each keyword to `take`, which says whether it knows the name.
+pub fn each_keyword<'py>(
+    keywords: Keywords<'_, 'py>,
+    mut take: impl FnMut(&str, &Bound<'py, PyAny>) -> PyResult<bool>,
+) -> PyResult<()> {
+    // A copy, because converting a value can run code that changes the dict.
+    for (key, value) in keywords.iter().flat_map(|dict| dict.iter().collect::<Vec<_>>()) {
+        let name = key.extract::<&str>()?;
+        let known = take(name, &value).inspect_err(|error| {
+            let _ = error.add_note(key.py(), format!("while processing '{name}'"));
+        })?;
+        if !known {
+            return Err(PyTypeError::new_err(format!("unexpected keyword argument {name:?}")));
+        }
+    }
+    Ok(())
+}
+
+fn bits(value: &Bound<'_, PyAny>) -> PyResult<u32> {
+    value.extract::<U32>().map(|number| number.0)
+}
+
+fn enumeration(value: &Bound<'_, PyAny>) -> PyResult<i32> {
+    value.extract::<Int<i32>>().map(|number| number.0)
+}
+
+fn families(value: &Bound<'_, PyAny>) -> PyResult<Vec<u32>> {
+    value.try_iter()?.take(1024).map(|family| bits(&family?)).collect()
+}
+
+/// Parsed options. They borrow from the keywords, which outlive the call.
+#[derive(Default)]
+pub struct Options {
+    core: AllocationOptions<'static>,
+    name: Option<PyBackedStr>,
+    pub user_data: Option<Py<PyAny>>,
+    imports: bool,
+}
+
+impl Options {
+    pub fn parse(allocator: &Bound<'_, Allocator>, keywords: Keywords) -> PyResult<Self> {
+        Self::parse_with(allocator, keywords, |_, _| Ok(false))
+    }
+
+    /// `other` is offered the keywords that are not options.
+    pub fn parse_with<'py>(
+        allocator: &Bound<'_, Allocator>,
+        keywords: Keywords<'_, 'py>,
+        mut other: impl FnMut(&str, &Bound<'py, PyAny>) -> PyResult<bool>,
+    ) -> PyResult<Self> {
+        let mut options = Self::default();
+        each_keyword(keywords, |name, value| {
+            Ok(options.take(allocator, name, value)? || other(name, value)?)
+        })?;
+        Ok(options)
+    }
+
+    fn take(
+        &mut self,
+        allocator: &Bound<'_, Allocator>,
+        name: &str,
+        value: &Bound<'_, PyAny>,
+    ) -> PyResult<bool> {
+        let core = &mut self.core;
+        let given = Some(value).filter(|value| !value.is_none());
+        match name {
+            "memory_usage" => {
+                let number = bits(value)?;
+                core.memory_usage = MemoryUsage::from_raw(number).ok_or_else(|| {
+                    PyValueError::new_err(format!("{number} is not a MemoryUsage"))
+                })?;
+            }
+            "flags" => core.flags = convert::flags(value.extract()?),
+            "required" => core.required = vk::MemoryPropertyFlags::from_raw(bits(value)?),
+            "preferred" => core.preferred = vk::MemoryPropertyFlags::from_raw(bits(value)?),
+            "memory_type_bits" => core.memory_type_bits = given.map_or(Ok(0), bits)?,
+            "pool" => {
+                core.pool =
+                    given.map(|pool| pool.cast::<Pool>()?.get().id_in(allocator)).transpose()?
+            }
+            "min_alignment" => core.min_alignment = value.extract::<U64>()?.0,
+            "priority" => core.priority = value.extract()?,
+            "name" => self.name = value.extract()?,
+            "user_data" => self.user_data = given.map(|value| value.clone().unbind()),
+            "export" => core.export = vk::ExternalMemoryHandleTypeFlags::from_raw(bits(value)?),
+            // SAFETY: the chain's object outlives the call; raw pointers are the caller's to get right.
+            "next" => *core = unsafe { core.next(convert::chain(given)?) },
+            "import_fd" => given.map_or(Ok(()), |fd| self.import(file_descriptor(fd)?))?,
+            "import_win32_handle" => given.map_or(Ok(()), |handle| {
+                self.import(Import::Win32Handle(handle.extract::<Handle>()?.0 as _))
+            })?,
+            _ => return Ok(false),
+        }
+        Ok(true)
+    }
+
+    pub fn import(&mut self, import: Import<'static>) -> PyResult<()> {
+        if std::mem::replace(&mut self.imports, true) {
+            return Err(PyValueError::new_err("an allocation can import only one thing"));
+        }
+        // SAFETY: handles are the caller's to get right, and host memory is kept until it is freed.
+        self.core = unsafe { self.core.import(import) };
+        Ok(())
+    }
+
+    pub fn core(&self) -> AllocationOptions<'_> {
+        let mut core: AllocationOptions<'_> = self.core;
+        core.name = self.name.as_deref();
+        core
+    }
+}
+
+#[cfg(unix)]
+fn file_descriptor(value: &Bound<'_, PyAny>) -> PyResult<Import<'static>> {
+    let fd = enumeration(value)?;
+    if fd < 0 {
+        return Err(PyValueError::new_err(format!("{fd} is not a file descriptor")));
+    }
+    // SAFETY: it is only duplicated, during this call, which fails cleanly if it is not open.
+    Ok(Import::Fd(unsafe { std::os::fd::BorrowedFd::borrow_raw(fd) }))
+}
+
+#[cfg(not(unix))]
+fn file_descriptor(_: &Bound<'_, PyAny>) -> PyResult<Import<'static>> {
+    Err(PyValueError::new_err("file descriptors can be imported only on Unix"))
+}
+
+/// A description of a buffer or an image, from plain values or from a Vulkan create-info.
+pub struct Description<T> {
+    pub info: T,
+    is_raw: bool,
+}
+
+/// Whether the first argument is a create-info, which then says everything.
+fn is_create_info(first: &Bound<'_, PyAny>, rest: &[bool], names: &str) -> PyResult<bool> {
+    if rest.iter().all(|&given| given) {
+        return Ok(false);
+    }
+    if rest.contains(&true)
+        || first.hasattr("__index__")?
+        || first.is_instance_of::<pyo3::types::PyTuple>()
+    {
+        return Err(PyTypeError::new_err(format!("give {names}, or a create-info alone")));
+    }
+    Ok(true)
+}
+
+impl<T> Description<T> {
+    /// Takes a keyword through `take`, unless a create-info has settled it.
+    fn accept(
+        &mut self,
+        name: &str,
+        take: impl FnOnce(&mut T) -> PyResult<bool>,
+    ) -> PyResult<bool> {
+        match take(&mut self.info)? {
+            true if self.is_raw => {
+                Err(PyTypeError::new_err(format!("{name} cannot go with a create-info")))
+            }
+            known => Ok(known),
+        }
+    }
+
+    /// Takes all of the keywords, where there are no allocation options among them.
+    pub fn with_all(
+        mut self,
+        keywords: Keywords,
+        take: fn(&mut Self, &str, &Bound<'_, PyAny>) -> PyResult<bool>,
+    ) -> PyResult<T> {
+        each_keyword(keywords, |name, value| take(&mut self, name, value)).map(|()| self.info)
+    }
+}
+
+impl Description<BufferInfo> {
+    pub fn of_buffer(size: &Bound<'_, PyAny>, usage: Option<U64>) -> PyResult<Self> {
+        if is_create_info(size, &[usage.is_some()], "size and usage")? {
+            let raw = convert::structure(size, "VkBufferCreateInfo")?;
+            // SAFETY: the argument keeps what it points to alive for the call.
+            return Ok(Self { info: unsafe { BufferInfo::from_raw(&raw) }, is_raw: true });
+        }
+        let usage = vk::BufferUsageFlags2KHR::from_raw(usage.unwrap_or_default().0);
+        Ok(Self {
+            info: BufferInfo::new(size.extract::<U64>()?.0, Default::default()).usage(usage),
+            is_raw: false,
+        })
+    }
+
+    /// A create-info, or a small buffer of that usage.
+    pub fn typical_buffer(usage: &Bound<'_, PyAny>) -> PyResult<BufferInfo> {
+        if !usage.hasattr("__index__")? {
+            return Ok(Self::of_buffer(usage, None)?.info);
+        }
+        let usage = vk::BufferUsageFlags2KHR::from_raw(usage.extract::<U64>()?.0);
+        Ok(BufferInfo::new(1, Default::default()).usage(usage))
+    }
+
+    pub fn take_buffer_keyword(&mut self, name: &str, value: &Bound<'_, PyAny>) -> PyResult<bool> {
+        self.accept(name, |info| {
+            match name {
+                "create_flags" => info.flags = vk::BufferCreateFlags::from_raw(bits(value)?),
+                "queue_families" => info.queue_families = families(value)?,
+                _ => return Ok(false),
+            }
+            Ok(true)
+        })
+    }
+}
+
+impl Description<ImageInfo> {
+    pub fn of_image(
+        extent: &Bound<'_, PyAny>,
+        format: Option<Int<i32>>,
+        usage: Option<U32>,
+    ) -> PyResult<Self> {
+        if is_create_info(extent, &[format.is_some(), usage.is_some()], "extent, format and usage")?
+        {
+            let raw = convert::structure(extent, "VkImageCreateInfo")?;
+            // SAFETY: the argument keeps what it points to alive for the call.
+            return Ok(Self { info: unsafe { ImageInfo::from_raw(&raw) }, is_raw: true });
+        }
+        let sides =
+            extent.try_iter()?.take(4).map(|side| bits(&side?)).collect::<PyResult<Vec<_>>>()?;
+        if !(1..=3).contains(&sides.len()) {
+            return Err(PyValueError::new_err(
+                "extent must be (width,), (width, height) or (width, height, depth)",
+            ));
+        }
+        let [width, height, depth] = [0, 1, 2].map(|axis| sides.get(axis).copied().unwrap_or(1));
+        let format = vk::Format::from_raw(format.unwrap_or_default().0);
+        let usage = vk::ImageUsageFlags::from_raw(usage.unwrap_or_default().0);
+        let mut info = ImageInfo::new(vk::Extent3D { width, height, depth }, format, usage);
+        if sides.len() == 1 {
+            info.image_type = vk::ImageType::TYPE_1D;
+        }
+        Ok(Self { info, is_raw: false })
+    }
+
+    /// A create-info, or a small image of that usage in a format that every device has.
+    pub fn typical_image(usage: &Bound<'_, PyAny>) -> PyResult<ImageInfo> {
+        if !usage.hasattr("__index__")? {
+            return Ok(Self::of_image(usage, None, None)?.info);
+        }
+        let usage = vk::ImageUsageFlags::from_raw(bits(usage)?);
+        let is_depth = usage.contains(vk::ImageUsageFlags::DEPTH_STENCIL_ATTACHMENT);
+        let format = if is_depth { vk::Format::D16_UNORM } else { vk::Format::R8G8B8A8_UNORM };
+        Ok(ImageInfo::new(vk::Extent3D { width: 1, height: 1, depth: 1 }, format, usage))
+    }
+
+    pub fn take_image_keyword(&mut self, name: &str, value: &Bound<'_, PyAny>) -> PyResult<bool> {
+        self.accept(name, |info| {
+            match name {
+                "image_type" => info.image_type = vk::ImageType::from_raw(enumeration(value)?),
+                "mip_levels" => info.mip_levels = bits(value)?,
+                "array_layers" => info.array_layers = bits(value)?,
+                "samples" => info.samples = vk::SampleCountFlags::from_raw(bits(value)?),
+                "tiling" => info.tiling = vk::ImageTiling::from_raw(enumeration(value)?),
+                "initial_layout" => {
+                    info.initial_layout = vk::ImageLayout::from_raw(enumeration(value)?)
+                }
+                "create_flags" => info.flags = vk::ImageCreateFlags::from_raw(bits(value)?),
+                "queue_families" => info.queue_families = families(value)?,
+                _ => return Ok(false),
+            }
+            Ok(true)
+        })
+    }
+}

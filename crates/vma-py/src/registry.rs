@@ -1,0 +1,63 @@
+//! Python references that the garbage collector can see and any thread can change.
+
+use std::collections::HashMap;
+use std::hash::Hash;
+
+use parking_lot::Mutex;
+use pyo3::prelude::*;
+use pyo3::{PyTraverseError, PyVisit};
+
+/// The one Python object for each live id. It keeps the object, and its `user_data`, alive.
+pub struct Registry<K, T>(Mutex<HashMap<K, Py<T>>>);
+
+impl<K: Copy + Eq + Hash, T> Registry<K, T> {
+    pub fn new() -> Self {
+        Self(Mutex::default())
+    }
+
+    pub fn get(&self, py: Python<'_>, id: K) -> Option<Py<T>> {
+        self.0.lock().get(&id).map(|object| object.clone_ref(py))
+    }
+
+    /// The object for `id`: `fresh`, unless another thread was quicker.
+    pub fn adopt(&self, py: Python<'_>, id: K, fresh: Py<T>) -> Py<T> {
+        self.0.lock().entry(id).or_insert_with(|| fresh.clone_ref(py)).clone_ref(py)
+    }
+
+    pub fn remove(&self, id: K) -> Option<Py<T>> {
+        self.0.lock().remove(&id)
+    }
+
+    pub fn ids(&self) -> Vec<K> {
+        self.0.lock().keys().copied().collect()
+    }
+
+    pub fn take_all(&self) -> HashMap<K, Py<T>> {
+        std::mem::take(&mut self.0.lock())
+    }
+
+    pub fn traverse(&self, visit: &PyVisit<'_>) -> Result<(), PyTraverseError> {
+        self.0
+            .try_lock()
+            .map_or(Ok(()), |all| all.values().try_for_each(|object| visit.call(object)))
+    }
+}
+
+/// One optional reference.
+#[derive(Default)]
+pub struct Attribute(Mutex<Option<Py<PyAny>>>);
+
+impl Attribute {
+    pub fn get(&self, py: Python<'_>) -> Option<Py<PyAny>> {
+        self.0.lock().as_ref().map(|object| object.clone_ref(py))
+    }
+
+    pub fn set(&self, value: Option<Py<PyAny>>) {
+        let old = std::mem::replace(&mut *self.0.lock(), value);
+        drop(old);
+    }
+
+    pub fn traverse(&self, visit: &PyVisit<'_>) -> Result<(), PyTraverseError> {
+        self.0.try_lock().map_or(Ok(()), |object| visit.call(object.as_ref()))
+    }
+}

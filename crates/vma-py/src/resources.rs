@@ -1,0 +1,288 @@
+//! `pyvma.Buffer` and `pyvma.Image`.
+
+use pyo3::prelude::*;
+use pyo3::types::PyBytes;
+use pyo3::{PyTraverseError, PyVisit};
+use vma_core::ash::vk::{self, Handle as _};
+use vma_core::{Error, ResourceId};
+
+use crate::access::Access;
+use crate::allocation::Allocation;
+use crate::allocator::Allocator;
+use crate::convert::{Extent, Int, U64, call_python};
+use crate::errors::{StateError, on_exit, uncopyable};
+use crate::mapping::Mapping;
+
+/// What buffers and images have in common.
+pub struct Resource {
+    id: ResourceId,
+    /// The allocation that it was made on.
+    allocation: Py<Allocation>,
+    is_alias: bool,
+}
+
+/// A resource's handle, allocation and offset in it.
+type State = (u64, vma_core::Allocation, u64);
+
+fn state_of(core: &vma_core::Allocator, id: ResourceId) -> Result<State, Error> {
+    match core.buffer(id) {
+        Ok(buffer) => Ok((buffer.handle.as_raw(), buffer.allocation, buffer.offset)),
+        Err(_) => {
+            core.image(id).map(|image| (image.handle.as_raw(), image.allocation, image.offset))
+        }
+    }
+}
+
+impl Resource {
+    pub fn owner(id: ResourceId, allocation: Py<Allocation>) -> Self {
+        Self { id, allocation, is_alias: false }
+    }
+
+    pub fn alias(id: ResourceId, allocation: &Bound<'_, Allocation>) -> Self {
+        Self { id, allocation: allocation.clone().unbind(), is_alias: true }
+    }
+
+    fn allocator(&self) -> &Py<Allocator> {
+        &self.allocation.get().allocator
+    }
+
+    pub fn id_in(&self, allocator: &Bound<'_, Allocator>) -> PyResult<ResourceId> {
+        Allocator::check_owns(allocator, self.allocator(), "buffer or image").map(|()| self.id)
+    }
+
+    fn state(&self) -> PyResult<State> {
+        let state = state_of(&self.allocator().get().core()?, self.id);
+        state.map_err(|_| StateError::new_err("this buffer or image has been destroyed"))
+    }
+
+    fn handle(&self) -> PyResult<u64> {
+        match self.state()? {
+            (_, allocation, _) if allocation.memory.is_null() => {
+                Err(StateError::new_err("its allocation is lost; destroy it and create it anew"))
+            }
+            (handle, ..) => Ok(handle),
+        }
+    }
+
+    /// An alias that was made on a move's destination belongs to the source afterwards.
+    pub fn allocation(&self, py: Python<'_>) -> Py<Allocation> {
+        let present = self
+            .is_alias
+            .then(|| self.allocator().get().allocations.get(py, self.state().ok()?.1.id));
+        present.flatten().unwrap_or_else(|| self.allocation.clone_ref(py))
+    }
+
+    fn destroy(&self, py: Python<'_>) -> PyResult<()> {
+        let allocator = self.allocator().get();
+        let outcome =
+            allocator.end(py, |core| core.destroy(self.id), |core| state_of(core, self.id).is_ok());
+        if self.is_alias {
+            outcome
+        } else {
+            allocator.forget_after(self.allocation.get().id, outcome)
+        }
+    }
+
+    fn describe(&self, py: Python<'_>) -> String {
+        match self.state() {
+            Err(_) => "destroyed".into(),
+            Ok((handle, ..)) if !self.is_alias => {
+                format!("{handle:#x}: {}", self.allocation.get().describe())
+            }
+            Ok((handle, _, offset)) => format!(
+                "{handle:#x}: alias at {offset} in {}",
+                self.allocation(py).get().describe()
+            ),
+        }
+    }
+}
+
+/// A VkBuffer with its memory. It lasts until `destroy()`, even if nothing refers to it.
+#[pyclass(frozen, weakref, module = "pyvma")]
+pub struct Buffer(pub Resource, pub u64);
+
+impl Buffer {
+    fn access<'a, 'py>(&'a self, py: Python<'py>) -> Access<'a, 'py> {
+        Access { allocator: self.0.allocator().bind(py), contents: self.0.id.into(), size: self.1 }
+    }
+}
+
+#[pymethods]
+impl Buffer {
+    /// The VkBuffer. Defragmentation changes it.
+    #[getter]
+    fn handle(&self) -> PyResult<u64> {
+        self.0.handle()
+    }
+
+    /// Its memory, which may be larger than the buffer.
+    #[getter]
+    fn allocation(&self, py: Python<'_>) -> Py<Allocation> {
+        self.0.allocation(py)
+    }
+
+    /// The size that was asked for.
+    #[getter]
+    fn size(&self) -> PyResult<u64> {
+        self.0.state().map(|_| self.1)
+    }
+
+    /// Its address for shaders; it needs SHADER_DEVICE_ADDRESS usage. Defragmentation changes it.
+    #[getter]
+    fn device_address(&self, py: Python<'_>) -> PyResult<u64> {
+        self.0.allocator().get().call(py, |core| core.buffer_device_address(self.0.id))
+    }
+
+    /// Map the buffer, for use in a `with` statement. It neither flushes nor invalidates.
+    ///
+    /// With an AUTO usage outside a custom pool, the buffer needs a HOST_ACCESS flag.
+    fn map(&self, py: Python<'_>) -> PyResult<Mapping> {
+        Mapping::new(self.0.allocator().bind(py), self.0.id.into())
+    }
+
+    /// A NumPy array over the mapped buffer, which it pins. By default it has all that fits.
+    #[pyo3(signature = (dtype = None, shape = None, offset = Int(0)), text_signature = "($self, dtype='uint8', shape=None, offset=0)")]
+    fn as_array<'py>(
+        &self,
+        py: Python<'py>,
+        dtype: Option<Bound<'py, PyAny>>,
+        shape: Option<Bound<'py, PyAny>>,
+        offset: U64,
+    ) -> PyResult<Bound<'py, PyAny>> {
+        self.access(py).as_array(dtype, shape, offset)
+    }
+
+    /// Copy bytes out: directly if the memory is host-visible, else through the device's queue.
+    #[pyo3(signature = (size = Extent(None), offset = Int(0)), text_signature = "($self, size=None, offset=0)")]
+    fn read<'py>(
+        &self,
+        py: Python<'py>,
+        size: Extent,
+        offset: U64,
+    ) -> PyResult<Bound<'py, PyBytes>> {
+        self.access(py).read(size, offset)
+    }
+
+    /// As `read`, filling a writable contiguous buffer such as a NumPy array.
+    #[pyo3(signature = (target, offset = Int(0)), text_signature = "($self, target, offset=0)")]
+    fn read_into(&self, target: &Bound<'_, PyAny>, offset: U64) -> PyResult<()> {
+        self.access(target.py()).read_into(target, offset)
+    }
+
+    /// Copy any buffer-protocol object in, flushing or staging as the memory needs.
+    #[pyo3(signature = (data, offset = Int(0)), text_signature = "($self, data, offset=0)")]
+    fn write(&self, data: &Bound<'_, PyAny>, offset: U64) -> PyResult<()> {
+        self.access(data.py()).write(data, offset)
+    }
+
+    /// Show the device what the host wrote through a mapping. Coherent memory needs none.
+    #[pyo3(signature = (offset = Int(0), size = Extent(None)), text_signature = "($self, offset=0, size=None)")]
+    fn flush(&self, py: Python<'_>, offset: U64, size: Extent) -> PyResult<()> {
+        self.access(py).synchronise(vma_core::Allocator::flush, offset, size)
+    }
+
+    /// Show mappings what the device wrote. What the host has not flushed is lost.
+    #[pyo3(signature = (offset = Int(0), size = Extent(None)), text_signature = "($self, offset=0, size=None)")]
+    fn invalidate(&self, py: Python<'_>, offset: U64, size: Extent) -> PyResult<()> {
+        self.access(py).synchronise(vma_core::Allocator::invalidate, offset, size)
+    }
+
+    /// Destroy the buffer and, unless it is an alias, free its memory.
+    ///
+    /// A second call does nothing. While a view lives it raises BufferError.
+    fn destroy(&self, py: Python<'_>) -> PyResult<()> {
+        self.0.destroy(py)
+    }
+
+    fn __enter__(this: Bound<'_, Self>) -> PyResult<Bound<'_, Self>> {
+        this.get().0.state().map(|_| this)
+    }
+
+    #[pyo3(signature = (kind, _value, _traceback, /))]
+    fn __exit__(
+        &self,
+        kind: &Bound<'_, PyAny>,
+        _value: Py<PyAny>,
+        _traceback: Py<PyAny>,
+    ) -> PyResult<()> {
+        on_exit(kind, self.destroy(kind.py()))
+    }
+
+    fn __repr__(&self, py: Python<'_>) -> String {
+        format!("<pyvma.Buffer {}>", self.0.describe(py))
+    }
+
+    fn __reduce__(&self) -> PyResult<()> {
+        uncopyable("Buffer")
+    }
+
+    fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
+        visit.call(&self.0.allocation)
+    }
+}
+
+/// A VkImage with its memory. It lasts until `destroy()`, even if nothing refers to it.
+#[pyclass(frozen, weakref, module = "pyvma")]
+pub struct Image(pub Resource);
+
+#[pymethods]
+impl Image {
+    /// The VkImage. Defragmentation changes it.
+    #[getter]
+    fn handle(&self) -> PyResult<u64> {
+        self.0.handle()
+    }
+
+    /// Its memory.
+    #[getter]
+    fn allocation(&self, py: Python<'_>) -> Py<Allocation> {
+        self.0.allocation(py)
+    }
+
+    /// The layout that the whole image is in whenever `defragment` may run. It is the caller's to
+    /// state: while it is None the image stays put, and UNDEFINED says that its contents may go.
+    #[getter]
+    fn layout<'py>(&self, py: Python<'py>) -> PyResult<Option<Bound<'py, PyAny>>> {
+        let layout = self.0.allocator().get().look(|core| core.image_layout(self.0.id))?;
+        layout
+            .map(|layout| call_python(py, "pyvma._enums", "image_layout", (layout.as_raw(),)))
+            .transpose()
+    }
+
+    #[setter]
+    fn set_layout(&self, layout: Option<Int<i32>>) -> PyResult<()> {
+        let layout = layout.map(|layout| vk::ImageLayout::from_raw(layout.0));
+        self.0.allocator().get().look(|core| core.set_image_layout(self.0.id, layout))
+    }
+
+    /// Destroy the image and, unless it is an alias, free its memory. A second call does nothing.
+    fn destroy(&self, py: Python<'_>) -> PyResult<()> {
+        self.0.destroy(py)
+    }
+
+    fn __enter__(this: Bound<'_, Self>) -> PyResult<Bound<'_, Self>> {
+        this.get().0.state().map(|_| this)
+    }
+
+    #[pyo3(signature = (kind, _value, _traceback, /))]
+    fn __exit__(
+        &self,
+        kind: &Bound<'_, PyAny>,
+        _value: Py<PyAny>,
+        _traceback: Py<PyAny>,
+    ) -> PyResult<()> {
+        on_exit(kind, self.destroy(kind.py()))
+    }
+
+    fn __repr__(&self, py: Python<'_>) -> String {
+        format!("<pyvma.Image {}>", self.0.describe(py))
+    }
+
+    fn __reduce__(&self) -> PyResult<()> {
+        uncopyable("Image")
+    }
+
+    fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
+        visit.call(&self.0.allocation)
+    }
+}

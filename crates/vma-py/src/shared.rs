@@ -1,0 +1,243 @@
+//! What an allocator's Python objects share: the way into the core, and who is who.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use pyo3::prelude::*;
+use pyo3::{PyTraverseError, PyVisit};
+use vma_core::ash::vk::Handle as _;
+use vma_core::{AllocationId, AllocationInfo, AllocatorOptions, Error, Event, PoolId};
+
+use crate::allocation::Allocation;
+use crate::convert::{Bytes, call_python};
+use crate::device::Device;
+use crate::errors::{StateError, exception, warn_of_leak};
+use crate::pool::Pool;
+use crate::registry::{Attribute, Registry};
+
+/// Leaks named in a warning; the rest are counted.
+const NAMED_LEAKS: usize = 20;
+
+pub struct Shared {
+    /// `None` once closed.
+    core: Mutex<Option<vma_core::Allocator>>,
+    pub device: Py<Device>,
+    pub allocations: Registry<AllocationId, Allocation>,
+    pub pools: Registry<PoolId, Pool>,
+    /// The core reports under its locks, where no Python code may run, so events wait here.
+    events: Arc<Mutex<Vec<Event>>>,
+    pub on_allocate: Attribute,
+    pub on_free: Attribute,
+    /// What finalizers have left for the next call to drop: see `dispose`.
+    orphans: Mutex<Vec<Box<dyn Send>>>,
+    /// Host memory that allocations have adopted.
+    pub imports: Mutex<HashMap<AllocationId, Bytes>>,
+}
+
+fn leak_report(what: &str, leaks: &[AllocationInfo]) -> String {
+    let describe = |leak: &AllocationInfo| match &leak.name {
+        Some(name) => format!("{name:?} ({} bytes)", leak.allocation.size),
+        None => format!("unnamed ({} bytes)", leak.allocation.size),
+    };
+    let (named, unnamed): (Vec<_>, Vec<_>) = leaks.iter().partition(|leak| leak.name.is_some());
+    let mut list: Vec<_> =
+        named.into_iter().chain(unnamed).take(NAMED_LEAKS).map(describe).collect();
+    if leaks.len() > NAMED_LEAKS {
+        list.push(format!("and {} more", leaks.len() - NAMED_LEAKS));
+    }
+    format!("{what} with {} leaked allocation(s): {}", leaks.len(), list.join(", "))
+}
+
+impl Shared {
+    pub fn new(device: Py<Device>, options: AllocatorOptions) -> PyResult<Self> {
+        let events = Arc::<Mutex<Vec<Event>>>::default();
+        let queue = events.clone();
+        let options = options.observer(Arc::new(move |event| queue.lock().push(event)));
+        let core = vma_core::Allocator::new(&device.get().acquire()?, options);
+        let core = core.map_err(exception).inspect_err(|_| device.get().release())?;
+        Ok(Self {
+            core: Mutex::new(Some(core)),
+            device,
+            allocations: Registry::new(),
+            pools: Registry::new(),
+            events,
+            on_allocate: Attribute::default(),
+            on_free: Attribute::default(),
+            orphans: Mutex::default(),
+            imports: Mutex::default(),
+        })
+    }
+
+    pub fn try_core(&self) -> Option<vma_core::Allocator> {
+        self.core.lock().clone()
+    }
+
+    pub fn core(&self) -> PyResult<vma_core::Allocator> {
+        self.try_core().ok_or_else(|| StateError::new_err("the allocator is closed"))
+    }
+
+    /// A quick look, which neither calls the driver nor gives up the GIL.
+    pub fn look<R>(
+        &self,
+        look: impl FnOnce(&vma_core::Allocator) -> Result<R, Error>,
+    ) -> PyResult<R> {
+        look(&self.core()?).map_err(exception)
+    }
+
+    /// A call that may be slow. It runs without the GIL.
+    pub fn call<R: Send>(
+        &self,
+        py: Python<'_>,
+        call: impl FnOnce(&vma_core::Allocator) -> Result<R, Error> + Send,
+    ) -> PyResult<R> {
+        let core = self.core()?;
+        self.run(py, || call(&core)).map_err(exception)
+    }
+
+    /// Runs without the GIL, after what finalizers have left and before the events are delivered.
+    pub fn run<R: Send>(&self, py: Python<'_>, work: impl FnOnce() -> R + Send) -> R {
+        let orphans = std::mem::take(&mut *self.orphans.lock());
+        let outcome = py.detach(|| {
+            drop(orphans);
+            work()
+        });
+        self.deliver(py);
+        outcome
+    }
+
+    /// Drops a part of the core for a finalizer. That may call the driver, and a borrowed device
+    /// may be gone by now, so there it waits until the caller next shows that the device is alive.
+    pub fn dispose(&self, part: impl Send + 'static) {
+        if self.device.get().is_borrowed && self.core.lock().is_some() {
+            self.orphans.lock().push(Box::new(part));
+        }
+    }
+
+    /// The call that caused an event has succeeded, so a callback's exception cannot be its own.
+    fn deliver(&self, py: Python<'_>) {
+        let events = std::mem::take(&mut *self.events.lock());
+        for event in events {
+            let tell = |function, callback: &Attribute, fields| {
+                call_python(py, "pyvma._events", function, (callback.get(py), fields))
+            };
+            let outcome = match event {
+                Event::Allocated { memory, memory_type, size } => {
+                    tell("allocated", &self.on_allocate, (memory_type, memory.as_raw(), size))
+                }
+                Event::Freed { memory, memory_type, size } => {
+                    tell("freed", &self.on_free, (memory_type, memory.as_raw(), size))
+                }
+                Event::Refused { memory_type, size, reason } => {
+                    call_python(py, "pyvma._events", "refused", (memory_type, size, reason))
+                }
+                _ => continue,
+            };
+            if let Err(error) = outcome {
+                error.write_unraisable(py, None);
+            }
+        }
+    }
+
+    /// Lets go of what Python keeps for an allocation that is gone.
+    pub fn forget(&self, id: AllocationId) {
+        let host_memory = self.imports.lock().remove(&id);
+        drop(host_memory);
+        if let Some(allocation) = self.allocations.remove(id) {
+            allocation.get().clear();
+        }
+    }
+
+    pub fn is_alive(&self, id: AllocationId) -> bool {
+        self.try_core().is_some_and(|core| core.allocation_info(id).is_ok())
+    }
+
+    /// Forgets an allocation after an attempt to free it. Corruption is reported once it is freed.
+    pub fn forget_after(&self, id: AllocationId, outcome: PyResult<()>) -> PyResult<()> {
+        if outcome.is_ok() || !self.is_alive(id) {
+            self.forget(id);
+        }
+        outcome
+    }
+
+    /// Forgets those of `ids` that the core has freed by itself.
+    pub fn prune(&self, ids: impl IntoIterator<Item = AllocationId>) {
+        ids.into_iter().filter(|&id| !self.is_alive(id)).for_each(|id| self.forget(id));
+    }
+
+    /// Frees or destroys something; that it is gone already is no error. `exists` tells.
+    pub fn end(
+        &self,
+        py: Python<'_>,
+        end: impl FnOnce(&vma_core::Allocator) -> Result<(), Error> + Send,
+        exists: impl FnOnce(&vma_core::Allocator) -> bool + Send,
+    ) -> PyResult<()> {
+        let Some(core) = self.try_core() else { return Ok(()) };
+        let outcome = self.run(py, || match end(&core) {
+            Err(Error::State(_)) if !exists(&core) => Ok(()),
+            outcome => outcome,
+        });
+        outcome.map_err(exception)
+    }
+
+    pub fn close(&self, py: Python<'_>) -> PyResult<()> {
+        let Some(core) = self.try_core() else { return Ok(()) };
+        let leaks = self.run(py, move || core.close()).map_err(exception)?;
+        let closed = self.core.lock().take();
+        if closed.is_some() {
+            self.device.get().release();
+        }
+        self.run(py, || drop(closed));
+        self.allocations.ids().into_iter().for_each(|id| self.forget(id));
+        drop(self.pools.take_all());
+        if leaks.is_empty() {
+            Ok(())
+        } else {
+            warn_of_leak(py, &leak_report("allocator closed", &leaks))
+        }
+    }
+
+    pub fn traverse(&self, visit: &PyVisit<'_>) -> Result<(), PyTraverseError> {
+        self.on_allocate.traverse(visit)?;
+        self.on_free.traverse(visit)?;
+        self.allocations.traverse(visit)?;
+        self.pools.traverse(visit)
+    }
+
+    /// Breaks cycles for the collector.
+    pub fn clear(&self) {
+        self.on_allocate.set(None);
+        self.on_free.set(None);
+        drop((self.allocations.take_all(), self.pools.take_all()));
+    }
+}
+
+impl Drop for Shared {
+    fn drop(&mut self) {
+        let Some(core) = self.core.get_mut().take() else { return };
+        let device = self.device.get();
+        device.release();
+        let total = core.statistics().total;
+        if device.is_borrowed && total.block_count > 0 {
+            std::mem::forget((
+                core,
+                std::mem::take(self.orphans.get_mut()),
+                std::mem::take(self.imports.get_mut()),
+            ));
+        } else {
+            drop(core);
+        }
+        if total.allocation_count > 0 || (device.is_borrowed && total.block_count > 0) {
+            let (count, bytes) = (total.allocation_count, total.block_bytes);
+            let message = format!(
+                "unclosed allocator with {count} leaked allocation(s) in {bytes} bytes of memory"
+            );
+            Python::try_attach(|py| {
+                // A finalizer may run while an exception is on its way out.
+                let pending = PyErr::take(py);
+                warn_of_leak(py, &message).unwrap_or_else(|error| error.write_unraisable(py, None));
+                pending.into_iter().for_each(|error| error.restore(py));
+            });
+        }
+    }
+}

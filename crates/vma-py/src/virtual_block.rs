@@ -1,0 +1,378 @@
+//! `pyvma.VirtualBlock`, its allocations, and the engine behind its passes.
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use parking_lot::Mutex;
+use pyo3::prelude::*;
+use pyo3::{PyTraverseError, PyVisit};
+use vma_core::{VirtualBlockOptions, VirtualId};
+
+use crate::convert::{self, Extent, Int, U32, U64, call_python};
+use crate::defragmentation::operation;
+use crate::errors::{StateError, exception, on_exit, uncopyable};
+use crate::registry::{Attribute, Registry};
+use crate::values;
+
+/// Sub-allocates a range of offsets with no Vulkan: part of a buffer, a file, or anything else.
+///
+/// `algorithm` is "tlsf", "linear" or "buddy". `debug_margin` leaves bytes free after each allocation.
+#[pyclass(frozen, weakref, module = "pyvma")]
+pub struct VirtualBlock {
+    /// Whoever holds this lock does not need the GIL to release it.
+    core: Mutex<vma_core::VirtualBlock>,
+    allocations: Registry<VirtualId, VirtualAllocation>,
+}
+
+impl VirtualBlock {
+    fn quick<R>(
+        &self,
+        call: impl FnOnce(&mut vma_core::VirtualBlock) -> vma_core::Result<R>,
+    ) -> PyResult<R> {
+        let outcome = call(&mut self.core.lock());
+        outcome.map_err(exception)
+    }
+
+    fn slow<R: Send>(
+        &self,
+        py: Python<'_>,
+        call: impl FnOnce(&mut vma_core::VirtualBlock) -> vma_core::Result<R> + Send,
+    ) -> PyResult<R> {
+        py.detach(|| call(&mut self.core.lock())).map_err(exception)
+    }
+
+    fn wrap(this: &Bound<'_, Self>, id: VirtualId) -> PyResult<Py<VirtualAllocation>> {
+        let fresh =
+            VirtualAllocation { id, block: this.clone().unbind(), user_data: Attribute::default() };
+        Ok(this.get().allocations.adopt(this.py(), id, Py::new(this.py(), fresh)?))
+    }
+
+    /// Lets go of what Python keeps for those of `ids` that are gone.
+    fn prune(&self, ids: impl IntoIterator<Item = VirtualId>) {
+        let gone = ids.into_iter().filter(|&id| self.core.lock().allocation(id).is_err());
+        gone.filter_map(|id| self.allocations.remove(id))
+            .for_each(|object| object.get().user_data.set(None));
+    }
+}
+
+#[pymethods]
+impl VirtualBlock {
+    #[new]
+    #[pyo3(signature = (size, *, algorithm = "tlsf", debug_margin = Int(0)), text_signature = "(size, *, algorithm='tlsf', debug_margin=0)")]
+    fn new(size: U64, algorithm: &str, debug_margin: U64) -> PyResult<Self> {
+        let options = VirtualBlockOptions::default()
+            .algorithm(convert::algorithm(algorithm)?)
+            .debug_margin(debug_margin.0);
+        let core = vma_core::VirtualBlock::new(size.0, &options).map_err(exception)?;
+        Ok(Self { core: Mutex::new(core), allocations: Registry::new() })
+    }
+
+    /// Its size.
+    #[getter]
+    fn size(&self) -> u64 {
+        self.core.lock().size()
+    }
+
+    /// Whether it has no allocations.
+    #[getter]
+    fn is_empty(&self) -> bool {
+        self.core.lock().is_empty()
+    }
+
+    /// Allocate `size` bytes. A TLSF block takes any alignment, the others a power of two.
+    ///
+    /// `flags` may hold a strategy, or UPPER_ADDRESS in a linear block.
+    #[pyo3(signature = (size, alignment = Int(1), *, flags = Int(0), name = None, user_data = None))]
+    #[pyo3(text_signature = "($self, size, alignment=1, *, flags=0, name=None, user_data=None)")]
+    fn allocate(
+        this: &Bound<'_, Self>,
+        size: U64,
+        alignment: U64,
+        flags: U32,
+        name: Option<&str>,
+        user_data: Option<Py<PyAny>>,
+    ) -> PyResult<Py<VirtualAllocation>> {
+        let id = this.get().quick(|core| {
+            let id = core.allocate(size.0, alignment.0, convert::flags(flags))?.id;
+            name.map_or(Ok(()), |_| core.set_name(id, name)).map(|()| id)
+        })?;
+        Self::wrap(this, id).inspect(|object| object.get().user_data.set(user_data))
+    }
+
+    /// Extend a TLSF block to `size` bytes in all. Nothing moves.
+    fn grow(&self, size: U64) -> PyResult<()> {
+        self.quick(|core| core.grow(size.0))
+    }
+
+    /// Free every allocation, and cancel an open pass.
+    fn clear(&self, py: Python<'_>) {
+        py.detach(|| self.core.lock().clear());
+        self.prune(self.allocations.ids());
+    }
+
+    /// Count its allocations and unused ranges.
+    fn statistics<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
+        values::statistics(py, &self.slow(py, |core| Ok(core.statistics()))?)
+    }
+
+    /// The state as JSON text, in the form of `Allocator.dump` with one heap.
+    #[pyo3(signature = (detailed = true))]
+    fn dump(&self, py: Python<'_>, detailed: bool) -> PyResult<String> {
+        self.slow(py, |core| Ok(core.dump(detailed)))
+    }
+
+    /// Check all the bookkeeping against itself; raise CorruptionError if it disagrees.
+    fn validate(&self, py: Python<'_>) -> PyResult<()> {
+        self.slow(py, |core| core.validate())
+    }
+
+    /// Start defragmenting a TLSF block, as `Allocator.begin_defragmentation` does a pool.
+    #[pyo3(signature = (*, algorithm = "balanced", max_bytes_per_pass = Extent(None), max_allocations_per_pass = Extent(None), time_budget = None))]
+    #[pyo3(
+        text_signature = "($self, *, algorithm='balanced', max_bytes_per_pass=None, max_allocations_per_pass=None, time_budget=None)"
+    )]
+    fn begin_defragmentation<'py>(
+        this: &Bound<'py, Self>,
+        algorithm: &str,
+        max_bytes_per_pass: Extent,
+        max_allocations_per_pass: Extent,
+        time_budget: Option<f64>,
+    ) -> PyResult<Bound<'py, PyAny>> {
+        let options = convert::pass_options(
+            algorithm,
+            max_bytes_per_pass,
+            max_allocations_per_pass,
+            time_budget,
+        )?;
+        this.get().quick(|core| core.begin_defragmentation(&options))?;
+        let passes = VirtualPasses {
+            block: this.clone().unbind(),
+            involved: Mutex::default(),
+            is_open: AtomicBool::new(true),
+        };
+        call_python(this.py(), "pyvma._passes", "Defragmentation", (passes,))
+    }
+
+    fn __repr__(&self) -> String {
+        let total = self.core.lock().statistics();
+        format!(
+            "<pyvma.VirtualBlock: {} allocations, {} of {} bytes used>",
+            total.allocation_count, total.allocation_bytes, total.block_bytes
+        )
+    }
+
+    fn _repr_html_<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
+        values::picture(py, self.dump(py, true)?)
+    }
+
+    fn __reduce__(&self) -> PyResult<()> {
+        uncopyable("VirtualBlock")
+    }
+
+    fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
+        self.allocations.traverse(&visit)
+    }
+
+    fn __clear__(&self) {
+        drop(self.allocations.take_all());
+    }
+}
+
+/// A range of a VirtualBlock. It lasts until `free()`, even if nothing refers to it.
+#[pyclass(frozen, weakref, module = "pyvma")]
+pub struct VirtualAllocation {
+    id: VirtualId,
+    block: Py<VirtualBlock>,
+    user_data: Attribute,
+}
+
+impl VirtualAllocation {
+    fn place(&self) -> PyResult<vma_core::VirtualAllocation> {
+        let place = self.block.get().core.lock().allocation(self.id);
+        place.map_err(|_| StateError::new_err("this allocation has been freed"))
+    }
+}
+
+#[pymethods]
+impl VirtualAllocation {
+    /// Its offset in the block. Defragmentation changes it.
+    #[getter]
+    fn offset(&self) -> PyResult<u64> {
+        Ok(self.place()?.offset)
+    }
+
+    /// Its size.
+    #[getter]
+    fn size(&self) -> PyResult<u64> {
+        Ok(self.place()?.size)
+    }
+
+    /// Whether it has been freed.
+    #[getter]
+    fn is_freed(&self) -> bool {
+        self.place().is_err()
+    }
+
+    /// Its name in dumps.
+    #[getter]
+    fn name(&self) -> PyResult<Option<String>> {
+        self.block.get().quick(|core| Ok(core.name(self.id)?.map(str::to_owned)))
+    }
+
+    #[setter]
+    fn set_name(&self, name: Option<&str>) -> PyResult<()> {
+        self.block.get().quick(|core| core.set_name(self.id, name))
+    }
+
+    /// Any object of the caller's, kept until the allocation is freed.
+    #[getter]
+    fn user_data(&self, py: Python<'_>) -> PyResult<Option<Py<PyAny>>> {
+        self.place().map(|_| self.user_data.get(py))
+    }
+
+    #[setter]
+    fn set_user_data(&self, value: Option<Py<PyAny>>) -> PyResult<()> {
+        self.place().map(|_| self.user_data.set(value))
+    }
+
+    /// Free it. A second call does nothing.
+    fn free(&self) -> PyResult<()> {
+        let block = self.block.get();
+        block.quick(|core| core.allocation(self.id).map_or(Ok(()), |_| core.free(self.id)))?;
+        drop(block.allocations.remove(self.id));
+        self.user_data.set(None);
+        Ok(())
+    }
+
+    fn __enter__(this: Bound<'_, Self>) -> PyResult<Bound<'_, Self>> {
+        this.get().place().map(|_| this)
+    }
+
+    #[pyo3(signature = (kind, _value, _traceback, /))]
+    fn __exit__(
+        &self,
+        kind: &Bound<'_, PyAny>,
+        _value: Py<PyAny>,
+        _traceback: Py<PyAny>,
+    ) -> PyResult<()> {
+        on_exit(kind, self.free())
+    }
+
+    fn __repr__(&self) -> String {
+        let state = self.place().map_or("freed".into(), |place| {
+            format!("{} bytes at offset {}", place.size, place.offset)
+        });
+        format!("<pyvma.VirtualAllocation {state}>")
+    }
+
+    fn __reduce__(&self) -> PyResult<()> {
+        uncopyable("VirtualAllocation")
+    }
+
+    fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
+        self.user_data.traverse(&visit)?;
+        visit.call(&self.block)
+    }
+
+    fn __clear__(&self) {
+        self.user_data.set(None);
+    }
+}
+
+/// What `pyvma.Defragmentation` drives: see `Passes`.
+#[pyclass(frozen, module = "pyvma._native")]
+pub struct VirtualPasses {
+    block: Py<VirtualBlock>,
+    involved: Mutex<Vec<VirtualId>>,
+    /// Once this is false, the block's run, if it has one, is someone else's.
+    is_open: AtomicBool,
+}
+
+impl VirtualPasses {
+    fn with<R: Send>(
+        &self,
+        py: Python<'_>,
+        call: impl FnOnce(&mut vma_core::VirtualBlock) -> vma_core::Result<R> + Send,
+    ) -> PyResult<R> {
+        self.block.get().slow(py, |core| match self.is_open.load(Relaxed) {
+            true => call(core),
+            false => Err(vma_core::Error::State("this defragmentation is closed".into())),
+        })
+    }
+
+    fn forget_ended(&self) {
+        let involved = std::mem::take(&mut *self.involved.lock());
+        self.block.get().prune(involved);
+    }
+
+    fn report<'py>(
+        &self,
+        py: Python<'py>,
+        result: &vma_core::DefragmentationResult<VirtualId>,
+    ) -> PyResult<Bound<'py, PyAny>> {
+        values::defragmentation_result(py, result, |id| self.block.get().allocations.get(py, id))
+    }
+}
+
+#[pymethods]
+impl VirtualPasses {
+    fn begin_pass(
+        &self,
+        py: Python<'_>,
+    ) -> PyResult<Vec<(Py<VirtualAllocation>, Py<VirtualAllocation>)>> {
+        let moves = self.with(py, vma_core::VirtualBlock::begin_pass)?;
+        *self.involved.lock() =
+            moves.iter().flat_map(|entry| [entry.source.id, entry.destination.id]).collect();
+        let object = |id| VirtualBlock::wrap(self.block.bind(py), id);
+        moves
+            .iter()
+            .map(|entry| Ok((object(entry.source.id)?, object(entry.destination.id)?)))
+            .collect()
+    }
+
+    fn decline(&self, py: Python<'_>, index: usize, destroy: bool) -> PyResult<()> {
+        self.with(py, |core| core.set_operation(index, operation(destroy)))
+    }
+
+    fn replacement(&self, index: usize) -> PyResult<u64> {
+        Err(StateError::new_err(format!(
+            "move {index} is of a virtual allocation, which has no buffer or image"
+        )))
+    }
+
+    fn end_pass(&self, py: Python<'_>) -> PyResult<()> {
+        self.with(py, vma_core::VirtualBlock::end_pass).map(|()| self.forget_ended())
+    }
+
+    fn cancel_pass(&self, py: Python<'_>) -> PyResult<()> {
+        self.with(py, |core| {
+            core.cancel_pass();
+            Ok(())
+        })
+        .map(|()| self.forget_ended())
+    }
+
+    fn result<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
+        self.report(py, &self.with(py, |core| core.defragmentation_result())?)
+    }
+
+    fn close<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
+        let done = self.with(py, |core| {
+            core.end_defragmentation().inspect(|_| self.is_open.store(false, Relaxed))
+        })?;
+        self.forget_ended();
+        self.report(py, &done)
+    }
+
+    fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
+        visit.call(&self.block)
+    }
+}
+
+impl Drop for VirtualPasses {
+    fn drop(&mut self) {
+        if *self.is_open.get_mut() {
+            let _ = self.block.get().core.lock().end_defragmentation();
+            self.forget_ended();
+        }
+    }
+}

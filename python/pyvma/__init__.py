@@ -1,0 +1,97 @@
+"""A Vulkan device-memory allocator.
+
+    with pyvma.Device.open() as device, pyvma.Allocator(device) as allocator:
+        with allocator.create_buffer(4096, pyvma.BufferUsage.STORAGE_BUFFER) as buffer:
+            buffer.write(b"hello")
+
+`pyvma.dump` reads and draws dumps, and `pyvma.testing` is a kit for property tests.
+"""
+
+from pyvma import _native
+from pyvma._enums import (
+    AllocationFlags,
+    BufferUsage,
+    ExternalMemoryHandleType,
+    ImageLayout,
+    ImageTiling,
+    ImageUsage,
+    MemoryProperty,
+    MemoryUsage,
+    ResourceKind,
+)
+from pyvma._errors import (
+    CorruptionError,
+    NoMemoryTypeError,
+    OutOfDeviceMemoryError,
+    StateError,
+    VmaError,
+    VulkanError,
+)
+from pyvma._native import (
+    Allocation,
+    Allocator,
+    Buffer,
+    Device,
+    Image,
+    Mapping,
+    Pool,
+    RecordedDefragmentation,
+    Simulator,
+    VirtualAllocation,
+    VirtualBlock,
+)
+from pyvma._options import AllocationOptions
+from pyvma._passes import Defragmentation, DefragmentationPass, Move
+from pyvma._values import (
+    AllocatorStatistics,
+    Budget,
+    DefragmentationResult,
+    Heap,
+    Limits,
+    MemoryType,
+    Statistics,
+)
+from pyvma.dump import load_dump
+
+__version__: str = _native.VERSION
+
+__all__ = [
+    "Allocation",
+    "AllocationFlags",
+    "AllocationOptions",
+    "Allocator",
+    "AllocatorStatistics",
+    "Budget",
+    "Buffer",
+    "BufferUsage",
+    "CorruptionError",
+    "Defragmentation",
+    "DefragmentationPass",
+    "DefragmentationResult",
+    "Device",
+    "ExternalMemoryHandleType",
+    "Heap",
+    "Image",
+    "ImageLayout",
+    "ImageTiling",
+    "ImageUsage",
+    "Limits",
+    "Mapping",
+    "MemoryProperty",
+    "MemoryType",
+    "MemoryUsage",
+    "Move",
+    "NoMemoryTypeError",
+    "OutOfDeviceMemoryError",
+    "Pool",
+    "RecordedDefragmentation",
+    "ResourceKind",
+    "Simulator",
+    "StateError",
+    "Statistics",
+    "VirtualAllocation",
+    "VirtualBlock",
+    "VmaError",
+    "VulkanError",
+    "load_dump",
+]

@@ -1,0 +1,120 @@
+"""Plain results. The native module fills these by position."""
+
+from dataclasses import dataclass, field
+from typing import Generic, Literal, TypeAlias, TypeVar
+
+from pyvma._enums import MemoryProperty
+
+A = TypeVar("A")
+
+SkipReason: TypeAlias = Literal[
+    "dedicated",
+    "lost",
+    "pinned",
+    "busy",
+    "not named",
+    "unknown layout",
+    "not copyable",
+    "external",
+    "no queue",
+]
+
+
+@dataclass(frozen=True, slots=True)
+class Heap:
+    """A memory heap: its size in bytes and its VkMemoryHeapFlags."""
+
+    size: int
+    flags: int
+
+
+@dataclass(frozen=True, slots=True)
+class MemoryType:
+    """A memory type: the index of its heap, and its properties."""
+
+    heap: int
+    flags: MemoryProperty
+
+
+@dataclass(frozen=True, slots=True)
+class Limits:
+    """The device's limits that bear on memory. A size that it does not state is 2**64 - 1."""
+
+    buffer_image_granularity: int
+    non_coherent_atom_size: int
+    max_memory_allocation_count: int
+    max_memory_allocation_size: int
+    max_buffer_size: int
+    min_imported_host_pointer_alignment: int
+
+
+@dataclass(frozen=True, slots=True)
+class Statistics:
+    """Counts and sizes. A dedicated allocation counts as a block; a lost one does not count.
+
+    Allocations count with the size that was asked for. `wasted_bytes` is the part of the unused
+    bytes that no request can have: margins, and what buddy blocks lose to rounding. A minimum or a
+    maximum over nothing is 0.
+    """
+
+    block_count: int
+    block_bytes: int
+    allocation_count: int
+    allocation_bytes: int
+    dedicated_count: int
+    dedicated_bytes: int
+    unused_range_count: int
+    wasted_bytes: int
+    allocation_size_min: int = field(repr=False)
+    allocation_size_max: int = field(repr=False)
+    unused_range_size_min: int = field(repr=False)
+    unused_range_size_max: int = field(repr=False)
+
+    @property
+    def unused_bytes(self) -> int:
+        """Bytes of the blocks that no allocation uses."""
+        return self.block_bytes - self.allocation_bytes
+
+
+@dataclass(frozen=True, slots=True)
+class AllocatorStatistics(Statistics):
+    """An allocator's totals, and the same by heap index and by memory type index."""
+
+    heaps: tuple[Statistics, ...] = field(repr=False)
+    memory_types: tuple[Statistics, ...] = field(repr=False)
+
+
+@dataclass(frozen=True, slots=True)
+class Budget:
+    """One heap's use. `usage` and `budget` are for the whole process, the rest for this allocator.
+
+    Without VK_EXT_memory_budget, `usage` is `block_bytes` and `budget` is 80% of the heap.
+    """
+
+    usage: int
+    budget: int
+    block_bytes: int
+    allocation_bytes: int
+
+
+@dataclass(frozen=True, repr=False)
+class DefragmentationResult(Generic[A]):
+    """What a defragmentation has done.
+
+    `moved` lists each allocation once, while `bytes_moved` counts every move. `skipped` says why
+    others could not move. `complete` is false if a limit, an error or the caller stopped it early.
+    """
+
+    moved: list[A]
+    skipped: dict[A, SkipReason]
+    complete: bool
+    bytes_moved: int
+    bytes_freed: int
+    blocks_freed: int
+
+    def __repr__(self) -> str:
+        return (
+            f"<pyvma.DefragmentationResult {'complete' if self.complete else 'incomplete'}: "
+            f"{len(self.moved)} moved ({self.bytes_moved} bytes), {len(self.skipped)} skipped, "
+            f"{self.blocks_freed} blocks freed ({self.bytes_freed} bytes)>"
+        )
