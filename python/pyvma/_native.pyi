@@ -155,7 +155,7 @@ class Allocator:
         on_allocate: _MemoryCallback | None = None,
         on_free: _MemoryCallback | None = None,
     ) -> Self: ...
-    frameindex: int
+    frame_index: int
     @property
     def device(self) -> Device: ...
     def allocate(
