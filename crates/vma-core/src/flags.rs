@@ -65,7 +65,8 @@ bitflags::bitflags! {
         const MAPPED = 0x4;
         /// The allocation may be evicted once it has gone untouched for long enough.
         const CAN_BECOME_LOST = 0x8;
-        /// Evict other allocations if there is no other room.
+        /// Evict other allocations if there is no other room. They stay lost even if the driver
+        /// then fails to map or bind the new one.
         const CAN_MAKE_OTHER_LOST = 0x10;
         /// Allocate from the upper stack of a linear block.
         const UPPER_ADDRESS = 0x40;

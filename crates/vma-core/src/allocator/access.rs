@@ -164,6 +164,13 @@ impl Allocator {
         ranges.sort_by_key(|range| range.0.pool().index);
         for batch in ranges.chunk_by(|a, b| a.0.pool() == b.0.pool()) {
             let mut pool = self.0.pools.lock(batch[0].0.pool(), "allocation")?;
+            // A copy may have begun since the check, and invalidating would undo what it wrote.
+            let is_busy = |pool: &Pool, contents| {
+                locate(pool, contents).is_ok_and(|(slot, _)| pool.is_being_copied(slot))
+            };
+            while batch.iter().any(|range| is_busy(&pool, range.0)) {
+                pool.wait();
+            }
             let (mut atoms, mut held) = (Vec::new(), Vec::new());
             let gathered = batch.iter().try_for_each(|&(contents, offset, size)| {
                 let (slot, whole) = locate(&pool, contents)?;

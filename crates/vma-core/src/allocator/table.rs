@@ -67,9 +67,7 @@ impl Locked<'_> {
 
     /// Finds an allocation whose memory can be used now: it has some, and nothing is copying it.
     pub fn usable(&mut self, find: impl Fn(&Pool) -> Result<Slot>) -> Result<Slot> {
-        let slot = self.wait_for(find, |pool, slot| {
-            pool.has(slot, Marks::COPYING) || pool.in_transfer(slot)
-        })?;
+        let slot = self.wait_for(find, Pool::is_being_copied)?;
         self.check_not_lost(slot)?;
         if self.has(slot, Marks::RECORDED) {
             return Err(state!(

@@ -49,7 +49,7 @@ impl Job {
     fn new(allocator: &Allocator, options: &DefragmentOptions, is_recorded: bool) -> Result<Self> {
         allocator.check_open()?;
         let table = &allocator.0.pools;
-        let rules = Rules::new(options, allocator.device().queue().is_some(), is_recorded);
+        let rules = Rules::new(options, allocator.device(), is_recorded)?;
         let listed = options.allocations.unwrap_or_default();
         require!(rules.allocations.len() == listed.len(), "an allocation is listed twice");
         let mut pools = rules.pools.clone();

@@ -152,7 +152,7 @@ pub enum SkipReason {
     UnknownLayout,
     /// A resource on it cannot be recreated or copied: it has an unknown `pNext` chain or is
     /// unbound; or it is an image without both transfer usages, multi-planar, preinitialized or
-    /// aliased.
+    /// aliased. Or the device has to copy it, and no buffer can cover its memory.
     NotCopyable,
     /// Its memory can be exported, so others may rely on its place, and it was not named.
     External,

@@ -5,7 +5,8 @@ use std::collections::HashSet;
 use ash::vk;
 
 use super::{DefragmentOptions, SkipReason};
-use crate::device::Shape;
+use crate::device::{Device, Shape};
+use crate::error::Result;
 use crate::handles::{AllocationId, PoolId};
 use crate::metadata::{Marks, Slot};
 use crate::pool::Pool;
@@ -29,6 +30,8 @@ pub(super) struct Rules {
     pub has_device: bool,
     /// Whether device copies go into the caller's command buffer.
     pub is_recorded: bool,
+    /// What a temporary buffer of one byte needs, which bounds the memory that the device can copy.
+    window: vk::MemoryRequirements,
 }
 
 /// What keeps an allocation in place at every level.
@@ -71,16 +74,19 @@ fn needs_image_copy(pool: &Pool, slot: Slot) -> Result<bool, SkipReason> {
 }
 
 impl Rules {
-    pub fn new(options: &DefragmentOptions, has_queue: bool, is_recorded: bool) -> Self {
+    pub fn new(options: &DefragmentOptions, device: &Device, is_recorded: bool) -> Result<Self> {
+        let has_device = device.queue().is_some() || is_recorded;
+        let window = has_device.then(|| device.needs_of(&Shape::window(1, Default::default())));
         let no_host = options.max_host_bytes == Some(0) || options.max_host_allocations == Some(0);
-        Self {
+        Ok(Self {
             allocations: options.allocations.unwrap_or_default().iter().copied().collect(),
             pools: options.pools.unwrap_or_default().to_vec(),
             everywhere: options.allocations.is_none() && options.pools.is_none(),
             prefers_device: options.prefer_device_copies || no_host,
-            has_device: has_queue || is_recorded,
+            has_device,
             is_recorded,
-        }
+            window: window.transpose()?.unwrap_or_default(),
+        })
     }
 
     pub fn is_named(&self, pool: &Pool, slot: Slot) -> bool {
@@ -98,10 +104,22 @@ impl Rules {
                 return Err(SkipReason::External);
             }
         }
+        let node = pool.node(slot);
         match needs_image_copy(pool, slot)? || !pool.is_host_visible() || self.prefers_device {
             false => Ok(Route::Host),
-            true if self.has_device => Ok(Route::Device),
-            true => Err(SkipReason::NoQueue),
+            true if !self.has_device => Err(SkipReason::NoQueue),
+            true if self.device_reaches(pool, slot, (node.block, node.offset)) => Ok(Route::Device),
+            true => Err(SkipReason::NotCopyable),
         }
+    }
+
+    /// Whether the device could copy an allocation at this place. Without an image that takes a
+    /// buffer, whose size the driver may round up beyond the end of the block.
+    pub fn device_reaches(&self, pool: &Pool, slot: Slot, (block, offset): (u32, u64)) -> bool {
+        let size = pool.blocks.get(block as usize).map_or(0, |block| block.size);
+        let covered = size - size % self.window.size.max(1);
+        needs_image_copy(pool, slot) == Ok(true)
+            || (self.window.memory_type_bits >> pool.memory_type() & 1 == 1
+                && offset + pool.metadata.size_of(slot) <= covered)
     }
 }

@@ -116,6 +116,12 @@ impl Site for Lane<'_> {
             AllocationId { pool: self.pool, slot: planned.slot, generation: planned.generation };
         let routed = pool.resolve(source).ok().and_then(|slot| self.copier.route(&pool, slot));
         let Some((route, mobility)) = routed else { return Ok(Attempt::Dropped) };
+        if let Copier::Library { rules, .. } = self.copier
+            && route == Route::Device
+            && !rules.device_reaches(&pool, source.slot, planned.to)
+        {
+            return Ok(Attempt::Dropped);
+        }
         let size = pool.metadata.size_of(source.slot);
         if !self.copier.quotas(route).all(|quota| quota.allows(size)) {
             *self.limited |= route != Route::Caller;

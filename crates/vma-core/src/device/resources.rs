@@ -33,6 +33,12 @@ pub(crate) enum Shape {
 }
 
 impl Shape {
+    /// A temporary buffer through which the device copies memory.
+    pub fn window(size: u64, handle_types: vk::ExternalMemoryHandleTypeFlags) -> Self {
+        let usage = vk::BufferUsageFlags::TRANSFER_SRC | vk::BufferUsageFlags::TRANSFER_DST;
+        Self::Buffer(BufferInfo { handle_types, ..BufferInfo::new(size, usage) })
+    }
+
     pub fn kind(&self) -> ResourceKind {
         match self {
             Self::Buffer(_) => ResourceKind::Buffer,
@@ -251,9 +257,7 @@ impl Device {
         handle_types: vk::ExternalMemoryHandleTypeFlags,
         range: std::ops::Range<u64>,
     ) -> Result<(vk::Buffer, u64)> {
-        let usage = vk::BufferUsageFlags::TRANSFER_SRC | vk::BufferUsageFlags::TRANSFER_DST;
-        let shape =
-            |size| Shape::Buffer(BufferInfo { handle_types, ..BufferInfo::new(size, usage) });
+        let shape = |size| Shape::window(size, handle_types);
         let start = range.start - range.start % self.needs_of(&shape(1))?.alignment.max(1);
         let shape = shape(range.end - start);
         self.check(&shape)?;
@@ -264,7 +268,7 @@ impl Device {
         } else if needs.size > memory_size - start {
             Err(state!(
                 "the device cannot copy the end of this memory: its size, {memory_size}, is not a \
-                 multiple of the buffer alignment, {}",
+                 multiple of the buffer alignment, {}; round the size up",
                 needs.alignment
             ))
         } else {

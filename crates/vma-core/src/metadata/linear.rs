@@ -77,6 +77,38 @@ impl Linear {
         }
     }
 
+    /// The oldest allocations of a block, as many as must go for `request` to fit.
+    fn oldest(
+        &self,
+        ranges: &Ranges,
+        edge: Slot,
+        request: &Request,
+        removable: &dyn Fn(Slot) -> bool,
+    ) -> Option<Vec<Slot>> {
+        let mut victims = Vec::new();
+        let starts =
+            self.is_wrapped().then_some(self.cursor).into_iter().chain([ranges[edge].next]);
+        for first in starts {
+            let mut after = first;
+            while after != edge {
+                if !removable(after) {
+                    return None;
+                }
+                victims.push(after);
+                after = ranges[after].next;
+                // The older part is already counted when the newer part runs into it.
+                if self.is_wrapped() && after == self.cursor {
+                    after = edge;
+                }
+                let reusable = self.single_block || after == edge;
+                if reusable && ranges.fit_across(first, after, request).is_some() {
+                    return Some(victims);
+                }
+            }
+        }
+        None
+    }
+
     fn become_stack(&mut self) {
         (self.shape, self.cursor) = (Shape::Stack, self.used.last().copied().unwrap_or(NIL));
     }
@@ -142,29 +174,7 @@ impl Placement for Linear {
         if request.upper || self.shape == Shape::Double {
             return None;
         }
-        let edge = *self.used.first()?;
-        let mut victims = Vec::new();
-        let starts =
-            self.is_wrapped().then_some(self.cursor).into_iter().chain([ranges[edge].next]);
-        for first in starts {
-            let mut after = first;
-            while after != edge {
-                if !removable(after) {
-                    return None;
-                }
-                victims.push(after);
-                after = ranges[after].next;
-                // The older part is already counted when the newer part runs into it.
-                if self.is_wrapped() && after == self.cursor {
-                    after = edge;
-                }
-                let reusable = self.single_block || after == edge;
-                if reusable && ranges.fit_across(first, after, request).is_some() {
-                    return Some(victims);
-                }
-            }
-        }
-        None
+        self.used.iter().find_map(|&edge| self.oldest(ranges, edge, request, removable))
     }
 
     fn validate(&self, ranges: &Ranges) -> Result<(), String> {

@@ -81,3 +81,21 @@ impl Metadata {
         self.bytes = self.bytes.wrapping_add(self.ranges[slot].size);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use crate::metadata::{Algorithm, Metadata, NIL, Request, ResourceKind};
+
+    #[test]
+    fn an_allocation_may_slide_within_its_own_page() {
+        let mut metadata = Metadata::new(Algorithm::Tlsf, 1024, 0, true);
+        metadata.add_block(0, 4096);
+        let source = metadata.allocate(&Request::new(100, 1, ResourceKind::Unknown)).unwrap();
+        for (offset, may_overlap) in [(1536, false), (1024, true)] {
+            let reservation = metadata.reserve(source, (0, offset), NIL, may_overlap).unwrap();
+            metadata.validate().unwrap();
+            metadata.commit(source, reservation);
+            assert_eq!(metadata.ranges[source].offset, offset);
+        }
+    }
+}

@@ -315,7 +315,7 @@ impl Ranges {
         let mut end = 0u64;
         for (steps, slot) in self.walk(block).enumerate() {
             let (node, before) = (&self[slot], &self[prev]);
-            let in_flight = before.marks.contains(Marks::RESERVED) && node.gap == 0;
+            let in_flight = before.marks.contains(Marks::RESERVED);
             let shares_page = end > 0 && (end - 1) | self.page_mask >= node.offset;
             let fault = if steps > self.nodes.len() || node.prev != prev || node.block != block {
                 "is linked wrongly"

@@ -230,6 +230,11 @@ impl Pool {
         self.detail(slot).is_some_and(|detail| detail.in_transfer)
     }
 
+    /// Whether a move, a read or a write has the contents to itself for the moment.
+    pub fn is_being_copied(&self, slot: Slot) -> bool {
+        self.has(slot, Marks::COPYING) || self.in_transfer(slot)
+    }
+
     /// Whether the host is using the memory now.
     pub fn is_pinned(&self, slot: Slot) -> bool {
         self.views(slot) > 0 || self.in_transfer(slot)

@@ -68,16 +68,21 @@ pub(super) fn slide(layout: &Layout, reach: Reach) -> Vec<PlannedMove> {
     moves
 }
 
-/// Where images should start in a block; `None` if its buffers and images meet only once.
+/// Where images should start in a block; `None` if no buffer lies below an image.
 fn divide(block: &BlockLayout, granularity: u64) -> Option<u64> {
     let is_linear = |item: &Item| item.request.kind.is_linear();
-    let borders = block.items.windows(2).filter(|pair| is_linear(&pair[0]) != is_linear(&pair[1]));
-    let padded = |item: &Item| item.request.size.checked_next_multiple_of(item.request.alignment);
-    let mut buffers = block.items.iter().filter(|item| is_linear(item));
-    let bytes = buffers.try_fold(0u64, |sum, item| sum.checked_add(padded(item)?))?;
-    bytes
-        .checked_next_multiple_of(granularity)
-        .filter(|&divide| divide < block.size && borders.count() > 1)
+    block.items.windows(2).find(|pair| is_linear(&pair[0]) && !is_linear(&pair[1]))?;
+    // The buffers need more than their sum: those that stay where they are leave holes between them.
+    let mut scratch = Scratch::new(granularity);
+    scratch.add(block, block.items.iter().filter(|item| is_linear(item) || !item.is_movable()));
+    let buffers = block.items.iter().rev().filter(|item| is_linear(item) && item.is_movable());
+    let ends = buffers.map(|item| match scratch.find(item, Strategy::MinOffset) {
+        Some((_, spot)) if spot.offset < item.offset => {
+            scratch.place(item, spot).to.1 + item.request.size
+        }
+        _ => item.end(),
+    });
+    ends.max().unwrap_or(0).checked_next_multiple_of(granularity).filter(|&end| end < block.size)
 }
 
 /// Moves the linear resources of each mixed block down, or the others to just above their zone.
