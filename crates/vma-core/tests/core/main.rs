@@ -1,0 +1,14 @@
+//! The allocator through its public API, on the simulated driver and on a real one.
+
+mod defragmentation;
+mod devices;
+mod external;
+mod faults;
+mod host_memory;
+mod images;
+mod memory_types;
+mod model;
+mod random;
+mod rig;
+mod ring;
+mod threads;
