@@ -19,15 +19,27 @@ const LIVE_FOR_HOST_MEMORY: usize = 5_000;
 
 /// Replays on a new allocator. This hides the allocator's type from all but the inner loop.
 trait Runner {
-    fn check(&self, device: &Device, workload: &Workload, limit: Duration) -> Result<Checked>;
+    fn check(
+        &self,
+        device: &Device,
+        work: &Workload,
+        page: u64,
+        limit: Duration,
+    ) -> Result<Checked>;
     fn time(&self, device: &Device, workload: &Workload) -> Result<Duration>;
     fn time_each(&self, device: &Device, work: &Workload, times: &mut Vec<Duration>) -> Result<()>;
     fn host_bytes(&self, device: &Device, workload: &Workload) -> Result<usize>;
 }
 
 impl<S: Subject, F: Fn(&Device) -> Result<S>> Runner for F {
-    fn check(&self, device: &Device, workload: &Workload, limit: Duration) -> Result<Checked> {
-        Replay::new(self(device)?, workload).check(workload, driver::granularity(device), limit)
+    fn check(
+        &self,
+        device: &Device,
+        work: &Workload,
+        page: u64,
+        limit: Duration,
+    ) -> Result<Checked> {
+        Replay::new(self(device)?, work).check(work, page, limit)
     }
 
     fn time(&self, device: &Device, workload: &Workload) -> Result<Duration> {
@@ -118,7 +130,12 @@ impl Contest<'_> {
     }
 
     fn rounds(&self) -> usize {
-        OPERATIONS_PER_SAMPLE.div_ceil(self.workload.ops.len())
+        // A layout that takes preparing is there to be slow, so it is not repeated.
+        if self.workload.untimed > 0 {
+            1
+        } else {
+            OPERATIONS_PER_SAMPLE.div_ceil(self.workload.ops.len())
+        }
     }
 
     fn ns_per_op(&self, time: Duration) -> f64 {
@@ -129,19 +146,24 @@ impl Contest<'_> {
     fn qualify<'a>(&self, bench: &mut Bench, entrant: Entrant<'a>) -> Result<Option<Finalist<'a>>> {
         let (Entrant(name, runner), Bench { options, report, .. }) = (entrant, bench);
         let key = Key::new(self.suite, self.name, name);
-        let (device, simulator) = self.driver.open()?;
+        let (mut device, mut simulator) = self.driver.open()?;
         if options.once {
             report.add(&key, "ns_per_op", self.ns_per_op(runner.time(&device, self.workload)?));
             report.add(&key, "operations", self.workload.timed().len() as f64);
             return Ok(None);
         }
-        let run = match runner.check(&device, self.workload, options.time_limit()) {
-            Ok(run) => run,
-            Err(error) => {
-                report.fail(&key, &error);
-                return Ok(None);
+        let (granularity, limit) = (driver::granularity(&device), options.time_limit());
+        let mut checked = runner.check(&device, self.workload, granularity, limit);
+        if let Err(error) = &checked {
+            report.fail(&key, error);
+            // VMA 3.3 sometimes lets an image share a page with a buffer. That stays a failure,
+            // but with nothing else wrong a peer's time is still worth comparing.
+            if granularity > 1 && name != OURS {
+                (device, simulator) = self.driver.open()?;
+                checked = runner.check(&device, self.workload, 1, limit);
             }
-        };
+        }
+        let Ok(run) = checked else { return Ok(None) };
         if !run.finished {
             report.stop(&key, options.time_limit());
             if !run.timed.is_zero() {

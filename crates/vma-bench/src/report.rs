@@ -124,7 +124,8 @@ impl Report {
     fn cell(&self, suite: &str, workload: &str, who: &str, metric: &str) -> String {
         let value = |metric| self.value(suite, workload, who, metric);
         match (value(metric), value(AT_LEAST)) {
-            (Some(value), _) => number(value),
+            (Some(figure), _) if value(FAILED).is_some() => format!("FAILED, {}", number(figure)),
+            (Some(figure), _) => number(figure),
             (_, Some(least)) if metric == "ns_per_op" => format!("stopped, >{}", number(least)),
             _ if value(STOPPED).is_some() => "stopped".into(),
             _ if value(FAILED).is_some() => "FAILED".into(),

@@ -90,7 +90,7 @@ impl Trial<'_> {
 
 /// VMA takes about half a minute on the largest workload, and the targets need its result.
 fn time_limit(options: &Options) -> Duration {
-    if options.quick { options.time_limit() } else { Duration::from_secs(75) }
+    Duration::from_secs(if options.quick { 10 } else { 60 })
 }
 
 pub fn run(bench: &mut Bench) -> Result<()> {

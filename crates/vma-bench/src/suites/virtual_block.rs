@@ -31,9 +31,13 @@ pub fn run(bench: &mut Bench) -> Result<()> {
         let mut entrants = vec![
             entrant(OURS, |_| pyvma::Virtual::<false>::new(size, Algorithm::Tlsf)),
             entrant(VMA, |_| vma::Virtual::<false>::new(size, false)),
-            // Rounding up to powers of two can double a request, so buddy gets twice the room.
-            entrant("pyvma-buddy", |_| pyvma::Virtual::<false>::new(2 * size, Algorithm::Buddy)),
         ];
+        if BASELINE.contains(&name) {
+            // Rounding to powers of two wastes up to half, and large requests need aligned room.
+            let room = (4 * size).next_power_of_two();
+            let make = move |_: &_| pyvma::Virtual::<false>::new(room, Algorithm::Buddy);
+            entrants.push(entrant("pyvma-buddy", make));
+        }
         if let Ok(size) = u32::try_from(size) {
             let make = move |_: &_| Ok(offset_allocator::Virtual::new(size, live));
             entrants.push(entrant("offset-allocator", make));

@@ -8,7 +8,7 @@ use fastrand::Rng;
 use super::generate::{replace, small};
 use super::{Hint, Op, Workload};
 
-const STEPS: usize = 5_000;
+const STEPS: usize = 2_000;
 /// Steps before the timing, so that an index built on first use is not charged to so few.
 const WARM_UP: usize = 200;
 
