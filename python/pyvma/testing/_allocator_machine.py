@@ -1,0 +1,296 @@
+"""`AllocatorMachine`: hypothesis chooses the calls, and the model judges each one."""
+
+import sys
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from functools import partial
+from typing import Any, ClassVar, NamedTuple, TypeVar
+
+from hypothesis import event
+from hypothesis import strategies as st
+from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
+
+from pyvma import Allocation, Allocator, Buffer, Device, Image, OutOfDeviceMemoryError
+from pyvma import AllocationFlags as Flags
+from pyvma.testing import _moves as moves
+from pyvma.testing import _placement as placement
+from pyvma.testing import _strategies as strategies
+from pyvma.testing._checked import close_and_check, discard
+from pyvma.testing._layout import require
+from pyvma.testing._model import Entry, Home, Model
+from pyvma.testing._strategies import KIB, MIB, Keywords, Profile
+
+T = TypeVar("T")
+
+
+def chosen_by(attribute: str) -> st.SearchStrategy[Any]:
+    """Draws from the running machine's attribute, which a subclass may have replaced."""
+    return st.runner().flatmap(lambda machine: getattr(machine, attribute))
+
+
+def some(items: Sequence[T], which: slice) -> Sequence[T]:
+    """A slice whose start wraps round, so that it is never empty while there are items."""
+    return items[which.start % len(items) :: which.step][: which.stop] if items else []
+
+
+# Cheaper for hypothesis than a bundle, and one step can free every other allocation.
+SELECTIONS = st.builds(
+    slice, st.integers(0, 11), st.sampled_from([1, 3, None, None]), st.sampled_from([2, 1, 3, -1])
+)
+ANSWERS = st.lists(
+    st.sampled_from(["copy"] * 6 + ["ignore"] * 2 + ["destroy", "free", "cancel"]),
+    min_size=1,
+    max_size=4,
+)
+_PLANNERS = st.sampled_from(["balanced", "fast", "full", "extensive"])
+_BYTES, _COUNTS = st.sampled_from([None, None, 40_000]), st.sampled_from([None, None, 1, 5])
+PASS_CHOICES = st.fixed_dictionaries(
+    {"algorithm": _PLANNERS, "max_bytes_per_pass": _BYTES, "max_allocations_per_pass": _COUNTS}
+)
+_COPY_CHOICES = st.fixed_dictionaries(
+    {
+        "algorithm": _PLANNERS,
+        "max_bytes": _BYTES,
+        "max_allocations": _COUNTS,
+        "prefer_device_copies": st.booleans(),
+    }
+)
+# Drivers round the size of a buffer up to a multiple of no more than this.
+_ROUNDING = 4096
+_INDEXES = st.integers(0, 11)
+_FORMS = st.sampled_from(["memory", "buffer", "memory", "image"])
+_EXTRA_FLAGS = st.sampled_from(
+    [Flags(0)] * 5 + [Flags.UPPER_ADDRESS, Flags.NEVER_ALLOCATE, Flags.DEDICATED_MEMORY]
+)
+
+
+class Batch(NamedTuple):
+    """Requests made `times` over, or until memory runs out. Single ones would fill no pool."""
+
+    requests: list[tuple[placement.Form, Keywords]]
+    times: int
+    pool: int
+    flags: int
+    frames_later: int
+
+
+_BATCHES = st.builds(
+    Batch,
+    st.lists(st.tuples(_FORMS, chosen_by("requests")), min_size=1, max_size=3),
+    st.sampled_from([1, 4, 8, 12]),
+    _INDEXES,
+    _EXTRA_FLAGS,
+    st.integers(0, 3),
+)
+
+
+class AllocatorMachine(RuleBasedStateMachine):
+    """Allocates, frees, maps, evicts and defragments at random, and checks every step.
+
+    Subclass it to narrow the four strategies below, or to add rules that run your own code on
+    `self.allocator`. List what that code holds in `own_allocations`, and free it in `teardown`
+    before calling this class's.
+    """
+
+    profiles: ClassVar[st.SearchStrategy[Profile]] = (
+        st.sampled_from(strategies.PRESETS) | strategies.profiles()
+    )
+    """What `open_device` gets."""
+    allocator_settings: ClassVar[st.SearchStrategy[Keywords]] = st.fixed_dictionaries(
+        {
+            "preferred_block_size": st.sampled_from([256 * KIB, MIB]),
+            "keep_empty_blocks": st.integers(0, 2),
+            "frames_in_use": st.integers(0, 1),
+            "debug_margin": st.sampled_from([0, 16]),
+        }
+    )
+    """Keywords for `Allocator`, other than the callbacks."""
+    pool_settings: ClassVar[st.SearchStrategy[Keywords]] = strategies.pool_settings()
+    """Keywords for `create_pool`."""
+    requests: ClassVar[st.SearchStrategy[Keywords]] = strategies.requests(eviction=True)
+    """Keywords for `allocate`. Buffers and images are made from them too."""
+
+    allocator: Allocator
+    """The allocator under test, from the first rule on."""
+    counts: Counter[str]
+    """How often this run has met evictions, moves, out-of-memory and so on."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.counts = Counter()
+        self._model: Model
+
+    def open_device(self, profile: Profile) -> Device:
+        """The device for one run, which the machine closes. Override it to use a real one."""
+        return Device.simulated(profile)
+
+    def own_allocations(self) -> Iterable[Allocation | Buffer | Image]:
+        """What a subclass's rules hold. The machine checks these too, and never frees them."""
+        return ()
+
+    @initialize(
+        profile=chosen_by("profiles"),
+        settings=chosen_by("allocator_settings"),
+        memory_type=_INDEXES,
+        pool=chosen_by("pool_settings"),
+        batch=_BATCHES,
+    )
+    def start(
+        self, profile: Profile, settings: Keywords, memory_type: int, pool: Keywords, batch: Batch
+    ) -> None:
+        self._model = Model(self.open_device(profile), settings, self.own_allocations, self.counts)
+        self.allocator = self._model.allocator
+        self._create_pool(memory_type, pool)
+        self.allocate(batch)
+
+    def _create_pool(self, index: int, settings: Keywords) -> None:
+        types = self._model.plain_types
+        placement.create_pool(self._model, types[index % len(types)], settings)
+
+    def _home(self, index: int) -> Home | None:
+        """A custom pool two times in three, or else None for the default pools."""
+        pools = self._model.pools
+        return pools[index % len(pools)] if pools and index % 3 != 2 else None
+
+    @rule(batch=_BATCHES)
+    def allocate(self, batch: Batch) -> None:
+        requests, times, pool, flags, frames_later = batch
+        model, home = self._model, self._home(pool)
+        self.allocator.frame_index = model.frame = self.allocator.frame_index + frames_later
+        settings = home.settings if home else {}
+        if (settings.get("algorithm"), settings.get("max_blocks")) != ("linear", 1):
+            flags &= ~Flags.UPPER_ADDRESS
+        refusals = self.counts["out of memory"]
+        for form, request in requests * times:
+            if self.counts["out of memory"] > refusals + len(requests):
+                break
+            combined = request.get("flags", 0) | flags
+            if combined & Flags.CAN_BECOME_LOST:
+                combined &= ~Flags.DEDICATED_MEMORY
+            placement.allocate(model, home, form, {**request, "flags": combined})
+
+    @rule(which=SELECTIONS)
+    def free(self, which: slice) -> None:
+        for entry in some(self._model.entries, which):
+            placement.free(self._model, entry)
+
+    @rule(which=SELECTIONS)
+    def touch(self, which: slice) -> None:
+        for entry in some(self._model.entries, which):
+            require(entry.allocation.touch() != entry.is_lost, f"touch() is wrong for {entry.span}")
+            entry.touched = self.allocator.frame_index
+
+    @rule(which=SELECTIONS)
+    def map_or_unmap(self, which: slice) -> None:
+        model = self._model
+        for entry in some([entry for entry in model.live() if self._can_map(entry)], which):
+            if entry.view is not None:
+                placement.unmap(entry)
+                continue
+            entry.view = entry.mapping.enter_context(entry.allocation.map())
+            entry.data = model.new_bytes(len(entry.data))
+            entry.view[: len(entry.data)] = entry.data
+            entry.allocation.flush()
+            self.counts["views"] += 1
+
+    def _can_map(self, entry: Entry) -> bool:
+        asked = entry.home.pool or entry.flags & placement.HOST_ACCESS
+        return bool(asked) and self._model.is_host_visible(entry)
+
+    def _can_transfer(self, entry: Entry) -> bool:
+        """Staging copies through a buffer, which may not reach the end of an odd-sized block."""
+        size = self._model.blocks[entry.span.memory].size
+        reachable = isinstance(entry.resource, Buffer) or entry.span.end <= size - size % _ROUNDING
+        return bool(entry.data) and (reachable or self._model.is_host_visible(entry))
+
+    @rule(index=_INDEXES, start=st.integers(0, 300))
+    def write_and_read(self, index: int, start: int) -> None:
+        model = self._model
+        for entry in some([e for e in model.live() if self._can_transfer(e)], slice(index, 1, 1)):
+            start %= len(entry.data)
+            patch = model.new_bytes((len(entry.data) - start + 1) // 2)
+            try:
+                entry.allocation.write(patch, start)
+                entry.data = entry.data[:start] + patch + entry.data[start + len(patch) :]
+                found = entry.allocation.read(len(entry.data))
+            except OutOfDeviceMemoryError:
+                # Only a staging buffer needs memory.
+                if model.is_host_visible(entry):
+                    raise
+            else:
+                require(found == entry.data, f"{entry.span} reads back other bytes")
+
+    @rule(
+        action=st.sampled_from(["create", "evict", "create", "close", "trim"]),
+        index=_INDEXES,
+        settings=chosen_by("pool_settings"),
+    )
+    def manage_pools(self, action: str, index: int, settings: Keywords) -> None:
+        model = self._model
+        model.frame = self.allocator.frame_index
+        if action == "trim":
+            before = sum(block.size for block in model.blocks.values())
+            released = self.allocator.trim()
+            gone = before - sum(block.size for block in model.blocks.values())
+            require(released == gone, f"trim() says {released} bytes, but released {gone}")
+        elif action == "create" or not model.pools:
+            self._create_pool(index, settings)
+        else:
+            act = placement.evict_all if action == "evict" else placement.close_pool
+            act(model, model.pools[index % len(model.pools)])
+
+    @rule(
+        batch=_BATCHES,
+        holes=SELECTIONS,
+        level=st.sampled_from(["direct", "recorded"] * 2 + ["recorded and cancelled"]),
+        scope=st.sampled_from(["allocations", "resources", "pools"]),
+        choices=_COPY_CHOICES,
+    )
+    def defragment(
+        self, batch: Batch, holes: slice, level: moves.Level, scope: moves.Scope, choices: Keywords
+    ) -> None:
+        self.allocate(batch)
+        self.free(holes)
+        moves.defragment(self._model, level, scope, choices)
+
+    @rule(batch=_BATCHES, holes=SELECTIONS, answers=ANSWERS, choices=PASS_CHOICES)
+    def defragment_in_passes(
+        self, batch: Batch, holes: slice, answers: list[moves.Answer], choices: Keywords
+    ) -> None:
+        self.allocate(batch)
+        self.free(holes)
+        meanwhile = partial(self.allocate, batch._replace(times=1))
+        moves.run_passes(self._model, self._home(batch.pool), answers, choices, meanwhile)
+
+    @invariant()
+    def agrees_with_the_model(self) -> None:
+        self._model.check()
+
+    def teardown(self) -> None:
+        """Free everything; check that blocks merge back and that nothing leaks."""
+        if not hasattr(self, "allocator"):
+            return
+        model = self._model
+        try:
+            # After a failure the model is stale, and more errors would hide the first.
+            if sys.exception() is None:
+                self._finish()
+        finally:
+            for entry in model.entries:
+                with suppress(BufferError):
+                    placement.unmap(entry)
+            discard(self.allocator)
+
+    def _finish(self) -> None:
+        model = self._model
+        for home in list(model.pools):
+            placement.close_pool(model, home)
+        for entry in list(model.entries):
+            placement.unmap(entry)
+            placement.free(model, entry)
+        model.check()
+        close_and_check(self.allocator)
+        require(not model.blocks, f"{len(model.blocks)} blocks were never given back")
+        for name in self.counts:
+            event(f"reached: {name}")

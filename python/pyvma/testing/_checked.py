@@ -1,0 +1,95 @@
+"""An allocator on a simulated GPU that is checked as it closes: a context manager and fixtures."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
+from typing import Any
+
+import pytest
+
+from pyvma import Allocator, Device
+from pyvma.testing._layout import require
+from pyvma.testing._strategies import PRESETS, Profile
+
+
+def check_driver(device: Device) -> None:
+    """Fails if the simulator or the validation layer has seen a rule of Vulkan broken."""
+    __tracebackhide__ = True
+    broken = device.simulator.violations if device.simulator else device.validation_messages
+    require(not broken, "Vulkan's rules were broken:\n  " + "\n  ".join(broken))
+
+
+def discard(allocator: Allocator) -> None:
+    """Closes an allocator and its device quietly, so that an error on its way out is not hidden."""
+    # That error's traceback may keep a view alive.
+    with warnings.catch_warnings(action="ignore", category=ResourceWarning), suppress(BufferError):
+        allocator.close()
+        allocator.device.close()
+
+
+def close_and_check(allocator: Allocator, *, flushes: bool = True) -> None:
+    """Closes an allocator and its device; fails on leaks, broken rules and missing flushes."""
+    __tracebackhide__ = True
+    device, simulator = allocator.device, allocator.device.simulator
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ResourceWarning)
+        try:
+            allocator.close()
+        except BufferError as error:
+            raise AssertionError(f"leak of mapped memory: {error}") from None
+    device.close()
+    check_driver(device)
+    leaks = [str(entry.message) for entry in caught if entry.category is ResourceWarning]
+    require(not leaks, "leak: " + "\n".join(leaks))
+    if simulator is None:
+        return
+    left = (simulator.memory_objects, simulator.buffers, simulator.images)
+    require(
+        not any(left),
+        "leak: the driver still has {} memory object(s), {} buffer(s), {} image(s)".format(*left),
+    )
+    if flushes and (ranges := simulator.unflushed()):
+        memory, offset, size = ranges[0]
+        raise AssertionError(
+            f"missing flush: {len(ranges)} write(s) to non-coherent memory never reached the GPU, "
+            f"the first of {size} bytes at offset {offset} of memory {memory:#x}; "
+            "call flush() after writing through a mapping"
+        )
+
+
+@contextmanager
+def checking(profile: Profile, settings: dict[str, Any], *, flushes: bool) -> Iterator[Allocator]:
+    __tracebackhide__ = True
+    subject = Allocator(Device.simulated(profile), **settings)
+    try:
+        yield subject
+    except BaseException:
+        discard(subject)
+        raise
+    close_and_check(subject, flushes=flushes)
+
+
+def checked_allocator(
+    profile: Profile = "mobile", **settings: Any
+) -> AbstractContextManager[Allocator]:
+    """An `Allocator(Device.simulated(profile), **settings)`, for a `with` statement.
+
+    Leaving closes it, and raises AssertionError on a leak, a broken rule of Vulkan or a missing
+    flush. The default GPU is the preset that has non-coherent memory, where flushes matter.
+    """
+    return checking(profile, settings, flushes=True)
+
+
+@pytest.fixture(params=PRESETS)
+def device_profile(request: pytest.FixtureRequest) -> Profile:
+    """The GPU of the `allocator` fixture: each preset in turn. Override or parametrize it."""
+    preset: str = request.param
+    return preset
+
+
+@pytest.fixture
+def allocator(device_profile: Profile) -> Iterator[Allocator]:
+    """A simulated allocator. The test fails on a leak, a broken rule or a missing flush."""
+    __tracebackhide__ = True
+    with checked_allocator(device_profile) as subject:
+        yield subject

@@ -1,0 +1,93 @@
+"""`check_invariants`: the caller's allocations against the kit's model of memory."""
+
+from collections.abc import Iterable
+
+from pyvma import Allocation, Allocator, Buffer, Image, Pool, VirtualAllocation, VirtualBlock
+from pyvma.testing import _layout as layout
+from pyvma.testing._checked import check_driver
+from pyvma.testing._layout import Rules, Span, require
+
+
+def span_of(allocation: Allocation) -> Span:
+    return Span(
+        allocation.memory,
+        allocation.offset,
+        allocation.size,
+        allocation.alignment,
+        allocation.kind,
+        allocation.name,
+        allocation.is_dedicated,
+    )
+
+
+def placed(items: Iterable[Allocation | Buffer | Image]) -> list[Allocation]:
+    """The allocations behind `items` that have memory now, each once: aliases share one."""
+    found = (item.allocation if isinstance(item, Buffer | Image) else item for item in items)
+    return [one for one in dict.fromkeys(found) if not one.is_freed and not one.is_lost]
+
+
+def virtual_spans(allocations: Iterable[VirtualAllocation]) -> list[Span]:
+    live = (one for one in dict.fromkeys(allocations) if not one.is_freed)
+    return [Span(0, one.offset, one.size, name=one.name) for one in live]
+
+
+def check_invariants(
+    owner: Allocator | VirtualBlock,
+    allocations: Iterable[Allocation | Buffer | Image | VirtualAllocation],
+    *,
+    ignore_granularity: Iterable[Pool] = (),
+) -> None:
+    """Raise AssertionError unless `allocations` are sound, and are all that `owner` holds.
+
+    It works out overlap, bounds, alignment, granularity and statistics from each allocation's
+    place, without the allocator's `validate()`. It also fails on what the simulator or the
+    validation layer has reported. Freed and lost allocations in the list are passed over.
+    `ignore_granularity` lists the pools that were created with that setting.
+    """
+    __tracebackhide__ = True
+    items = list(allocations)
+    virtual = [item for item in items if isinstance(item, VirtualAllocation)]
+    real = [item for item in items if not isinstance(item, VirtualAllocation)]
+    if isinstance(owner, VirtualBlock) and not real:
+        _check_virtual_block(owner, virtual_spans(virtual))
+    elif isinstance(owner, Allocator) and not virtual:
+        _check_allocator(owner, placed(real), list(ignore_granularity))
+    else:
+        raise TypeError(
+            "give an Allocator with its allocations, buffers and images, "
+            "or a VirtualBlock with its virtual allocations"
+        )
+
+
+def _check_count(held: int, listed: int) -> None:
+    cause = "a leak, or an incomplete list" if held > listed else "some are not its own"
+    require(held == listed, f"{held} allocation(s) are live, but {listed} were listed: {cause}")
+
+
+def _check_virtual_block(block: VirtualBlock, spans: list[Span]) -> None:
+    groups, statistics = layout.by_memory(spans), block.statistics()
+    layout.check_block(groups.get(0, []), block.size, Rules())
+    _check_count(statistics.allocation_count, len(spans))
+    layout.check_statistics(statistics, layout.count_blocks({0: block.size}, groups), "the block")
+
+
+def _check_allocator(allocator: Allocator, live: list[Allocation], unpaged: list[Pool]) -> None:
+    device, statistics = allocator.device, allocator.statistics()
+    check_driver(device)
+    spans = [span_of(allocation) for allocation in live]
+    residents = {allocation.memory: allocation for allocation in live}
+    for memory, group in layout.by_memory(spans).items():
+        resident = residents[memory]
+        page = 1 if resident.pool in unpaged else device.limits.buffer_image_granularity
+        layout.check_block(group, resident.memory_size, Rules(granularity=page))
+    _check_count(statistics.allocation_count, len(spans))
+    layout.check_statistics(statistics, layout.count_allocations(spans), "the allocator")
+    for index, reported in enumerate(statistics.memory_types):
+        own = [span for span in spans if residents[span.memory].memory_type == index]
+        layout.check_statistics(reported, layout.count_allocations(own), f"memory type {index}")
+    # Empty blocks show in no allocation, so they are bounded here rather than counted.
+    occupied = sum(resident.memory_size for resident in residents.values())
+    require(
+        statistics.block_count >= len(residents) and statistics.block_bytes >= occupied,
+        f"{statistics} misses some of the {len(residents)} blocks in use ({occupied} bytes)",
+    )

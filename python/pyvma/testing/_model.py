@@ -1,0 +1,237 @@
+"""What an allocator should hold, kept beside it, and the check that the two agree.
+
+Blocks are known from the driver's callbacks, and places from the moment they were handed out, so
+an allocation that moves, vanishes or changes without cause is noticed.
+"""
+
+import random
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+
+from pyvma import Allocation, Allocator, Buffer, Device, Image, Pool
+from pyvma import AllocationFlags as Flags
+from pyvma import MemoryProperty as Property
+from pyvma.testing import _layout as layout
+from pyvma.testing._checked import check_driver
+from pyvma.testing._invariants import placed, span_of
+from pyvma.testing._layout import Rules, Span, require
+from pyvma.testing._strategies import Keywords
+
+
+@dataclass(eq=False)
+class Home:
+    """A custom pool, or the default pool of one memory type."""
+
+    memory_type: int
+    rules: Rules
+    frames_in_use: int
+    alignment: int
+    settings: Keywords = field(default_factory=dict)
+    pool: Pool | None = None
+
+
+@dataclass
+class Block:
+    memory_type: int
+    size: int
+    home: Home | None
+    """None until the model knows: staging and a subclass's own code make blocks too."""
+
+
+@dataclass(eq=False)
+class Entry:
+    """One of the model's allocations."""
+
+    allocation: Allocation
+    resource: Buffer | Image | None
+    home: Home
+    span: Span
+    flags: int
+    touched: int
+    data: bytes = b""
+    is_lost: bool = False
+    is_moving: bool = False
+    view: memoryview | None = None
+    mapping: ExitStack = field(default_factory=ExitStack)
+
+
+class Model:
+    def __init__(
+        self,
+        device: Device,
+        settings: Keywords,
+        others: Callable[[], Iterable[Allocation | Buffer | Image]],
+        counts: Counter[str],
+    ) -> None:
+        self.device, self.settings, self.counts, self._others = device, settings, counts, others
+        self.simulator, self.types = device.simulator, device.memory_types
+        self.blocks: dict[int, Block] = {}
+        self.entries: list[Entry] = []
+        self.pools: list[Home] = []
+        self.reserved: list[Span] = []
+        """Places that an open pass holds."""
+        self.frame = 0
+        self._bytes = random.Random(0)
+        self._growing: Callable[[int], Home | None] = lambda memory_type: None
+        self.defaults = [self.home(index, {}) for index in range(len(self.types))]
+        special = Property.LAZILY_ALLOCATED | Property.PROTECTED | Property.DEVICE_COHERENT_AMD
+        self.plain_types = [i for i, entry in enumerate(self.types) if not entry.flags & special]
+        self.allocator = Allocator(
+            device, **settings, on_allocate=self._allocated, on_free=self._freed
+        )
+
+    def _allocated(self, memory_type: int, memory: int, size: int) -> None:
+        self.blocks[memory] = Block(memory_type, size, self._growing(memory_type))
+
+    def _freed(self, memory_type: int, memory: int, size: int) -> None:
+        del self.blocks[memory]
+
+    @contextmanager
+    def growing(self, home: Home | None) -> Iterator[None]:
+        """New blocks belong to this pool meanwhile; with None, to the default pools."""
+        outside, self._growing = self._growing, lambda index: home or self.defaults[index]
+        try:
+            yield
+        finally:
+            self._growing = outside
+
+    def home(self, memory_type: int, settings: Keywords) -> Home:
+        limits, flags = self.device.limits, self.types[memory_type].flags
+        page = 1 if settings.get("ignore_granularity") else limits.buffer_image_granularity
+        rules = Rules(settings.get("algorithm", "tlsf"), page, self.settings.get("debug_margin", 0))
+        frames = settings.get("frames_in_use")
+        frames = self.settings.get("frames_in_use", 0) if frames is None else frames
+        needs_flush = flags & Property.HOST_VISIBLE and not flags & Property.HOST_COHERENT
+        atom = limits.non_coherent_atom_size if needs_flush else 1
+        alignment = max(settings.get("min_alignment", 1), atom)
+        return Home(memory_type, rules, frames, alignment, settings)
+
+    def live(self, home: Home | None = None) -> list[Entry]:
+        """The entries that have memory, oldest first: all, or those of one pool."""
+        return [e for e in self.entries if not e.is_lost and home in (None, e.home)]
+
+    def spans(self) -> list[Span]:
+        """Every place that is taken, a subclass's own allocations included."""
+        others = [span_of(allocation) for allocation in placed(self._others())]
+        return [*(entry.span for entry in self.live()), *others, *self.reserved]
+
+    def sizes(self, wanted: Callable[[Block], object]) -> dict[int, int]:
+        return {memory: block.size for memory, block in self.blocks.items() if wanted(block)}
+
+    def shared_blocks(self, home: Home) -> dict[int, int]:
+        sizes = self.sizes(lambda block: block.home is home)
+        for entry in self.live(home):
+            if entry.span.is_dedicated:
+                del sizes[entry.span.memory]
+        return sizes
+
+    def heap_room(self, memory_type: int) -> int:
+        """The largest memory object that could be allocated now."""
+        heap, limits = self.types[memory_type].heap, self.device.limits
+        size, caps = self.device.heaps[heap].size, self.settings.get("heap_size_limits") or {}
+        cap = (caps if hasattr(caps, "get") else dict(enumerate(caps))).get(heap)
+        used = self.sizes(lambda block: self.types[block.memory_type].heap == heap)
+        if len(self.blocks) >= limits.max_memory_allocation_count:
+            return 0
+        return min(min(size, cap or size) - sum(used.values()), limits.max_memory_allocation_size)
+
+    def is_evictable(self, entry: Entry) -> bool:
+        return bool(
+            entry.flags & Flags.CAN_BECOME_LOST
+            and self.frame - entry.touched > entry.home.frames_in_use
+            and entry.view is None
+            and not entry.is_moving
+        )
+
+    def is_host_visible(self, entry: Entry) -> bool:
+        return bool(self.types[entry.home.memory_type].flags & Property.HOST_VISIBLE)
+
+    def new_bytes(self, size: int) -> bytes:
+        # A prime period, so that bytes shifted by any alignment do not match.
+        return (self._bytes.randbytes(251) * (size // 251 + 1))[:size]
+
+    def store(self, entry: Entry, target: Allocation, data: bytes) -> None:
+        """Writes without a staging buffer where it can, since the heaps may be full."""
+        if self.simulator and not self.is_host_visible(entry):
+            self.simulator.write_device(target.memory, target.offset, data)
+        else:
+            target.write(data)
+
+    def load(self, entry: Entry) -> bytes:
+        """The bytes as the GPU sees them."""
+        if self.simulator:
+            return self.simulator.read_device(entry.span.memory, entry.span.offset, len(entry.data))
+        return entry.allocation.read(len(entry.data))
+
+    def check_layout(self) -> dict[int, list[Span]]:
+        groups = layout.by_memory(self.spans())
+        for memory, spans in groups.items():
+            require(memory in self.blocks, f"{spans[0]} is in memory that the driver does not have")
+            block = self.blocks[memory]
+            layout.check_block(spans, block.size, block.home.rules if block.home else Rules())
+        return groups
+
+    def check(self) -> None:
+        check_driver(self.device)
+        for entry in self.entries:
+            self._check_entry(entry)
+        self._check_statistics(self.check_layout())
+        self.allocator.validate()
+
+    def _check_entry(self, entry: Entry) -> None:
+        allocation, span = entry.allocation, entry.span
+        if allocation.is_lost != entry.is_lost:
+            raise AssertionError(f"{span} has is_lost={allocation.is_lost} without cause")
+        if entry.is_lost:
+            return
+        if (allocation.memory, allocation.offset, allocation.size, allocation.name) != (
+            *span[:3],
+            span.name,
+        ):
+            raise AssertionError(f"{span} has become {span_of(allocation)} without cause")
+        if self.load(entry) != entry.data:
+            raise AssertionError(f"the bytes of {span} have changed")
+        if entry.view is not None and bytes(entry.view[: len(entry.data)]) != entry.data:
+            raise AssertionError(f"the view of {span} shows other bytes")
+
+    def _check_statistics(self, groups: dict[int, list[Span]]) -> None:
+        total, budgets = self.allocator.statistics(), self.allocator.budgets()
+        everything = self.sizes(lambda block: True)
+        layout.check_statistics(total, layout.count_blocks(everything, groups), "the allocator")
+        if self.simulator:
+            found = self.simulator.memory_objects
+            require(found == len(everything), f"the driver has {found} memory objects, not {total}")
+        for index, reported in enumerate(total.memory_types):
+            sizes = {m: b.size for m, b in self.blocks.items() if b.memory_type == index}
+            layout.check_statistics(reported, layout.count_blocks(sizes, groups), f"type {index}")
+        for index, (reported, budget) in enumerate(zip(total.heaps, budgets, strict=True)):
+            sizes = {
+                m: b.size for m, b in self.blocks.items() if self.types[b.memory_type].heap == index
+            }
+            layout.check_statistics(reported, layout.count_blocks(sizes, groups), f"heap {index}")
+            require(
+                (budget.block_bytes, budget.allocation_bytes)
+                == (reported.block_bytes, reported.allocation_bytes),
+                f"heap {index} has {budget}, but {reported}",
+            )
+        for memory_type in {block.memory_type for block in self.blocks.values()}:
+            require(self.heap_room(memory_type) >= 0, f"type {memory_type} has overrun its heap")
+        for home in self.pools:
+            self._check_pool(home, groups)
+
+    def _check_pool(self, home: Home, groups: dict[int, list[Span]]) -> None:
+        assert home.pool is not None
+        sizes = self.sizes(lambda block: block.home is home)
+        expected = layout.count_blocks(sizes, groups)
+        expected["wasted_bytes"] = sum(
+            layout.count_waste(groups.get(memory, []), size, home.rules)
+            for memory, size in sizes.items()
+        )
+        layout.check_statistics(home.pool.statistics(), expected, f"the pool {home.settings}")
+        count, most = len(self.shared_blocks(home)), home.settings.get("max_blocks")
+        require(
+            home.settings.get("min_blocks", 0) <= count <= (most or count),
+            f"the pool {home.settings} has {count} blocks",
+        )

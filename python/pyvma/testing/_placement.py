@@ -1,0 +1,279 @@
+"""Allocating, freeing and evicting on the model, with each outcome judged as it happens.
+
+A refusal is false if the model can find room. An eviction must be allowed, needed and no larger
+than needed.
+"""
+
+from collections.abc import Callable, Sequence
+from math import isqrt
+from typing import Literal, TypeAlias
+
+from pyvma import (
+    Allocation,
+    Buffer,
+    BufferUsage,
+    Image,
+    ImageLayout,
+    ImageUsage,
+    NoMemoryTypeError,
+    OutOfDeviceMemoryError,
+    ResourceKind,
+    StateError,
+)
+from pyvma import AllocationFlags as Flags
+from pyvma import MemoryProperty as Property
+from pyvma.testing import _layout as layout
+from pyvma.testing._commands import recording
+from pyvma.testing._invariants import span_of
+from pyvma.testing._layout import Span, require
+from pyvma.testing._model import Entry, Home, Model
+from pyvma.testing._strategies import Keywords
+
+Form: TypeAlias = Literal["memory", "buffer", "image"]
+
+HOST_ACCESS = Flags.HOST_ACCESS_RANDOM | Flags.HOST_ACCESS_SEQUENTIAL_WRITE
+_RGBA8, _TEXEL = 37, 4
+_IMAGE_USAGE = ImageUsage.SAMPLED | ImageUsage.TRANSFER_SRC | ImageUsage.TRANSFER_DST
+
+
+def refuses(error: type[Exception], call: Callable[[], object], what: str) -> None:
+    try:
+        call()
+    except error:
+        return
+    raise AssertionError(f"{what} should raise {error.__name__}")
+
+
+def _stacks(model: Model, home: Home) -> tuple[list[Span], list[Span]]:
+    shared = [entry for entry in model.live(home) if not entry.span.is_dedicated]
+    return (
+        [entry.span for entry in shared if not entry.flags & Flags.UPPER_ADDRESS],
+        [entry.span for entry in shared if entry.flags & Flags.UPPER_ADDRESS],
+    )
+
+
+def _has_gap(model: Model, home: Home, need: Span, flags: int, *, evicting: bool) -> bool:
+    """Whether the pool's blocks have room, if need be by evicting all that may go."""
+    need = need._replace(alignment=max(need.alignment, home.alignment))
+    blocks, spans = model.shared_blocks(home), model.spans()
+    if evicting:
+        evictable = {entry.span for entry in model.live(home) if model.is_evictable(entry)}
+        spans = [span for span in spans if span not in evictable]
+    if home.rules.algorithm != "linear":
+        return layout.fits(blocks, spans, need, home.rules)
+    stacks, is_upper = _stacks(model, home), bool(flags & Flags.UPPER_ADDRESS)
+    is_ring = home.settings.get("max_blocks") == 1 and not is_upper
+    if layout.fits_linear(blocks, stacks, need, home.rules, is_ring=is_ring):
+        return True
+    # A double stack evicts nothing. Any other linear block can at least be emptied.
+    emptied = {memory: blocks[memory] for memory in blocks.keys() - layout.by_memory(spans)}
+    return not (is_upper or stacks[1]) and layout.fits(emptied, [], need, home.rules)
+
+
+def _can_grow(model: Model, home: Home, need: Span, flags: int) -> bool:
+    """Whether a new memory object would certainly have served."""
+    room, most = model.heap_room(home.memory_type), home.settings.get("max_blocks")
+    fixed, extent = home.settings.get("block_size"), home.rules.extent(need.size)
+    if flags & (Flags.NEVER_ALLOCATE | Flags.WITHIN_BUDGET):
+        return False
+    may_dedicate = fixed is None and most is None and not flags & Flags.CAN_BECOME_LOST
+    if may_dedicate or flags & Flags.DEDICATED_MEMORY:
+        return need.size <= room
+    if most is not None and len(model.shared_blocks(home)) >= most:
+        return False
+    if fixed is not None:
+        return bool(extent <= home.rules.capacity(fixed) and fixed <= room)
+    # Automatic sizes are the allocator's choice, up to the preferred one.
+    return bool(max(extent, model.settings.get("preferred_block_size") or 256 << 20) <= room)
+
+
+def _candidates(model: Model, home: Home | None, request: Keywords) -> list[Home]:
+    """The pools that the allocator must try before it gives up."""
+    if home is not None:
+        return [home]
+    options = {key: request[key] for key in request.keys() - {"size", "alignment", "kind"}}
+    if options.keys() - {"flags"}:
+        return [model.defaults[model.allocator.find_memory_type(**options)]]
+    needed = Property.HOST_VISIBLE if request.get("flags", 0) & HOST_ACCESS else 0
+    return [model.defaults[i] for i in model.plain_types if model.types[i].flags & needed == needed]
+
+
+def _create(model: Model, form: Form, request: Keywords) -> tuple[Allocation | Buffer | Image, int]:
+    """Makes one object, and says how many of its bytes a move must keep."""
+    allocator, options = model.allocator, dict(request)
+    size, alignment = options.pop("size"), options.pop("alignment", 1)
+    kind = options.pop("kind", ResourceKind.UNKNOWN)
+    if form == "memory":
+        return allocator.allocate(size, alignment, kind=kind, **options), size
+    options["min_alignment"] = max(alignment, options.get("min_alignment", 1))
+    if form == "buffer":
+        return allocator.create_buffer(size, BufferUsage.VERTEX_BUFFER, **options), size
+    side = max(1, isqrt(size // _TEXEL))
+    image = allocator.create_image((side, side), _RGBA8, _IMAGE_USAGE, **options)
+    # Only the simulator says how an optimal image lies in memory.
+    return image, side * side * _TEXEL if model.simulator else 0
+
+
+def allocate(model: Model, home: Home | None, form: Form, request: Keywords) -> None:
+    """Makes one request of a pool, or of the default pools."""
+    flags = request.get("flags", 0)
+    kind = request.get("kind", ResourceKind.UNKNOWN)
+    need = Span(0, 0, request["size"], request.get("alignment", 1), kind)
+    named = {**request, "name": f"{form} {model.counts['requests']}", "pool": home and home.pool}
+    model.counts["requests"] += 1
+    if home and flags & Flags.UPPER_ADDRESS and layout.has_wrapped(_stacks(model, home)[0]):
+        refuses(StateError, lambda: _create(model, form, named), "UPPER_ADDRESS in a wrapped ring")
+        return
+    try:
+        with model.growing(home):
+            made, length = _create(model, form, named)
+    except OutOfDeviceMemoryError as error:
+        model.counts["out of memory"] += 1
+        # What a buffer or an image needs is the driver's secret until it exists.
+        for pool in _candidates(model, home, request) if form == "memory" else []:
+            evicting = bool(flags & Flags.CAN_MAKE_OTHER_LOST)
+            shares = not flags & Flags.DEDICATED_MEMORY
+            has_gap = shares and _has_gap(model, pool, need, flags, evicting=evicting)
+            if has_gap or _can_grow(model, pool, need, flags):
+                raise AssertionError(
+                    f"false out-of-memory: {error}\nMemory type {pool.memory_type} has room "
+                    + ("in its blocks" if has_gap else "for a new block")
+                    + f" {list(model.shared_blocks(pool).values())}, which hold:"
+                    + "".join(f"\n  {entry.span}" for entry in model.live(pool))
+                ) from None
+        return
+    except NoMemoryTypeError:
+        # A real driver may keep its resources out of the pool's type.
+        if home is None or form == "memory":
+            raise
+        return
+    _admit(model, home, made, need, flags, length)
+
+
+def _admit(
+    model: Model,
+    home: Home | None,
+    made: Allocation | Buffer | Image,
+    need: Span,
+    flags: int,
+    length: int,
+) -> None:
+    resource = made if isinstance(made, Buffer | Image) else None
+    allocation = made.allocation if isinstance(made, Buffer | Image) else made
+    home, span = home or model.defaults[allocation.memory_type], span_of(allocation)
+    require(
+        span.size >= length
+        and (resource or (span.size, span.kind) == (need.size, need.kind))
+        and (allocation.pool, allocation.memory_type) == (home.pool, home.memory_type)
+        and (span.is_dedicated or not flags & Flags.DEDICATED_MEMORY),
+        f"{span} is not what was asked for",
+    )
+    span = span._replace(alignment=max(span.alignment, need.alignment, home.alignment))
+    block = model.blocks[span.memory]
+    require(block.home in (None, home), f"{span} is in a block of another pool")
+    block.home = home
+    if victims := [entry for entry in model.live() if entry.allocation.is_lost]:
+        _judge_eviction(model, home, span, flags, victims)
+    entry = Entry(allocation, resource, home, span, flags, model.frame, model.new_bytes(length))
+    if not (model.simulator or model.is_host_visible(entry) or isinstance(resource, Buffer)):
+        # On a real GPU only a buffer is sure to reach such memory.
+        entry.data = b""
+    model.entries.append(entry)
+    model.counts["allocations"] += 1
+    if isinstance(resource, Image) and model.device.queue is not None:
+        with recording(model.device) as commands:
+            commands.make_general(resource)
+            commands.submit()
+        resource.layout = ImageLayout.GENERAL
+    model.store(entry, allocation, entry.data)
+
+
+def _judge_eviction(model: Model, home: Home, new: Span, flags: int, victims: list[Entry]) -> None:
+    require(flags & Flags.CAN_MAKE_OTHER_LOST, f"{new} evicted without CAN_MAKE_OTHER_LOST")
+    require(
+        not _has_gap(model, home, new, flags, evicting=False)
+        and not _can_grow(model, home, new, flags),
+        f"{new} evicted although there was room",
+    )
+    _lose(model, home, victims)
+    blocks, spans = {new.memory: model.blocks[new.memory].size}, model.spans()
+    for victim in victims:
+        if home.rules.algorithm == "linear":
+            older = model.entries[: model.entries.index(victim)]
+            spared = [e for e in older if not e.is_lost and e.span.memory == victim.span.memory]
+            require(not spared, f"{victim.span} was evicted before older allocations")
+        else:
+            require(
+                not layout.fits(blocks, [*spans, victim.span], new, home.rules),
+                f"{victim.span} was evicted needlessly for {new}",
+            )
+
+
+def _lose(model: Model, home: Home, victims: Sequence[Entry]) -> None:
+    for victim in victims:
+        require(
+            victim.home is home and model.is_evictable(victim),
+            f"{victim.span}, last touched in frame {victim.touched}, must not be evicted "
+            f"in frame {model.frame}",
+        )
+        victim.is_lost = True
+        refuses(StateError, victim.allocation.read, "reading a lost allocation")
+        model.counts["evictions"] += 1
+
+
+def evict_all(model: Model, home: Home) -> None:
+    assert home.pool is not None
+    expected = [entry for entry in model.live(home) if model.is_evictable(entry)]
+    count = home.pool.make_allocations_lost()
+    require(count == len(expected), f"{count} allocations became lost, not {len(expected)}")
+    _lose(model, home, expected)
+
+
+def free(model: Model, entry: Entry) -> None:
+    """Frees an entry; or, if a view pins it, checks that it cannot be freed."""
+    release = entry.resource.destroy if entry.resource else entry.allocation.free
+    if entry.view is not None:
+        refuses(BufferError, release, "freeing under a live view")
+        return
+    release()
+    model.entries.remove(entry)
+
+
+def unmap(entry: Entry) -> None:
+    entry.view = None
+    entry.mapping.close()
+
+
+def create_pool(model: Model, memory_type: int, settings: Keywords) -> None:
+    home, room = model.home(memory_type, settings), model.heap_room(memory_type)
+    try:
+        with model.growing(home):
+            home.pool = model.allocator.create_pool(memory_type, **settings)
+    except OutOfDeviceMemoryError as error:
+        size = settings.get("block_size") or model.settings.get("preferred_block_size") or 256 << 20
+        require(settings.get("min_blocks", 0) * size > room, f"false out-of-memory: {error}")
+    else:
+        model.pools.append(home)
+
+
+def close_pool(model: Model, home: Home) -> None:
+    """Empties a pool, checks that its blocks have merged back whole, and closes it."""
+    assert home.pool is not None
+    if model.live(home):
+        refuses(StateError, home.pool.close, "closing a pool that has allocations")
+    for entry in [entry for entry in model.entries if entry.home is home]:
+        unmap(entry)
+        free(model, entry)
+    wholes = [home.rules.capacity(size) for size in model.shared_blocks(home).values()]
+    taken = []
+    for whole in sorted(wholes, reverse=True):
+        size = whole - home.rules.margin
+        try:
+            taken.append(model.allocator.allocate(size, pool=home.pool, flags=Flags.NEVER_ALLOCATE))
+        except OutOfDeviceMemoryError as error:
+            raise AssertionError(f"an empty block has not merged back: {error}") from None
+    for allocation in taken:
+        allocation.free()
+    home.pool.close()
+    model.pools.remove(home)
+    require(not model.sizes(lambda block: block.home is home), "a closed pool has kept a block")
