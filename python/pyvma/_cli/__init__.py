@@ -2,7 +2,7 @@
 
 A subcommand is a module with `register(commands)`, which adds its parser and sets `run` on it:
 a function from the parsed arguments to the exit status. Whatever `run` raises of `CommandError`,
-`ValueError`, `OSError` and `MemoryError` reaches the user as one line.
+`VmaError`, `ValueError`, `OSError` and `MemoryError` reaches the user as one line.
 """
 
 import argparse
@@ -13,10 +13,11 @@ from collections.abc import Sequence
 from importlib import metadata
 from typing import NoReturn
 
-from pyvma._cli import diff, inspect, view
+from pyvma._cli import devices, diff, inspect, replay, view
 from pyvma._cli.output import CommandError, tell
+from pyvma._errors import VmaError
 
-_COMMANDS = (inspect, diff, view)
+_COMMANDS = (devices, replay, inspect, diff, view)
 
 _FAILED, _BAD_USAGE = 1, 2
 _INTERRUPTED, _PIPE_CLOSED = 130, 141  # what a shell reports for SIGINT and SIGPIPE
@@ -46,7 +47,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         tell(f"error: {place}{error.strerror or error}")
         _drop_unwritable_output()
         return _FAILED
-    except (CommandError, ValueError, MemoryError) as error:
+    except (CommandError, VmaError, ValueError, MemoryError) as error:
         tell(f"error: {str(error) or 'out of memory'}")
         return _FAILED
     return status
@@ -60,9 +61,9 @@ def _run(argv: Sequence[str] | None) -> int:
         command.register(commands)
     try:
         arguments = parser.parse_args(argv)
+        return int(arguments.run(arguments))
     except SystemExit as stop:  # argparse leaves this way after --help, too
         return int(stop.code or 0)
-    return int(arguments.run(arguments))
 
 
 def _version() -> str:

@@ -39,6 +39,15 @@ def print_table(title: str, columns: Sequence[str], rows: Iterable[Sequence[str]
         print(f"  {'  '.join(cells)}".rstrip())
 
 
+def check_not_input(output: Path | None, *inputs: object) -> None:
+    """Refuse to write over a file that the command reads. An input that is no path is ignored."""
+    if output is None or not output.is_file():
+        return
+    for name in inputs:
+        if isinstance(name, str) and os.path.exists(name) and output.samefile(name):
+            raise CommandError(f"{output} is an input; choose another name for the output")
+
+
 def write_file(path: Path, data: bytes) -> None:
     """Write a file under another name and then rename it, so a failure spares the old one."""
     try:
