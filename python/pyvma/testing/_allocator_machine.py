@@ -72,16 +72,17 @@ class Batch(NamedTuple):
     times: int
     pool: int
     flags: int
-    frames_later: int
+    frames: int
+    """Frames that pass before each time."""
 
 
 _BATCHES = st.builds(
     Batch,
-    st.lists(st.tuples(_FORMS, chosen_by("requests")), min_size=1, max_size=3),
-    st.sampled_from([1, 4, 8, 12]),
-    _INDEXES,
-    _EXTRA_FLAGS,
-    st.integers(0, 3),
+    requests=st.lists(st.tuples(_FORMS, chosen_by("requests")), min_size=1, max_size=3),
+    times=st.sampled_from([1, 4, 8, 12]),
+    pool=_INDEXES,
+    flags=_EXTRA_FLAGS,
+    frames=st.integers(0, 2),
 )
 
 
@@ -155,20 +156,20 @@ class AllocatorMachine(RuleBasedStateMachine):
 
     @rule(batch=_BATCHES)
     def allocate(self, batch: Batch) -> None:
-        requests, times, pool, flags, frames_later = batch
-        model, home = self._model, self._home(pool)
-        self.allocator.frame_index = model.frame = self.allocator.frame_index + frames_later
+        model, home, flags = self._model, self._home(batch.pool), batch.flags
         settings = home.settings if home else {}
         if (settings.get("algorithm"), settings.get("max_blocks")) != ("linear", 1):
             flags &= ~Flags.UPPER_ADDRESS
         refusals = self.counts["out of memory"]
-        for form, request in requests * times:
-            if self.counts["out of memory"] > refusals + len(requests):
+        for _ in range(batch.times):
+            self.allocator.frame_index = model.frame = self.allocator.frame_index + batch.frames
+            for form, request in batch.requests:
+                combined = request.get("flags", 0) | flags
+                if combined & Flags.CAN_BECOME_LOST:
+                    combined &= ~Flags.DEDICATED_MEMORY
+                placement.allocate(model, home, form, {**request, "flags": combined})
+            if self.counts["out of memory"] > refusals + len(batch.requests):
                 break
-            combined = request.get("flags", 0) | flags
-            if combined & Flags.CAN_BECOME_LOST:
-                combined &= ~Flags.DEDICATED_MEMORY
-            placement.allocate(model, home, form, {**request, "flags": combined})
 
     @rule(which=SELECTIONS)
     def free(self, which: slice) -> None:
@@ -199,15 +200,18 @@ class AllocatorMachine(RuleBasedStateMachine):
         return bool(asked) and self._model.is_host_visible(entry)
 
     def _can_transfer(self, entry: Entry) -> bool:
-        """Staging copies through a buffer, which may not reach the end of an odd-sized block."""
+        if self._model.is_host_visible(entry) or isinstance(entry.resource, Buffer):
+            return True
+        # Staging needs a temporary buffer, which can be bound neither to an image's dedicated
+        # memory nor over the end of an odd-sized block.
         size = self._model.blocks[entry.span.memory].size
-        reachable = isinstance(entry.resource, Buffer) or entry.span.end <= size - size % _ROUNDING
-        return bool(entry.data) and (reachable or self._model.is_host_visible(entry))
+        return not entry.span.is_dedicated and entry.span.end <= size - size % _ROUNDING
 
     @rule(index=_INDEXES, start=st.integers(0, 300))
     def write_and_read(self, index: int, start: int) -> None:
         model = self._model
-        for entry in some([e for e in model.live() if self._can_transfer(e)], slice(index, 1, 1)):
+        entries = [entry for entry in model.live() if entry.data and self._can_transfer(entry)]
+        for entry in some(entries, slice(index, 1, 1)):
             start %= len(entry.data)
             patch = model.new_bytes((len(entry.data) - start + 1) // 2)
             try:

@@ -1,0 +1,416 @@
+"""The kit's state machines on every algorithm and kind of GPU, and a failure at each driver call.
+
+Runs are seeded. PYVMA_TEST_SCALE=20 makes twenty times as many, longer and with new seeds.
+"""
+
+import mmap
+import os
+import random
+from collections import Counter
+from contextlib import ExitStack
+
+import pytest
+from hypothesis import HealthCheck, seed, settings
+from hypothesis import strategies as st
+from hypothesis.stateful import run_state_machine_as_test
+
+import pyvma
+from pyvma import AllocationFlags as Flags
+from pyvma import BufferUsage, ImageUsage
+from pyvma.testing import (
+    AllocatorMachine,
+    VirtualBlockMachine,
+    check_invariants,
+    fail_each_call,
+    pool_settings,
+    profiles,
+    requests,
+)
+from pyvma.testing._commands import recording
+
+SCALE = int(os.environ.get("PYVMA_TEST_SCALE", "1"))
+KIB, MIB = 1 << 10, 1 << 20
+ALGORITHMS = ["tlsf", "linear", "buddy"]
+MOVES = ["direct moves", "recorded moves", "pass moves"]
+# One lasting allocation at the front of a ring stops all eviction, so most must be of this kind.
+CACHED = requests().map(
+    lambda request: {**request, "flags": Flags.CAN_BECOME_LOST | Flags.CAN_MAKE_OTHER_LOST}
+)
+
+
+def run(machine, examples, reach, steps=6, salt="", **attributes):
+    """Runs a machine with some attributes replaced, and returns what all its runs have met.
+
+    It goes on with further seeds until it has met every state in `reach`, or fails.
+    """
+    reached = Counter()
+
+    def teardown(self):
+        reached.update(self.counts)
+        machine.teardown(self)
+
+    subject = type(machine.__name__, (machine,), {**attributes, "teardown": teardown})
+    options = settings(
+        max_examples=examples * SCALE,
+        stateful_step_count=steps if SCALE == 1 else 30,
+        deadline=None,
+        suppress_health_check=list(HealthCheck),
+    )
+    test = os.environ["PYTEST_CURRENT_TEST"]
+    for attempt in range(40):
+        number = f"{test} {salt} {attempt}" if SCALE == 1 else os.urandom(8)
+        run_state_machine_as_test(
+            seed(random.Random(number).getrandbits(64))(subject), settings=options
+        )
+        if not missed(reached, reach):
+            break
+    print("reached", dict(reached))
+    assert missed(reached, reach) == []
+    return reached
+
+
+def missed(reached, states):
+    return [state for state in states if not reached[state]]
+
+
+def gpu(granularity):
+    """One small heap with device-only, coherent and non-coherent memory."""
+    return {
+        "heaps": [{"size": 2 * MIB, "flags": 1}],
+        "types": [{"heap": 0, "flags": flags} for flags in (1, 7, 11)],
+        "buffer_image_granularity": granularity,
+    }
+
+
+def tight(margins=(0, 16), heaps=1):
+    """Allocator settings under which heaps fill up. Margins are guarded, and memory is filled."""
+    return st.sampled_from(
+        [
+            {
+                "preferred_block_size": 256 * KIB,
+                "heap_size_limits": dict.fromkeys(range(heaps), limit),
+                "keep_empty_blocks": keep,
+                "frames_in_use": keep,
+                "debug_margin": margin,
+                "detect_corruption": margin > 0,
+                "debug_fill": margin > 0,
+            }
+            for limit in (MIB, 2 * MIB)
+            for keep in (0, 1)
+            for margin in margins
+        ]
+    )
+
+
+def check_pools(algorithm, margin, eviction, examples, **attributes):
+    reached = run(
+        AllocatorMachine,
+        examples,
+        ["allocations", "out of memory", *["evictions"] * eviction],
+        allocator_settings=tight([margin]),
+        pool_settings=pool_settings(algorithm=algorithm).map(
+            # Short runs need pools that fill up soon.
+            lambda drawn: (
+                drawn if SCALE > 1 else {**drawn, "max_blocks": min(drawn["max_blocks"] or 1, 2)}
+            )
+        ),
+        requests=(CACHED | requests(eviction=True)) if eviction else requests(),
+        **attributes,
+    )
+    assert (reached["evictions"] > 0) == eviction
+
+
+@pytest.mark.parametrize("granularity", [1, 1024, 65536])
+@pytest.mark.parametrize("eviction", [False, True], ids=["keeping", "evicting"])
+@pytest.mark.parametrize("margin", [0, 16])
+@pytest.mark.parametrize("algorithm", ALGORITHMS)
+def test_pools_agree_with_the_model(algorithm, margin, eviction, granularity):
+    check_pools(algorithm, margin, eviction, 4, profiles=st.just(gpu(granularity)))
+
+
+@pytest.mark.parametrize("eviction", [False, True], ids=["keeping", "evicting"])
+@pytest.mark.parametrize("margin", [0, 16])
+@pytest.mark.parametrize("algorithm", ALGORITHMS)
+def test_pools_agree_with_the_model_on_the_real_driver(real_driver, algorithm, margin, eviction):
+    check_pools(
+        algorithm,
+        margin,
+        eviction,
+        4,
+        profiles=st.none(),
+        open_device=lambda self, profile: pyvma.Device.open(validation=True),
+    )
+
+
+@pytest.mark.parametrize("profile", ["discrete", "mobile"])
+def test_every_level_of_defragmentation_keeps_every_byte(profile):
+    run(
+        AllocatorMachine,
+        10,
+        [*MOVES, "refused moves", "pinned while defragmenting", "views"],
+        steps=12,
+        profiles=st.just(profile),
+        pool_settings=pool_settings(algorithm="tlsf"),
+        requests=requests(max_size=32 * KIB, eviction=True),
+    )
+
+
+def test_every_level_of_defragmentation_is_valid_on_the_real_driver(real_driver):
+    run(
+        AllocatorMachine,
+        8,
+        MOVES,
+        steps=12,
+        profiles=st.none(),
+        open_device=lambda self, profile: pyvma.Device.open(validation=True),
+        pool_settings=pool_settings(algorithm="tlsf"),
+        requests=requests(max_size=32 * KIB),
+    )
+
+
+def test_the_memory_tables_of_real_gpus_agree_with_the_model(shared_data):
+    paths = sorted((shared_data / "devices").glob("*.json"))
+    assert len(paths) >= 22
+    total = Counter()
+    for path in paths:
+        with pyvma.Device.simulated(path) as device:
+            limits = tight(heaps=len(device.heaps))
+        attributes = {"profiles": st.just(path), "allocator_settings": limits}
+        total += run(AllocatorMachine, 3, ["allocations"], salt=path.name, **attributes)
+    assert missed(total, [*MOVES, "evictions", "out of memory"]) == []
+
+
+def test_generated_gpus_agree_with_the_model():
+    states = [*MOVES, "evictions", "out of memory"]
+    run(AllocatorMachine, 20, states, profiles=profiles(), allocator_settings=tight())
+
+
+@pytest.mark.parametrize("margin", [0, 16])
+@pytest.mark.parametrize(
+    ("algorithm", "states"),
+    [("tlsf", ["pass moves", "refused moves"]), ("linear", ["wrapped"]), ("buddy", [])],
+)
+def test_virtual_blocks_agree_with_the_model(algorithm, states, margin):
+    blocks = VirtualBlockMachine.block_settings.map(
+        lambda drawn: {**drawn, "algorithm": algorithm, "debug_margin": margin}
+    )
+    run(VirtualBlockMachine, 8, ["out of memory", *states], steps=20, block_settings=blocks)
+
+
+DEVICE_ONLY, COHERENT, NON_COHERENT = range(3)
+FULL_GPU = {
+    **gpu(1024),
+    "heaps": [{"size": 64 * MIB, "flags": 1}],
+    "extensions": [
+        "VK_EXT_memory_budget",
+        "VK_EXT_memory_priority",
+        "VK_KHR_buffer_device_address",
+        "VK_KHR_external_memory_fd",
+        "VK_EXT_external_memory_host",
+    ],
+}
+
+
+class Scenario:
+    """Uses every feature. After a failed call it checks that nothing was lost, and tries again."""
+
+    def __init__(self, allocator, result, errors):
+        self.allocator, self.simulator = allocator, allocator.device.simulator
+        self.result, self.errors = result, errors
+        self.held, self.contents, self.resources = [], {}, []
+
+    def step(self, call, *arguments, **options):
+        failures = self.simulator.injected_failures
+        try:
+            return call(*arguments, **options)
+        except pyvma.VmaError as error:
+            if self.simulator.injected_failures == failures:
+                raise
+            if self.result == -2:
+                assert type(error) is pyvma.OutOfDeviceMemoryError
+            else:
+                assert (type(error), error.result) == (pyvma.VulkanError, self.result)
+            self.errors[str(error).partition(" failed")[0].split()[-1]] += 1
+        self.check()
+        return call(*arguments, **options)
+
+    def check(self):
+        allocator, simulator = self.allocator, self.simulator
+        check_invariants(allocator, self.held)
+        allocator.validate()
+        statistics = allocator.statistics()
+        assert statistics.block_count == simulator.memory_objects
+        assert statistics.block_bytes == allocator.budgets()[0].block_bytes
+        assert statistics.allocation_bytes == allocator.budgets()[0].allocation_bytes
+        live = Counter(kind for kind, allocation in self.resources if not allocation.is_freed)
+        assert (simulator.buffers, simulator.images) == (live[pyvma.Buffer], live[pyvma.Image])
+        for allocation, data in self.contents.items():
+            if not allocation.is_freed and not allocation.is_lost:
+                found = simulator.read_device(allocation.memory, allocation.offset, len(data))
+                assert found == data
+
+    def make(self, call, *arguments, **options):
+        """Creates something, and gives it contents as the GPU would."""
+        made = self.step(call, *arguments, **options)
+        for item in made if isinstance(made, list) else [made]:
+            allocation = getattr(item, "allocation", item)
+            if allocation is not item:
+                self.resources.append((type(item), allocation))
+            if allocation not in self.held:
+                self.held.append(allocation)
+                self.fill(allocation)
+        return made
+
+    def fill(self, allocation):
+        data = bytes((len(self.held) + index) % 251 for index in range(251)) * 40
+        self.contents[allocation] = data = data[: allocation.size]
+        self.simulator.write_device(allocation.memory, allocation.offset, data)
+
+    def buffer(self, size=1024, **options):
+        return self.make(self.allocator.create_buffer, size, BufferUsage.STORAGE_BUFFER, **options)
+
+    def transfers(self):
+        for memory_type in (DEVICE_ONLY, COHERENT, NON_COHERENT):
+            buffer = self.buffer(memory_type_bits=1 << memory_type)
+            # A write that fails may have reached its own bytes, but no others.
+            del self.contents[buffer.allocation]
+            self.step(buffer.write, b"written" * 100)
+            self.contents[buffer.allocation] = b"written" * 100
+            assert self.step(buffer.read, 7, 7) == b"written"
+        bare = self.make(self.allocator.allocate, 1000, memory_type_bits=1 << DEVICE_ONLY)
+        assert self.step(bare.read) == self.contents[bare]
+
+    def mappings(self):
+        allocator, access = self.allocator, Flags.HOST_ACCESS_RANDOM
+        buffer = self.buffer(flags=access, memory_type_bits=1 << NON_COHERENT)
+        with ExitStack() as stack:
+            view = self.step(lambda: stack.enter_context(buffer.map()))
+            self.step(allocator.invalidate, [buffer])
+            assert view == self.contents[buffer.allocation]
+            view[:] = bytes(1024)
+            self.step(buffer.flush)
+            self.contents[buffer.allocation] = bytes(1024)
+        persistent = self.buffer(flags=access | Flags.MAPPED)
+        self.step(allocator.suspend_mappings)
+        self.step(allocator.resume_mappings)
+        assert persistent.allocation.mapped_address
+
+    def special_memory(self):
+        allocator = self.allocator
+        self.buffer(flags=Flags.DEDICATED_MEMORY | Flags.WITHIN_BUDGET, priority=1.0)
+        self.make(allocator.allocate_pages, 3, 6000, memory_type_bits=1 << COHERENT)
+        addressed = self.make(allocator.create_buffer, 256, BufferUsage.SHADER_DEVICE_ADDRESS)
+        assert addressed.device_address
+        shared = self.make(allocator.allocate, 4096, 256, flags=Flags.CAN_ALIAS)
+        self.make(shared.create_aliasing_buffer, 1024, BufferUsage.VERTEX_BUFFER)
+        self.make(shared.create_aliasing_image, (8, 8), 37, ImageUsage.SAMPLED)
+        late = self.buffer(flags=Flags.DONT_BIND)
+        self.step(late.allocation.bind_buffer, late.handle)
+        self.step(allocator.find_memory_type, image_usage=ImageUsage.SAMPLED)
+        self.make(allocator.import_host_memory, mmap.mmap(-1, 64 * KIB))
+        if os.name == "posix":
+            exported = self.make(allocator.allocate, 4096, export=1)
+            descriptor = self.step(exported.export_fd)
+            bits = 1 << exported.memory_type
+            imported = self.step(
+                allocator.allocate, 4096, import_fd=descriptor, memory_type_bits=bits
+            )
+            os.close(descriptor)
+            self.held.append(imported)
+            self.contents[imported] = self.contents[exported]
+
+    def eviction(self):
+        flags = Flags.CAN_BECOME_LOST | Flags.CAN_MAKE_OTHER_LOST
+        for algorithm in ALGORITHMS:
+            settings = {"block_size": 4096, "min_blocks": 1, "max_blocks": 1}
+            pool = self.step(self.allocator.create_pool, COHERENT, algorithm=algorithm, **settings)
+            old = self.buffer(3000, pool=pool, flags=flags)
+            self.allocator.frame_index += 1
+            self.buffer(3000, pool=pool, flags=flags)
+            assert old.allocation.is_lost
+
+    def fragmented(self, memory_type):
+        """A pool whose second block can be emptied into its first."""
+        pool = self.step(self.allocator.create_pool, memory_type, block_size=8192)
+        gap = self.buffer(6000, pool=pool)
+        self.buffer(pool=pool)
+        self.buffer(2048, pool=pool)
+        if memory_type == DEVICE_ONLY:
+            usage = ImageUsage.TRANSFER_SRC | ImageUsage.TRANSFER_DST
+            image = self.make(self.allocator.create_image, (16, 16), 37, usage, pool=pool)
+            self.step(self.make_general, image)
+            self.fill(image.allocation)
+        self.step(gap.destroy)
+        assert pool.statistics().block_count == 2
+        return pool
+
+    def make_general(self, image):
+        with recording(self.allocator.device) as commands:
+            commands.make_general(image)
+            commands.submit()
+        image.layout = pyvma.ImageLayout.GENERAL
+
+    def directly(self, pool):
+        self.allocator.defragment(pools=[pool])
+
+    def recorded(self, pool):
+        with recording(self.allocator.device) as commands:
+            job = self.allocator.record_defragmentation(commands.handle, pools=[pool])
+            try:
+                commands.submit()
+            except pyvma.VmaError:
+                job.cancel()
+                raise
+            job.finish()
+
+    def in_passes(self, pool):
+        with self.allocator.begin_defragmentation(pool) as passes:
+            for current in passes:
+                with current:
+                    for move in current.moves:
+                        move.replacement()
+                        move.destination.write(move.source.read())
+
+    def defragmentation(self):
+        for level, memory_type in [
+            (self.directly, DEVICE_ONLY),
+            (self.directly, NON_COHERENT),
+            (self.recorded, DEVICE_ONLY),
+            (self.in_passes, COHERENT),
+        ]:
+            pool = self.fragmented(memory_type)
+            self.step(level, pool)
+            assert pool.statistics().block_count == 1
+
+    def play(self):
+        self.transfers()
+        self.mappings()
+        self.special_memory()
+        self.eviction()
+        self.defragmentation()
+        self.step(self.allocator.check_corruption)
+        self.step(self.allocator.dump)
+        self.check()
+        for allocation in self.held:
+            self.step(allocation.free)
+        self.step(self.allocator.trim)
+
+
+@pytest.mark.parametrize("result", [-1, -2, -4], ids=["host memory", "device memory", "lost"])
+def test_a_failure_at_any_driver_call_loses_nothing(result):
+    errors = Counter()
+    injected = fail_each_call(
+        lambda allocator: Scenario(allocator, result, errors).play(),
+        FULL_GPU,
+        results=[result],
+        preferred_block_size=64 * KIB,
+        keep_empty_blocks=0,
+        debug_margin=16,
+        detect_corruption=True,
+    )
+    print(f"{injected} failures injected; raised: {dict(errors)}")
+    # Only a lack of device memory has a way round; any other failure must be reported.
+    assert errors.total() == injected or result == -2
+    kinds = ["vkAllocateMemory", "vkMapMemory", "vkFlush", "vkInvalidate", "vkCreateBuffer"]
+    kinds += ["vkCreateImage", "vkBindBuffer", "vkBindImage", "vkQueueSubmit"]
+    assert [kind for kind in kinds if not any(kind in call for call in errors)] == []
