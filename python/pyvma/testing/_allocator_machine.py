@@ -121,6 +121,7 @@ class AllocatorMachine(RuleBasedStateMachine):
         super().__init__()
         self.counts = Counter()
         self._model: Model
+        self._earlier_error = sys.exception()
 
     def open_device(self, profile: Profile) -> Device:
         """The device for one run, which the machine closes. Override it to use a real one."""
@@ -278,7 +279,7 @@ class AllocatorMachine(RuleBasedStateMachine):
         model = self._model
         try:
             # After a failure the model is stale, and more errors would hide the first.
-            if sys.exception() is None:
+            if sys.exception() is self._earlier_error:
                 self._finish()
         finally:
             for entry in model.entries:

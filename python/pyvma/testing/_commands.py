@@ -22,7 +22,7 @@ _ALL_COMMANDS, _MEMORY_READ_WRITE, _COLOR, _NO_FAMILY = 0x10000, 0x18000, 1, 0xF
 def _structure(kind: int, *members: Any) -> Any:
     """A pointer to a Vulkan structure of this sType, with no pNext."""
     values = (c_uint32(kind), c_void_p(), *members)
-    fields = [(f"member{index}", type(value)) for index, value in enumerate(values)]
+    fields: list[Any] = [(f"member{index}", type(value)) for index, value in enumerate(values)]
     return byref(_structure_type(tuple(fields))(*values))
 
 

@@ -55,6 +55,7 @@ class VirtualBlockMachine(RuleBasedStateMachine):
     def __init__(self) -> None:
         super().__init__()
         self.counts = Counter()
+        self._earlier_error = sys.exception()
         # Oldest first.
         self._live: dict[VirtualAllocation, Span] = {}
         self._upper: set[VirtualAllocation] = set()
@@ -209,7 +210,7 @@ class VirtualBlockMachine(RuleBasedStateMachine):
     def teardown(self) -> None:
         """Free everything; check that nothing leaks and that the block merges back whole."""
         # After a failure the model is stale, and more errors would hide the first.
-        if not hasattr(self, "block") or sys.exception() is not None:
+        if not hasattr(self, "block") or sys.exception() is not self._earlier_error:
             return
         for name in self.counts:
             event(f"reached: {name}")
