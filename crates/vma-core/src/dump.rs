@@ -6,6 +6,7 @@ use serde_json::{Value, json};
 
 use crate::allocator::Allocator;
 use crate::budget::Budget;
+use crate::device::Shape;
 use crate::metadata::{Algorithm, Metadata, ResourceKind, Slot};
 use crate::pool::Pool;
 use crate::stats::{AllocatorStatistics, Statistics};
@@ -177,11 +178,15 @@ impl PoolDump {
 
     fn of(pool: &Pool) -> Self {
         let describe = |slot| {
-            let usage = pool.owner(slot).map_or(0, |bound| bound.shape.usage());
+            let shape = pool.owner(slot).map(|bound| &bound.shape);
             let label = pool
                 .detail(slot)
                 .map_or((None, 0), |detail| (detail.name.as_deref(), detail.user_data));
-            Entry::new(pool.node(slot).kind, usage, label)
+            Entry::new(
+                shape.map(Shape::kind).or(pool.node(slot).kind),
+                shape.map_or(0, Shape::usage),
+                label,
+            )
         };
         let mut dump = Self::empty(&pool.metadata, pool.block_size);
         for (key, memory) in &pool.blocks {

@@ -16,6 +16,8 @@ use crate::pool::{Hold, Pool};
 
 /// Larger staged transfers go in pieces, which bounds the host-visible memory that they need.
 const STAGING_SIZE: u64 = 16 << 20;
+/// Where memory is short the pieces shrink, down to about this.
+const LEAST_STAGING_SIZE: u64 = 64 << 10;
 
 /// Keeps an allocation from being freed, moved or evicted, and mapped if it can be.
 #[derive(Debug)]
@@ -279,14 +281,22 @@ impl Allocator {
         let access =
             if reading { Flags::HOST_ACCESS_RANDOM } else { Flags::HOST_ACCESS_SEQUENTIAL_WRITE };
         let options = AllocationOptions::default().memory_usage(MemoryUsage::AutoPreferHost);
-        let info = BufferInfo::new(total.min(STAGING_SIZE), vk::BufferUsageFlags::TRANSFER_SRC);
+
         let options = options.flags(access).name("pyvma staging");
-        let Buffer { id: staging, handle, allocation, .. } =
-            self.create(Shape::Buffer(info), &options, true)?;
+        let mut step = total.min(STAGING_SIZE);
+        let Buffer { id: staging, handle, allocation, .. } = loop {
+            let info = BufferInfo::new(step, vk::BufferUsageFlags::TRANSFER_SRC);
+            match self.create(Shape::Buffer(info), &options, true) {
+                Err(error) if error.is_out_of_memory() && step > LEAST_STAGING_SIZE => {
+                    step = step.div_ceil(2)
+                }
+                outcome => break outcome?,
+            }
+        };
         let AllocationId { pool, slot, .. } = allocation.id;
         let _pin = Pin { allocator: self.clone(), pool, slot, is_view: true };
-        let outcome = (0..total).step_by(STAGING_SIZE as usize).try_for_each(|done| {
-            let size = STAGING_SIZE.min(total - done);
+        let outcome = (0..total).step_by(step as usize).try_for_each(|done| {
+            let size = step.min(total - done);
             let piece = transfer.slice(done..done + size);
             let region = vk::BufferCopy::default().size(size);
             let submit =

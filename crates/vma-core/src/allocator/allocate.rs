@@ -8,9 +8,9 @@ use crate::error::{Error, Result, invalid, out_of_memory, require, state};
 use crate::flags::AllocationFlags as Flags;
 use crate::handles::{Allocation, AllocationId};
 use crate::memory_type::Wish;
-use crate::metadata::{Request, ResourceKind, Slot};
+use crate::metadata::{Request, ResourceKind};
 use crate::options::{AllocationOptions, Requirements, check_alignment};
-use crate::pool::{Order, Pool};
+use crate::pool::{Claim, Order, Pool};
 
 /// Far more than a sparse resource has pages; it keeps a wrong count from exhausting the host.
 const MAX_PAGES: usize = 1 << 24;
@@ -65,8 +65,13 @@ impl Shared {
                 memory_type_bits &= device.host_pointer_types(pointer, needs.size)?;
             }
         }
-        let request =
-            Request::new(needs.size, needs.alignment.max(options.min_alignment), needs.kind);
+        // Anything may come to be bound to memory that can alias.
+        let kind = if options.flags.contains(Flags::CAN_ALIAS) {
+            ResourceKind::Unknown
+        } else {
+            needs.kind
+        };
+        let request = Request::new(needs.size, needs.alignment.max(options.min_alignment), kind);
         Ok(Order {
             request: request.with_flags(options.flags)?,
             memory_type_bits,
@@ -115,7 +120,7 @@ impl Shared {
     pub(super) fn place<R>(
         &self,
         order: &Order,
-        finish: impl FnOnce(&mut Pool, Slot) -> Result<R>,
+        finish: impl FnOnce(&mut Pool, Claim) -> Result<R>,
     ) -> Result<R> {
         let options = order.options;
         let (wish, mut candidates) =
@@ -168,7 +173,7 @@ impl Shared {
 
     #[inline(never)]
     fn allocate(&self, needs: &Requirements, options: &AllocationOptions) -> Result<Allocation> {
-        self.place(&self.order(needs, options)?, |pool, slot| Ok(pool.allocation(slot)))
+        self.place(&self.order(needs, options)?, |pool, claim| Ok(pool.allocation(claim.slot)))
     }
 
     #[inline(never)]
@@ -223,20 +228,19 @@ impl Allocator {
         let order = self.0.order(needs, options)?;
         let mut pages = Vec::new();
         for _ in 0..count {
-            match self.0.place(&order, |pool, slot| Ok(pool.allocation(slot))) {
+            match self.0.place(&order, |pool, claim| Ok((pool.allocation(claim.slot), claim))) {
                 Ok(page) => pages.push(page),
                 Err(error) => {
-                    // Not `free`, whose debug patterns need driver calls that may fail too.
-                    for page in pages.iter().rev() {
-                        if let Ok((mut pool, slot)) = self.0.pools.allocation(page.id) {
-                            pool.retire(slot);
+                    for (page, claim) in pages.into_iter().rev() {
+                        if let Ok((mut pool, _)) = self.0.pools.allocation(page.id) {
+                            pool.undo(claim);
                         }
                     }
                     return Err(error);
                 }
             }
         }
-        Ok(pages)
+        Ok(pages.into_iter().map(|(page, _)| page).collect())
     }
 
     /// An allocation that is lost from the start: a placeholder in a cache.

@@ -11,7 +11,7 @@ use crate::flags::AllocationFlags as Flags;
 use crate::handles::{Allocation, AllocationId, Buffer, Image, Resource, ResourceId};
 use crate::metadata::{Marks, ResourceKind};
 use crate::options::AllocationOptions;
-use crate::pool::{Bound, Order};
+use crate::pool::{Bound, Claim, Order};
 
 fn wrong_sort(wanted: &str) -> crate::Error {
     invalid!("this resource is not {wanted}")
@@ -49,7 +49,7 @@ impl Allocator {
         let order = self.0.order_for(handle, shape.kind(), options);
         let order = order.map(|order| Order { used_by_device: shape.is_used_by_device(), ..order });
         let placed = order.and_then(|order| {
-            self.0.place(&order, |pool, slot| {
+            self.0.place(&order, |pool, Claim { slot, .. }| {
                 let bind = !flags.contains(Flags::DONT_BIND);
                 if flags.contains(Flags::CAN_ALIAS) {
                     device.declare_alias(handle);
@@ -106,7 +106,7 @@ impl Allocator {
         shape.add_handle_types(pool.block_of(slot).handle_types);
         device.check(&shape)?;
         let handle = device.create(&shape)?;
-        pool.bind(slot, handle, offset, Chain::default(), true)
+        pool.bind(slot, handle, offset, Chain::default(), Some(shape.kind()))
             .inspect_err(|_| device.destroy(handle))?;
         let key = pool.attach(slot, handle, shape, Some(offset), true);
         Ok(pool.resource(key))
@@ -243,8 +243,8 @@ impl Allocator {
         options: &AllocationOptions,
     ) -> Result<Allocation> {
         require!(handle.as_raw() != 0, "the handle is null");
-        self.0.place(&self.0.order_for(handle, kind, options)?, |pool, slot| {
-            Ok(pool.allocation(slot))
+        self.0.place(&self.0.order_for(handle, kind, options)?, |pool, claim| {
+            Ok(pool.allocation(claim.slot))
         })
     }
 
@@ -264,7 +264,7 @@ impl Allocator {
         require!(!buffer.is_null(), "the buffer is null");
         let (mut pool, slot) = self.0.pools.usable(id)?;
         // SAFETY: the caller's promise.
-        pool.bind(slot, Handle::Buffer(buffer), offset, unsafe { Chain::new(next) }, false)
+        pool.bind(slot, Handle::Buffer(buffer), offset, unsafe { Chain::new(next) }, None)
     }
 
     /// Binds an image at `offset` in an allocation, having checked that it fits there.
@@ -283,6 +283,6 @@ impl Allocator {
         require!(!image.is_null(), "the image is null");
         let (mut pool, slot) = self.0.pools.usable(id)?;
         // SAFETY: the caller's promise.
-        pool.bind(slot, Handle::Image(image), offset, unsafe { Chain::new(next) }, false)
+        pool.bind(slot, Handle::Image(image), offset, unsafe { Chain::new(next) }, None)
     }
 }

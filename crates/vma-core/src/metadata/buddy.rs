@@ -45,15 +45,19 @@ impl Buddy {
 
     fn add_piece(&mut self, ranges: &mut Ranges, spot: Spot, order: usize, group: usize) {
         let piece = ranges.create(1 << order, 1, None);
-        ranges.link(piece, spot);
+        ranges.edit().link(piece, spot);
         let whole = order >= page_order(ranges) || order == top_order(ranges, ranges[piece].block);
-        self.lists.push(ranges, piece, if whole { order } else { group * ORDERS + order });
+        self.lists.push(
+            &mut ranges.edit(),
+            piece,
+            if whole { order } else { group * ORDERS + order },
+        );
     }
 
     /// Removes a free piece and returns the node after it.
     fn take_piece(&mut self, ranges: &mut Ranges, piece: Slot) -> Slot {
-        self.lists.remove(ranges, piece);
-        let next = ranges.unlink(piece);
+        self.lists.remove(&mut ranges.edit(), piece);
+        let next = ranges.edit().unlink(piece);
         ranges.discard(piece);
         next
     }
@@ -139,7 +143,7 @@ impl Placement for Buddy {
         let least = if group == 0 { page_order(ranges).min(available) } else { 0 };
         let order = order_of(ranges[slot].size).max(least);
         let before = self.take_piece(ranges, spot.before);
-        ranges.link(slot, Spot { before, offset: spot.offset });
+        ranges.edit().link(slot, Spot { before, offset: spot.offset });
         ranges[slot].class = (group * ORDERS + order) as u16;
         for half in order..available {
             self.add_piece(ranges, Spot { before, offset: spot.offset + (1 << half) }, half, group);
@@ -149,7 +153,7 @@ impl Placement for Buddy {
     fn remove(&mut self, ranges: &mut Ranges, slot: Slot) -> bool {
         let (class, mut offset) = (ranges[slot].class as usize, ranges[slot].offset);
         let (top, mut order) = (top_order(ranges, ranges[slot].block), class % ORDERS);
-        let mut before = ranges.unlink(slot);
+        let mut before = ranges.edit().unlink(slot);
         while order < top {
             let buddy = if offset >> order & 1 == 0 { before } else { ranges[before].prev };
             if ranges[buddy].kind.is_some() || ranges[buddy].size != 1 << order {

@@ -136,7 +136,7 @@ impl Placement for Linear {
 
     #[inline(always)]
     fn insert(&mut self, ranges: &mut Ranges, slot: Slot, spot: Spot, upper: bool) {
-        ranges.link(slot, spot);
+        ranges.edit().link(slot, spot);
         if upper || spot.before != self.cursor {
             self.turn(ranges, slot, spot.before, upper);
         }
@@ -144,7 +144,7 @@ impl Placement for Linear {
 
     #[inline(always)]
     fn remove(&mut self, ranges: &mut Ranges, slot: Slot) -> bool {
-        let next = ranges.unlink(slot);
+        let next = ranges.edit().unlink(slot);
         if ranges[next].prev == next {
             self.used.retain(|&edge| edge != next);
             self.spare.push(next);

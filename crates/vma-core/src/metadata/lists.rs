@@ -1,6 +1,6 @@
 //! Free lists by class, with a two-level bitmap that finds the next non-empty one in constant time.
 
-use super::ranges::{NIL, Ranges, Slot};
+use super::ranges::{NIL, Nodes, Ranges, Slot};
 
 const WORDS: usize = 32;
 const CLASSES: usize = WORDS * 64;
@@ -11,12 +11,12 @@ pub(super) struct Lists {
     summary: u64,
     /// Bit `c % 64` of word `c / 64` is set when class `c` has a node.
     words: [u64; WORDS],
-    heads: Box<[Slot; CLASSES]>,
+    heads: [Slot; CLASSES],
 }
 
 impl Lists {
     pub fn new() -> Self {
-        Self { summary: 0, words: [0; WORDS], heads: Box::new([NIL; CLASSES]) }
+        Self { summary: 0, words: [0; WORDS], heads: [NIL; CLASSES] }
     }
 
     #[inline(always)]
@@ -41,22 +41,22 @@ impl Lists {
     }
 
     #[inline(always)]
-    pub fn push(&mut self, ranges: &mut Ranges, slot: Slot, class: usize) {
+    pub fn push(&mut self, nodes: &mut Nodes, slot: Slot, class: usize) {
         let class = class % CLASSES;
         let head = std::mem::replace(&mut self.heads[class], slot);
-        let node = &mut ranges[slot];
+        let node = &mut nodes[slot];
         (node.class, node.list_prev, node.list_next) = (class as u16, NIL, head);
-        ranges[head].list_prev = slot;
+        nodes[head].list_prev = slot;
         self.words[class / 64] |= 1 << (class % 64);
         self.summary |= 1 << (class / 64);
     }
 
     #[inline(always)]
-    pub fn remove(&mut self, ranges: &mut Ranges, slot: Slot) {
-        let node = &ranges[slot];
+    pub fn remove(&mut self, nodes: &mut Nodes, slot: Slot) {
+        let node = &nodes[slot];
         let (class, prev, next) = (node.class as usize % CLASSES, node.list_prev, node.list_next);
-        ranges[next].list_prev = prev;
-        ranges[prev].list_next = next;
+        nodes[next].list_prev = prev;
+        nodes[prev].list_next = next;
         // Written without branches: whether a node is first or alone is a coin toss.
         let head = &mut self.heads[class];
         *head = std::hint::select_unpredictable(prev == NIL, next, *head);

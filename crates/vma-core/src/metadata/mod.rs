@@ -57,6 +57,7 @@ pub(crate) trait Placement {
 
 #[derive(Clone, Debug)]
 #[repr(u8)]
+#[allow(clippy::large_enum_variant)] // A box would cost the hot path a load.
 enum Placer {
     Tlsf(Tlsf),
     Linear(Linear),

@@ -20,6 +20,9 @@ pub(crate) type Slot = u32;
 /// No node. Slot 0 exists and absorbs writes, which spares the lists a branch.
 pub(crate) const NIL: Slot = 0;
 
+/// Slots are made ready this many at a time.
+const BATCH: usize = 32;
+
 bitflags::bitflags! {
     /// What the owner of the metadata notes about an allocation.
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -104,19 +107,58 @@ pub(crate) struct Ranges {
     page_mask: u64,
 }
 
-impl Index<Slot> for Ranges {
-    type Output = Node;
+/// The nodes, borrowed for a change. Unlike the `Vec`, this stays in registers between writes.
+pub(crate) struct Nodes<'a>(&'a mut [Node]);
 
-    #[inline(always)]
-    fn index(&self, slot: Slot) -> &Node {
-        &self.nodes[slot as usize]
-    }
+macro_rules! index_by_slot {
+    ($type:ty, $field:tt) => {
+        impl Index<Slot> for $type {
+            type Output = Node;
+
+            #[inline(always)]
+            fn index(&self, slot: Slot) -> &Node {
+                &self.$field[slot as usize]
+            }
+        }
+
+        impl IndexMut<Slot> for $type {
+            #[inline(always)]
+            fn index_mut(&mut self, slot: Slot) -> &mut Node {
+                &mut self.$field[slot as usize]
+            }
+        }
+    };
 }
 
-impl IndexMut<Slot> for Ranges {
+index_by_slot!(Ranges, nodes);
+index_by_slot!(Nodes<'_>, 0);
+
+impl Nodes<'_> {
+    /// Puts `slot` at `spot`, splitting the gap there in two.
     #[inline(always)]
-    fn index_mut(&mut self, slot: Slot) -> &mut Node {
-        &mut self.nodes[slot as usize]
+    pub fn link(&mut self, slot: Slot, spot: Spot) {
+        let size = self[slot].size;
+        let after = &mut self[spot.before];
+        let (prev, block, gap) = (after.prev, after.block, spot.offset - after.gap_start());
+        after.gap -= gap + size;
+        after.prev = slot;
+        self[prev].next = slot;
+        let node = &mut self[slot];
+        (node.offset, node.gap, node.block) = (spot.offset, gap, block);
+        (node.prev, node.next) = (prev, spot.before);
+    }
+
+    /// Takes `slot` out of its block and returns the node whose gap has absorbed it.
+    #[inline(always)]
+    pub fn unlink(&mut self, slot: Slot) -> Slot {
+        let node = &mut self[slot];
+        let (prev, next, freed) = (node.prev, node.next, node.gap + node.size);
+        node.prev = NIL;
+        self[prev].next = next;
+        let after = &mut self[next];
+        after.prev = prev;
+        after.gap += freed;
+        next
     }
 }
 
@@ -171,13 +213,17 @@ impl Ranges {
         slot
     }
 
+    /// Makes room for `nodes` more at once.
+    pub fn reserve(&mut self, nodes: usize) {
+        self.nodes.reserve_exact(nodes + BATCH);
+    }
+
     #[cold]
     fn add_slots(&mut self) {
-        const BATCH: usize = 32;
         let len = self.nodes.len();
         if len + BATCH > self.nodes.capacity() {
             // Doubling a large table would waste more than the nodes themselves take.
-            self.nodes.reserve_exact((len / 4).max(8 * BATCH));
+            self.nodes.reserve_exact((len / 3).max(len.clamp(12 * BATCH, 1024)));
         }
         let end = Slot::try_from(len + BATCH).expect("2^32 nodes would take 256 GiB");
         self.vacant = len as Slot;
@@ -196,31 +242,9 @@ impl Ranges {
         self.vacant = slot;
     }
 
-    /// Puts `slot` at `spot`, splitting the gap there in two.
     #[inline(always)]
-    pub fn link(&mut self, slot: Slot, spot: Spot) {
-        let size = self[slot].size;
-        let after = &mut self[spot.before];
-        let (prev, block, gap) = (after.prev, after.block, spot.offset - after.gap_start());
-        after.gap -= gap + size;
-        after.prev = slot;
-        self[prev].next = slot;
-        let node = &mut self[slot];
-        (node.offset, node.gap, node.block) = (spot.offset, gap, block);
-        (node.prev, node.next) = (prev, spot.before);
-    }
-
-    /// Takes `slot` out of its block and returns the node whose gap has absorbed it.
-    #[inline(always)]
-    pub fn unlink(&mut self, slot: Slot) -> Slot {
-        let node = &mut self[slot];
-        let (prev, next, freed) = (node.prev, node.next, node.gap + node.size);
-        node.prev = NIL;
-        self[prev].next = next;
-        let after = &mut self[next];
-        after.prev = prev;
-        after.gap += freed;
-        next
+    pub fn edit(&mut self) -> Nodes<'_> {
+        Nodes(&mut self.nodes)
     }
 
     /// Adds an empty block and returns its edge.

@@ -6,7 +6,7 @@
 
 use super::first_fit::FirstFit;
 use super::lists::Lists;
-use super::ranges::{Ranges, Slot, Spot};
+use super::ranges::{Node, Nodes, Ranges, Slot, Spot};
 use super::{Placement, Request, Strategy, window};
 
 const CLASS_BITS: u32 = 5;
@@ -42,27 +42,27 @@ impl Tlsf {
     /// Extends a block to `size`.
     pub fn grow(&mut self, ranges: &mut Ranges, block: u32, size: u64) {
         let edge = ranges.edge(block);
-        self.unlist(ranges, edge);
+        self.unlist(&mut ranges.edit(), edge);
         let node = &mut ranges[edge];
         node.gap += size - node.offset;
         node.offset = size;
-        self.list(ranges, edge);
+        self.list(&mut ranges.edit(), edge);
         self.first_fit.changed(ranges, edge, edge);
     }
 
     /// Enters a node's gap in the lists.
     #[inline(always)]
-    pub fn list(&mut self, ranges: &mut Ranges, slot: Slot) {
-        let gap = ranges[slot].gap;
+    pub fn list(&mut self, nodes: &mut Nodes, slot: Slot) {
+        let gap = nodes[slot].gap;
         if gap != 0 {
-            self.lists.push(ranges, slot, class_of(gap));
+            self.lists.push(nodes, slot, class_of(gap));
         }
     }
 
     #[inline(always)]
-    fn unlist(&mut self, ranges: &mut Ranges, slot: Slot) {
-        if ranges[slot].gap != 0 {
-            self.lists.remove(ranges, slot);
+    fn unlist(&mut self, nodes: &mut Nodes, slot: Slot) {
+        if nodes[slot].gap != 0 {
+            self.lists.remove(nodes, slot);
         }
     }
 
@@ -96,18 +96,19 @@ impl Tlsf {
         Self::try_gap(ranges, self.lists.head(class), request)
     }
 
-    /// The smallest gap that fits, among the first few.
+    /// The smallest gap that fits, among the first few. Ties go to the first block, so that the
+    /// others can drain.
     fn tightest(&self, ranges: &Ranges, request: &Request) -> Option<Spot> {
-        let mut best: Option<Spot> = None;
+        let mut best: Option<(Spot, &Node)> = None;
         for slot in self.lists.ascending(ranges, class_of(request.size)).take(SCAN) {
-            let (node, rival) = (&ranges[slot], best.map(|spot| &ranges[spot.before]));
-            match rival {
-                Some(rival) if rival.class != node.class || rival.gap == request.size => break,
-                Some(rival) if rival.gap <= node.gap => {}
-                _ => best = Self::try_gap(ranges, slot, request).or(best),
+            let node = &ranges[slot];
+            match best {
+                Some((_, rival)) if rival.class != node.class => break,
+                Some((_, rival)) if (rival.gap, rival.block) <= (node.gap, node.block) => {}
+                _ => best = Self::try_gap(ranges, slot, request).map(|spot| (spot, node)).or(best),
             }
         }
-        best
+        best.map(|(spot, _)| spot)
     }
 
     /// Scans until scanning has cost as much as an index would, then lets the index answer.
@@ -138,12 +139,12 @@ impl Tlsf {
 
 impl Placement for Tlsf {
     fn add_block(&mut self, ranges: &mut Ranges, edge: Slot) {
-        self.list(ranges, edge);
+        self.list(&mut ranges.edit(), edge);
         self.first_fit.changed(ranges, edge, edge);
     }
 
     fn remove_block(&mut self, ranges: &mut Ranges, edge: Slot) {
-        self.unlist(ranges, edge);
+        self.unlist(&mut ranges.edit(), edge);
         ranges[edge].gap = 0;
         self.first_fit.changed(ranges, edge, edge);
     }
@@ -161,23 +162,24 @@ impl Placement for Tlsf {
 
     #[inline(always)]
     fn insert(&mut self, ranges: &mut Ranges, slot: Slot, spot: Spot, _upper: bool) {
-        self.lists.remove(ranges, spot.before);
-        ranges.link(slot, spot);
-        self.list(ranges, spot.before);
-        self.list(ranges, slot);
+        let nodes = &mut ranges.edit();
+        nodes.link(slot, spot);
+        self.list(nodes, slot);
+        self.lists.remove(nodes, spot.before);
+        self.list(nodes, spot.before);
         self.first_fit.changed(ranges, slot, spot.before);
     }
 
     #[inline(always)]
     fn remove(&mut self, ranges: &mut Ranges, slot: Slot) -> bool {
-        self.unlist(ranges, slot);
-        let next = ranges[slot].next;
-        self.unlist(ranges, next);
-        ranges.unlink(slot);
-        let gap = ranges[next].gap;
-        self.lists.push(ranges, next, class_of(gap));
+        let nodes = &mut ranges.edit();
+        let (prev, next) = (nodes[slot].prev, nodes[slot].next);
+        self.unlist(nodes, slot);
+        self.unlist(nodes, next);
+        nodes.unlink(slot);
+        self.list(nodes, next);
         self.first_fit.changed(ranges, slot, next);
-        ranges[next].prev == next
+        prev == next
     }
 
     fn victims(

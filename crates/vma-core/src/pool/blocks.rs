@@ -6,12 +6,16 @@ use super::Pool;
 use crate::budget::Heaps;
 use crate::device::{Handle, HostPointer, MemoryRequest};
 use crate::error::{Result, out_of_memory};
-use crate::metadata::{Algorithm, Slot};
+use crate::metadata::{Algorithm, Request, Slot};
 
 const LARGE_HEAP: u64 = 1 << 30;
 const LARGE_HEAP_BLOCK: u64 = 256 << 20;
 /// The smallest automatic block is the preferred size divided by this.
 const SMALLEST_SHARE: u64 = 8;
+/// From this many full-size blocks on, what each block wastes matters more than a driver call.
+const LARGE_POOL: u64 = 4;
+/// A request counts as large when a block holds fewer than this many.
+const LARGE_REQUEST: u64 = 64;
 
 #[derive(Debug)]
 pub(crate) struct Block {
@@ -98,6 +102,10 @@ impl Pool {
             self.shared_blocks += 1;
             self.shared_bytes += size;
         }
+        self.peak_bytes = self.peak_bytes.max(self.block_bytes());
+        if self.is_large() {
+            self.thorough_above = self.block_size / LARGE_REQUEST;
+        }
         Ok(key)
     }
 
@@ -126,9 +134,9 @@ impl Pool {
         (0..self.options.min_blocks).try_for_each(|_| self.add_shared_block(size, false).map(drop))
     }
 
-    /// The sizes to try for a new block that must hold `size` bytes, best first.
-    fn block_sizes(&self, size: u64) -> Vec<u64> {
-        let needed = self.block_for(size);
+    /// The sizes to try for a new block that must hold a request, best first.
+    fn block_sizes(&self, request: &Request) -> Vec<u64> {
+        let (size, needed) = (request.size, self.block_for(request.size));
         if let Some(fixed) = self.options.block_size {
             return if needed <= fixed { vec![fixed] } else { Vec::new() };
         }
@@ -141,14 +149,44 @@ impl Pool {
         while self.options.max_blocks.is_none() && sizes.len() > 1 && sizes[1] >= enough {
             sizes.remove(0);
         }
+        // Large requests tend to repeat, and then nothing would use what is left of the block.
+        if self.is_large()
+            && self.metadata.algorithm() == Algorithm::Tlsf
+            && size > full / LARGE_REQUEST
+        {
+            let stride = size.checked_next_multiple_of(request.alignment).unwrap_or(u64::MAX);
+            sizes
+                .iter_mut()
+                .filter(|block| **block >= stride)
+                .for_each(|block| *block -= *block % stride);
+        }
         sizes
     }
 
-    /// Adds a block that can hold `size` bytes. `outsize` allows one beyond the preferred size.
-    pub(super) fn grow(&mut self, size: u64, outsize: bool, within_budget: bool) -> Result<u32> {
-        let mut sizes = self.block_sizes(size);
+    fn is_large(&self) -> bool {
+        self.dedicated_above != u64::MAX && self.shared_bytes / LARGE_POOL >= self.block_size
+    }
+
+    /// Releases empty blocks rather than let `size` more bytes raise a large pool's peak.
+    pub(super) fn make_way_for(&mut self, size: u64) {
+        if self.is_large()
+            && size > self.peak_bytes - self.block_bytes()
+            && self.heaps.would_admit(self.memory_type(), size, false, (0, 0))
+        {
+            self.trim_to(0);
+        }
+    }
+
+    /// Adds a block that can hold a request. `outsize` allows one beyond the preferred size.
+    pub(super) fn grow(
+        &mut self,
+        request: &Request,
+        outsize: bool,
+        within_budget: bool,
+    ) -> Result<u32> {
+        let mut sizes = self.block_sizes(request);
         if sizes.is_empty() && outsize && self.options.block_size.is_none() {
-            sizes.push(self.block_for(size));
+            sizes.push(self.block_for(request.size));
         }
         let Some(&smallest) = sizes.last() else {
             return Err(out_of_memory!("its blocks, of {} bytes, are too small", self.block_size));

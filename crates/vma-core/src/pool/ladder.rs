@@ -5,7 +5,7 @@ use crate::device::{Dedication, Handle, MemoryRequest};
 use crate::error::{Error, Result, invalid, out_of_memory};
 use crate::flags::AllocationFlags as Flags;
 use crate::handles::Allocation;
-use crate::metadata::{Marks, Request, Slot};
+use crate::metadata::{Marks, Request, Slot, Strategy};
 use crate::options::{AllocationOptions, Requirements};
 
 /// A checked request.
@@ -22,6 +22,7 @@ pub(crate) struct Order<'a> {
 }
 
 /// An allocation that has its memory and is not yet the caller's.
+#[derive(Clone, Copy)]
 pub(crate) struct Claim {
     pub slot: Slot,
     /// Whether its block was added for it.
@@ -60,10 +61,17 @@ impl Pool {
         if request.upper {
             self.check_upper().ok()?;
         }
-        let slot = self.metadata.allocate(&request)?;
+        let slot = self.metadata.allocate(&self.tuned(request))?;
         self.metadata.ranges[slot].marks =
             if options.allow_mapping() { Marks::MAPPABLE } else { Marks::empty() };
         Some(self.allocation(slot))
+    }
+
+    #[inline(always)]
+    fn tuned(&self, request: Request) -> Request {
+        let thorough =
+            (request.size > self.thorough_above) & (request.strategy == Strategy::Balanced);
+        if thorough { request.with_strategy(Strategy::MinMemory) } else { request }
     }
 
     fn check_upper(&self) -> Result<()> {
@@ -107,12 +115,11 @@ impl Pool {
         {
             return Ok(claim);
         }
-        if let Some(slot) = self.metadata.allocate(&request) {
+        if let Some(slot) = self.metadata.allocate(&self.tuned(request)) {
             return Ok(Claim { slot, grew: false });
         }
         if may_allocate {
-            let grown =
-                self.grow(request.size, !may_dedicate, flags.contains(Flags::WITHIN_BUDGET));
+            let grown = self.grow(&request, !may_dedicate, flags.contains(Flags::WITHIN_BUDGET));
             // Where dedicated memory has failed already, that is the more telling cause.
             let mut unheard = cause.clone();
             if attempt(grown, if dedicate_first { &mut unheard } else { &mut cause })?.is_some()
@@ -167,6 +174,7 @@ impl Pool {
         let tied = !options.flags.contains(Flags::CAN_ALIAS) && memory.handle_types().is_empty();
         memory.dedicated_to =
             order.resource.filter(|_| tied || order.dedication == Dedication::Required);
+        self.make_way_for(memory.size);
         let mut slot = 0;
         let block =
             self.add_block(&memory, options.flags.contains(Flags::WITHIN_BUDGET), |pool| {
@@ -185,12 +193,11 @@ impl Pool {
     /// Gives a claim all that its options ask for and calls `finish`; or undoes the claim.
     pub fn furnish<R>(
         &mut self,
-        Claim { slot, grew }: Claim,
+        claim: Claim,
         order: &Order,
-        finish: impl FnOnce(&mut Self, Slot) -> Result<R>,
+        finish: impl FnOnce(&mut Self, Claim) -> Result<R>,
     ) -> Result<R> {
-        let options = order.options;
-        let (flags, block) = (options.flags, self.node(slot).block);
+        let (slot, options, flags) = (claim.slot, order.options, order.options.flags);
         self.mark(slot, Marks::MAPPABLE, options.allow_mapping());
         let touched = flags.contains(Flags::CAN_BECOME_LOST).then_some(order.frame);
         let aliased = flags.intersects(Flags::CAN_ALIAS | Flags::DONT_BIND);
@@ -206,12 +213,16 @@ impl Pool {
         }
         let persistent = flags.contains(Flags::MAPPED) && self.is_host_visible();
         let outcome = self.prepare(slot, persistent).and_then(|()| self.fill_new(slot));
-        outcome.and_then(|()| finish(self, slot)).inspect_err(|_| {
-            self.release(slot);
-            if grew && self.blocks.contains(block as usize) {
-                self.release_block(block);
-            }
-        })
+        outcome.and_then(|()| finish(self, claim)).inspect_err(|_| self.undo(claim))
+    }
+
+    /// Takes back a claim and the block that was added for it, with no driver call that can fail.
+    pub fn undo(&mut self, Claim { slot, grew }: Claim) {
+        let block = self.node(slot).block;
+        self.retire(slot);
+        if grew && self.blocks.contains(block as usize) && self.metadata.is_block_empty(block) {
+            self.release_block(block);
+        }
     }
 
     /// Readies a new place: its persistent mapping and its margin.

@@ -17,7 +17,7 @@ use std::sync::Arc;
 use ash::vk::{self, MemoryPropertyFlags as Property};
 use blocks::Block;
 use eviction::Candidates;
-pub(crate) use ladder::Order;
+pub(crate) use ladder::{Claim, Order};
 pub(crate) use mapping::Hold;
 pub(crate) use resources::Bound;
 use slab::Slab;
@@ -60,6 +60,8 @@ pub(crate) struct Pool {
     alignment: u64,
     /// Larger requests prefer dedicated memory.
     dedicated_above: u64,
+    /// Larger requests are worth a closer search; none are until the pool is large.
+    thorough_above: u64,
     pub metadata: Metadata,
     pub blocks: Slab<Block>,
     pub options: PoolOptions,
@@ -76,6 +78,8 @@ pub(crate) struct Pool {
     idle_blocks: Vec<u32>,
     shared_blocks: usize,
     shared_bytes: u64,
+    /// The most that `block_bytes` has been.
+    peak_bytes: u64,
     dedicated_bytes: u64,
     /// Numbers blocks and resources, whose keys are reused.
     serial: u32,
@@ -134,6 +138,8 @@ impl Pool {
             idle_blocks: Vec::new(),
             shared_blocks: 0,
             shared_bytes: 0,
+            peak_bytes: 0,
+            thorough_above: u64::MAX,
             dedicated_bytes: 0,
             serial: 0,
             details: Slab::new(),

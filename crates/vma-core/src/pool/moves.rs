@@ -23,9 +23,13 @@ impl Pool {
         self.node(reservation).size < self.node(source).size
     }
 
-    /// Reserves a move's destination, mapped and guarded as its source is. `None` if it is taken.
+    /// Reserves a move's destination, mapped and guarded as its source is. `None` if it is
+    /// taken, or if moving would hide that the source has overrun its margin.
     pub fn reserve(&mut self, planned: &PlannedMove, may_overlap: bool) -> Result<Option<Slot>> {
         let source = planned.slot;
+        if self.inspect_guard(source)?.is_some() {
+            return Ok(None);
+        }
         let Some(slot) = self.metadata.reserve(source, planned.to, planned.hint, may_overlap)
         else {
             return Ok(None);

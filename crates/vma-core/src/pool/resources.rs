@@ -1,12 +1,14 @@
 //! The buffers and images that the allocator made, kept beside the allocations that they are on.
 
+use std::ops::Range;
+
 use ash::vk;
 
 use super::{Pool, stale};
 use crate::device::{Chain, Dedication, Handle, Shape};
 use crate::error::{Result, require, state};
 use crate::handles::{Resource, ResourceId};
-use crate::metadata::{Marks, Slot};
+use crate::metadata::{Marks, ResourceKind, Slot};
 
 #[derive(Debug)]
 pub(crate) struct Bound {
@@ -106,15 +108,42 @@ impl Pool {
         self.drop_resource(key);
     }
 
+    /// Neighbours were placed for the allocation's kind, so a resource of another kind must keep to
+    /// pages that the allocation has to itself.
+    fn check_pages(
+        &self,
+        slot: Slot,
+        handle: Handle,
+        kind: Option<ResourceKind>,
+        range: Range<u64>,
+    ) -> Result<()> {
+        let (node, mask) = (self.node(slot), self.metadata.ranges.page_mask());
+        let own = node.kind.unwrap_or_default();
+        let kind = kind.unwrap_or(match handle {
+            Handle::Buffer(_) => ResourceKind::Buffer,
+            Handle::Image(_) if own == ResourceKind::ImageLinear => own,
+            Handle::Image(_) => ResourceKind::ImageOptimal,
+        });
+        let exposed =
+            node.is_placed() && own != ResourceKind::Unknown && own.conflicts_with(Some(kind));
+        require!(
+            !exposed || (range.start & !mask >= node.offset && (range.end - 1) | mask < node.end()),
+            "this resource could share a bufferImageGranularity page with a neighbour of {}, whose \
+             kind is {own:?}; allocate that with CAN_ALIAS or with an unknown kind",
+            self.describe(slot)
+        );
+        Ok(())
+    }
+
     /// Binds a resource inside an allocation, having checked all that the driver would assume.
-    /// `is_alias` declares that it may overlap others.
+    /// `alias` is the kind of a resource of ours that may overlap others.
     pub fn bind(
         &mut self,
         slot: Slot,
         handle: Handle,
         offset: u64,
         chain: Chain,
-        is_alias: bool,
+        alias: Option<ResourceKind>,
     ) -> Result<()> {
         let own = self
             .resource_keys(slot)
@@ -146,6 +175,7 @@ impl Pool {
                 what(),
                 self.memory_type()
             );
+            self.check_pages(slot, handle, alias, start..start + wanted)?;
             require!(
                 needs.dedication != Dedication::Required || block.dedicated_to.is_some(),
                 "the driver requires this resource to have dedicated memory; allocate for it"
@@ -158,7 +188,7 @@ impl Pool {
             what()
         );
         // What is bound to a destination may meet the replacement that we bind there.
-        if is_alias || self.is_aliased(slot) || self.has(slot, Marks::RESERVED) {
+        if alias.is_some() || self.is_aliased(slot) || self.has(slot, Marks::RESERVED) {
             self.device().declare_alias(handle);
         }
         self.device().bind(handle, block.memory, start, chain)?;

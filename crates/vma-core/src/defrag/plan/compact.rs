@@ -8,7 +8,7 @@ use crate::metadata::{NIL, Request, ResourceKind, Strategy};
 const SLIDE_COST: u64 = 64;
 
 pub(super) fn lower(layout: &Layout, reach: Reach) -> Vec<PlannedMove> {
-    let mut scratch = Scratch::of(layout.granularity, &layout.blocks);
+    let mut scratch = Scratch::of(layout.granularity, &layout.blocks, 0);
     let mut moves = Vec::new();
     for (index, block) in layout.blocks.iter().enumerate().rev() {
         let mut stuck = false;

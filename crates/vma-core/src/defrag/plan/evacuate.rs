@@ -11,11 +11,18 @@ use crate::metadata::Strategy;
 type Moves = Vec<(usize, PlannedMove)>;
 
 /// Puts the blocks to keep first, and returns how few could hold everything.
-fn rank(blocks: &mut [BlockLayout]) -> usize {
+fn rank(blocks: &mut [BlockLayout], room: Room) -> usize {
     let can_empty = |block: &BlockLayout| block.items.iter().all(Item::is_movable);
     blocks.sort_by_cached_key(can_empty);
     let largest = blocks.iter().map(|block| block.size).max().unwrap_or(0);
     let mut needed = blocks.iter().fold(0u64, |sum, block| sum.saturating_add(block.used));
+    if room != Room::Anywhere {
+        // Alignment padding is seldom filled, and a plan that fails by a hair costs as much as one that works.
+        let items = blocks.iter().flat_map(|block| &block.items);
+        let padding =
+            items.map(|item| item.request.size.wrapping_neg() & (item.request.alignment - 1));
+        needed = needed.saturating_add(padding.fold(0, u64::saturating_add).min(needed / 100));
+    }
     for kept in 0..blocks.len() {
         if can_empty(&blocks[kept]) {
             if needed == 0 {
@@ -36,10 +43,12 @@ fn rank(blocks: &mut [BlockLayout]) -> usize {
 
 /// Empties all blocks from `kept` on. `movers` holds at least their items, largest first.
 fn attempt(layout: &Layout, kept: usize, movers: &[(usize, &Item)], room: Room) -> Option<Moves> {
-    let mut scratch = Scratch::of(layout.granularity, &layout.blocks[..kept]);
+    let mut scratch = Scratch::of(layout.granularity, &layout.blocks[..kept], movers.len());
+    let capacity = movers.len();
     let mut movers = movers.iter().copied().filter(|&(block, _)| block >= kept).peekable();
     let (mut displaced, mut waiting) = (Vec::<&Item>::new(), BinaryHeap::<(u64, usize)>::new());
-    let mut moves = Vec::new();
+    let strategy = if room == Room::Anywhere { Strategy::MinMemory } else { Strategy::Balanced };
+    let mut moves = Vec::with_capacity(capacity);
     loop {
         let largest_waiting = waiting.peek().map_or(0, |entry| entry.0);
         let next = movers.next_if(|(_, item)| item.request.size >= largest_waiting);
@@ -48,7 +57,7 @@ fn attempt(layout: &Layout, kept: usize, movers: &[(usize, &Item)], room: Room) 
         else {
             return Some(moves);
         };
-        let planned = match scratch.find(item, Strategy::MinMemory) {
+        let planned = match scratch.find(item, strategy) {
             Some((_, spot)) => scratch.place(item, spot),
             None => scratch.displace(item, room, |other| {
                 waiting.push((other.request.size, displaced.len()));
@@ -60,7 +69,7 @@ fn attempt(layout: &Layout, kept: usize, movers: &[(usize, &Item)], room: Room) 
 }
 
 pub(super) fn plan(layout: &mut Layout, room: Room, quota: Quota) -> Vec<PlannedMove> {
-    let least = rank(&mut layout.blocks);
+    let least = rank(&mut layout.blocks, room);
     let blocks = layout.blocks.iter().enumerate().skip(least);
     let mut movers: Vec<_> = blocks
         .flat_map(|(index, block)| block.items.iter().map(move |item| (index, item)))

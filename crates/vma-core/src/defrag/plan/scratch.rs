@@ -6,6 +6,8 @@ use crate::metadata::{Placement, Ranges, Request, Slot, Spot, Strategy, Tlsf, wi
 /// Holes beside which `Room::Nearby` looks, and how many of them any search compares.
 const NEARBY_HOLES: usize = 48;
 const PATIENCE: usize = 24;
+/// Further holes that `Room::Anywhere` may look at in all, for each allocation in the kept blocks.
+const CREDIT: usize = 4;
 
 #[derive(Clone, Copy, Default)]
 struct Note<'a> {
@@ -21,6 +23,8 @@ pub(super) struct Scratch<'a> {
     tlsf: Tlsf,
     notes: Vec<Note<'a>>,
     block_ids: Vec<u32>,
+    /// What is left of `CREDIT`, which keeps a plan's cost linear.
+    credit: usize,
 }
 
 impl<'a> Scratch<'a> {
@@ -30,11 +34,16 @@ impl<'a> Scratch<'a> {
             tlsf: Tlsf::new(),
             notes: Vec::new(),
             block_ids: Vec::new(),
+            credit: 0,
         }
     }
 
-    pub fn of(granularity: u64, blocks: &'a [BlockLayout]) -> Self {
+    /// A copy of `blocks`, with room for `more` allocations.
+    pub fn of(granularity: u64, blocks: &'a [BlockLayout], more: usize) -> Self {
         let mut scratch = Self::new(granularity);
+        let nodes = blocks.iter().map(|block| block.items.len() + 1).sum::<usize>() + more;
+        scratch.ranges.reserve(nodes);
+        scratch.notes.reserve(nodes + nodes / 8);
         blocks.iter().for_each(|block| scratch.add(block, &block.items));
         scratch
     }
@@ -46,11 +55,12 @@ impl<'a> Scratch<'a> {
         self.note(edge, Note { original: None, hint: block.edge });
         for item in items {
             let slot = self.ranges.create(item.request.size, 1, Some(item.request.kind));
-            self.ranges.link(slot, Spot { before: edge, offset: item.offset });
-            self.tlsf.list(&mut self.ranges, slot);
+            self.ranges.edit().link(slot, Spot { before: edge, offset: item.offset });
+            self.tlsf.list(&mut self.ranges.edit(), slot);
             self.note(slot, Note { original: Some(item), hint: item.slot });
+            self.credit += CREDIT;
         }
-        self.tlsf.list(&mut self.ranges, edge);
+        self.tlsf.list(&mut self.ranges.edit(), edge);
     }
 
     fn note(&mut self, slot: Slot, note: Note<'a>) {
@@ -90,16 +100,23 @@ impl<'a> Scratch<'a> {
         let holes = match room {
             Room::None => return None,
             Room::Nearby => NEARBY_HOLES,
-            Room::Anywhere => usize::MAX,
+            Room::Anywhere => NEARBY_HOLES + self.credit,
         };
         let removable = |slot: Slot| {
             let original = self.notes[slot as usize].original;
             original.is_some_and(|other| other.is_movable() && other.request.size < request.size)
         };
         // From the hole itself the window grows upwards; from the node below, downwards too.
-        let seeds = self.tlsf.widest(ranges).take(holes).flat_map(|slot| [slot, ranges[slot].prev]);
+        let mut seen = 0usize;
+        let seeds = self
+            .tlsf
+            .widest(ranges)
+            .take(holes)
+            .inspect(|_| seen += 1)
+            .flat_map(|slot| [slot, ranges[slot].prev]);
         let around = |seed, limit| window::around(ranges, seed, request, &removable, limit);
         let window = window::cheapest(ranges, seeds, 2 * PATIENCE, around)?;
+        self.credit = self.credit.saturating_sub(seen.saturating_sub(NEARBY_HOLES));
         let offset = ranges.fit_across(window.first, window.after, request)?;
         // What the displaced leave over is not handed out, or moves could wait for each other.
         let (mut start, mut end) = (offset, offset + request.size);
