@@ -175,12 +175,11 @@ impl Allocator {
     /// States the layout that the whole image is in whenever [`defragment`](Self::defragment) may
     /// run; without one it stays put. `UNDEFINED` says that its contents need not be kept.
     pub fn set_image_layout(&self, id: ResourceId, layout: Option<vk::ImageLayout>) -> Result<()> {
-        let raw = layout.unwrap_or_default().as_raw();
-        require!(matches!(raw, 0..=8 | 1_000_000_000..), "{raw} is not a VkImageLayout");
         let mut pool = self.0.pools.lock(id.pool, "buffer or image")?;
-        if let Handle::Buffer(_) = pool.resolve_resource(id)?.handle {
+        let Shape::Image(info) = &pool.resolve_resource(id)?.shape else {
             return Err(wrong_sort("an image"));
-        }
+        };
+        layout.map_or(Ok(()), |layout| info.check_layout(layout))?;
         pool.resources[id.key as usize].layout = layout;
         Ok(())
     }

@@ -9,7 +9,7 @@ use ash::vk::{self, Handle as _};
 
 use super::route::{Route, Rules};
 use super::run::{Copier, Run};
-use super::{DefragmentOptions, DefragmentationError, DefragmentationResult, Quota};
+use super::{DefragmentOptions, DefragmentationError, DefragmentationResult, Quota, SkipReason};
 use crate::allocator::Allocator;
 use crate::device::{BufferCopy, Copies, ImageCopy, Shape};
 use crate::error::{Result, require};
@@ -73,13 +73,17 @@ impl Job {
         pools.dedup();
 
         let (mut skipped, mut movable) = (Vec::new(), Vec::new());
-        for pool in pools.into_iter().filter_map(|id| table.pool(id).ok()) {
-            let owned =
-                pool.slots().filter(|&slot| !pool.has(slot, Marks::RESERVED | Marks::RETIRED));
-            let wanted = owned.filter(|&slot| rules.everywhere || rules.is_named(&pool, slot));
-            skipped.extend(
-                wanted.filter_map(|slot| Some((pool.id_of(slot), rules.route(&pool, slot).err()?))),
-            );
+        for mut pool in pools.into_iter().filter_map(|id| table.pool(id).ok()) {
+            let mut wanted: Vec<_> = pool.slots().collect();
+            wanted.retain(|&slot| !pool.has(slot, Marks::RESERVED | Marks::RETIRED));
+            wanted.retain(|&slot| rules.everywhere || rules.is_named(&pool, slot));
+            for slot in wanted {
+                let reason = match rules.route(&pool, slot) {
+                    Ok(_) => pool.inspect_guard(slot)?.map(|_| SkipReason::Overrun),
+                    Err(reason) => Some(reason),
+                };
+                skipped.extend(reason.map(|reason| (pool.id_of(slot), reason)));
+            }
             movable.extend((pool.metadata.algorithm() == Algorithm::Tlsf).then_some(pool.id));
         }
         let copier = Copier::Library {

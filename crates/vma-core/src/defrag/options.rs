@@ -158,6 +158,8 @@ pub enum SkipReason {
     External,
     /// Only the device can copy it, and there is no queue.
     NoQueue,
+    /// It has overrun its margin, which moving it would hide.
+    Overrun,
 }
 
 /// What a defragmentation has done.

@@ -50,7 +50,8 @@ impl Linear {
     }
 
     #[inline(never)]
-    fn search(&self, ranges: &Ranges, request: &Request) -> Option<Spot> {
+    fn search(&self, ranges: &Ranges, request: Request) -> Option<Spot> {
+        let request = &request;
         if self.cursor != NIL {
             if request.upper {
                 return Self::fit(ranges, self.cursor, request).filter(|_| !self.is_wrapped());
@@ -131,7 +132,7 @@ impl Placement for Linear {
         {
             return Some(Spot { before: self.cursor, offset });
         }
-        self.search(ranges, request)
+        self.search(ranges, *request)
     }
 
     #[inline(always)]

@@ -1,9 +1,21 @@
 //! Free lists by class, with a two-level bitmap that finds the next non-empty one in constant time.
 
+use std::hint::select_unpredictable;
+
 use super::ranges::{NIL, Nodes, Ranges, Slot};
 
 const WORDS: usize = 32;
 const CLASSES: usize = WORDS * 64;
+
+/// `1 << n`. Without BMI2, x86 loads this faster than it shifts.
+static BIT: [u64; 64] = {
+    let (mut bits, mut n) = ([0; 64], 0);
+    while n < 64 {
+        bits[n] = 1 << n;
+        n += 1;
+    }
+    bits
+};
 
 #[derive(Clone, Debug)]
 pub(super) struct Lists {
@@ -47,8 +59,8 @@ impl Lists {
         let node = &mut nodes[slot];
         (node.class, node.list_prev, node.list_next) = (class as u16, NIL, head);
         nodes[head].list_prev = slot;
-        self.words[class / 64] |= 1 << (class % 64);
-        self.summary |= 1 << (class / 64);
+        self.words[class / 64] |= BIT[class % 64];
+        self.summary |= BIT[class / 64];
     }
 
     #[inline(always)]
@@ -59,10 +71,10 @@ impl Lists {
         nodes[prev].list_next = next;
         // Written without branches: whether a node is first or alone is a coin toss.
         let head = &mut self.heads[class];
-        *head = std::hint::select_unpredictable(prev == NIL, next, *head);
+        *head = select_unpredictable(prev == NIL, next, *head);
         let word = &mut self.words[class / 64];
-        *word ^= u64::from(prev | next == NIL) << (class % 64);
-        self.summary ^= u64::from(*word == 0) << (class / 64);
+        *word ^= select_unpredictable(prev | next == NIL, BIT[class % 64], 0);
+        self.summary ^= select_unpredictable(*word == 0, BIT[class / 64], 0);
     }
 
     fn members<'a>(

@@ -170,7 +170,7 @@ impl Metadata {
         let slot = match &mut self.placer {
             Placer::Tlsf(tlsf) => place(tlsf, &mut self.ranges, request),
             Placer::Linear(linear) => place(linear, &mut self.ranges, request),
-            Placer::Buddy(buddy) => place(buddy, &mut self.ranges, request),
+            Placer::Buddy(buddy) => place_buddy(buddy, &mut self.ranges, *request),
         }?;
         self.placed += 1;
         self.bytes = self.bytes.wrapping_add(request.size);
@@ -272,4 +272,10 @@ fn place(placer: &mut impl Placement, ranges: &mut Ranges, request: &Request) ->
     let slot = ranges.create(request.size, request.alignment, Some(request.kind));
     placer.insert(ranges, slot, spot, request.upper);
     Some(slot)
+}
+
+/// Out of line, with its own copy of the request, so that the others' can stay in registers.
+#[inline(never)]
+fn place_buddy(buddy: &mut Buddy, ranges: &mut Ranges, request: Request) -> Option<Slot> {
+    place(buddy, ranges, &request)
 }

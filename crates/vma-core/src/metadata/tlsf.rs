@@ -1,7 +1,7 @@
 //! Two-level segregated fit over all the blocks of a pool at once.
 //!
-//! Every gap is listed under a size class; each power of two has 32 classes. A search probes a few
-//! gaps that are likely to fit, then takes one from a class that must. Only when there is none
+//! Every gap is listed under a size class; each power of two has 32 classes. A search tries the
+//! snuggest class, then one that must fit. Only when there is none
 //! does it look at the rest, so a request that fits is never refused.
 
 use super::first_fit::FirstFit;
@@ -10,8 +10,8 @@ use super::ranges::{Node, Nodes, Ranges, Slot, Spot};
 use super::{Placement, Request, Strategy, window};
 
 const CLASS_BITS: u32 = 5;
-/// Classes whose first gap the default strategy tries before one that must fit.
-const PROBES: usize = 3;
+/// Classes whose first gap is tried before one that granularity cannot spoil either.
+const PROBES: usize = 4;
 /// Gaps that a thorough search looks at before it considers building an index.
 const SCAN: usize = 32;
 
@@ -71,28 +71,35 @@ impl Tlsf {
         ranges.fit(before, request).map(|offset| Spot { before, offset })
     }
 
-    /// Everything but the default strategy's first probe. `class` is the next one to try.
+    /// What is left when the default strategy's two probes have failed, or do not apply. It takes
+    /// its own copy of the request, so that the caller's can stay in registers.
     #[inline(never)]
-    fn search(&mut self, ranges: &Ranges, request: &Request, mut class: usize) -> Option<Spot> {
+    fn search(&mut self, ranges: &Ranges, request: Request) -> Option<Spot> {
         let likely = match request.strategy {
-            Strategy::MinOffset => return self.first_fit.find(ranges, request),
-            Strategy::MinMemory => self.tightest(ranges, request),
+            Strategy::MinOffset => return self.first_fit.find(ranges, &request),
+            Strategy::MinMemory => self.tightest(ranges, &request),
             Strategy::MinTime => None,
-            Strategy::Balanced => (1..PROBES).find_map(|_| {
-                let found = self.lists.next_class(class)?;
-                class = found + 1;
-                Self::try_gap(ranges, self.lists.head(found), request)
-            }),
+            Strategy::Balanced => {
+                let classes = std::iter::successors(
+                    self.lists.next_class(class_of(request.size)),
+                    |&class| self.lists.next_class(class + 1),
+                );
+                classes
+                    .take(PROBES)
+                    .find_map(|class| Self::try_gap(ranges, self.lists.head(class), &request))
+            }
         };
+        let pages = ranges.page_mask().saturating_mul(2);
         likely
-            .or_else(|| self.certain(ranges, request))
-            .or_else(|| self.exhaustive(ranges, request))
+            .or_else(|| self.padded(ranges, &request, pages))
+            .or_else(|| self.exhaustive(ranges, &request))
     }
 
-    /// A gap that is large enough whatever alignment and granularity take from it.
-    fn certain(&self, ranges: &Ranges, request: &Request) -> Option<Spot> {
-        let slack = (request.alignment - 1).saturating_add(ranges.page_mask().saturating_mul(2));
-        let class = self.lists.next_class(class_of(request.size.checked_add(slack)? - 1) + 1)?;
+    /// A gap that is large enough whatever alignment takes from it, with `more` to spare.
+    #[inline(always)]
+    fn padded(&self, ranges: &Ranges, request: &Request, more: u64) -> Option<Spot> {
+        let most = (request.size - 1).checked_add(request.alignment - 1)?.checked_add(more)?;
+        let class = self.lists.next_class(class_of(most) + 1)?;
         Self::try_gap(ranges, self.lists.head(class), request)
     }
 
@@ -152,12 +159,17 @@ impl Placement for Tlsf {
     #[inline(always)]
     fn find(&mut self, ranges: &Ranges, request: &Request) -> Option<Spot> {
         let class = self.lists.next_class(class_of(request.size))?;
-        if request.strategy == Strategy::Balanced
-            && let Some(spot) = Self::try_gap(ranges, self.lists.head(class), request)
-        {
-            return Some(spot);
+        if request.strategy == Strategy::Balanced {
+            let snug = Self::try_gap(ranges, self.lists.head(class), request);
+            if snug.is_some() {
+                return snug;
+            }
+            let safe = self.padded(ranges, request, 0);
+            if safe.is_some() {
+                return safe;
+            }
         }
-        self.search(ranges, request, class + 1)
+        self.search(ranges, *request)
     }
 
     #[inline(always)]

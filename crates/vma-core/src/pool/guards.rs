@@ -36,7 +36,7 @@ impl Pool {
     }
 
     /// The damage to an allocation's margin, if any.
-    pub(super) fn inspect_guard(&mut self, slot: Slot) -> Result<Option<Error>> {
+    pub fn inspect_guard(&mut self, slot: Slot) -> Result<Option<Error>> {
         if !self.is_guarded(slot) {
             return Ok(None);
         }

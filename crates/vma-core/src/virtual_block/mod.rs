@@ -105,26 +105,28 @@ impl VirtualBlock {
         alignment: u64,
         flags: AllocationFlags,
     ) -> Result<VirtualAllocation> {
-        let mut request = Request::new(
-            size.wrapping_add(self.metadata.margin()),
-            alignment,
-            ResourceKind::Buffer,
-        );
+        let mut request = self.request(size, alignment);
         // The first test covers both a size of 0 and one that overflows with the margin.
         if (request.size <= self.metadata.margin())
             | !alignment.is_power_of_two()
             | !flags.is_empty()
         {
-            request = self.check(size, request, flags)?;
+            request = self.check(size, alignment, flags)?;
         }
         match self.metadata.allocate(&request) {
             Some(slot) => Ok(VirtualAllocation { size, ..self.snapshot(slot) }),
-            None => Err(self.no_room(size, alignment)),
+            None => Err(*self.no_room(size, alignment)),
         }
     }
 
+    #[inline(always)]
+    fn request(&self, size: u64, alignment: u64) -> Request {
+        Request::new(size.wrapping_add(self.metadata.margin()), alignment, ResourceKind::Buffer)
+    }
+
     #[inline(never)]
-    fn check(&self, size: u64, request: Request, flags: AllocationFlags) -> Result<Request> {
+    fn check(&self, size: u64, alignment: u64, flags: AllocationFlags) -> Result<Request> {
+        let request = self.request(size, alignment);
         require!(size > 0, "an allocation's size must be at least 1");
         require!(request.alignment > 0, "alignment must be at least 1");
         if self.metadata.algorithm() != Algorithm::Tlsf {
@@ -139,17 +141,19 @@ impl VirtualBlock {
         if request.upper {
             self.metadata.check_upper()?;
         }
-        if request.size < size { Err(self.no_room(size, request.alignment)) } else { Ok(request) }
+        if request.size < size { Err(*self.no_room(size, request.alignment)) } else { Ok(request) }
     }
 
+    /// Boxed, so that the caller's result need not live in memory for this rare path's sake.
     #[cold]
-    fn no_room(&self, size: u64, alignment: u64) -> Error {
-        out_of_memory!(
+    #[inline(never)]
+    fn no_room(&self, size: u64, alignment: u64) -> Box<Error> {
+        Box::new(out_of_memory!(
             "no room for {size} bytes aligned to {alignment}: {} of the virtual block's {} bytes \
              are in use; free some, defragment, or grow it",
             self.metadata.bytes(),
             self.size()
-        )
+        ))
     }
 
     #[inline(always)]
