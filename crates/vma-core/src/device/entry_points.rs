@@ -11,7 +11,8 @@ use super::DeviceHandles;
 use crate::error::{Result, invalid};
 
 const INSTANCE_FUNCTIONS: &str = "GetDeviceProcAddr GetPhysicalDeviceProperties \
-    GetPhysicalDeviceMemoryProperties GetPhysicalDeviceImageFormatProperties";
+    GetPhysicalDeviceMemoryProperties GetPhysicalDeviceImageFormatProperties \
+    GetPhysicalDeviceQueueFamilyProperties";
 const DEVICE_FUNCTIONS: &str = "AllocateMemory FreeMemory MapMemory UnmapMemory \
     FlushMappedMemoryRanges InvalidateMappedMemoryRanges CreateBuffer DestroyBuffer CreateImage \
     DestroyImage GetBufferMemoryRequirements GetImageMemoryRequirements BindBufferMemory \

@@ -85,6 +85,33 @@ impl HostPointer {
     }
 }
 
+/// Gives `import` a duplicate of `fd`, which on success is the driver's.
+#[cfg(unix)]
+fn lend<R>(fd: BorrowedFd, size: u64, import: impl FnOnce(i32) -> Result<R>) -> Result<R> {
+    use std::fs::File;
+    use std::mem::ManuallyDrop;
+    use std::os::unix::fs::MetadataExt;
+
+    let number = fd.as_raw_fd();
+    let unusable =
+        |cause| crate::error::invalid!("cannot import file descriptor {number}: {cause}");
+    let copy = File::from(fd.try_clone_to_owned().map_err(unusable)?);
+    let before = copy.metadata().map_err(unusable)?;
+    // Software drivers map the file, and touching memory beyond its end kills the process.
+    require!(
+        !before.is_file() || !(1..size).contains(&before.len()),
+        "file descriptor {number} holds {} bytes, not {size}; give the exporter's memory_size",
+        before.len()
+    );
+    let copy = ManuallyDrop::new(copy);
+    import(copy.as_raw_fd()).inspect_err(|_| {
+        // After a failure it should still be ours, but lavapipe closes it.
+        if copy.metadata().is_ok_and(|now| (now.dev(), now.ino()) == (before.dev(), before.ino())) {
+            drop(ManuallyDrop::into_inner(copy));
+        }
+    })
+}
+
 impl Device {
     /// Refuses handle types whose extension is not enabled.
     pub(crate) fn check_handle_types(&self, types: HandleTypes) -> Result<()> {
@@ -126,6 +153,10 @@ impl Device {
 
     /// Only `Heaps` calls this, after checking the limits.
     pub(crate) fn allocate_memory(&self, request: &MemoryRequest) -> Result<vk::DeviceMemory> {
+        require!(
+            !request.export.contains(HandleTypes::HOST_ALLOCATION_EXT),
+            "host memory can be imported, but not exported"
+        );
         let chain = request.chain;
         let mut info = vk::MemoryAllocateInfo::default()
             .allocation_size(request.size)
@@ -177,18 +208,12 @@ impl Device {
         match request.import {
             #[cfg(unix)]
             Some(Import::Fd(fd)) => {
-                let copy = fd.try_clone_to_owned().map_err(|cause| {
-                    crate::error::invalid!(
-                        "cannot import file descriptor {}: {cause}",
-                        fd.as_raw_fd()
-                    )
-                })?;
-                let mut link = vk::ImportMemoryFdInfoKHR::default()
-                    .handle_type(handle_type)
-                    .fd(copy.as_raw_fd());
-                prepend!(info, link);
-                // On success the descriptor is the driver's.
-                return allocate(&info).inspect(|_| std::mem::forget(copy));
+                return lend(fd, request.size, |copy| {
+                    let mut link =
+                        vk::ImportMemoryFdInfoKHR::default().handle_type(handle_type).fd(copy);
+                    prepend!(info, link);
+                    allocate(&info)
+                });
             }
             Some(Import::Win32Handle(handle)) => {
                 win32.handle = handle;

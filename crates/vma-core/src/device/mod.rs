@@ -8,6 +8,7 @@ mod chain;
 mod checks;
 mod commands;
 mod entry_points;
+mod formats;
 mod memory;
 mod open;
 mod properties;
@@ -102,6 +103,7 @@ struct Inner {
     device: ash::Device,
     calls: EntryPoints,
     properties: DeviceProperties,
+    queue_family_count: u32,
     /// Vulkan wants submissions to a queue made one at a time.
     queue_lock: Mutex<()>,
     /// Present when this crate created the device.
@@ -161,12 +163,24 @@ impl Device {
         let (instance, device, calls) =
             unsafe { entry_points::load(get_instance_proc_addr, &mut handles) }?;
         let properties = DeviceProperties::query(&instance, &calls, &handles);
+        // SAFETY: the physical device belongs to the instance.
+        let families = unsafe {
+            instance.get_physical_device_queue_family_properties(handles.physical_device)
+        };
+        let queue_family_count = families.len() as u32;
+        if let Some((_, family)) = handles.queue {
+            require!(
+                family < queue_family_count,
+                "there is no queue family {family}: the device has {queue_family_count}"
+            );
+        }
         let queue_lock = Mutex::new(());
         let inner = Inner {
             instance,
             device,
             calls,
             properties,
+            queue_family_count,
             queue_lock,
             validation,
             handles,
@@ -190,7 +204,8 @@ impl Device {
         &self.0.device
     }
 
-    /// The queue used for transfers, and its family.
+    /// The queue used for transfers, and its family. Do not use it while another thread is in a
+    /// staged transfer or in [`defragment`](crate::Allocator::defragment).
     pub fn queue(&self) -> Option<(vk::Queue, u32)> {
         self.0.handles.queue
     }
@@ -227,9 +242,14 @@ impl Device {
         self.0.handles.allocation_callbacks.as_ref()
     }
 
+    /// Whether this crate created the device, and so knows all that is enabled on it.
+    fn is_own(&self) -> bool {
+        self.0.validation.is_some()
+    }
+
     /// Lets pending work finish on a device of our own, before its memory is taken away unasked.
     pub(crate) fn settle(&self) {
-        if self.0.validation.is_some() {
+        if self.is_own() {
             let _queue = self.0.queue_lock.lock();
             // SAFETY: the device is alive, and its one queue is locked. A lost device is idle.
             let _ = unsafe { self.raw().device_wait_idle() };

@@ -221,13 +221,14 @@ impl Owned {
             .filter_map(|(name, since)| offered(name, since).then_some(name)),
         );
         let mut info = vk::DeviceCreateInfo::default();
-        // Enables an extension together with its one feature, where the device has both.
+        // Enables an extension's one feature, where the device has it. From the version that made
+        // it core, a driver need not list the extension.
         macro_rules! enable {
-            ($name:ident, $since:literal, $features:ident, $feature:ident) => {
+            ($name:ident, $since:literal, $core:expr, $features:ident, $feature:ident) => {
                 let mut features = vk::$features::default();
-                if offered(vk::$name, $since) {
+                if offered(vk::$name, $since) || $core.is_some_and(|core: u32| minor >= core) {
                     let mut all = vk::PhysicalDeviceFeatures2::default().push_next(&mut features);
-                    // SAFETY: the device has Vulkan 1.1 and this structure's extension.
+                    // SAFETY: the device has Vulkan 1.1 and knows this structure.
                     unsafe { instance.get_physical_device_features2(physical, &mut all) };
                 }
                 let mut wanted = vk::$features::default().$feature(true);
@@ -240,20 +241,35 @@ impl Owned {
         enable!(
             KHR_BUFFER_DEVICE_ADDRESS_NAME,
             1,
+            Some(2),
             PhysicalDeviceBufferDeviceAddressFeatures,
             buffer_device_address
         );
         enable!(
             EXT_MEMORY_PRIORITY_NAME,
             1,
+            None,
             PhysicalDeviceMemoryPriorityFeaturesEXT,
             memory_priority
         );
-        enable!(KHR_MAINTENANCE4_NAME, 1, PhysicalDeviceMaintenance4Features, maintenance4);
-        enable!(KHR_MAINTENANCE5_NAME, 3, PhysicalDeviceMaintenance5FeaturesKHR, maintenance5);
+        enable!(
+            KHR_MAINTENANCE4_NAME,
+            1,
+            Some(3),
+            PhysicalDeviceMaintenance4Features,
+            maintenance4
+        );
+        enable!(
+            KHR_MAINTENANCE5_NAME,
+            3,
+            Some(4),
+            PhysicalDeviceMaintenance5FeaturesKHR,
+            maintenance5
+        );
         enable!(
             AMD_DEVICE_COHERENT_MEMORY_NAME,
             1,
+            None,
             PhysicalDeviceCoherentMemoryFeaturesAMD,
             device_coherent_memory
         );
@@ -263,7 +279,8 @@ impl Owned {
         let queues = [vk::DeviceQueueCreateInfo::default()
             .queue_family_index(family)
             .queue_priorities(&[1.0])];
-        let pointers: Vec<_> = names.iter().map(|name| name.as_ptr()).collect();
+        let listed = names.iter().filter(|name| lists(&available, name));
+        let pointers: Vec<_> = listed.map(|name| name.as_ptr()).collect();
         let info = info
             .queue_create_infos(&queues)
             .enabled_extension_names(&pointers)

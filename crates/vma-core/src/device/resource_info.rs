@@ -4,7 +4,6 @@ use ash::vk::{self, StructureType};
 
 use super::Chain;
 use super::chain::prepend;
-use crate::error::{Result, require};
 use crate::setters::setters;
 
 /// What [`create_buffer`](crate::Allocator::create_buffer) makes.
@@ -73,15 +72,6 @@ fn families_used(mode: vk::SharingMode, count: u32) -> u32 {
 
 fn sharing_mode(families: &[u32]) -> vk::SharingMode {
     if families.is_empty() { vk::SharingMode::EXCLUSIVE } else { vk::SharingMode::CONCURRENT }
-}
-
-pub(super) fn check_families(families: &[u32]) -> Result<()> {
-    let repeats = (1..families.len()).any(|index| families[..index].contains(&families[index]));
-    require!(
-        families.len() != 1 && !repeats,
-        "concurrent sharing needs two or more different queue families, not {families:?}"
-    );
-    Ok(())
 }
 
 impl BufferInfo {
@@ -250,22 +240,5 @@ impl ImageInfo {
             prepend!(info, external);
         }
         call(&info)
-    }
-
-    /// Whether the format is one of the Y'CbCr ones, whose planes are copied one by one.
-    pub(crate) fn is_ycbcr(&self) -> bool {
-        matches!(self.format.as_raw(), 1_000_156_000..=1_000_156_033 | 1_000_330_000..=1_000_330_003)
-    }
-
-    pub(super) fn aspects(&self) -> vk::ImageAspectFlags {
-        use vk::{Format, ImageAspectFlags as Aspect};
-        match self.format {
-            Format::D16_UNORM | Format::X8_D24_UNORM_PACK32 | Format::D32_SFLOAT => Aspect::DEPTH,
-            Format::S8_UINT => Aspect::STENCIL,
-            Format::D16_UNORM_S8_UINT | Format::D24_UNORM_S8_UINT | Format::D32_SFLOAT_S8_UINT => {
-                Aspect::DEPTH | Aspect::STENCIL
-            }
-            _ => Aspect::COLOR,
-        }
     }
 }
