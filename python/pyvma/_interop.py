@@ -32,7 +32,7 @@ def _ffi() -> Any:
 
 def _as_cdata(value: Any) -> Any:
     """The cffi object in `value`, or None. `vulkan` wraps some in a proxy."""
-    if "_cffi_backend" not in sys.modules:
+    if sys.modules.get("_cffi_backend") is None:
         return None
     if type(value).__name__ == "StrWrap":
         value = value.obj

@@ -32,5 +32,9 @@ def profile_json(profile: Any, presets: Sequence[str]) -> str:
     except TextError as error:
         raise ValueError(f"invalid device profile: {error}") from None
     if decoded.note:
-        warnings.warn(f"{os.fspath(profile)!r}: {decoded.note}", UnicodeWarning, stacklevel=2)
+        message = (
+            f"{os.fspath(profile)!r} is not UTF-8, so it was read as Windows-1252; "
+            "if the device's name looks wrong, save the file as UTF-8"
+        )
+        warnings.warn(message, UnicodeWarning, stacklevel=2)
     return decoded.text

@@ -1,6 +1,6 @@
 //! Reading, writing and flushing, for allocations and buffers alike.
 
-use pyo3::exceptions::{PyTypeError, PyValueError};
+use pyo3::exceptions::{PyMemoryError, PyTypeError, PyValueError};
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyTuple};
 use vma_core::Contents;
@@ -8,7 +8,8 @@ use vma_core::ash::vk;
 
 use crate::allocation::Allocation;
 use crate::allocator::Allocator;
-use crate::convert::{Bytes, Extent, Int, U64, call_python};
+use crate::convert::{Bytes, Extent, Int, U64};
+use crate::interpreter::{call_python, items};
 use crate::resources::Buffer;
 
 /// Some bytes of device memory.
@@ -25,9 +26,14 @@ impl<'py> Access<'_, 'py> {
         let (py, total, contents) = (self.allocator.py(), self.size, self.contents);
         let size = size.0.unwrap_or(total.saturating_sub(offset));
         // Checked here too, before a bytes object of that size is made.
-        if offset > total || size > total - offset || isize::try_from(size).is_err() {
+        if offset > total || size > total - offset {
             return Err(PyValueError::new_err(format!(
                 "{size} bytes at offset {offset} reach beyond the {total} that there are"
+            )));
+        }
+        if size > isize::MAX as u64 / 2 {
+            return Err(PyMemoryError::new_err(format!(
+                "{size} bytes do not fit in a bytes object; read less"
             )));
         }
         PyBytes::new_with(py, size as usize, |target| {
@@ -89,7 +95,9 @@ pub fn synchronise_all(
     call: Synchronise,
     ranges: &Bound<'_, PyAny>,
 ) -> PyResult<()> {
-    let ranges =
-        ranges.try_iter()?.map(|entry| range(allocator, &entry?)).collect::<PyResult<Vec<_>>>()?;
+    let ranges = items(ranges)?
+        .iter()
+        .map(|entry| range(allocator, &entry))
+        .collect::<PyResult<Vec<_>>>()?;
     allocator.get().call(allocator.py(), |core| call(core, &ranges))
 }

@@ -48,7 +48,7 @@ impl Allocation {
     }
 
     pub fn info(&self) -> PyResult<AllocationInfo> {
-        let info = self.allocator.get().core()?.allocation_info(self.id);
+        let info = self.allocator.get().look(|core| Ok(core.allocation_info(self.id)))?;
         info.map_err(|_| StateError::new_err("this allocation has been freed"))
     }
 

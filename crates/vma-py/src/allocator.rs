@@ -11,10 +11,11 @@ use vma_core::{AllocationOptions, AllocatorOptions, Import, PoolOptions, Require
 
 use crate::access::synchronise_all;
 use crate::allocation::Allocation;
-use crate::convert::{self, Bytes, Extent, Handle, Int, U32, U64, call_python, plain};
+use crate::convert::{self, Bytes, Extent, Handle, Int, Real, U32, U64, plain};
 use crate::defragmentation::{self, Choices, RecordedDefragmentation};
 use crate::device::Device;
 use crate::errors::{on_exit, uncopyable};
+use crate::interpreter::call_python;
 use crate::options::{Description, Options};
 use crate::pool::Pool;
 use crate::resources::{Buffer, Image, Resource};
@@ -30,6 +31,7 @@ use crate::values;
 /// For debugging, `debug_margin` leaves bytes free after each allocation, `detect_corruption` guards
 /// them with a pattern, and `debug_fill` overwrites memory when it is allocated and freed.
 /// `on_allocate` and `on_free` get (memory_type, memory, size) for each VkDeviceMemory, afterwards.
+/// They may use the allocator. What they raise goes to `sys.unraisablehook`.
 #[pyclass(frozen, weakref, module = "pyvma")]
 pub struct Allocator(Shared);
 
@@ -148,10 +150,15 @@ impl Allocator {
 
     #[setter]
     fn set_frame_index(&self, frame: U64) -> PyResult<()> {
-        self.core().map(|core| core.set_frame_index(frame.0))
+        self.look(|core| {
+            core.set_frame_index(frame.0);
+            Ok(())
+        })
     }
 
-    /// Allocate memory with nothing bound to it. `kind` says what will be.
+    /// Allocate memory with nothing bound to it. `kind` says what will be: by default UNKNOWN.
+    ///
+    /// The other keywords are `AllocationOptions`.
     #[pyo3(signature = (size, alignment = Int(1), *, kind = Int(1), **options), text_signature = "($self, size, alignment=1, *, kind=..., **options)")]
     fn allocate(
         this: &Bound<'_, Self>,
@@ -235,7 +242,8 @@ impl Allocator {
 
     /// Create a buffer, allocate its memory and bind the two: all of that or nothing.
     ///
-    /// Give a size and a usage, or a VkBufferCreateInfo from cffi or ctypes.
+    /// Give a size and a usage, and perhaps `create_flags` and `queue_families`; or else a
+    /// VkBufferCreateInfo from cffi or ctypes. The other keywords are `AllocationOptions`.
     #[pyo3(signature = (size, usage = None, **options))]
     fn create_buffer(
         this: &Bound<'_, Self>,
@@ -260,7 +268,9 @@ impl Allocator {
 
     /// Create an image, allocate its memory and bind the two: all of that or nothing.
     ///
-    /// Give an extent, a VkFormat and a usage, or a VkImageCreateInfo from cffi or ctypes.
+    /// Give an extent, a VkFormat and a usage, and perhaps `image_type`, `mip_levels`,
+    /// `array_layers`, `samples`, `tiling`, `initial_layout`, `create_flags` and `queue_families`; or
+    /// else a VkImageCreateInfo from cffi or ctypes. The other keywords are `AllocationOptions`.
     #[pyo3(signature = (extent, format = None, usage = None, **options))]
     fn create_image(
         this: &Bound<'_, Self>,
@@ -312,7 +322,7 @@ impl Allocator {
     ///
     /// `algorithm` is "tlsf", "linear" or "buddy". Without a `block_size`, blocks are sized as in the
     /// default pools. A ring buffer or a double stack needs `max_blocks=1`.
-    #[pyo3(signature = (memory_type, *, algorithm = "tlsf", block_size = None, min_blocks = Int(0), max_blocks = None, name = None, min_alignment = Int(1), priority = 0.5, ignore_granularity = false, frames_in_use = None, export = Int(0), next = None))]
+    #[pyo3(signature = (memory_type, *, algorithm = "tlsf", block_size = None, min_blocks = Int(0), max_blocks = None, name = None, min_alignment = Int(1), priority = Real(0.5), ignore_granularity = false, frames_in_use = None, export = Int(0), next = None))]
     #[pyo3(
         text_signature = "($self, memory_type, *, algorithm='tlsf', block_size=None, min_blocks=0, max_blocks=None, name=None, min_alignment=1, priority=0.5, ignore_granularity=False, frames_in_use=None, export=0, next=None)"
     )]
@@ -325,7 +335,7 @@ impl Allocator {
         max_blocks: Option<Int<usize>>,
         name: Option<String>,
         min_alignment: U64,
-        priority: f32,
+        priority: Real,
         ignore_granularity: bool,
         frames_in_use: Option<U64>,
         export: U32,
@@ -335,7 +345,7 @@ impl Allocator {
             .algorithm(convert::algorithm(algorithm)?)
             .min_blocks(min_blocks.0)
             .min_alignment(min_alignment.0)
-            .priority(priority)
+            .priority(priority.0 as f32)
             .ignore_granularity(ignore_granularity)
             .export(vk::ExternalMemoryHandleTypeFlags::from_raw(export.0));
         (options.block_size, options.max_blocks) = (plain(block_size), plain(max_blocks));
@@ -386,6 +396,11 @@ impl Allocator {
     ///
     /// With neither `allocations` nor `pools`, only pyvma's own buffers and images move. Afterwards,
     /// renew the views, descriptors and device addresses of what has moved.
+    ///
+    /// `algorithm` is "fast", "balanced", "full" or "extensive". `max_bytes` and `max_allocations`
+    /// limit the moves; `max_host_bytes`, `max_host_allocations`, `max_device_bytes` and
+    /// `max_device_allocations` limit them by who copies. `prefer_device_copies` uses the queue
+    /// even for host-visible memory.
     #[pyo3(signature = (allocations = None, pools = None, **choices))]
     fn defragment<'py>(
         this: &Bound<'py, Self>,
@@ -433,7 +448,7 @@ impl Allocator {
         algorithm: &str,
         max_bytes_per_pass: Extent,
         max_allocations_per_pass: Extent,
-        time_budget: Option<f64>,
+        time_budget: Option<Real>,
         should_stop: Option<Bound<'_, PyAny>>,
     ) -> PyResult<Bound<'py, PyAny>> {
         let options = convert::pass_options(
@@ -513,13 +528,13 @@ impl Allocator {
     }
 
     fn __repr__(&self) -> String {
-        let state = self.try_core().map_or("closed".into(), |core| {
-            let total = core.statistics().total;
-            format!(
-                "{} allocations, {} of {} bytes used",
-                total.allocation_count, total.allocation_bytes, total.block_bytes
-            )
-        });
+        let state =
+            self.look(|core| Ok(core.statistics().total)).map_or("closed".into(), |total| {
+                format!(
+                    "{} allocations, {} of {} bytes used",
+                    total.allocation_count, total.allocation_bytes, total.block_bytes
+                )
+            });
         format!("<pyvma.Allocator on {:?}: {state}>", self.0.device.get().name())
     }
 

@@ -10,15 +10,7 @@ use pyo3::{Borrowed, ffi};
 use vma_core::ash::vk;
 use vma_core::{Algorithm, AllocationFlags, DefragmentationAlgorithm, PassOptions, ResourceKind};
 
-/// Calls a function of one of the package's Python modules.
-pub fn call_python<'py>(
-    py: Python<'py>,
-    module: &str,
-    function: &str,
-    arguments: impl pyo3::call::PyCallArgs<'py>,
-) -> PyResult<Bound<'py, PyAny>> {
-    py.import(module)?.getattr(function)?.call1(arguments)
-}
+use crate::interpreter::call_python;
 
 /// An integer whose being out of range is a `ValueError`, not an `OverflowError`.
 #[derive(Clone, Copy, Default)]
@@ -33,6 +25,9 @@ macro_rules! integers {
             type Error = PyErr;
 
             fn extract(object: Borrowed<'_, '_, PyAny>) -> PyResult<Self> {
+                if !object.is_instance_of::<PyInt>() {
+                    return call_python(object.py(), "operator", "index", (object,))?.extract();
+                }
                 object.extract().map(Self).map_err(|error: PyErr| {
                     if !error.is_instance_of::<PyOverflowError>(object.py()) {
                         return error;
@@ -47,6 +42,23 @@ macro_rules! integers {
 }
 
 integers!(i32, u32, u64, usize);
+
+/// As `Int`, for a number of seconds or a priority.
+#[derive(Clone, Copy)]
+pub struct Real(pub f64);
+
+impl FromPyObject<'_, '_> for Real {
+    type Error = PyErr;
+
+    fn extract(object: Borrowed<'_, '_, PyAny>) -> PyResult<Self> {
+        object.extract().map(Self).map_err(|error: PyErr| {
+            match error.is_instance_of::<PyOverflowError>(object.py()) {
+                true => PyValueError::new_err("the number is too large"),
+                false => error,
+            }
+        })
+    }
+}
 
 pub fn plain<T>(value: Option<Int<T>>) -> Option<T> {
     value.map(|value| value.0)
@@ -144,13 +156,16 @@ pub fn pass_options(
     algorithm: &str,
     bytes: Extent,
     allocations: Extent,
-    seconds: Option<f64>,
+    seconds: Option<Real>,
 ) -> PyResult<PassOptions> {
     let mut options = PassOptions::default().algorithm(defragmentation_algorithm(algorithm)?);
     (options.max_bytes_per_pass, options.max_allocations_per_pass) = (bytes.0, allocations.0);
-    options.time_budget = seconds.map(Duration::try_from_secs_f64).transpose().map_err(|_| {
-        PyValueError::new_err("time_budget must be a finite number of seconds, not negative")
-    })?;
+    options.time_budget = seconds
+        .map(|seconds| Duration::try_from_secs_f64(seconds.0))
+        .transpose()
+        .map_err(|_| {
+            PyValueError::new_err("time_budget must be a finite number of seconds, not negative")
+        })?;
     Ok(options)
 }
 

@@ -3,6 +3,7 @@
 use parking_lot::Mutex;
 use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
+use pyo3::types::PyTuple;
 use pyo3::{PyTraverseError, PyVisit};
 use vma_core::ash::vk::Handle as _;
 use vma_core::{
@@ -14,6 +15,7 @@ use crate::allocation::Allocation;
 use crate::allocator::Allocator;
 use crate::convert::{Extent, defragmentation_algorithm};
 use crate::errors::{StateError, exception, uncopyable};
+use crate::interpreter::{call, items};
 use crate::options::{Keywords, each_keyword};
 use crate::pool::Pool;
 use crate::resources::{Buffer, Image};
@@ -45,10 +47,10 @@ fn allocation_id(
 }
 
 fn list<T>(
-    items: Option<&Bound<'_, PyAny>>,
+    iterable: Option<&Bound<'_, PyAny>>,
     convert: impl Fn(&Bound<'_, PyAny>) -> PyResult<T>,
 ) -> PyResult<Option<Vec<T>>> {
-    items.map(|items| items.try_iter()?.map(|item| convert(&item?)).collect()).transpose()
+    iterable.map(|all| items(all)?.iter().map(|item| convert(&item)).collect()).transpose()
 }
 
 impl Choices {
@@ -225,7 +227,9 @@ impl Passes {
         let mut raised = None;
         let stop = || {
             let Some(function) = &self.should_stop else { return false };
-            let answer = Python::attach(|py| function.call0(py)?.is_truthy(py));
+            let ask = |py: Python<'_>| call(function.bind(py), &PyTuple::empty(py))?.is_truthy();
+            // During shutdown there is no one to ask.
+            let answer = Python::try_attach(ask).unwrap_or(Ok(true));
             raised.is_some() || answer.map_err(|error| raised = Some(error)).unwrap_or(true)
         };
         let moves = self.with(py, |run| run.begin_pass_until(stop))?;

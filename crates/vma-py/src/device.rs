@@ -9,8 +9,9 @@ use pyo3::types::{PyString, PyTuple};
 use vma_core::ash::vk::{self, Handle as _};
 use vma_core::{DeviceHandles, DeviceProperties, OpenOptions, ValidationLog};
 
-use crate::convert::{Handle, U32, call_python};
+use crate::convert::{Handle, U32};
 use crate::errors::{StateError, exception, on_exit, simulator_exception, uncopyable};
+use crate::interpreter::call_python;
 use crate::simulator::Simulator;
 use crate::values::{enum_member, tuple, value};
 
@@ -20,6 +21,8 @@ pub struct Device {
     /// `None` once closed. The count is of open allocators.
     state: Mutex<(Option<vma_core::Device>, usize)>,
     pub is_borrowed: bool,
+    /// The process that made it.
+    process: u32,
     properties: DeviceProperties,
     log: ValidationLog,
     simulator: Option<Py<Simulator>>,
@@ -32,7 +35,20 @@ fn closed() -> PyErr {
 impl Device {
     fn new(core: vma_core::Device, is_borrowed: bool, simulator: Option<Py<Simulator>>) -> Self {
         let (properties, log) = (core.properties().clone(), core.validation_log());
-        Self { state: Mutex::new((Some(core), 0)), is_borrowed, properties, log, simulator }
+        Self {
+            state: Mutex::new((Some(core), 0)),
+            is_borrowed,
+            process: std::process::id(),
+            properties,
+            log,
+            simulator,
+        }
+    }
+
+    /// Whether a real device has come through `fork`. The driver's threads did not, and its memory
+    /// is still the parent's, so finalizers leave it alone.
+    pub fn is_inherited(&self) -> bool {
+        self.simulator.is_none() && self.process != std::process::id()
     }
 
     fn core(&self) -> PyResult<vma_core::Device> {
@@ -49,6 +65,14 @@ impl Device {
 
     pub fn release(&self) {
         self.state.lock().1 -= 1;
+    }
+}
+
+impl Drop for Device {
+    fn drop(&mut self) {
+        if self.is_inherited() {
+            std::mem::forget(self.state.get_mut().0.take());
+        }
     }
 }
 
@@ -175,7 +199,8 @@ impl Device {
         Ok(self.core()?.raw().handle().as_raw())
     }
 
-    /// The VkQueue used for transfers, if there is one.
+    /// The VkQueue used for transfers, if there is one. Do not use it while another thread is in
+    /// `read`, `write` or `defragment`.
     #[getter]
     fn queue(&self) -> PyResult<Option<u64>> {
         Ok(self.core()?.queue().map(|(queue, _)| queue.as_raw()))

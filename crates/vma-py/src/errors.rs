@@ -13,6 +13,16 @@ pyo3::import_exception!(pyvma._errors, StateError);
 pyo3::import_exception!(pyvma._errors, CorruptionError);
 pyo3::import_exception!(pyvma._errors, VulkanError);
 
+/// PyO3 imports each of these at its first use, and panics if by then it cannot.
+pub fn preload(py: Python<'_>) {
+    py.get_type::<VmaError>();
+    py.get_type::<OutOfDeviceMemoryError>();
+    py.get_type::<NoMemoryTypeError>();
+    py.get_type::<StateError>();
+    py.get_type::<CorruptionError>();
+    py.get_type::<VulkanError>();
+}
+
 pub fn exception(error: Error) -> PyErr {
     match error {
         Error::OutOfDeviceMemory(message) => OutOfDeviceMemoryError::new_err(message),

@@ -2,6 +2,7 @@
 //!
 //! The locks in this crate guard Python references. They are held only for a lookup or a swap:
 //! never while Python code runs, an object is dropped, or the GIL is taken or given up.
+//! Python code is run through `interpreter`, which says why.
 
 mod access;
 mod allocation;
@@ -10,6 +11,7 @@ mod convert;
 mod defragmentation;
 mod device;
 mod errors;
+mod interpreter;
 mod mapping;
 mod options;
 mod pool;
@@ -34,6 +36,11 @@ mod _native {
         simulator::Simulator,
         virtual_block::{VirtualAllocation, VirtualBlock, VirtualPasses},
     };
+
+    #[pymodule_init]
+    fn init(module: &pyo3::Bound<'_, pyo3::types::PyModule>) -> pyo3::PyResult<()> {
+        super::interpreter::preload(module.py())
+    }
 
     #[pymodule_export]
     const VERSION: &str = env!("CARGO_PKG_VERSION");

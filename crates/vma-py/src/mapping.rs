@@ -99,6 +99,10 @@ impl Mapping {
         visit.call(&self.allocator)
     }
 
+    fn __repr__(&self, py: Python<'_>) -> &'static str {
+        if self.view.get(py).is_some() { "<pyvma.Mapping open>" } else { "<pyvma.Mapping ended>" }
+    }
+
     fn __reduce__(&self) -> PyResult<()> {
         uncopyable("Mapping")
     }

@@ -8,7 +8,7 @@ use vma_core::ash::vk;
 use vma_core::{AllocationOptions, BufferInfo, ImageInfo, Import, MemoryUsage};
 
 use crate::allocator::Allocator;
-use crate::convert::{self, Handle, Int, U32, U64};
+use crate::convert::{self, Handle, Int, Real, U32, U64};
 use crate::pool::Pool;
 
 pub type Keywords<'a, 'py> = Option<&'a Bound<'py, PyDict>>;
@@ -94,7 +94,9 @@ impl Options {
                     given.map(|pool| pool.cast::<Pool>()?.get().id_in(allocator)).transpose()?
             }
             "min_alignment" => core.min_alignment = value.extract::<U64>()?.0,
-            "priority" => core.priority = value.extract()?,
+            "priority" => {
+                core.priority = value.extract::<Option<Real>>()?.map(|real| real.0 as f32)
+            }
             "name" => self.name = value.extract()?,
             "user_data" => self.user_data = given.map(|value| value.clone().unbind()),
             "export" => core.export = vk::ExternalMemoryHandleTypeFlags::from_raw(bits(value)?),

@@ -26,8 +26,7 @@ impl Pool {
     fn options(&self) -> PyResult<PoolOptions> {
         self.allocator
             .get()
-            .core()?
-            .pool_options(self.id)
+            .look(|core| Ok(core.pool_options(self.id)))?
             .map_err(|_| StateError::new_err("the pool is closed"))
     }
 }

@@ -7,6 +7,8 @@ use parking_lot::Mutex;
 use pyo3::prelude::*;
 use pyo3::{PyTraverseError, PyVisit};
 
+use crate::interpreter::release;
+
 /// The one Python object for each live id. It keeps the object, and its `user_data`, alive.
 pub struct Registry<K, T>(Mutex<HashMap<K, Py<T>>>);
 
@@ -54,7 +56,10 @@ impl Attribute {
 
     pub fn set(&self, value: Option<Py<PyAny>>) {
         let old = std::mem::replace(&mut *self.0.lock(), value);
-        drop(old);
+        if let Some(old) = old {
+            // Whoever has an attribute at hand holds the GIL.
+            Python::attach(|py| release(py, old));
+        }
     }
 
     pub fn traverse(&self, visit: &PyVisit<'_>) -> Result<(), PyTraverseError> {

@@ -9,8 +9,9 @@ use vma_core::{Error, ResourceId};
 use crate::access::Access;
 use crate::allocation::Allocation;
 use crate::allocator::Allocator;
-use crate::convert::{Extent, Int, U64, call_python};
+use crate::convert::{Extent, Int, U64};
 use crate::errors::{StateError, on_exit, uncopyable};
+use crate::interpreter::call_python;
 use crate::mapping::Mapping;
 
 /// What buffers and images have in common.
@@ -51,7 +52,7 @@ impl Resource {
     }
 
     fn state(&self) -> PyResult<State> {
-        let state = state_of(&self.allocator().get().core()?, self.id);
+        let state = self.allocator().get().look(|core| Ok(state_of(core, self.id)))?;
         state.map_err(|_| StateError::new_err("this buffer or image has been destroyed"))
     }
 

@@ -1,18 +1,20 @@
 //! What an allocator's Python objects share: the way into the core, and who is who.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
+use pyo3::exceptions::PyKeyboardInterrupt;
 use pyo3::prelude::*;
 use pyo3::{PyTraverseError, PyVisit};
 use vma_core::ash::vk::Handle as _;
 use vma_core::{AllocationId, AllocationInfo, AllocatorOptions, Error, Event, PoolId};
 
 use crate::allocation::Allocation;
-use crate::convert::{Bytes, call_python};
+use crate::convert::Bytes;
 use crate::device::Device;
 use crate::errors::{StateError, exception, warn_of_leak};
+use crate::interpreter::call_python;
 use crate::pool::Pool;
 use crate::registry::{Attribute, Registry};
 
@@ -26,11 +28,13 @@ pub struct Shared {
     pub allocations: Registry<AllocationId, Allocation>,
     pub pools: Registry<PoolId, Pool>,
     /// The core reports under its locks, where no Python code may run, so events wait here.
-    events: Arc<Mutex<Vec<Event>>>,
+    events: Arc<Mutex<VecDeque<Event>>>,
     pub on_allocate: Attribute,
     pub on_free: Attribute,
     /// What finalizers have left for the next call to drop: see `dispose`.
     orphans: Mutex<Vec<Box<dyn Send>>>,
+    /// Held without the GIL, so that no call meets a pin that another thread is about to drop.
+    dropping_orphans: Mutex<()>,
     /// Host memory that allocations have adopted.
     pub imports: Mutex<HashMap<AllocationId, Bytes>>,
 }
@@ -51,9 +55,9 @@ fn leak_report(what: &str, leaks: &[AllocationInfo]) -> String {
 
 impl Shared {
     pub fn new(device: Py<Device>, options: AllocatorOptions) -> PyResult<Self> {
-        let events = Arc::<Mutex<Vec<Event>>>::default();
+        let events = Arc::<Mutex<VecDeque<Event>>>::default();
         let queue = events.clone();
-        let options = options.observer(Arc::new(move |event| queue.lock().push(event)));
+        let options = options.observer(Arc::new(move |event| queue.lock().push_back(event)));
         let core = vma_core::Allocator::new(&device.get().acquire()?, options);
         let core = core.map_err(exception).inspect_err(|_| device.get().release())?;
         Ok(Self {
@@ -65,6 +69,7 @@ impl Shared {
             on_allocate: Attribute::default(),
             on_free: Attribute::default(),
             orphans: Mutex::default(),
+            dropping_orphans: Mutex::default(),
             imports: Mutex::default(),
         })
     }
@@ -77,12 +82,18 @@ impl Shared {
         self.try_core().ok_or_else(|| StateError::new_err("the allocator is closed"))
     }
 
-    /// A quick look, which neither calls the driver nor gives up the GIL.
-    pub fn look<R>(
+    /// A quick look, which causes no event and keeps the GIL where it can. On a borrowed device it
+    /// cannot: a pool's lock may be held by a driver call that is in the caller's debug callback.
+    pub fn look<R: Send>(
         &self,
-        look: impl FnOnce(&vma_core::Allocator) -> Result<R, Error>,
+        look: impl FnOnce(&vma_core::Allocator) -> Result<R, Error> + Send,
     ) -> PyResult<R> {
-        look(&self.core()?).map_err(exception)
+        let core = self.core()?;
+        let outcome = match self.device.get().is_borrowed {
+            true => Python::attach(|py| py.detach(|| look(&core))),
+            false => look(&core),
+        };
+        outcome.map_err(exception)
     }
 
     /// A call that may be slow. It runs without the GIL.
@@ -97,9 +108,12 @@ impl Shared {
 
     /// Runs without the GIL, after what finalizers have left and before the events are delivered.
     pub fn run<R: Send>(&self, py: Python<'_>, work: impl FnOnce() -> R + Send) -> R {
-        let orphans = std::mem::take(&mut *self.orphans.lock());
         let outcome = py.detach(|| {
-            drop(orphans);
+            if self.device.get().is_borrowed {
+                let _turn = self.dropping_orphans.lock();
+                let orphans = std::mem::take(&mut *self.orphans.lock());
+                drop(orphans);
+            }
             work()
         });
         self.deliver(py);
@@ -109,15 +123,19 @@ impl Shared {
     /// Drops a part of the core for a finalizer. That may call the driver, and a borrowed device
     /// may be gone by now, so there it waits until the caller next shows that the device is alive.
     pub fn dispose(&self, part: impl Send + 'static) {
-        if self.device.get().is_borrowed && self.core.lock().is_some() {
+        let device = self.device.get();
+        if device.is_inherited() {
+            std::mem::forget(part);
+        } else if device.is_borrowed && self.core.lock().is_some() {
             self.orphans.lock().push(Box::new(part));
         }
     }
 
     /// The call that caused an event has succeeded, so a callback's exception cannot be its own.
     fn deliver(&self, py: Python<'_>) {
-        let events = std::mem::take(&mut *self.events.lock());
-        for event in events {
+        let mut interrupted = false;
+        // One by one, so that those which a callback causes come after those already waiting.
+        for event in std::iter::from_fn(|| self.events.lock().pop_front()) {
             let tell = |function, callback: &Attribute, fields| {
                 call_python(py, "pyvma._events", function, (callback.get(py), fields))
             };
@@ -133,9 +151,15 @@ impl Shared {
                 }
                 _ => continue,
             };
-            if let Err(error) = outcome {
-                error.write_unraisable(py, None);
+            match outcome {
+                Err(error) if error.is_instance_of::<PyKeyboardInterrupt>(py) => interrupted = true,
+                Err(error) => error.write_unraisable(py, None),
+                Ok(_) => {}
             }
+        }
+        if interrupted {
+            // SAFETY: this has no preconditions. Python raises Ctrl-C anew once the call returns.
+            unsafe { pyo3::ffi::PyErr_SetInterrupt() };
         }
     }
 
@@ -149,7 +173,7 @@ impl Shared {
     }
 
     pub fn is_alive(&self, id: AllocationId) -> bool {
-        self.try_core().is_some_and(|core| core.allocation_info(id).is_ok())
+        self.look(|core| Ok(core.allocation_info(id).is_ok())).unwrap_or(false)
     }
 
     /// Forgets an allocation after an attempt to free it. Corruption is reported once it is freed.
@@ -208,7 +232,10 @@ impl Shared {
     pub fn clear(&self) {
         self.on_allocate.set(None);
         self.on_free.set(None);
-        drop((self.allocations.take_all(), self.pools.take_all()));
+        // While all are held, or a list linked through `user_data` would be dropped by recursion.
+        let allocations = self.allocations.take_all();
+        allocations.values().for_each(|allocation| allocation.get().clear());
+        drop(self.pools.take_all());
     }
 }
 
@@ -216,6 +243,9 @@ impl Drop for Shared {
     fn drop(&mut self) {
         let Some(core) = self.core.get_mut().take() else { return };
         let device = self.device.get();
+        if device.is_inherited() {
+            return std::mem::forget((core, std::mem::take(self.orphans.get_mut())));
+        }
         device.release();
         let total = core.statistics().total;
         if device.is_borrowed && total.block_count > 0 {

@@ -4,8 +4,9 @@ use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyDict};
 use vma_core::ash::vk;
 
-use crate::convert::{Bytes, Handle, Int, U32, U64, call_python, plain};
+use crate::convert::{Bytes, Handle, Int, U32, U64, plain};
 use crate::errors::{simulator_exception, uncopyable};
+use crate::interpreter::call_python;
 
 /// The driver behind a simulated device: what it has seen, and the failures to come.
 #[pyclass(frozen, module = "pyvma")]

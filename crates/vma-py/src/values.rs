@@ -4,12 +4,12 @@ use pyo3::prelude::*;
 use pyo3::types::PyTuple;
 use vma_core::{AllocatorStatistics, Budget, DefragmentationResult, SkipReason, Statistics};
 
-use crate::convert::call_python;
+use crate::interpreter::call_python;
 
 pub fn value<'py>(
     py: Python<'py>,
     class: &str,
-    fields: impl pyo3::call::PyCallArgs<'py>,
+    fields: impl IntoPyObject<'py, Target = PyTuple, Output = Bound<'py, PyTuple>, Error: Into<PyErr>>,
 ) -> PyResult<Bound<'py, PyAny>> {
     call_python(py, "pyvma._values", class, fields)
 }

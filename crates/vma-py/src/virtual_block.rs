@@ -7,9 +7,10 @@ use pyo3::prelude::*;
 use pyo3::{PyTraverseError, PyVisit};
 use vma_core::{VirtualBlockOptions, VirtualId};
 
-use crate::convert::{self, Extent, Int, U32, U64, call_python};
+use crate::convert::{self, Extent, Int, Real, U32, U64};
 use crate::defragmentation::operation;
 use crate::errors::{StateError, exception, on_exit, uncopyable};
+use crate::interpreter::call_python;
 use crate::registry::{Attribute, Registry};
 use crate::values;
 
@@ -135,7 +136,7 @@ impl VirtualBlock {
         algorithm: &str,
         max_bytes_per_pass: Extent,
         max_allocations_per_pass: Extent,
-        time_budget: Option<f64>,
+        time_budget: Option<Real>,
     ) -> PyResult<Bound<'py, PyAny>> {
         let options = convert::pass_options(
             algorithm,
@@ -173,7 +174,9 @@ impl VirtualBlock {
     }
 
     fn __clear__(&self) {
-        drop(self.allocations.take_all());
+        // As in `Shared::clear`.
+        let allocations = self.allocations.take_all();
+        allocations.values().for_each(|allocation| allocation.get().user_data.set(None));
     }
 }
 

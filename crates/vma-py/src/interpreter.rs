@@ -1,0 +1,114 @@
+//! Calls from Rust into Python, which must hold up while the interpreter shuts down.
+//!
+//! Before 3.14, CPython ends a daemon thread that wants the GIL during shutdown with
+//! `pthread_exit`. Unwinding through Rust would drop Python references without the GIL, and then
+//! abort. So whatever may run Python code goes through here, where such a thread is parked instead.
+
+use std::hint::black_box;
+use std::mem::transmute;
+
+use pyo3::ffi::{self, PyObject};
+use pyo3::prelude::*;
+use pyo3::sync::PyOnceLock;
+use pyo3::types::{PyDict, PyString, PyTuple};
+
+type Object = *mut PyObject;
+
+struct Park;
+
+impl Drop for Park {
+    fn drop(&mut self) {
+        loop {
+            std::thread::park();
+        }
+    }
+}
+
+/// Calls a function of the C API, and parks the thread if that unwinds.
+macro_rules! parking {
+    ($function:ident($($argument:expr => $type:ty),*) -> $result:ty) => {{
+        // Opaque, so that the optimiser cannot take the declaration's word that it never unwinds.
+        let function = black_box(transmute::<
+            unsafe extern "C" fn($($type),*) -> $result,
+            unsafe extern "C-unwind" fn($($type),*) -> $result,
+        >(ffi::$function));
+        let park = Park;
+        let result = function($($argument),*);
+        std::mem::forget(park);
+        result
+    }};
+}
+
+/// `function(*arguments)`.
+pub fn call<'py>(
+    function: &Bound<'py, PyAny>,
+    arguments: &Bound<'py, PyTuple>,
+) -> PyResult<Bound<'py, PyAny>> {
+    // SAFETY: the GIL is held, both objects are alive, and the result is a new reference or null.
+    unsafe {
+        let result = parking!(
+            PyObject_CallObject(function.as_ptr() => Object, arguments.as_ptr() => Object) -> Object
+        );
+        Bound::from_owned_ptr_or_err(function.py(), result)
+    }
+}
+
+/// Drops a reference to a caller's object, whose `__del__` may run.
+pub fn release(_: Python<'_>, object: Py<PyAny>) {
+    let object = object.into_ptr();
+    // SAFETY: the GIL is held, and the reference is ours.
+    unsafe { parking!(Py_DecRef(object => Object) -> ()) }
+}
+
+/// The items of a caller's iterable, which may be a generator.
+pub fn items<'py>(iterable: &Bound<'py, PyAny>) -> PyResult<Bound<'py, PyTuple>> {
+    Ok(call_python(iterable.py(), "builtins", "tuple", (iterable,))?.cast_into()?)
+}
+
+/// Nothing can be imported during shutdown, when a caller's `__del__` may still call us.
+static MODULES: PyOnceLock<Py<PyDict>> = PyOnceLock::new();
+
+fn module<'py>(py: Python<'py>, name: &str) -> PyResult<Bound<'py, PyAny>> {
+    let modules = MODULES.get_or_init(py, || PyDict::new(py).unbind()).bind(py);
+    if let Some(module) = modules.get_item(name)? {
+        return Ok(module);
+    }
+    let name = PyString::new(py, name);
+    // SAFETY: as in `call`.
+    let module = unsafe {
+        Bound::from_owned_ptr_or_err(
+            py,
+            parking!(PyImport_Import(name.as_ptr() => Object) -> Object),
+        )
+    }?;
+    modules.set_item(name, &module).map(|()| module)
+}
+
+/// Imports what cleaning up and reporting need.
+pub fn preload(py: Python<'_>) -> PyResult<()> {
+    for name in
+        ["builtins", "operator", "pyvma._enums", "pyvma._errors", "pyvma._events", "pyvma._values"]
+    {
+        module(py, name)?;
+    }
+    crate::errors::preload(py);
+    Ok(())
+}
+
+/// Calls a function of one of the package's Python modules.
+pub fn call_python<'py>(
+    py: Python<'py>,
+    module_name: &str,
+    function: &str,
+    arguments: impl IntoPyObject<
+        'py,
+        Target = PyTuple,
+        Output = Bound<'py, PyTuple>,
+        Error: Into<PyErr>,
+    >,
+) -> PyResult<Bound<'py, PyAny>> {
+    call(
+        &module(py, module_name)?.getattr(function)?,
+        &arguments.into_pyobject(py).map_err(Into::into)?,
+    )
+}
