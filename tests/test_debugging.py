@@ -143,3 +143,13 @@ def test_with_debugging_off_memory_is_never_mapped(simulate):
     allocator = simulate(gpu())
     allocator.allocate(100).free()
     assert allocator.device.simulator.calls["vkMapMemory"] == 0
+
+
+def test_an_overrun_allocation_is_skipped_with_that_reason(simulate):
+    allocator = simulate(gpu(), **GUARDED)
+    pool = one_block(allocator, 4096)
+    hole, culprit = (allocator.allocate(1000, pool=pool) for _ in range(2))
+    hole.free()
+    overrun(allocator, culprit)
+    result = allocator.defragment(pools=[pool])
+    assert (result.moved, result.skipped) == ([], {culprit: "overrun"})

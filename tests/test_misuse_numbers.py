@@ -54,7 +54,7 @@ def huge_allocator(pick):
         heaps=[pick([2**30, 2**63, TOP - 1]), pick([2**63, TOP - 1])],
         types=[(0, 1), (1, 1), (1, pick([6, 10]))],
         buffer_image_granularity=pick([1, 1024, 2**63]),
-        non_coherent_atom_size=pick([64, 64, 2**63]),
+        non_coherent_atom_size=pick([64, 64, 2**20]),
         extensions=pick([[], ["VK_EXT_memory_budget"]]),
     )
     return attempt(

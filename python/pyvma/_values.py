@@ -17,6 +17,7 @@ SkipReason: TypeAlias = Literal[
     "not copyable",
     "external",
     "no queue",
+    "overrun",
 ]
 
 

@@ -73,6 +73,7 @@ fn reason(reason: SkipReason) -> &'static str {
         SkipReason::UnknownLayout => "unknown layout",
         SkipReason::External => "external",
         SkipReason::NoQueue => "no queue",
+        SkipReason::Overrun => "overrun",
         _ => "not copyable",
     }
 }

@@ -202,6 +202,10 @@ impl Profile {
                 return Err(invalid(key, format!("must be a power of two, not {value}")));
             }
         }
+        // Vulkan allows 256; a flush of far larger atoms would copy without end.
+        if self.non_coherent_atom_size > 1 << 20 {
+            return Err(invalid("non_coherent_atom_size", "must be at most 1048576"));
+        }
         if self.max_memory_allocation_count == 0 {
             return Err(invalid("max_memory_allocation_count", "must not be 0"));
         }
