@@ -273,3 +273,28 @@ def test_a_resource_that_fails_at_any_step_leaves_nothing(simulate, version, cal
         assert failure.value.result == DEVICE_LOST
         assert (simulator.buffers, simulator.images, simulator.memory_objects) == (0, 0, 0)
         assert allocator.statistics().allocation_count == 0
+
+
+def large_pool(simulate):
+    """An allocator whose default pool is four full-size blocks' worth, all in use."""
+    allocator = simulate(gpu(), preferred_block_size=MIB)
+    filling = [allocator.allocate(MIB // 16) for _ in range(64)]
+    assert allocator.statistics().block_bytes == 4 * MIB
+    return allocator, filling
+
+
+def test_a_large_pool_cuts_new_blocks_to_whole_large_requests(simulate):
+    allocator, _ = large_pool(simulate)
+    made = [allocator.allocate(300_000, 256) for _ in range(3)]
+    assert {(each.memory, each.memory_size) for each in made} == {(made[0].memory, 3 * 300_032)}
+
+
+def test_a_large_pool_gives_up_an_empty_block_rather_than_raise_its_peak(simulate):
+    allocator, _ = large_pool(simulate)
+    allocator.allocate(KIB).free()
+    assert allocator.statistics().block_bytes == 5 * MIB
+    allocator.allocate(2 * MIB).free()
+    assert allocator.statistics().block_bytes == 4 * MIB
+    allocator.allocate(KIB).free()
+    allocator.allocate(MIB).free()  # within the peak of 6 MiB
+    assert allocator.statistics().block_bytes == 5 * MIB

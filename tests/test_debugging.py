@@ -22,7 +22,7 @@ from scenarios import (
     place,
 )
 
-GUARDED = {"debug_margin": 16, "detect_corruption": True}
+GUARDED = {"debug_margin": 16}
 every_algorithm = pytest.mark.parametrize("algorithm", ALGORITHMS)
 
 
@@ -119,7 +119,7 @@ def test_moving_an_allocation_does_not_hide_its_overrun(simulate, choices):
 
 def test_a_check_that_could_find_nothing_says_so(simulate):
     with pytest.raises(StateError, match="detect_corruption"):
-        simulate(debug_margin=16).check_corruption()
+        simulate(debug_margin=16, detect_corruption=False).check_corruption()
     with pytest.raises(StateError, match=r"(?i)host.visible"):
         simulate(**GUARDED).create_pool(DEVICE).check_corruption()
     with pytest.raises(ValueError, match="debug_margin"):

@@ -357,3 +357,25 @@ def test_a_disjoint_image_is_refused_before_the_driver_sees_it(simulate):
     with pytest.raises(ValueError, match="DISJOINT image needs memory for each plane"):
         allocator.create_image((64, 64), two_planes, ImageUsage.SAMPLED, create_flags=disjoint)
     assert allocator.device.simulator.calls["vkCreateImage"] == 0
+
+
+def test_a_create_info_made_of_temporaries_reaches_the_driver_and_is_copied(vk, simulate):
+    allocator = simulate()
+    families = allocator.device.simulator._buffer_info
+    hole = allocator.create_buffer(4096, STORAGE)
+    info = vk.VkBufferCreateInfo(
+        size=4096, usage=STORAGE, sharingMode=1, pQueueFamilyIndices=list(reversed(range(2)))
+    )
+    name = "".join(["made ", "on the fly"])
+    gc.collect()
+    litter = [vk.ffi.new("uint32_t[]", [7, 7]) for _ in range(100)]
+    buffer = allocator.create_buffer(info, name=name)
+    assert families(buffer.handle)["queue_families"] == [1, 0]
+
+    del info, name
+    gc.collect()
+    litter += [vk.ffi.new("uint32_t[]", [7, 7]) for _ in range(100)]
+    hole.destroy()
+    assert allocator.defragment().moved == [buffer.allocation]
+    assert families(buffer.handle)["queue_families"] == [1, 0]
+    assert buffer.allocation.name == "made on the fly"

@@ -150,7 +150,7 @@ class Allocator:
         keep_empty_blocks: int = 1,
         frames_in_use: int = 0,
         debug_margin: int = 0,
-        detect_corruption: bool = False,
+        detect_corruption: bool | None = None,
         debug_fill: bool = False,
         on_allocate: _MemoryCallback | None = None,
         on_free: _MemoryCallback | None = None,

@@ -27,7 +27,8 @@ pub struct AllocatorOptions {
     /// Bytes left unused after each allocation in a block.
     pub debug_margin: u64,
     /// Writes a pattern into the margins of coherent host-visible memory, and checks it on freeing.
-    pub detect_corruption: bool,
+    /// By default it is on wherever there is a margin.
+    pub detect_corruption: Option<bool>,
     /// Fills host-visible memory with `0xDC` when allocated and `0xEF` when freed.
     pub debug_fill: bool,
     /// Told of each memory object allocated, freed or refused.
@@ -42,7 +43,7 @@ impl Default for AllocatorOptions {
             keep_empty_blocks: 1,
             frames_in_use: 0,
             debug_margin: 0,
-            detect_corruption: false,
+            detect_corruption: None,
             debug_fill: false,
             observer: None,
         }
@@ -56,9 +57,13 @@ impl AllocatorOptions {
         keep_empty_blocks: usize,
         frames_in_use: u64,
         debug_margin: u64,
-        detect_corruption: bool,
+        detect_corruption: bool => Some,
         debug_fill: bool,
         observer: Observer => Some,
+    }
+
+    pub(crate) fn detects_corruption(&self) -> bool {
+        self.detect_corruption.unwrap_or(self.debug_margin > 0)
     }
 }
 

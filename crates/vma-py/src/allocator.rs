@@ -28,8 +28,8 @@ use crate::values;
 /// `heap_size_limits` maps heap indexes to bytes. Each pool keeps `keep_empty_blocks` for reuse. An
 /// allocation can become lost only when last touched more than `frames_in_use` frames ago.
 ///
-/// For debugging, `debug_margin` leaves bytes free after each allocation, `detect_corruption` guards
-/// them with a pattern, and `debug_fill` overwrites memory when it is allocated and freed.
+/// For debugging, `debug_margin` leaves bytes free after each allocation and guards them with a pattern,
+/// unless `detect_corruption` is False. `debug_fill` overwrites memory when it is allocated and freed.
 /// `on_allocate` and `on_free` get (memory_type, memory, size) for each VkDeviceMemory, afterwards.
 /// They may use the allocator. What they raise goes to `sys.unraisablehook`.
 #[pyclass(frozen, weakref, module = "pyvma")]
@@ -96,9 +96,9 @@ impl Allocator {
 #[allow(clippy::too_many_arguments)]
 impl Allocator {
     #[new]
-    #[pyo3(signature = (device, *, preferred_block_size = None, heap_size_limits = None, keep_empty_blocks = Int(1), frames_in_use = Int(0), debug_margin = Int(0), detect_corruption = false, debug_fill = false, on_allocate = None, on_free = None))]
+    #[pyo3(signature = (device, *, preferred_block_size = None, heap_size_limits = None, keep_empty_blocks = Int(1), frames_in_use = Int(0), debug_margin = Int(0), detect_corruption = None, debug_fill = false, on_allocate = None, on_free = None))]
     #[pyo3(
-        text_signature = "(device, *, preferred_block_size=None, heap_size_limits=None, keep_empty_blocks=1, frames_in_use=0, debug_margin=0, detect_corruption=False, debug_fill=False, on_allocate=None, on_free=None)"
+        text_signature = "(device, *, preferred_block_size=None, heap_size_limits=None, keep_empty_blocks=1, frames_in_use=0, debug_margin=0, detect_corruption=None, debug_fill=False, on_allocate=None, on_free=None)"
     )]
     fn new(
         device: Bound<'_, Device>,
@@ -107,7 +107,7 @@ impl Allocator {
         keep_empty_blocks: Int<usize>,
         frames_in_use: U64,
         debug_margin: U64,
-        detect_corruption: bool,
+        detect_corruption: Option<bool>,
         debug_fill: bool,
         on_allocate: Option<Bound<'_, PyAny>>,
         on_free: Option<Bound<'_, PyAny>>,
@@ -125,9 +125,9 @@ impl Allocator {
             .keep_empty_blocks(keep_empty_blocks.0)
             .frames_in_use(frames_in_use.0)
             .debug_margin(debug_margin.0)
-            .detect_corruption(detect_corruption)
             .debug_fill(debug_fill);
         options.preferred_block_size = plain(preferred_block_size);
+        options.detect_corruption = detect_corruption;
         let (on_allocate, on_free) =
             (callback("on_allocate", on_allocate)?, callback("on_free", on_free)?);
         let shared = Shared::new(device.unbind(), options)?;
@@ -501,7 +501,7 @@ impl Allocator {
         self.call(py, vma_core::Allocator::validate)
     }
 
-    /// Raise CorruptionError if an allocation has overrun its margin. Needs `detect_corruption`.
+    /// Raise CorruptionError if an allocation has overrun its margin. Needs a `debug_margin`.
     fn check_corruption(&self, py: Python<'_>) -> PyResult<()> {
         self.call(py, vma_core::Allocator::check_corruption)
     }

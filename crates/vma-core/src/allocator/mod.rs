@@ -70,7 +70,7 @@ impl Allocator {
             "preferred_block_size must be at least 1"
         );
         require!(
-            options.debug_margin > 0 || !options.detect_corruption,
+            options.debug_margin > 0 || !options.detects_corruption(),
             "detect_corruption needs a debug_margin to write its pattern into"
         );
         let mut sizes: Vec<_> = properties.heaps.iter().map(|heap| heap.size).collect();
@@ -176,8 +176,10 @@ impl Allocator {
 
     /// Checks the margins in all coherent host-visible memory.
     pub fn check_corruption(&self) -> Result<()> {
-        if !self.0.options.detect_corruption {
-            return Err(state!("nothing to check: set detect_corruption and a debug_margin"));
+        if !self.0.options.detects_corruption() {
+            return Err(state!(
+                "nothing to check: set a debug_margin, and leave detect_corruption on"
+            ));
         }
         let mut guarded = self.0.pools.each().filter(|pool| pool.detects_corruption());
         guarded.try_for_each(|mut pool| pool.check_corruption())

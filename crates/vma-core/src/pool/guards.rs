@@ -5,6 +5,8 @@ use crate::error::{Error, Result};
 use crate::metadata::{Marks, Slot};
 
 const GUARD: [u8; 4] = 0x7F84_E666_u32.to_le_bytes();
+/// Only this much of a wider margin gets the pattern.
+const MAX_GUARD: u64 = 4096;
 const FILL_ALLOCATED: u8 = 0xDC;
 const FILL_FREED: u8 = 0xEF;
 
@@ -16,7 +18,7 @@ impl Pool {
     /// Each address in the margin of an allocation whose block is held, with its expected byte.
     fn margin(&self, slot: Slot) -> impl Iterator<Item = (*mut u8, u8)> {
         let start = self.address(slot).wrapping_add(self.metadata.size_of(slot) as usize);
-        (0..self.metadata.margin() as usize)
+        (0..self.metadata.margin().min(MAX_GUARD) as usize)
             .map(move |index| (start.wrapping_add(index), GUARD[index % 4]))
     }
 

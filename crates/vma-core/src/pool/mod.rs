@@ -111,7 +111,7 @@ impl Pool {
             blocks::preferred_size(&heaps, options.memory_type, settings.preferred_block_size)
         });
         let bounded = options.block_size.is_some() || options.max_blocks.is_some();
-        let detects_corruption = settings.detect_corruption && coherent;
+        let detects_corruption = settings.detects_corruption() && coherent;
         let fills = settings.debug_fill && host_visible;
         Self {
             id,
