@@ -2,9 +2,11 @@
 //! pool's lock.
 //!
 //! A plain allocation is just a node of the metadata. Names, pins, resources and the like are a
-//! [`Detail`], which exists only while it holds something, so that unused features cost nothing.
+//! separate [`Detail`], so that unused features cost nothing.
 
 mod blocks;
+mod counts;
+mod detail;
 mod eviction;
 mod guards;
 mod ladder;
@@ -16,12 +18,12 @@ use std::sync::Arc;
 
 use ash::vk::{self, MemoryPropertyFlags as Property};
 use blocks::Block;
+use detail::Detail;
 use eviction::Candidates;
 pub(crate) use ladder::{Claim, Order};
 pub(crate) use mapping::Hold;
 pub(crate) use resources::Bound;
 use slab::Slab;
-use smallvec::SmallVec;
 
 use crate::budget::Heaps;
 use crate::device::Device;
@@ -29,26 +31,9 @@ use crate::error::{Error, Result, state};
 use crate::handles::{Allocation, AllocationId, AllocationInfo, PoolId};
 use crate::metadata::{Marks, Metadata, Node, Slot};
 use crate::options::{AllocatorOptions, PoolOptions};
-use crate::stats::Statistics;
 
 /// The block of a lost allocation.
 const NO_BLOCK: u32 = u32::MAX;
-
-#[derive(Clone, Debug, Default, PartialEq)]
-pub(crate) struct Detail {
-    pub name: Option<Box<str>>,
-    pub user_data: u64,
-    /// The frame of the last touch, if the allocation can become lost.
-    pub touched: Option<u64>,
-    /// Live `Mapping`s.
-    pub views: u32,
-    /// Whether a read or a write is under way.
-    pub in_transfer: bool,
-    /// Whether resources that we do not know of may be bound to it.
-    pub aliased: bool,
-    /// The buffers and images that we made on it.
-    pub resources: SmallVec<[u32; 4]>,
-}
 
 pub(crate) struct Pool {
     pub id: PoolId,
@@ -210,42 +195,6 @@ impl Pool {
         (0..self.metadata.ranges.slots()).filter(|&slot| self.node(slot).kind.is_some())
     }
 
-    pub fn detail(&self, slot: Slot) -> Option<&Detail> {
-        self.details.get((self.node(slot).detail as usize).wrapping_sub(1))
-    }
-
-    pub fn edit<R>(&mut self, slot: Slot, change: impl FnOnce(&mut Detail) -> R) -> R {
-        let index = &mut self.metadata.ranges[slot].detail;
-        if *index == 0 {
-            *index = self.details.insert(Detail::default()) as u32 + 1;
-        }
-        let key = *index as usize - 1;
-        let result = change(&mut self.details[key]);
-        if self.details[key] == Detail::default() {
-            self.details.remove(key);
-            *index = 0;
-        }
-        result
-    }
-
-    pub fn views(&self, slot: Slot) -> u32 {
-        self.detail(slot).map_or(0, |detail| detail.views)
-    }
-
-    pub fn in_transfer(&self, slot: Slot) -> bool {
-        self.detail(slot).is_some_and(|detail| detail.in_transfer)
-    }
-
-    /// Whether a move, a read or a write has the contents to itself for the moment.
-    pub fn is_being_copied(&self, slot: Slot) -> bool {
-        self.has(slot, Marks::COPYING) || self.in_transfer(slot)
-    }
-
-    /// Whether the host is using the memory now.
-    pub fn is_pinned(&self, slot: Slot) -> bool {
-        self.views(slot) > 0 || self.in_transfer(slot)
-    }
-
     /// Names an allocation in a message.
     pub fn describe(&self, slot: Slot) -> String {
         let size = self.metadata.size_of(slot);
@@ -388,61 +337,6 @@ impl Pool {
         if self.has(slot, Marks::PERSISTENT) {
             self.mark(slot, Marks::PERSISTENT, false);
             self.let_go(self.node(slot).block, Hold::Persistent);
-        }
-    }
-
-    pub fn block_bytes(&self) -> u64 {
-        self.shared_bytes + self.dedicated_bytes
-    }
-
-    pub fn allocation_bytes(&self) -> u64 {
-        self.metadata.bytes() + self.dedicated_bytes
-    }
-
-    /// Allocations that hold memory.
-    pub fn allocation_count(&self) -> u64 {
-        self.metadata.count() + (self.blocks.len() - self.shared_blocks) as u64
-    }
-
-    pub fn block_statistics(&self, key: u32) -> Statistics {
-        match &self.blocks[key as usize] {
-            block if block.dedicated.is_some() => Statistics::of_dedicated(block.size),
-            _ => self.metadata.block_statistics(key),
-        }
-    }
-
-    pub fn statistics(&self) -> Statistics {
-        let blocks = self.blocks.iter().map(|(key, _)| self.block_statistics(key as u32));
-        blocks.fold(Statistics::default(), Statistics::merge)
-    }
-
-    /// Checks the metadata, and that the pool's own counts agree with it.
-    pub fn validate(&self) -> Result<()> {
-        self.metadata.validate()?;
-        let total = self.statistics();
-        let count = |marks| self.slots().filter(|&slot| self.has(slot, marks)).count() as u64;
-        let persistent: u64 =
-            self.blocks.iter().map(|(_, block)| u64::from(block.persistent)).sum();
-        let details = || self.slots().filter_map(|slot| self.detail(slot));
-        let checks = [
-            ("dedicated allocations", total.dedicated_count, count(Marks::DEDICATED)),
-            ("dedicated bytes", total.dedicated_bytes, self.dedicated_bytes),
-            ("blocks", total.block_count - total.dedicated_count, self.shared_blocks as u64),
-            ("block bytes", total.block_bytes - total.dedicated_bytes, self.shared_bytes),
-            ("persistent mappings", count(Marks::PERSISTENT), persistent),
-            ("details", details().count() as u64, self.details.len() as u64),
-            (
-                "resources",
-                details().map(|detail| detail.resources.len() as u64).sum(),
-                self.resources.len() as u64,
-            ),
-        ];
-        match checks.into_iter().find(|(_, found, counted)| found != counted) {
-            Some((what, found, counted)) => Err(Error::Corruption(format!(
-                "the bookkeeping is damaged: {} has {found} {what} but counts {counted}",
-                self.title()
-            ))),
-            None => Ok(()),
         }
     }
 

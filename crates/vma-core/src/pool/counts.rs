@@ -1,0 +1,63 @@
+//! A pool's statistics, and the check that its counters agree with its contents.
+
+use super::Pool;
+use crate::error::{Error, Result};
+use crate::metadata::Marks;
+use crate::stats::Statistics;
+
+impl Pool {
+    pub fn block_bytes(&self) -> u64 {
+        self.shared_bytes + self.dedicated_bytes
+    }
+
+    pub fn allocation_bytes(&self) -> u64 {
+        self.metadata.bytes() + self.dedicated_bytes
+    }
+
+    /// Allocations that hold memory.
+    pub fn allocation_count(&self) -> u64 {
+        self.metadata.count() + (self.blocks.len() - self.shared_blocks) as u64
+    }
+
+    pub fn block_statistics(&self, key: u32) -> Statistics {
+        match &self.blocks[key as usize] {
+            block if block.dedicated.is_some() => Statistics::of_dedicated(block.size),
+            _ => self.metadata.block_statistics(key),
+        }
+    }
+
+    pub fn statistics(&self) -> Statistics {
+        let blocks = self.blocks.iter().map(|(key, _)| self.block_statistics(key as u32));
+        blocks.fold(Statistics::default(), Statistics::merge)
+    }
+
+    /// Checks the metadata, and that the pool's own counts agree with it.
+    pub fn validate(&self) -> Result<()> {
+        self.metadata.validate()?;
+        let total = self.statistics();
+        let count = |marks| self.slots().filter(|&slot| self.has(slot, marks)).count() as u64;
+        let persistent: u64 =
+            self.blocks.iter().map(|(_, block)| u64::from(block.persistent)).sum();
+        let details = || self.slots().filter_map(|slot| self.detail(slot));
+        let checks = [
+            ("dedicated allocations", total.dedicated_count, count(Marks::DEDICATED)),
+            ("dedicated bytes", total.dedicated_bytes, self.dedicated_bytes),
+            ("blocks", total.block_count - total.dedicated_count, self.shared_blocks as u64),
+            ("block bytes", total.block_bytes - total.dedicated_bytes, self.shared_bytes),
+            ("persistent mappings", count(Marks::PERSISTENT), persistent),
+            ("details", details().count() as u64, self.details.len() as u64),
+            (
+                "resources",
+                details().map(|detail| detail.resources.len() as u64).sum(),
+                self.resources.len() as u64,
+            ),
+        ];
+        match checks.into_iter().find(|(_, found, counted)| found != counted) {
+            Some((what, found, counted)) => Err(Error::Corruption(format!(
+                "the bookkeeping is damaged: {} has {found} {what} but counts {counted}",
+                self.title()
+            ))),
+            None => Ok(()),
+        }
+    }
+}
