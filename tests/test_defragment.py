@@ -359,3 +359,16 @@ def test_an_error_tells_what_had_moved_and_a_second_call_finishes(simulate):
     assert set(partial.moved) == {a for a in before if place(a) != before[a]}
     assert len(partial.moved) + len(allocator.defragment().moved) == 16
     assert_intact(contents)
+
+
+def test_device_copies_work_where_a_large_buffer_would_need_dedicated_memory(simulate):
+    allocator = simulate(gpu(types=[(0, 1), (0, 7)], requires_dedicated_from=16 * KIB))
+    buffers = [allocator.create_buffer(4 * KIB, STORAGE) for _ in range(32)]
+    for index, buffer in enumerate(buffers):
+        buffer.write(bytes([index]) * 4 * KIB)
+    for buffer in buffers[::2]:
+        buffer.destroy()
+    assert len(allocator.defragment().moved) == 8
+    assert all(buffers[index].read() == bytes([index]) * 4 * KIB for index in range(1, 32, 2))
+    with pytest.raises(StateError, match="memory of its own"):
+        allocator.allocate(16 * KIB).read()

@@ -12,7 +12,7 @@ use super::run::{Copier, Run};
 use super::{DefragmentOptions, DefragmentationError, DefragmentationResult, Quota, SkipReason};
 use crate::allocator::Allocator;
 use crate::device::{BufferCopy, Copies, ImageCopy, Shape};
-use crate::error::{Result, require};
+use crate::error::{Error, Result, require};
 use crate::handles::PoolId;
 use crate::metadata::{Algorithm, Marks, Slot};
 use crate::pool::{Hold, Pool};
@@ -100,7 +100,7 @@ impl Job {
     /// Recreates the pass's resources at their destinations, and lists the device's copies.
     fn prepare(&mut self) -> Result<Copies> {
         let (mut copies, mut ranges) = (Copies::default(), Vec::new());
-        let mut spans = BTreeMap::<_, (PoolId, Range<u64>)>::new();
+        let mut touched = BTreeMap::<_, (PoolId, Vec<Range<u64>>)>::new();
         self.run.each_flight(|pool, flight| {
             let (source, size) = (flight.source.slot, pool.metadata.size_of(flight.source.slot));
             pool.replace_resources(source, flight.reservation)?;
@@ -116,24 +116,36 @@ impl Job {
             } else if flight.route == Route::Device {
                 let ends = [source, flight.reservation].map(|slot| place(pool, slot, size));
                 ranges.push(ends.map(|(block, range)| {
-                    let (_, span) =
-                        spans.entry((pool.id.index, block)).or_insert((pool.id, range.clone()));
-                    *span = span.start.min(range.start)..span.end.max(range.end);
-                    ((pool.id.index, block), range.start, size)
+                    let (key, start) = ((pool.id.index, block), range.start);
+                    touched.entry(key).or_insert((pool.id, Vec::new())).1.push(range);
+                    (key, start, size)
                 }));
             }
             Ok(())
         })?;
         let mut windows = BTreeMap::new();
-        for (key, (id, span)) in spans {
-            let window = self.run.allocator.0.pools.pool(id)?.open_window(key.1, span)?;
-            self.windows.push((id, window.0));
-            windows.insert(key, window);
+        for (key, (id, ranges)) in touched {
+            let mut pool = self.run.allocator.0.pools.pool(id)?;
+            let mut open = |range: Range<u64>| {
+                let window = pool.open_window(key.1, range.clone())?;
+                self.windows.push((id, window.0));
+                windows.insert((key, range.start), window);
+                Ok(())
+            };
+            // One buffer for the block, unless the device has none so large to bind there.
+            let span = ranges.iter().cloned().reduce(|a, b| a.start.min(b.start)..a.end.max(b.end));
+            match span.map_or(Ok(()), &mut open) {
+                Err(Error::State(_)) => ranges.into_iter().try_for_each(open)?,
+                outcome => outcome?,
+            }
         }
+        let window = |block, offset| {
+            windows.range(..=(block, offset)).next_back().map(|found| *found.1).unwrap_or_default()
+        };
         ranges.sort_unstable();
         copies.buffers.extend(ranges.into_iter().map(
             |[(source, from, size), (destination, to, _)]| {
-                let (source, destination) = (windows[&source], windows[&destination]);
+                let (source, destination) = (window(source, from), window(destination, to));
                 let region = vk::BufferCopy {
                     src_offset: from - source.1,
                     dst_offset: to - destination.1,

@@ -260,11 +260,16 @@ impl Device {
         let shape = |size| Shape::window(size, handle_types);
         let start = range.start - range.start % self.needs_of(&shape(1))?.alignment.max(1);
         let shape = shape(range.end - start);
-        self.check(&shape)?;
+        self.check(&shape)
+            .map_err(|cause| state!("the device cannot copy this memory: {cause}"))?;
         let window = self.create(&shape)?;
-        let needs = self.needs(window).memory;
+        let Needs { memory: needs, dedication } = self.needs(window);
         let bound = if needs.memory_type_bits >> memory_type & 1 == 0 {
             Err(state!("the device cannot copy this memory: no buffer may use type {memory_type}"))
+        } else if dedication == Dedication::Required {
+            Err(state!(
+                "the device cannot copy this memory: a buffer over it would need memory of its own"
+            ))
         } else if needs.size > memory_size - start {
             Err(state!(
                 "the device cannot copy the end of this memory: its size, {memory_size}, is not a \
