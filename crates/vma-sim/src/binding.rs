@@ -115,7 +115,7 @@ fn check_suitability(
             owner == id && offset == 0,
             "{id:?} is bound at {offset} to memory dedicated to {owner:?}"
         );
-    } else if call.driver.supports(1, "VK_KHR_dedicated_allocation") {
+    } else if call.driver.reports_dedication() {
         check!(call, !resource.needs.requires_dedicated, "{id:?} requires dedicated memory");
     }
     if resource.has_device_address() && call.driver.has("VK_KHR_buffer_device_address") {

@@ -94,6 +94,18 @@ impl Driver {
         vk::api_version_minor(self.api_version) >= minor || self.has(extension)
     }
 
+    /// Whether an application can learn that extension's limits. It is not blamed for the others.
+    pub fn reports(&self, minor: u32, extension: &str) -> bool {
+        self.supports(minor, extension)
+            && self.supports(1, "VK_KHR_get_physical_device_properties2")
+    }
+
+    /// As `reports`, for the need of dedicated memory.
+    pub fn reports_dedication(&self) -> bool {
+        self.supports(1, "VK_KHR_dedicated_allocation")
+            && self.supports(1, "VK_KHR_get_memory_requirements2")
+    }
+
     pub fn violations(&self) -> Vec<String> {
         let log = self.violations.lock();
         let rest = (log.left_out > 0).then(|| format!("and {} more violations", log.left_out));

@@ -168,9 +168,10 @@ fn check_room(call: &Call, info: &MemoryInfo) -> VkResult<()> {
         check!(call, size <= capacity, "{size} bytes is larger than heap {heap} ({capacity})")
             && check!(
                 call,
-                size <= largest,
+                size <= largest || !call.driver.reports(1, "VK_KHR_maintenance3"),
                 "{size} bytes is over maxMemoryAllocationSize ({largest})"
             )
+            && size <= largest
             && size <= capacity - counters.heap_bytes[heap].load(Relaxed);
     if room { Ok(()) } else { Err(vk::Result::ERROR_OUT_OF_DEVICE_MEMORY) }
 }

@@ -202,7 +202,7 @@ fn checked_buffer(call: &Call, info: &vk::BufferCreateInfo) -> VkResult<Needs> {
     let (size, most) = (info.size, call.driver.profile.max_buffer_size());
     if size > most {
         // Without maintenance4 the caller has no way to know the limit.
-        let known = call.driver.supports(3, "VK_KHR_maintenance4");
+        let known = call.driver.reports(3, "VK_KHR_maintenance4");
         check!(call, !known, "{size} bytes is over maxBufferSize ({most})");
         return Err(vk::Result::ERROR_OUT_OF_DEVICE_MEMORY);
     }
