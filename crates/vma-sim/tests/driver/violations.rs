@@ -253,33 +253,37 @@ fn tags_excuse_aliases_and_vacated_ranges() {
 
 #[test]
 fn allocation_callbacks_are_called_and_must_match() {
+    // The test owns the blocks, since a mismatch means that one is never given back.
+    type Blocks = std::cell::RefCell<Vec<Vec<u64>>>;
     unsafe extern "system" fn take(
         live: *mut c_void,
         _: usize,
         _: usize,
         _: vk::SystemAllocationScope,
     ) -> *mut c_void {
-        unsafe { *live.cast::<i32>() += 1 };
-        Box::into_raw(Box::new([0u64; 8])).cast()
+        let (live, mut block) = (unsafe { &*live.cast::<Blocks>() }, vec![0u64; 8]);
+        let address = block.as_mut_ptr();
+        live.borrow_mut().push(block);
+        address.cast()
     }
     unsafe extern "system" fn give(live: *mut c_void, block: *mut c_void) {
-        unsafe { *live.cast::<i32>() -= 1 };
-        drop(unsafe { Box::from_raw(block.cast::<[u64; 8]>()) });
+        let live = unsafe { &*live.cast::<Blocks>() };
+        live.borrow_mut().retain(|held| held.as_ptr() != block.cast());
     }
     let rig = preset("discrete");
-    let live = std::cell::Cell::new(0);
+    let live = Blocks::default();
     let callbacks = vk::AllocationCallbacks::default()
-        .user_data(live.as_ptr().cast())
+        .user_data(std::ptr::from_ref(&live).cast_mut().cast())
         .pfn_allocation(Some(take))
         .pfn_free(Some(give));
     unsafe {
         let memory = rig.device.allocate_memory(&memory_info(64, 0), Some(&callbacks)).unwrap();
         let buffer = rig.device.create_buffer(&buffer_info(64), Some(&callbacks)).unwrap();
-        assert_eq!(live.get(), 2);
+        assert_eq!(live.borrow().len(), 2);
         rig.device.free_memory(memory, Some(&callbacks));
         rig.device.destroy_buffer(buffer, None);
         rig.device.free_memory(rig.memory(64, 0), Some(&callbacks));
     }
-    assert_eq!(live.get(), 1);
+    assert_eq!(live.borrow().len(), 1);
     rig.reported(&["callbacks differ"; 2]);
 }
