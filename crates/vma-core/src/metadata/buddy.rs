@@ -118,12 +118,11 @@ impl Placement for Buddy {
         let (lists, groups) = (&self.lists, [group_of(request.kind), 0]);
         // A piece at least as large as the alignment is aligned, so list heads nearly always do.
         let among_heads = |group: usize| {
-            std::iter::successors(lists.next_class(group * ORDERS + order), |&class| {
-                lists.next_class(class + 1)
-            })
-            .take_while(|class| class / ORDERS == group)
-            .map(|class| lists.head(class))
-            .find(aligned)
+            lists
+                .classes_from(group * ORDERS + order)
+                .take_while(|class| class / ORDERS == group)
+                .map(|class| lists.head(class))
+                .find(aligned)
         };
         let among_all = |group: usize| {
             lists

@@ -88,14 +88,18 @@ impl Lists {
         })
     }
 
+    /// The classes from `class` up that have a node.
+    pub fn classes_from(&self, class: usize) -> impl Iterator<Item = usize> + '_ {
+        std::iter::successors(self.next_class(class), |&class| self.next_class(class + 1))
+    }
+
     /// Every node from `class` up, class by class.
     pub fn ascending<'a>(
         &'a self,
         ranges: &'a Ranges,
         class: usize,
     ) -> impl Iterator<Item = Slot> + 'a {
-        std::iter::successors(self.next_class(class), |&class| self.next_class(class + 1))
-            .flat_map(move |class| self.members(ranges, class))
+        self.classes_from(class).flat_map(move |class| self.members(ranges, class))
     }
 
     /// Every node, from the highest class down.

@@ -1,8 +1,8 @@
 //! Two-level segregated fit over all the blocks of a pool at once.
 //!
 //! Every gap is listed under a size class; each power of two has 32 classes. A search tries the
-//! snuggest class, then one that must fit. Only when there is none
-//! does it look at the rest, so a request that fits is never refused.
+//! snuggest class, then one that must fit. Only when there is none does it look at the rest, so a
+//! request that fits is never refused.
 
 use super::first_fit::FirstFit;
 use super::lists::Lists;
@@ -79,15 +79,11 @@ impl Tlsf {
             Strategy::MinOffset => return self.first_fit.find(ranges, &request),
             Strategy::MinMemory => self.tightest(ranges, &request),
             Strategy::MinTime => None,
-            Strategy::Balanced => {
-                let classes = std::iter::successors(
-                    self.lists.next_class(class_of(request.size)),
-                    |&class| self.lists.next_class(class + 1),
-                );
-                classes
-                    .take(PROBES)
-                    .find_map(|class| Self::try_gap(ranges, self.lists.head(class), &request))
-            }
+            Strategy::Balanced => self
+                .lists
+                .classes_from(class_of(request.size))
+                .take(PROBES)
+                .find_map(|class| Self::try_gap(ranges, self.lists.head(class), &request)),
         };
         let pages = ranges.page_mask().saturating_mul(2);
         likely

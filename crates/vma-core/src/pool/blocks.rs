@@ -72,15 +72,15 @@ impl Pool {
         self.memory_request(0).handle_types()
     }
 
-    /// Allocates a memory object; `dedicated` makes the allocation that will own it.
+    /// Allocates a memory object; `dedicated` is the allocation that will own it.
     pub(super) fn add_block(
         &mut self,
         request: &MemoryRequest,
         within_budget: bool,
-        dedicated: impl FnOnce(&mut Self) -> Option<Slot>,
+        dedicated: Option<Slot>,
     ) -> Result<u32> {
         let (memory, size) = (self.heaps.allocate(request, within_budget)?, request.size);
-        let (serial, dedicated) = (self.next_serial(), dedicated(self));
+        let serial = self.next_serial();
         let key = self.blocks.insert(Block {
             memory,
             size,
@@ -110,7 +110,7 @@ impl Pool {
     }
 
     fn add_shared_block(&mut self, size: u64, within_budget: bool) -> Result<u32> {
-        self.add_block(&self.memory_request(size), within_budget, |_| None)
+        self.add_block(&self.memory_request(size), within_budget, None)
     }
 
     /// The size of block that can hold `size` bytes.

@@ -119,13 +119,16 @@ impl Pool {
             return Ok(Claim { slot, grew: false });
         }
         if may_allocate {
-            let grown = self.grow(&request, !may_dedicate, flags.contains(Flags::WITHIN_BUDGET));
-            // Where dedicated memory has failed already, that is the more telling cause.
-            let mut unheard = cause.clone();
-            if attempt(grown, if dedicate_first { &mut unheard } else { &mut cause })?.is_some()
-                && let Some(slot) = self.metadata.allocate(&request)
-            {
-                return Ok(Claim { slot, grew: true });
+            match self.grow(&request, !may_dedicate, flags.contains(Flags::WITHIN_BUDGET)) {
+                Ok(_) => {
+                    if let Some(slot) = self.metadata.allocate(&request) {
+                        return Ok(Claim { slot, grew: true });
+                    }
+                }
+                Err(error) if !error.is_out_of_memory() => return Err(error),
+                // Where dedicated memory has failed already, that is the more telling cause.
+                Err(_) if dedicate_first => {}
+                Err(error) => cause = error,
             }
         } else {
             cause = out_of_memory!("no block has room, and NEVER_ALLOCATE is set");
@@ -175,16 +178,10 @@ impl Pool {
         memory.dedicated_to =
             order.resource.filter(|_| tied || order.dedication == Dedication::Required);
         self.make_way_for(memory.size);
-        let mut slot = 0;
-        let block =
-            self.add_block(&memory, options.flags.contains(Flags::WITHIN_BUDGET), |pool| {
-                slot = pool.metadata.ranges.create(
-                    request.size,
-                    request.alignment,
-                    Some(request.kind),
-                );
-                Some(slot)
-            })?;
+        let slot = self.metadata.ranges.create(request.size, request.alignment, Some(request.kind));
+        let block = self
+            .add_block(&memory, options.flags.contains(Flags::WITHIN_BUDGET), Some(slot))
+            .inspect_err(|_| self.metadata.ranges.discard(slot))?;
         let node = &mut self.metadata.ranges[slot];
         (node.block, node.offset, node.marks) = (block, 0, Marks::DEDICATED);
         Ok(Claim { slot, grew: false })
