@@ -15,6 +15,7 @@ mod properties;
 mod resource_info;
 mod resources;
 mod tags;
+mod windows;
 
 use std::any::Any;
 use std::fmt;

@@ -13,6 +13,7 @@ mod ladder;
 mod mapping;
 mod moves;
 mod resources;
+mod windows;
 
 use std::sync::Arc;
 
