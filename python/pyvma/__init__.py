@@ -25,6 +25,7 @@ from pyvma._errors import (
     OutOfDeviceMemoryError,
     StateError,
     VmaError,
+    VmaWarning,
     VulkanError,
 )
 from pyvma._native import (
@@ -92,6 +93,7 @@ __all__ = [
     "VirtualAllocation",
     "VirtualBlock",
     "VmaError",
+    "VmaWarning",
     "VulkanError",
     "load_dump",
 ]

@@ -56,3 +56,7 @@ class VulkanError(VmaError):
 
     def __str__(self) -> str:
         return str(self.args[0])
+
+
+class VmaWarning(UserWarning):
+    """A call is allowed, but is very likely a mistake. The message says what to write instead."""

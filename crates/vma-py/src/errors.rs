@@ -12,6 +12,7 @@ pyo3::import_exception!(pyvma._errors, NoMemoryTypeError);
 pyo3::import_exception!(pyvma._errors, StateError);
 pyo3::import_exception!(pyvma._errors, CorruptionError);
 pyo3::import_exception!(pyvma._errors, VulkanError);
+pyo3::import_exception!(pyvma._errors, VmaWarning);
 
 /// PyO3 imports each of these at its first use, and panics if by then it cannot.
 pub fn preload(py: Python<'_>) {
@@ -21,6 +22,7 @@ pub fn preload(py: Python<'_>) {
     py.get_type::<StateError>();
     py.get_type::<CorruptionError>();
     py.get_type::<VulkanError>();
+    py.get_type::<VmaWarning>();
 }
 
 pub fn exception(error: Error) -> PyErr {
@@ -59,4 +61,10 @@ pub fn on_exit(exception: &Bound<'_, PyAny>, cleanup: PyResult<()>) -> PyResult<
 pub fn warn_of_leak(py: Python<'_>, message: &str) -> PyResult<()> {
     let message = std::ffi::CString::new(message)?;
     PyErr::warn(py, &py.get_type::<PyResourceWarning>(), &message, 1)
+}
+
+/// Call this before anything has changed: a filter may turn the warning into an error.
+pub fn warn_of_mistake(py: Python<'_>, message: &str) -> PyResult<()> {
+    let message = std::ffi::CString::new(message.replace('\0', "\\0"))?;
+    PyErr::warn(py, &py.get_type::<VmaWarning>(), &message, 1)
 }
