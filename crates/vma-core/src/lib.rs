@@ -29,6 +29,8 @@ mod device;
 mod dump;
 mod error;
 mod flags;
+#[doc(hidden)]
+pub mod format;
 mod handles;
 mod memory_type;
 mod metadata;
