@@ -198,3 +198,21 @@ def test_an_allocation_created_lost_holds_no_memory(simulate):
             placeholder.read()
         assert allocator.statistics().allocation_count == 0
     assert allocator.device.simulator.calls["vkAllocateMemory"] == 0
+
+
+@every_algorithm
+def test_memory_that_the_driver_makes_dedicated_is_never_evicted(simulate, algorithm):
+    allocator = simulate(gpu(requires_dedicated_from=1 << 20))
+    pool = allocator.create_pool(0, algorithm=algorithm, block_size=4 << 20, max_blocks=1)
+
+    kept = allocator.allocate(4096, pool=pool)
+    dedicated = allocator.create_buffer(2 << 20, STORAGE, pool=pool, flags=LOSABLE)
+    allocator.frame_index = 5
+
+    assert pool.make_allocations_lost() == 0
+    with pytest.raises(OutOfDeviceMemoryError):
+        allocator.allocate(4 << 20, pool=pool, flags=EVICT)
+    allocator.validate()
+    assert dedicated.allocation.touch() and not kept.is_lost
+    dedicated.destroy()
+    assert allocator.device.simulator.memory_objects == 1

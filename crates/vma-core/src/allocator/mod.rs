@@ -22,7 +22,6 @@ use crate::device::Device;
 use crate::error::{Result, require, state};
 use crate::handles::{AllocationId, AllocationInfo};
 use crate::memory_type::MemoryTypes;
-use crate::metadata::Marks;
 use crate::options::{AllocatorOptions, PoolOptions};
 use crate::pool::Pool;
 use crate::stats::AllocatorStatistics;
@@ -194,7 +193,7 @@ impl Allocator {
         for pool in &pools {
             for slot in pool.slots().filter(|&slot| !pool.is_lost(slot)) {
                 pool.check_no_views(slot)?;
-                if !pool.has(slot, Marks::RESERVED | Marks::RETIRED) {
+                if pool.is_owned(slot) {
                     leaks.push(pool.info(slot));
                 }
             }

@@ -9,7 +9,7 @@ use crate::device::{BufferInfo, Chain, Handle, ImageInfo, Shape};
 use crate::error::{Result, invalid, require, state};
 use crate::flags::AllocationFlags as Flags;
 use crate::handles::{Allocation, AllocationId, Buffer, Image, Resource, ResourceId};
-use crate::metadata::{Marks, ResourceKind};
+use crate::metadata::ResourceKind;
 use crate::options::AllocationOptions;
 use crate::pool::{Bound, Claim, Order};
 
@@ -120,7 +120,7 @@ impl Allocator {
         let slot = pool.wait_for(
             |pool| Ok(pool.resolve_resource(id)?.slot),
             |pool, slot| {
-                pool.in_transfer(slot) || (!owns_allocation && pool.has(slot, Marks::COPYING))
+                pool.in_transfer(slot) || (!owns_allocation && pool.state(slot).is_being_copied())
             },
         )?;
         if owns_allocation {

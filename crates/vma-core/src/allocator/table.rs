@@ -7,7 +7,7 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use crate::error::{Result, state};
 use crate::handles::{AllocationId, PoolId, random_tag};
-use crate::metadata::{Marks, Slot};
+use crate::metadata::Slot;
 use crate::pool::{Pool, stale};
 
 /// Aligned so that threads on different pools share no cache line.
@@ -69,7 +69,7 @@ impl Locked<'_> {
     pub fn usable(&mut self, find: impl Fn(&Pool) -> Result<Slot>) -> Result<Slot> {
         let slot = self.wait_for(find, Pool::is_being_copied)?;
         self.check_not_lost(slot)?;
-        if self.has(slot, Marks::RECORDED) {
+        if self.state(slot).is_recorded() {
             return Err(state!(
                 "{} is being moved by a recorded defragmentation; finish that first",
                 self.describe(slot)

@@ -14,7 +14,7 @@ use crate::allocator::Allocator;
 use crate::device::{BufferCopy, Copies, ImageCopy, Shape};
 use crate::error::{Error, Result, require};
 use crate::handles::PoolId;
-use crate::metadata::{Algorithm, Marks, Slot};
+use crate::metadata::{Algorithm, Slot};
 use crate::pool::{Hold, Pool};
 
 /// A run, and the temporary things that its copies need.
@@ -75,7 +75,7 @@ impl Job {
         let (mut skipped, mut movable) = (Vec::new(), Vec::new());
         for mut pool in pools.into_iter().filter_map(|id| table.pool(id).ok()) {
             let mut wanted: Vec<_> = pool.slots().collect();
-            wanted.retain(|&slot| !pool.has(slot, Marks::RESERVED | Marks::RETIRED));
+            wanted.retain(|&slot| pool.is_owned(slot));
             wanted.retain(|&slot| rules.everywhere || rules.is_named(&pool, slot));
             for slot in wanted {
                 let reason = match rules.route(&pool, slot) {

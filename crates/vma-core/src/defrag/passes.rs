@@ -8,7 +8,6 @@ use crate::allocator::Allocator;
 use crate::device::Handle;
 use crate::error::{Result, invalid, state};
 use crate::handles::PoolId;
-use crate::metadata::Marks;
 
 /// A defragmentation whose copies the caller makes. Dropping it cancels an open pass.
 ///
@@ -135,7 +134,7 @@ impl Defragmentation {
             for slot in places {
                 pool.check_no_views(slot)?;
                 // Holds off new views until the move is done.
-                pool.mark(slot, Marks::COPYING, true);
+                pool.seal(slot, true);
             }
             match operation {
                 MoveOperation::Copy => pool.replace_resources(source.slot, reservation),
@@ -146,10 +145,10 @@ impl Defragmentation {
             self.run.end_pass();
             return Ok(());
         }
-        // This fails only if the allocator is closed, and then there are no marks.
+        // This fails only if the allocator is closed, and then nothing is sealed.
         let _ = self.run.each_flight(|pool, flight| {
-            pool.mark(flight.source.slot, Marks::COPYING, false);
-            pool.mark(flight.reservation, Marks::COPYING, false);
+            pool.seal(flight.source.slot, false);
+            pool.seal(flight.reservation, false);
             pool.notify();
             Ok(())
         });

@@ -8,7 +8,7 @@ use super::{DefragmentOptions, SkipReason};
 use crate::device::{Device, Shape};
 use crate::error::Result;
 use crate::handles::{AllocationId, PoolId};
-use crate::metadata::{Marks, Slot};
+use crate::metadata::{Slot, State};
 use crate::pool::Pool;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,14 +36,14 @@ pub(super) struct Rules {
 
 /// What keeps an allocation in place at every level.
 pub(super) fn obstacle(pool: &Pool, slot: Slot) -> Option<SkipReason> {
-    if pool.has(slot, Marks::DEDICATED) {
-        Some(SkipReason::Dedicated)
-    } else if pool.has(slot, Marks::MOVING | Marks::RESERVED | Marks::RETIRED) {
+    match pool.state(slot) {
+        State::Dedicated => return Some(SkipReason::Dedicated),
+        State::Lost => return Some(SkipReason::Lost),
+        State::IDLE => {}
+        State::Placed(_) => return Some(SkipReason::Busy),
+    }
+    if pool.is_retired(slot) {
         Some(SkipReason::Busy)
-    } else if pool.node(slot).detail == 0 {
-        None
-    } else if pool.is_lost(slot) {
-        Some(SkipReason::Lost)
     } else if pool.is_pinned(slot) {
         Some(SkipReason::Pinned)
     } else if pool.resources_on(slot).any(|bound| !bound.is_bound || !bound.shape.can_recreate()) {

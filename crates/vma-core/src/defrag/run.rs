@@ -8,7 +8,7 @@ use super::{
 use crate::allocator::{Allocator, Locked};
 use crate::error::{Result, state};
 use crate::handles::{AllocationId, PoolId};
-use crate::metadata::{Marks, Metadata, Slot};
+use crate::metadata::{Copying, Metadata, Slot};
 use crate::pool::Pool;
 
 #[derive(Clone, Copy, Debug)]
@@ -132,11 +132,8 @@ impl Site for Lane<'_> {
         };
         self.copier.quotas(route).for_each(|quota| quota.spend(size));
         if let Copier::Library { rules, .. } = self.copier {
-            pool.mark(
-                source.slot,
-                if rules.is_recorded { Marks::RECORDED } else { Marks::COPYING },
-                true,
-            );
+            let copying = if rules.is_recorded { Copying::Recorded } else { Copying::Now };
+            pool.start_copying(source.slot, copying);
         }
         let keeps_layout = route != Route::Caller;
         self.flights.push(Flight {

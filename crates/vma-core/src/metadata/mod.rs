@@ -11,14 +11,16 @@ mod lists;
 mod moves;
 mod ranges;
 mod request;
+mod state;
 mod tlsf;
 pub(crate) mod window;
 
 use buddy::Buddy;
 use linear::Linear;
-pub(crate) use ranges::{Marks, NIL, Node, Ranges, Slot, Spot};
+pub(crate) use ranges::{NIL, Node, Ranges, Slot, Spot};
 pub use request::{Algorithm, ResourceKind};
 pub(crate) use request::{Request, Strategy};
+pub(crate) use state::{Copying, Motion, State};
 pub(crate) use tlsf::Tlsf;
 
 use crate::error::{Error, Result, invalid, state};

@@ -1,6 +1,6 @@
 //! Moving an allocation to a chosen offset: reserve the destination, then commit or cancel.
 
-use super::{Algorithm, Marks, Metadata, NIL, Placement, Placer, Slot, Spot};
+use super::{Algorithm, Copying, Metadata, Motion, NIL, Placement, Placer, Slot, Spot, State};
 use crate::error::{Result, invalid};
 
 impl Metadata {
@@ -30,7 +30,7 @@ impl Metadata {
     ) -> Option<Slot> {
         let ranges = &self.ranges;
         let (edge, node) = (ranges.edge(block), &ranges[source]);
-        if edge == NIL {
+        if edge == NIL || node.state != State::IDLE {
             return None;
         }
         let nearby = ranges[hint].is_placed() && ranges[hint].block == block;
@@ -49,8 +49,8 @@ impl Metadata {
         let size = node.size.min(ranges[before].offset - offset);
         let slot = self.ranges.create(size, node.alignment, node.kind);
         self.place_at(slot, Spot { before, offset });
-        self.ranges[slot].marks = Marks::RESERVED;
-        self.ranges[source].marks |= Marks::MOVING;
+        self.ranges[slot].state = State::Placed(Motion::Reserved);
+        self.ranges[source].state = State::Placed(Motion::Moving(Copying::ByCaller));
         Some(slot)
     }
 
@@ -61,7 +61,7 @@ impl Metadata {
         let spot = Spot { before: reserved.next, offset: reserved.offset };
         self.free(reservation);
         self.place_at(source, spot);
-        self.ranges[source].marks -= Marks::MOVING;
+        self.ranges[source].state = State::IDLE;
         emptied
     }
 
@@ -69,7 +69,6 @@ impl Metadata {
     pub fn retire(&mut self, slot: Slot) {
         let node = &mut self.ranges[slot];
         node.generation = node.generation.wrapping_add(1);
-        node.marks |= Marks::RETIRED;
     }
 
     fn place_at(&mut self, slot: Slot, spot: Spot) {

@@ -12,7 +12,7 @@
 
 use std::ops::{Index, IndexMut};
 
-use super::{Request, ResourceKind};
+use super::{Request, ResourceKind, State};
 
 /// The index of a node. It stays the same when defragmentation moves the allocation.
 pub(crate) type Slot = u32;
@@ -22,29 +22,6 @@ pub(crate) const NIL: Slot = 0;
 
 /// Slots are made ready this many at a time.
 const BATCH: usize = 32;
-
-bitflags::bitflags! {
-    /// What the owner of the metadata notes about an allocation.
-    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-    pub(crate) struct Marks: u8 {
-        /// The caller may map it.
-        const MAPPABLE = 1;
-        /// The source of a move in flight.
-        const MOVING = 2;
-        /// The destination of a move in flight.
-        const RESERVED = 4;
-        /// Freed by its owner, but kept until a move or a view lets go of it.
-        const RETIRED = 8;
-        /// It has a memory object to itself, and so no place among the ranges.
-        const DEDICATED = 16;
-        /// It keeps its block mapped.
-        const PERSISTENT = 32;
-        /// Its contents are being copied; other uses wait.
-        const COPYING = 64;
-        /// Its copy is in the caller's command buffer; other uses fail.
-        const RECORDED = 128;
-    }
-}
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Node {
@@ -63,13 +40,15 @@ pub(crate) struct Node {
     /// Changes whenever the slot's allocation ends, so that stale handles are caught.
     pub generation: u32,
     pub block: u32,
-    /// The owner's index of further details; 0 for none.
-    pub detail: u32,
+    /// The owner's word for what else it knows; 0 for nothing.
+    pub note: u32,
     pub class: u16,
     /// `None` for anything but an allocation.
     pub kind: Option<ResourceKind>,
-    pub marks: Marks,
+    pub state: State,
 }
+
+const _: () = assert!(size_of::<Node>() == 64);
 
 impl Node {
     pub fn is_edge(&self) -> bool {
@@ -237,7 +216,7 @@ impl Ranges {
         let node = &mut self.nodes[slot as usize];
         node.generation = node.generation.wrapping_add(1);
         node.kind = None;
-        node.marks = Marks::empty();
+        (node.note, node.state) = (0, State::IDLE);
         node.next = self.vacant;
         self.vacant = slot;
     }
@@ -339,17 +318,18 @@ impl Ranges {
         let mut end = 0u64;
         for (steps, slot) in self.walk(block).enumerate() {
             let (node, before) = (&self[slot], &self[prev]);
-            let in_flight = before.marks.contains(Marks::RESERVED);
             let shares_page = end > 0 && (end - 1) | self.page_mask >= node.offset;
             let fault = if steps > self.nodes.len() || node.prev != prev || node.block != block {
                 "is linked wrongly"
+            } else if !matches!(node.state, State::Placed(_)) {
+                "is dedicated or lost"
             } else if end.checked_add(node.gap) != Some(node.offset) {
                 "does not start where its gap ends"
             } else if node.offset % node.alignment != 0 {
                 "is misaligned"
             } else if shares_page
                 && node.kind.is_some_and(|kind| kind.conflicts_with(before.kind))
-                && !(in_flight && node.marks.contains(Marks::MOVING))
+                && !(before.state.is_destination() && node.state.is_source())
             {
                 "shares a page with a resource of another kind"
             } else {

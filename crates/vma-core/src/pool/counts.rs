@@ -1,8 +1,8 @@
 //! A pool's statistics, and the check that its counters agree with its contents.
 
-use super::Pool;
+use super::{Access, Pool};
 use crate::error::{Error, Result};
-use crate::metadata::Marks;
+use crate::metadata::State;
 use crate::stats::Statistics;
 
 impl Pool {
@@ -35,20 +35,29 @@ impl Pool {
     pub fn validate(&self) -> Result<()> {
         self.metadata.validate()?;
         let total = self.statistics();
-        let count = |marks| self.slots().filter(|&slot| self.has(slot, marks)).count() as u64;
+        let count =
+            |test: &dyn Fn(_) -> bool| self.slots().filter(|&slot| test(slot)).count() as u64;
         let persistent: u64 =
             self.blocks.iter().map(|(_, block)| u64::from(block.persistent)).sum();
         let details = || self.slots().filter_map(|slot| self.detail(slot));
         let checks = [
-            ("dedicated allocations", total.dedicated_count, count(Marks::DEDICATED)),
+            (
+                "dedicated allocations",
+                total.dedicated_count,
+                count(&|slot| self.state(slot) == State::Dedicated),
+            ),
             ("dedicated bytes", total.dedicated_bytes, self.dedicated_bytes),
             ("blocks", total.block_count - total.dedicated_count, self.shared_blocks as u64),
             ("block bytes", total.block_bytes - total.dedicated_bytes, self.shared_bytes),
-            ("persistent mappings", count(Marks::PERSISTENT), persistent),
+            (
+                "persistent mappings",
+                count(&|slot| self.access(slot) == Access::Persistent),
+                persistent,
+            ),
             ("details", details().count() as u64, self.details.len() as u64),
             (
                 "resources",
-                details().map(|detail| detail.resources.len() as u64).sum(),
+                self.slots().map(|slot| self.resource_keys(slot).len() as u64).sum(),
                 self.resources.len() as u64,
             ),
         ];

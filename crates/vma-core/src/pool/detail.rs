@@ -1,9 +1,10 @@
 //! What an allocation has beyond its node. A record exists only while it holds something.
 
-use smallvec::SmallVec;
+use smallvec::{SmallVec, smallvec};
 
 use super::Pool;
-use crate::metadata::{Marks, Slot};
+use super::note::{Access, Note, Record};
+use crate::metadata::Slot;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Detail {
@@ -11,6 +12,8 @@ pub(crate) struct Detail {
     pub user_data: u64,
     /// The frame of the last touch, if the allocation can become lost.
     pub touched: Option<u64>,
+    /// Whether its owner has freed it, and only a move or a pin keeps it.
+    pub is_retired: bool,
     /// Live `Mapping`s.
     pub views: u32,
     /// Whether a read or a write is under way.
@@ -22,22 +25,57 @@ pub(crate) struct Detail {
 }
 
 impl Pool {
+    #[inline(always)]
+    pub(super) fn note(&self, slot: Slot) -> Note {
+        Note::unpack(self.node(slot).note)
+    }
+
+    #[inline(always)]
+    pub(super) fn set_note(&mut self, slot: Slot, note: Note) {
+        self.metadata.ranges[slot].note = note.pack();
+    }
+
+    pub fn access(&self, slot: Slot) -> Access {
+        self.note(slot).access
+    }
+
+    pub(super) fn set_access(&mut self, slot: Slot, access: Access) {
+        self.set_note(slot, Note { access, ..self.note(slot) });
+    }
+
     pub fn detail(&self, slot: Slot) -> Option<&Detail> {
-        self.details.get((self.node(slot).detail as usize).wrapping_sub(1))
+        match self.note(slot).record {
+            Record::Detail(key) => self.details.get(key as usize),
+            _ => None,
+        }
     }
 
     pub fn edit<R>(&mut self, slot: Slot, change: impl FnOnce(&mut Detail) -> R) -> R {
-        let index = &mut self.metadata.ranges[slot].detail;
-        if *index == 0 {
-            *index = self.details.insert(Detail::default()) as u32 + 1;
-        }
-        let key = *index as usize - 1;
+        let note = self.note(slot);
+        let key = match note.record {
+            Record::Detail(key) => key as usize,
+            Record::None => self.details.insert(Detail::default()),
+            Record::Owner(owner) => {
+                self.details.insert(Detail { resources: smallvec![owner], ..Detail::default() })
+            }
+        };
         let result = change(&mut self.details[key]);
+        let mut record = Record::Detail(key as u32);
         if self.details[key] == Detail::default() {
             self.details.remove(key);
-            *index = 0;
+            record = Record::None;
         }
+        self.set_note(slot, Note { record, ..note });
         result
+    }
+
+    pub fn is_retired(&self, slot: Slot) -> bool {
+        self.detail(slot).is_some_and(|detail| detail.is_retired)
+    }
+
+    /// Whether a caller has it to free: it is neither freed already nor a move's destination.
+    pub fn is_owned(&self, slot: Slot) -> bool {
+        !self.state(slot).is_destination() && !self.is_retired(slot)
     }
 
     pub fn views(&self, slot: Slot) -> u32 {
@@ -50,7 +88,7 @@ impl Pool {
 
     /// Whether a move, a read or a write has the contents to itself for the moment.
     pub fn is_being_copied(&self, slot: Slot) -> bool {
-        self.has(slot, Marks::COPYING) || self.in_transfer(slot)
+        self.state(slot).is_being_copied() || self.in_transfer(slot)
     }
 
     /// Whether the host is using the memory now.

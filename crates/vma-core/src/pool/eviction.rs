@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::{NO_BLOCK, Pool};
-use crate::metadata::{Marks, Request, ResourceKind, Slot};
+use crate::metadata::{Request, ResourceKind, Slot, State};
 
 /// The allocations that can become lost, indexed so that a request looks at few of them.
 #[derive(Debug, Default)]
@@ -57,8 +57,18 @@ impl Pool {
 
     fn is_evictable(&self, slot: Slot, frame: u64) -> bool {
         self.touched(slot).is_some_and(|touched| self.is_old(touched, frame))
-            && !self.has(slot, Marks::MOVING | Marks::RETIRED)
+            && self.state(slot) == State::IDLE
+            && !self.is_retired(slot)
             && !self.is_pinned(slot)
+    }
+
+    /// Lets an allocation be evicted once it is old. Dedicated memory never is: evicting it would
+    /// make no room in any block.
+    pub(super) fn make_losable(&mut self, slot: Slot, frame: u64) {
+        if let State::Placed(_) = self.state(slot) {
+            self.edit(slot, |detail| detail.touched = Some(frame));
+            self.candidates.insert(slot, frame);
+        }
     }
 
     /// Marks an allocation as used in `frame`. False if it is lost.
@@ -94,7 +104,8 @@ impl Pool {
         if self.metadata.unplace(slot) {
             self.note_idle(block);
         }
-        self.metadata.ranges[slot].block = NO_BLOCK;
+        let node = &mut self.metadata.ranges[slot];
+        (node.block, node.state) = (NO_BLOCK, State::Lost);
     }
 
     /// Places a request by evicting others, or changes nothing.
@@ -134,8 +145,7 @@ impl Pool {
     pub fn create_lost(&mut self) -> Slot {
         let slot = self.metadata.ranges.create(0, 1, Some(ResourceKind::Unknown));
         let node = &mut self.metadata.ranges[slot];
-        (node.block, node.offset) = (NO_BLOCK, 0);
-        self.edit(slot, |detail| detail.touched = Some(0));
+        (node.block, node.offset, node.state) = (NO_BLOCK, 0, State::Lost);
         slot
     }
 }

@@ -2,7 +2,7 @@
 
 use super::Pool;
 use crate::error::{Error, Result};
-use crate::metadata::{Marks, Slot};
+use crate::metadata::{Copying, Motion, Slot, State};
 
 const GUARD: [u8; 4] = 0x7F84_E666_u32.to_le_bytes();
 /// Only this much of a wider margin gets the pattern.
@@ -65,7 +65,10 @@ impl Pool {
         for key in keys {
             let mut slots: Vec<_> = self.metadata.allocations(key).collect();
             slots.retain(|&slot| {
-                !self.has(slot, Marks::COPYING | Marks::RECORDED | Marks::RESERVED)
+                matches!(
+                    self.state(slot),
+                    State::Placed(Motion::Idle | Motion::Moving(Copying::ByCaller))
+                )
             });
             // One mapping for the block, not one for each allocation.
             self.hold(key, super::Hold::Temporary)?;

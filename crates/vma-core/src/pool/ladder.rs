@@ -1,11 +1,11 @@
 //! The allocation order within one pool: free space, a new block, dedicated memory, eviction.
 
-use super::{Hold, Pool};
+use super::{Access, Hold, Pool};
 use crate::device::{Dedication, Handle, MemoryRequest};
 use crate::error::{Error, Result, invalid, out_of_memory};
 use crate::flags::AllocationFlags as Flags;
 use crate::handles::Allocation;
-use crate::metadata::{Marks, Request, Slot, Strategy};
+use crate::metadata::{Request, Slot, State, Strategy};
 use crate::options::{AllocationOptions, Requirements};
 
 /// A checked request.
@@ -62,8 +62,7 @@ impl Pool {
             self.check_upper().ok()?;
         }
         let slot = self.metadata.allocate(&self.tuned(request))?;
-        self.metadata.ranges[slot].marks =
-            if options.allow_mapping() { Marks::MAPPABLE } else { Marks::empty() };
+        self.set_access(slot, Access::of(options));
         Some(self.allocation(slot))
     }
 
@@ -183,7 +182,7 @@ impl Pool {
             .add_block(&memory, options.flags.contains(Flags::WITHIN_BUDGET), Some(slot))
             .inspect_err(|_| self.metadata.ranges.discard(slot))?;
         let node = &mut self.metadata.ranges[slot];
-        (node.block, node.offset, node.marks) = (block, 0, Marks::DEDICATED);
+        (node.block, node.offset, node.state) = (block, 0, State::Dedicated);
         Ok(Claim { slot, grew: false })
     }
 
@@ -195,18 +194,16 @@ impl Pool {
         finish: impl FnOnce(&mut Self, Claim) -> Result<R>,
     ) -> Result<R> {
         let (slot, options, flags) = (claim.slot, order.options, order.options.flags);
-        self.mark(slot, Marks::MAPPABLE, options.allow_mapping());
-        let touched = flags.contains(Flags::CAN_BECOME_LOST).then_some(order.frame);
+        self.set_access(slot, Access::of(options));
         let aliased = flags.intersects(Flags::CAN_ALIAS | Flags::DONT_BIND);
-        if options.name.is_some() || options.user_data != 0 || touched.is_some() || aliased {
+        if options.name.is_some() || options.user_data != 0 || aliased {
             self.edit(slot, |detail| {
                 detail.name = options.name.map(Box::from);
-                (detail.user_data, detail.touched, detail.aliased) =
-                    (options.user_data, touched, aliased);
+                (detail.user_data, detail.aliased) = (options.user_data, aliased);
             });
         }
-        if let Some(frame) = touched {
-            self.candidates.insert(slot, frame);
+        if flags.contains(Flags::CAN_BECOME_LOST) {
+            self.make_losable(slot, order.frame);
         }
         let persistent = flags.contains(Flags::MAPPED) && self.is_host_visible();
         let outcome = self.prepare(slot, persistent).and_then(|()| self.fill_new(slot));
@@ -226,7 +223,7 @@ impl Pool {
     pub(super) fn prepare(&mut self, slot: Slot, persistent: bool) -> Result<()> {
         if persistent {
             self.hold(self.node(slot).block, Hold::Persistent)?;
-            self.mark(slot, Marks::PERSISTENT, true);
+            self.set_access(slot, Access::Persistent);
         }
         self.write_guard(slot)
     }

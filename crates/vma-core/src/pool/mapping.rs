@@ -4,9 +4,9 @@ use std::ops::Range;
 
 use ash::vk::{self, MemoryPropertyFlags as Property};
 
-use super::Pool;
+use super::{Access, Pool};
 use crate::error::{Result, state};
-use crate::metadata::{Marks, Slot};
+use crate::metadata::Slot;
 
 /// Why a block is kept mapped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -94,7 +94,7 @@ impl Pool {
 
     pub fn check_mappable(&self, slot: Slot) -> Result<()> {
         let what = || self.describe(slot);
-        if !self.has(slot, Marks::MAPPABLE) {
+        if self.access(slot) == Access::Copied {
             return Err(state!(
                 "{} cannot be mapped: with an AUTO usage, allocate it with \
                  HOST_ACCESS_SEQUENTIAL_WRITE or HOST_ACCESS_RANDOM",
@@ -115,6 +115,9 @@ impl Pool {
     pub fn pin(&mut self, slot: Slot, is_view: bool) -> Result<()> {
         if self.is_host_visible() {
             self.hold(self.node(slot).block, Hold::Temporary)?;
+        }
+        if is_view {
+            self.set_access(slot, self.access(slot).max(Access::Viewed));
         }
         self.edit(
             slot,

@@ -12,6 +12,7 @@ mod guards;
 mod ladder;
 mod mapping;
 mod moves;
+mod note;
 mod resources;
 mod windows;
 
@@ -23,6 +24,8 @@ use detail::Detail;
 use eviction::Candidates;
 pub(crate) use ladder::{Claim, Order};
 pub(crate) use mapping::Hold;
+pub(crate) use note::Access;
+use note::{Note, Record};
 pub(crate) use resources::Bound;
 use slab::Slab;
 
@@ -30,7 +33,7 @@ use crate::budget::Heaps;
 use crate::device::Device;
 use crate::error::{Error, Result, state};
 use crate::handles::{Allocation, AllocationId, AllocationInfo, PoolId};
-use crate::metadata::{Marks, Metadata, Node, Slot};
+use crate::metadata::{Metadata, Node, Slot, State};
 use crate::options::{AllocatorOptions, PoolOptions};
 
 /// The block of a lost allocation.
@@ -169,12 +172,9 @@ impl Pool {
         &self.metadata.ranges[slot]
     }
 
-    pub fn has(&self, slot: Slot, marks: Marks) -> bool {
-        self.node(slot).marks.intersects(marks)
-    }
-
-    pub fn mark(&mut self, slot: Slot, marks: Marks, value: bool) {
-        self.metadata.ranges[slot].marks.set(marks, value);
+    #[inline(always)]
+    pub fn state(&self, slot: Slot) -> State {
+        self.node(slot).state
     }
 
     #[inline(always)]
@@ -183,7 +183,7 @@ impl Pool {
     }
 
     pub fn is_lost(&self, slot: Slot) -> bool {
-        self.node(slot).block == NO_BLOCK
+        self.state(slot) == State::Lost
     }
 
     /// The block of an allocation that is not lost.
@@ -249,7 +249,7 @@ impl Pool {
     pub fn info(&self, slot: Slot) -> AllocationInfo {
         let (node, detail) = (self.node(slot), self.detail(slot));
         let block = self.blocks.get(node.block as usize);
-        let persistent = self.has(slot, Marks::PERSISTENT) && !self.suspended;
+        let persistent = self.access(slot) == Access::Persistent && !self.suspended;
         let mapped = block.and_then(|block| block.mapped).filter(|_| persistent);
         AllocationInfo {
             allocation: self.allocation(slot),
@@ -258,7 +258,7 @@ impl Pool {
             kind: node.kind.unwrap_or_default(),
             properties: self.properties,
             pool: self.is_custom.then_some(self.id),
-            is_dedicated: self.has(slot, Marks::DEDICATED),
+            is_dedicated: node.state == State::Dedicated,
             is_lost: self.is_lost(slot),
             name: detail.and_then(|detail| detail.name.as_deref()).map(str::to_owned),
             user_data: detail.map_or(0, |detail| detail.user_data),
@@ -272,7 +272,7 @@ impl Pool {
         let Some(node) = self.metadata.ranges.current(id.slot, id.generation) else {
             return false;
         };
-        let plain = (node.detail == 0) & Marks::MAPPABLE.contains(node.marks);
+        let plain = Note::is_only(node.note, Record::None) & (node.state == State::IDLE);
         if !(plain & self.is_quiet & self.is(id.pool)) {
             return false;
         }
@@ -285,26 +285,34 @@ impl Pool {
 
     /// Frees an allocation and destroys its resources. Damage to its margin is reported afterwards.
     pub fn free(&mut self, slot: Slot) -> Result<()> {
-        if self.has(slot, Marks::RESERVED) {
+        let state = self.state(slot);
+        if state.is_destination() {
             return Err(state!("a move's destination cannot be freed; ignore the move instead"));
         }
         self.check_no_views(slot)?;
         // The margin of an allocation that is being copied is not ours to read.
         let damage =
-            if self.has(slot, Marks::COPYING | Marks::RECORDED) { None } else { self.scrub(slot)? };
+            if state.is_being_copied() || state.is_recorded() { None } else { self.scrub(slot)? };
         self.retire(slot);
         damage.map_or(Ok(()), Err)
     }
 
     /// Ends an allocation's id now, and frees it as soon as nothing holds it.
     pub fn retire(&mut self, slot: Slot) {
-        self.metadata.retire(slot);
-        self.collect(slot);
+        if self.is_held(slot) {
+            self.metadata.retire(slot);
+            self.edit(slot, |detail| detail.is_retired = true);
+        } else {
+            self.release(slot);
+        }
+    }
+
+    fn is_held(&self, slot: Slot) -> bool {
+        self.state(slot).is_source() || self.is_pinned(slot)
     }
 
     fn collect(&mut self, slot: Slot) {
-        if self.has(slot, Marks::RETIRED) && !self.has(slot, Marks::MOVING) && !self.is_pinned(slot)
-        {
+        if self.is_retired(slot) && !self.is_held(slot) {
             self.release(slot);
         }
     }
@@ -312,31 +320,35 @@ impl Pool {
     fn release(&mut self, slot: Slot) {
         self.strip(slot);
         let block = self.node(slot).block;
-        if self.node(slot).is_placed() {
-            if self.metadata.free(slot) {
-                self.block_emptied(block);
+        match self.state(slot) {
+            State::Placed(_) => {
+                if self.metadata.free(slot) {
+                    self.block_emptied(block);
+                }
             }
-        } else {
-            self.metadata.ranges.discard(slot);
-            if block != NO_BLOCK {
+            State::Dedicated => {
+                self.metadata.ranges.discard(slot);
                 self.release_block(block);
             }
+            State::Lost => self.metadata.ranges.discard(slot),
         }
     }
 
     /// Takes from an allocation all but its node.
     fn strip(&mut self, slot: Slot) {
-        if self.node(slot).detail != 0 {
-            let detail = self.edit(slot, std::mem::take);
-            if let Some(frame) = detail.touched {
-                self.candidates.remove(slot, self.node(slot).size, frame);
-            }
-            for key in detail.resources {
-                self.drop_resource(key);
+        let Note { access, record } = self.note(slot);
+        match record {
+            Record::None => {}
+            Record::Owner(key) => self.drop_resource(key),
+            Record::Detail(key) => {
+                let detail = self.details.remove(key as usize);
+                if let Some(frame) = detail.touched {
+                    self.candidates.remove(slot, self.node(slot).size, frame);
+                }
+                detail.resources.into_iter().for_each(|key| self.drop_resource(key));
             }
         }
-        if self.has(slot, Marks::PERSISTENT) {
-            self.mark(slot, Marks::PERSISTENT, false);
+        if access == Access::Persistent {
             self.let_go(self.node(slot).block, Hold::Persistent);
         }
     }

@@ -1,12 +1,10 @@
 //! A pool's part in a move: reserving the destination, recreating resources there, and ending it.
 
-use super::{Hold, Pool};
+use super::{Access, Hold, Pool};
 use crate::defrag::PlannedMove;
 use crate::device::{Chain, Handle};
 use crate::error::{Result, state};
-use crate::metadata::{Marks, Slot};
-
-const IN_FLIGHT: Marks = Marks::MOVING.union(Marks::COPYING).union(Marks::RECORDED);
+use crate::metadata::{Copying, Motion, Slot, State};
 
 impl Pool {
     pub(super) fn declare_vacated(&self, slot: Slot) {
@@ -30,13 +28,25 @@ impl Pool {
         else {
             return Ok(None);
         };
-        self.mark(slot, Marks::MAPPABLE, self.has(source, Marks::MAPPABLE));
+        self.set_access(slot, self.access(source).min(Access::Mappable));
         // An overlapping move stays in its block, and takes its margin along.
         if !self.overlaps(source, slot) {
-            let prepared = self.prepare(slot, self.has(source, Marks::PERSISTENT));
+            let prepared = self.prepare(slot, self.access(source) == Access::Persistent);
             prepared.inspect_err(|_| self.cancel_move(source, slot))?;
         }
         Ok(Some(slot))
+    }
+
+    /// Takes the copying of a source that has just been given its destination from the caller.
+    pub fn start_copying(&mut self, source: Slot, copying: Copying) {
+        if let State::Placed(Motion::Moving(present)) = &mut self.metadata.ranges[source].state {
+            *present = copying;
+        }
+    }
+
+    /// See [`State::seal`].
+    pub fn seal(&mut self, slot: Slot, sealed: bool) {
+        self.metadata.ranges[slot].state.seal(sealed);
     }
 
     /// The twin of one of a source's resources, bound at the destination; made on first asking.
@@ -96,10 +106,11 @@ impl Pool {
                 detail.resources.extend(keys);
             });
         }
-        if self.has(reservation, Marks::PERSISTENT) {
+        if self.access(reservation) == Access::Persistent {
             self.let_go(old_block, Hold::Persistent);
         }
-        self.mark(source, IN_FLIGHT, false);
+        // The destination may have been filled through a view.
+        self.set_access(source, self.access(source).max(self.access(reservation)));
         if self.metadata.commit(source, reservation) {
             self.note_idle(old_block);
         }
@@ -115,7 +126,7 @@ impl Pool {
         }
         self.declare_vacated(reservation);
         self.retire(reservation);
-        self.mark(source, IN_FLIGHT, false);
+        self.metadata.ranges[source].state = State::IDLE;
         self.collect(source);
     }
 }

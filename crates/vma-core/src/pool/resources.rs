@@ -4,11 +4,11 @@ use std::ops::Range;
 
 use ash::vk;
 
-use super::{Pool, stale};
+use super::{Note, Pool, Record, stale};
 use crate::device::{Chain, Dedication, Handle, Shape};
 use crate::error::{Result, require, state};
 use crate::handles::{Resource, ResourceId};
-use crate::metadata::{Marks, ResourceKind, Slot};
+use crate::metadata::{ResourceKind, Slot};
 
 #[derive(Debug)]
 pub(crate) struct Bound {
@@ -25,6 +25,7 @@ pub(crate) struct Bound {
     pub layout: Option<vk::ImageLayout>,
     /// Its twin at the destination of a move in flight.
     pub replacement: Option<Handle>,
+    key: u32,
     serial: u32,
 }
 
@@ -40,7 +41,8 @@ impl Pool {
     ) -> u32 {
         let (offset, owns_allocation) = (alias_offset.unwrap_or(0), alias_offset.is_none());
         let serial = self.next_serial();
-        let key = self.resources.insert(Bound {
+        let key = self.resources.vacant_key() as u32;
+        self.resources.insert(Bound {
             handle,
             shape,
             slot,
@@ -49,15 +51,21 @@ impl Pool {
             is_bound,
             layout: None,
             replacement: None,
+            key,
             serial,
-        }) as u32;
-        self.edit(slot, |detail| detail.resources.push(key));
+        });
+        match self.note(slot) {
+            Note { access, record: Record::None } if owns_allocation => {
+                self.set_note(slot, Note { access, record: Record::Owner(key) });
+            }
+            _ => self.edit(slot, |detail| detail.resources.push(key)),
+        }
         key
     }
 
     pub fn resolve_resource(&self, id: ResourceId) -> Result<&Bound> {
         let found = self.resources.get(id.key as usize).filter(|bound| bound.serial == id.serial);
-        let found = found.filter(|bound| self.is(id.pool) && !self.has(bound.slot, Marks::RETIRED));
+        let found = found.filter(|bound| self.is(id.pool) && !self.is_retired(bound.slot));
         found.ok_or_else(|| stale("buffer or image"))
     }
 
@@ -76,7 +84,11 @@ impl Pool {
     }
 
     pub fn resource_keys(&self, slot: Slot) -> &[u32] {
-        self.detail(slot).map_or(&[], |detail| &detail.resources)
+        match self.note(slot).record {
+            Record::None => &[],
+            Record::Owner(key) => std::slice::from_ref(&self.resources[key as usize].key),
+            Record::Detail(key) => &self.details[key as usize].resources,
+        }
     }
 
     pub fn resources_on(&self, slot: Slot) -> impl Iterator<Item = &Bound> {
@@ -188,7 +200,7 @@ impl Pool {
             what()
         );
         // What is bound to a destination may meet the replacement that we bind there.
-        if alias.is_some() || self.is_aliased(slot) || self.has(slot, Marks::RESERVED) {
+        if alias.is_some() || self.is_aliased(slot) || self.state(slot).is_destination() {
             self.device().declare_alias(handle);
         }
         self.device().bind(handle, block.memory, start, chain)?;

@@ -6,11 +6,13 @@ use crate::defrag::{
     Schedule, Site,
 };
 use crate::error::{Result, invalid, state};
-use crate::metadata::{Marks, Metadata, Slot};
+use crate::metadata::{Metadata, Slot, State};
 
 #[derive(Debug)]
 struct Flight {
     source: Slot,
+    /// Differs from the node's once the source has been freed.
+    generation: u32,
     reservation: Slot,
     operation: MoveOperation,
 }
@@ -60,7 +62,8 @@ impl<F: FnMut() -> bool> Site for Pass<'_, F> {
             return Ok(Attempt::Blocked);
         };
         self.left.spend(size);
-        self.flights.push(Flight { source, reservation, operation: MoveOperation::Copy });
+        let (generation, operation) = (planned.generation, MoveOperation::Copy);
+        self.flights.push(Flight { source, generation, reservation, operation });
         Ok(Attempt::Reserved)
     }
 }
@@ -151,9 +154,11 @@ impl VirtualBlock {
 
     fn conclude_pass(&mut self, forced: Option<MoveOperation>) {
         let Some(mut run) = self.run.take() else { return };
-        for Flight { source, reservation, operation } in std::mem::take(&mut run.flights) {
+        for Flight { source, generation, reservation, operation } in
+            std::mem::take(&mut run.flights)
+        {
             let VirtualAllocation { id, size, .. } = self.snapshot(source);
-            let freed = self.metadata.ranges[source].marks.contains(Marks::RETIRED);
+            let freed = id.generation != generation;
             match if freed { MoveOperation::Destroy } else { forced.unwrap_or(operation) } {
                 MoveOperation::Copy => {
                     self.unlabel(reservation);
@@ -163,7 +168,7 @@ impl VirtualBlock {
                 }
                 MoveOperation::Destroy => self.release(source),
                 MoveOperation::Ignore => {
-                    self.metadata.ranges[source].marks -= Marks::MOVING;
+                    self.metadata.ranges[source].state = State::IDLE;
                     run.schedule.refuse(source, id.generation);
                 }
             }

@@ -9,7 +9,7 @@ use crate::dump;
 use crate::error::{Error, Result, invalid, out_of_memory, require, state};
 use crate::flags::AllocationFlags;
 use crate::handles::random_tag;
-use crate::metadata::{Algorithm, Marks, Metadata, Request, ResourceKind, Slot};
+use crate::metadata::{Algorithm, Metadata, Request, ResourceKind, Slot, State};
 use crate::options::check_alignment;
 use crate::setters::setters;
 use crate::stats::Statistics;
@@ -72,7 +72,7 @@ struct Label {
 pub struct VirtualBlock {
     metadata: Metadata,
     tag: NonZeroU32,
-    /// For the nodes whose `detail` is set.
+    /// For the nodes whose `note` is set.
     labels: HashMap<Slot, Label>,
     run: Option<Box<defragmentation::Run>>,
 }
@@ -180,7 +180,7 @@ impl VirtualBlock {
     pub fn free(&mut self, id: VirtualId) -> Result<()> {
         let slot = self.resolve(id)?;
         let node = &self.metadata.ranges[slot];
-        if (node.detail != 0) | !node.marks.is_empty() {
+        if (node.note != 0) | (node.state != State::IDLE) {
             return self.free_noted(slot);
         }
         self.metadata.free(slot);
@@ -189,11 +189,11 @@ impl VirtualBlock {
 
     #[inline(never)]
     fn free_noted(&mut self, slot: Slot) -> Result<()> {
-        let marks = self.metadata.ranges[slot].marks;
-        if marks.contains(Marks::RESERVED) {
+        let state = self.metadata.ranges[slot].state;
+        if state.is_destination() {
             return Err(state!("a move's destination cannot be freed; ignore the move instead"));
         }
-        if marks.contains(Marks::MOVING) {
+        if state.is_source() {
             self.metadata.retire(slot);
         } else {
             self.release(slot);
@@ -202,7 +202,7 @@ impl VirtualBlock {
     }
 
     fn unlabel(&mut self, slot: Slot) {
-        if std::mem::take(&mut self.metadata.ranges[slot].detail) != 0 {
+        if std::mem::take(&mut self.metadata.ranges[slot].note) != 0 {
             self.labels.remove(&slot);
         }
     }
@@ -234,7 +234,7 @@ impl VirtualBlock {
 
     fn label_mut(&mut self, id: VirtualId) -> Result<&mut Label> {
         let slot = self.resolve(id)?;
-        self.metadata.ranges[slot].detail = 1;
+        self.metadata.ranges[slot].note = 1;
         Ok(self.labels.entry(slot).or_default())
     }
 
