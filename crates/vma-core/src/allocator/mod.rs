@@ -6,6 +6,7 @@ mod external;
 mod pools;
 mod resources;
 mod table;
+mod transfer;
 
 use std::fmt;
 use std::sync::Arc;

@@ -243,6 +243,9 @@ impl Allocator {
     ) -> Result<Allocation> {
         require!(handle.as_raw() != 0, "the handle is null");
         self.0.place(&self.0.order_for(handle, kind, options)?, |pool, claim| {
+            if let Handle::Image(_) = handle {
+                pool.note_foreign_image(claim.slot);
+            }
             Ok(pool.allocation(claim.slot))
         })
     }

@@ -3,27 +3,65 @@
 //! A pass does all that can fail before it commits anything, so a failure loses no data.
 
 use std::collections::btree_map::{BTreeMap, Entry};
-use std::ops::Range;
 
 use ash::vk::{self, Handle as _};
 
+use super::device_copies::DeviceCopies;
 use super::route::{Route, Rules};
-use super::run::{Copier, Run};
-use super::{DefragmentOptions, DefragmentationError, DefragmentationResult, Quota, SkipReason};
+use super::run::{Copier, Flight, Run};
+use super::{
+    DefragmentOptions, DefragmentationError, DefragmentationResult, MoveOperation, Quota,
+    SkipReason,
+};
 use crate::allocator::Allocator;
-use crate::device::{BufferCopy, Copies, ImageCopy, Shape};
-use crate::error::{Error, Result, require};
+use crate::device::{Copies, Families};
+use crate::error::{Result, require};
 use crate::handles::PoolId;
 use crate::metadata::{Algorithm, Slot};
 use crate::pool::{Hold, Pool};
+
+/// The work since the caller was last asked whether to stop.
+#[derive(Debug, Default)]
+pub(super) struct Step {
+    moves: u64,
+    bytes: u64,
+}
+
+impl Step {
+    const MOVES: u64 = 1024;
+    const BYTES: u64 = 64 << 20;
+
+    pub fn count(&mut self, size: u64) {
+        (self.moves, self.bytes) = (self.moves + 1, self.bytes.saturating_add(size));
+    }
+
+    pub fn is_over(&self) -> bool {
+        self.moves >= Self::MOVES || self.bytes >= Self::BYTES
+    }
+}
 
 /// A run, and the temporary things that its copies need.
 #[derive(Debug)]
 struct Job {
     run: Run,
+    /// Recorded moves that wait for a later step to commit them, each with its size; last first.
+    waiting: Vec<(Flight, u64)>,
+    /// Whether a barrier has let the host see what the device wrote before the run.
+    host_sees_all: bool,
     windows: Vec<(PoolId, vk::Buffer)>,
-    /// Blocks that stay mapped from pass to pass, by pool index, key and serial.
-    mapped: BTreeMap<(u32, u32, u32), PoolId>,
+    mapped: Mapped,
+}
+
+/// Blocks that stay mapped from pass to pass, by pool index, key and serial.
+type Mapped = BTreeMap<(u32, u32, u32), PoolId>;
+
+fn keep_mapped(mapped: &mut Mapped, pool: &mut Pool, slot: Slot) -> Result<()> {
+    let key = pool.node(slot).block;
+    if let Entry::Vacant(entry) = mapped.entry((pool.id.index, key, pool.block_of(slot).serial)) {
+        pool.hold(key, Hold::Temporary)?;
+        entry.insert(pool.id);
+    }
+    Ok(())
 }
 
 /// One copy on the host, between mapped blocks.
@@ -39,11 +77,6 @@ struct HostCopy {
 #[derive(Debug)]
 #[must_use = "nothing moves until `finish` is called"]
 pub struct RecordedDefragmentation(Job);
-
-fn place(pool: &Pool, slot: Slot, size: u64) -> (u32, Range<u64>) {
-    let node = pool.node(slot);
-    (node.block, node.offset..node.offset + size)
-}
 
 impl Job {
     fn new(allocator: &Allocator, options: &DefragmentOptions, is_recorded: bool) -> Result<Self> {
@@ -91,70 +124,59 @@ impl Job {
             total: Quota::new(options.max_bytes, options.max_allocations),
             host: Quota::new(options.max_host_bytes, options.max_host_allocations),
             device: Quota::new(options.max_device_bytes, options.max_device_allocations),
+            step: Step::default(),
         };
         let mut run = Run::new(allocator, movable, options.algorithm, copier);
         run.totals.skipped = skipped;
-        Ok(Self { run, windows: Vec::new(), mapped: BTreeMap::new() })
+        let (waiting, windows, mapped) = Default::default();
+        Ok(Self { run, waiting, host_sees_all: is_recorded, windows, mapped })
+    }
+
+    fn library(&mut self) -> (&mut Rules, &mut Step) {
+        match &mut self.run.copier {
+            Copier::Library { rules, step, .. } => (rules, step),
+            Copier::Caller { .. } => unreachable!("a job makes its own copies"),
+        }
     }
 
     /// Recreates the pass's resources at their destinations, and lists the device's copies.
     fn prepare(&mut self) -> Result<Copies> {
-        let (mut copies, mut ranges) = (Copies::default(), Vec::new());
-        let mut touched = BTreeMap::<_, (PoolId, Vec<Range<u64>>)>::new();
+        let Copier::Library { rules, .. } = &self.run.copier else { return Ok(Copies::default()) };
+        let (mut copies, mut dirty) = (DeviceCopies::default(), Vec::new());
+        let mut operations = Vec::new();
         self.run.each_flight(|pool, flight| {
-            let (source, size) = (flight.source.slot, pool.metadata.size_of(flight.source.slot));
-            pool.replace_resources(source, flight.reservation)?;
-            if let Some(bound) = pool.owner(source)
-                && let (Shape::Image(info), Some(to)) = (&bound.shape, bound.replacement)
-            {
-                if let Some(layout) =
-                    bound.layout.filter(|&layout| layout != vk::ImageLayout::UNDEFINED)
-                {
-                    let (from, to) = (bound.handle.typed(), to.typed());
-                    copies.images.push(ImageCopy { from, to, layout, info: (**info).clone() });
+            let (source, reservation) = (flight.source.slot, flight.reservation);
+            let by_windows = flight.route == Route::Device && rules.needs_windows(pool, source);
+            // Only now are all the neighbours of both ends known.
+            let is_clear = |slot| rules.is_clear_of_images(pool, slot);
+            if by_windows && !(is_clear(source) && is_clear(reservation)) {
+                operations.push(MoveOperation::Ignore);
+                return Ok(());
+            }
+            operations.push(MoveOperation::Copy);
+            pool.replace_resources(source, reservation)?;
+            if flight.route == Route::Host {
+                return Ok(());
+            }
+            match by_windows {
+                true => copies.add_bytes(pool, source, reservation),
+                false => copies.add_resource(pool, source),
+            }
+            // The device must see unflushed writes to the source, and those that an earlier owner
+            // left at the destination must not land on top of the copy.
+            if pool.needs_flushing() {
+                for slot in [source, reservation] {
+                    keep_mapped(&mut self.mapped, pool, slot)?;
+                    dirty.extend(pool.atoms(slot, 0..pool.node(source).size));
                 }
-            } else if flight.route == Route::Device {
-                let ends = [source, flight.reservation].map(|slot| place(pool, slot, size));
-                ranges.push(ends.map(|(block, range)| {
-                    let (key, start) = ((pool.id.index, block), range.start);
-                    touched.entry(key).or_insert((pool.id, Vec::new())).1.push(range);
-                    (key, start, size)
-                }));
             }
             Ok(())
         })?;
-        let mut windows = BTreeMap::new();
-        for (key, (id, ranges)) in touched {
-            let mut pool = self.run.allocator.0.pools.pool(id)?;
-            let mut open = |range: Range<u64>| {
-                let window = pool.open_window(key.1, range.clone())?;
-                self.windows.push((id, window.0));
-                windows.insert((key, range.start), window);
-                Ok(())
-            };
-            // One buffer for the block, unless the device has none so large to bind there.
-            let span = ranges.iter().cloned().reduce(|a, b| a.start.min(b.start)..a.end.max(b.end));
-            match span.map_or(Ok(()), &mut open) {
-                Err(Error::State(_)) => ranges.into_iter().try_for_each(open)?,
-                outcome => outcome?,
-            }
+        for (flight, operation) in self.run.flights.iter_mut().zip(operations) {
+            flight.operation = operation;
         }
-        let window = |block, offset| {
-            windows.range(..=(block, offset)).next_back().map(|found| *found.1).unwrap_or_default()
-        };
-        ranges.sort_unstable();
-        copies.buffers.extend(ranges.into_iter().map(
-            |[(source, from, size), (destination, to, _)]| {
-                let (source, destination) = (window(source, from), window(destination, to));
-                let region = vk::BufferCopy {
-                    src_offset: from - source.1,
-                    dst_offset: to - destination.1,
-                    size,
-                };
-                BufferCopy { from: source.0, to: destination.0, region }
-            },
-        ));
-        Ok(copies)
+        self.run.allocator.device().flush(&dirty)?;
+        copies.finish(&self.run.allocator.0.pools, &mut self.windows)
     }
 
     /// Makes the host's copies once the device's are done, and commits the pass.
@@ -163,21 +185,15 @@ impl Job {
         let (mut copies, mut stale, mut written) = (Vec::new(), Vec::new(), Vec::new());
         self.run.each_flight(|pool, flight| {
             let (source, reservation) = (flight.source.slot, flight.reservation);
-            if flight.route == Route::Device && !pool.needs_flushing() {
+            if flight.operation == MoveOperation::Ignore {
                 return Ok(());
-            }
-            for block in [source, reservation].map(|slot| pool.node(slot).block) {
-                let key = (pool.id.index, block, pool.blocks[block as usize].serial);
-                if let Entry::Vacant(entry) = self.mapped.entry(key) {
-                    pool.hold(block, Hold::Temporary)?;
-                    entry.insert(pool.id);
-                }
             }
             // With its margin, so that an overrun is still found after the move.
             let size = pool.node(source).size;
-            if flight.route == Route::Device {
-                stale.extend(pool.atoms(reservation, 0..size));
-            } else {
+            stale.extend(pool.atoms(reservation, 0..size));
+            if flight.route == Route::Host {
+                keep_mapped(&mut self.mapped, pool, source)?;
+                keep_mapped(&mut self.mapped, pool, reservation)?;
                 stale.extend(pool.atoms(source, 0..size));
                 written.extend(pool.atoms(reservation, 0..size));
                 let (from, to) = (pool.address(source), pool.address(reservation));
@@ -191,7 +207,7 @@ impl Job {
             Ok(())
         })?;
         let device = self.run.allocator.device();
-        device.invalidate(&stale)?;
+        device.refresh(&stale)?;
         // SAFETY: both ends are in held blocks, which the gate keeps from closing. The source is
         // marked so that nothing else uses it, and no one else knows of the destination.
         copies.iter().for_each(|copy| unsafe { copy.to.copy_from(copy.from, copy.size) });
@@ -212,26 +228,60 @@ impl Job {
         }
     }
 
-    /// Runs passes until none is left, with device copies on our own queue.
-    fn run_to_end(&mut self) -> Result<()> {
-        while self.run.begin_pass(&mut || false)? {
-            let copies = self.prepare()?;
-            if !copies.is_empty() {
-                self.run.allocator.device().submit(&copies)?;
-            }
-            self.complete()?;
+    /// Makes and commits one pass, with device copies on our own queue. False if none was left.
+    fn run_pass(&mut self) -> Result<bool> {
+        if !self.run.begin_pass(&mut || false)? {
+            return Ok(false);
         }
-        Ok(())
+        let copies = self.prepare()?;
+        // Even an empty submission has the barrier without which the host may read stale bytes.
+        let needs_barrier = !self.host_sees_all && !self.library().0.families.is_empty();
+        if needs_barrier || !copies.is_empty() {
+            self.run.allocator.device().submit(&copies)?;
+            self.host_sees_all = true;
+        }
+        self.complete().map(|()| true)
     }
 
-    fn conclude(self, outcome: Result<()>) -> Result<DefragmentationResult, DefragmentationError> {
-        let result = self.run.result();
+    /// Commits one step's worth of the recorded moves.
+    fn commit_recorded(&mut self) -> Result<()> {
+        while !self.library().1.is_over()
+            && let Some((flight, size)) = self.waiting.pop()
+        {
+            self.library().1.count(if flight.route == Route::Host { size } else { 0 });
+            self.run.flights.push(flight);
+        }
+        self.complete()
+    }
+
+    /// Works until nothing is left or `stop` says so. That is asked between passes, where no lock
+    /// is held and no allocation is marked in a way that makes others wait.
+    fn run_until(
+        mut self,
+        mut stop: impl FnMut() -> bool,
+    ) -> Result<DefragmentationResult, DefragmentationError> {
+        let allocator = self.run.allocator.clone();
+        let outcome = loop {
+            if self.library().1.is_over() {
+                if stop() {
+                    break Ok(false);
+                }
+                *self.library().1 = Step::default();
+            }
+            let _open = allocator.0.gate.read();
+            let more = match self.waiting.is_empty() {
+                true => self.run_pass(),
+                false => self.commit_recorded().map(|()| true),
+            };
+            if more != Ok(true) {
+                break more.map(|_| true);
+            }
+        };
+        let mut result = self.run.result();
+        result.complete &= outcome == Ok(true);
         match outcome {
-            Ok(()) => Ok(result),
-            Err(error) => Err(DefragmentationError {
-                error,
-                partial: Box::new(DefragmentationResult { complete: false, ..result }),
-            }),
+            Ok(_) => Ok(result),
+            Err(error) => Err(DefragmentationError { error, partial: Box::new(result) }),
         }
     }
 }
@@ -239,6 +289,8 @@ impl Job {
 impl Drop for Job {
     fn drop(&mut self) {
         self.close_windows();
+        // The run cancels them as it is dropped.
+        self.run.flights.extend(self.waiting.drain(..).map(|(flight, _)| flight));
         for (&(_, key, serial), &id) in &self.mapped {
             // A block that has been released took its mapping with it.
             if let Ok(mut pool) = self.run.allocator.0.pools.pool(id)
@@ -260,16 +312,27 @@ impl Allocator {
         &self,
         options: &DefragmentOptions,
     ) -> Result<DefragmentationResult, DefragmentationError> {
-        let _open = self.0.gate.read();
-        let mut job = Job::new(self, options, false)?;
-        let outcome = job.run_to_end();
-        job.conclude(outcome)
+        self.defragment_until(options, || false)
+    }
+
+    /// As [`defragment`](Self::defragment), but asks `stop` whether to end there after each 1,024
+    /// moves or 64 MiB. The result then lists what has moved, and is not `complete`.
+    ///
+    /// Nothing is held while `stop` runs, so it may use the allocator.
+    pub fn defragment_until(
+        &self,
+        options: &DefragmentOptions,
+        stop: impl FnMut() -> bool,
+    ) -> Result<DefragmentationResult, DefragmentationError> {
+        Job::new(self, options, false)?.run_until(stop)
     }
 
     /// As [`defragment`](Self::defragment), with the device's copies recorded into `commands`.
     /// Submit that, wait for it, then call [`finish`](RecordedDefragmentation::finish).
     ///
     /// The recorded copies do not reuse the space that they vacate, so a second round may do more.
+    /// The command buffer's queue family is not known, so what some family of the device could not
+    /// copy is skipped. Submit it even if the host makes all the moves: it has their barrier.
     ///
     /// # Safety
     ///
@@ -285,9 +348,14 @@ impl Allocator {
         let mut job = Job::new(self, options, true)?;
         job.run.begin_pass(&mut || false)?;
         let copies = job.prepare()?;
-        if !copies.is_empty() {
-            self.device().record(commands, &copies);
-        }
+        let mut waiting = Vec::new();
+        job.run.each_flight(|pool, flight| {
+            waiting.push((*flight, pool.metadata.size_of(flight.source.slot)));
+            Ok(())
+        })?;
+        waiting.reverse();
+        (job.waiting, job.run.flights) = (waiting, Vec::new());
+        self.device().record(commands, &copies);
         Ok(RecordedDefragmentation(job))
     }
 }
@@ -295,17 +363,20 @@ impl Allocator {
 impl RecordedDefragmentation {
     /// Makes the host's copies and commits all the moves. The command buffer must have finished.
     pub fn finish(self) -> Result<DefragmentationResult, DefragmentationError> {
-        let allocator = self.0.run.allocator.clone();
-        let _open = allocator.0.gate.read();
+        self.finish_until(|| false)
+    }
+
+    /// As [`finish`](Self::finish), with `stop` as for [`Allocator::defragment_until`]. The moves
+    /// that have not been committed by then are cancelled.
+    pub fn finish_until(
+        self,
+        stop: impl FnMut() -> bool,
+    ) -> Result<DefragmentationResult, DefragmentationError> {
         let mut job = self.0;
-        let outcome = job.complete().and_then(|()| {
-            // The host can go on into the space that has just been vacated.
-            if let Copier::Library { rules, .. } = &mut job.run.copier {
-                (rules.has_device, rules.is_recorded) = (false, false);
-            }
-            job.run.restart();
-            job.run_to_end()
-        });
-        job.conclude(outcome)
+        // The host can go on into the space that the recorded moves vacate.
+        let (rules, _) = job.library();
+        (rules.families, rules.is_recorded) = (Families::default(), false);
+        job.run.restart();
+        job.run_until(stop)
     }
 }

@@ -8,6 +8,7 @@
 //! ```
 
 mod copy;
+mod device_copies;
 mod options;
 mod passes;
 mod plan;

@@ -2,14 +2,21 @@
 
 use std::collections::HashSet;
 
-use ash::vk;
+use ash::vk::{self, ImageLayout as Layout};
 
 use super::{DefragmentOptions, SkipReason};
-use crate::device::{Device, Shape};
+use crate::device::{Device, Families, ImageInfo, Shape, WindowNeeds};
 use crate::error::Result;
 use crate::handles::{AllocationId, PoolId};
-use crate::metadata::{Slot, State};
+use crate::metadata::{ResourceKind, Slot, State};
 use crate::pool::Pool;
+
+/// The usages of buffers in which the driver keeps data that may depend on its own address, or that
+/// transfers may not touch. By bit: acceleration structures, micromaps, execution-graph scratch,
+/// tile memory, descriptor heaps, data-graph descriptors and preprocessed commands.
+const OPAQUE_USAGES: u64 = 1 << 20 | 1 << 24 | 1 << 25 | 1 << 27 | 1 << 28 | 1 << 29 | 1 << 31;
+/// `VK_IMAGE_LAYOUT_ZERO_INITIALIZED_EXT`. As with `PREINITIALIZED`, no barrier leads into it.
+const ZERO_INITIALIZED: Layout = Layout::from_raw(1_000_620_000);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Route {
@@ -26,12 +33,11 @@ pub(super) struct Rules {
     /// Whether nothing was named, so that our own resources may move wherever they are.
     pub everywhere: bool,
     prefers_device: bool,
-    /// Whether there is a queue or a command buffer.
-    pub has_device: bool,
+    /// Who may come to run the device's copies; none without a queue or a command buffer.
+    pub families: Families,
     /// Whether device copies go into the caller's command buffer.
     pub is_recorded: bool,
-    /// What a temporary buffer of one byte needs, which bounds the memory that the device can copy.
-    window: vk::MemoryRequirements,
+    window: WindowNeeds,
 }
 
 /// What keeps an allocation in place at every level.
@@ -53,37 +59,82 @@ pub(super) fn obstacle(pool: &Pool, slot: Slot) -> Option<SkipReason> {
     }
 }
 
-/// Whether the allocation holds an image, which only `vkCmdCopyImage` is sure to preserve.
-fn needs_image_copy(pool: &Pool, slot: Slot) -> Result<bool, SkipReason> {
+/// Whether a copy of its bytes would not be the same thing in another place.
+fn is_opaque(pool: &Pool, slot: Slot) -> bool {
+    pool.node(slot).kind == Some(ResourceKind::ImageOptimal)
+        || pool.has_optimal_image(slot)
+        || pool.resources_on(slot).any(|bound| {
+            matches!(&bound.shape, Shape::Buffer(info) if info.usage.as_raw() & OPAQUE_USAGES != 0)
+        })
+}
+
+/// Whether a layout says how each aspect of an image lies. One for depth alone leaves the stencil's
+/// unknown, and a barrier may not put stencil in it.
+fn describes(layout: Layout, image: &ImageInfo) -> bool {
+    use vk::ImageAspectFlags as Aspect;
+    match layout {
+        Layout::DEPTH_ATTACHMENT_OPTIMAL | Layout::DEPTH_READ_ONLY_OPTIMAL => {
+            image.aspects() == Aspect::DEPTH
+        }
+        Layout::STENCIL_ATTACHMENT_OPTIMAL | Layout::STENCIL_READ_ONLY_OPTIMAL => {
+            image.aspects() == Aspect::STENCIL
+        }
+        _ => true,
+    }
+}
+
+fn check_image_copy(image: &ImageInfo, layout: Layout) -> Result<(), SkipReason> {
+    use vk::{ImageCreateFlags as Flags, ImageUsageFlags as Usage};
+    // No copy takes a subsampled image, and a transition spoils depth unless it is told of the
+    // sample locations.
+    let special = Flags::SUBSAMPLED_EXT | Flags::SAMPLE_LOCATIONS_COMPATIBLE_DEPTH_EXT;
+    if matches!(layout, Layout::PREINITIALIZED | ZERO_INITIALIZED)
+        || !image.usage.contains(Usage::TRANSFER_SRC | Usage::TRANSFER_DST)
+        || image.flags.intersects(special)
+        || image.is_ycbcr()
+    {
+        return Err(SkipReason::NotCopyable);
+    }
+    describes(layout, image).then_some(()).ok_or(SkipReason::UnknownLayout)
+}
+
+/// What has to go along when an allocation moves.
+enum Cargo<'a> {
+    Bytes,
+    /// Only `vkCmdCopyImage` is sure to preserve an image.
+    Image(&'a ImageInfo),
+    /// An image whose contents may go.
+    Nothing,
+}
+
+fn cargo(pool: &Pool, slot: Slot) -> Result<Cargo<'_>, SkipReason> {
     let image = pool.resources_on(slot).find_map(|bound| match &bound.shape {
         Shape::Image(info) => Some((bound, info)),
         Shape::Buffer(_) => None,
     });
-    let Some((bound, info)) = image else { return Ok(false) };
+    let Some((bound, info)) = image else {
+        return if is_opaque(pool, slot) { Err(SkipReason::Opaque) } else { Ok(Cargo::Bytes) };
+    };
     if !bound.owns_allocation || pool.is_aliased(slot) {
         return Err(SkipReason::NotCopyable);
     }
-    let transfer = vk::ImageUsageFlags::TRANSFER_SRC | vk::ImageUsageFlags::TRANSFER_DST;
-    match bound.layout {
-        None => Err(SkipReason::UnknownLayout),
-        Some(vk::ImageLayout::UNDEFINED) => Ok(true),
-        Some(vk::ImageLayout::PREINITIALIZED) => Err(SkipReason::NotCopyable),
-        Some(_) if info.usage.contains(transfer) && !info.is_ycbcr() => Ok(true),
-        Some(_) => Err(SkipReason::NotCopyable),
+    match bound.layout.ok_or(SkipReason::UnknownLayout)? {
+        Layout::UNDEFINED => Ok(Cargo::Nothing),
+        layout => check_image_copy(info, layout).map(|()| Cargo::Image(info)),
     }
 }
 
 impl Rules {
     pub fn new(options: &DefragmentOptions, device: &Device, is_recorded: bool) -> Result<Self> {
-        let has_device = device.queue().is_some() || is_recorded;
-        let window = has_device.then(|| device.needs_of(&Shape::window(1, Default::default())));
+        let families = if is_recorded { device.copying_families() } else { device.own_family() };
+        let window = (!families.is_empty()).then(|| device.window_needs(Default::default()));
         let no_host = options.max_host_bytes == Some(0) || options.max_host_allocations == Some(0);
         Ok(Self {
             allocations: options.allocations.unwrap_or_default().iter().copied().collect(),
             pools: options.pools.unwrap_or_default().to_vec(),
             everywhere: options.allocations.is_none() && options.pools.is_none(),
             prefers_device: options.prefer_device_copies || no_host,
-            has_device,
+            families,
             is_recorded,
             window: window.transpose()?.unwrap_or_default(),
         })
@@ -104,22 +155,52 @@ impl Rules {
                 return Err(SkipReason::External);
             }
         }
-        let node = pool.node(slot);
-        match needs_image_copy(pool, slot)? || !pool.is_host_visible() || self.prefers_device {
-            false => Ok(Route::Host),
-            true if !self.has_device => Err(SkipReason::NoQueue),
-            true if self.device_reaches(pool, slot, (node.block, node.offset)) => Ok(Route::Device),
-            true => Err(SkipReason::NotCopyable),
+        let (node, families) = (pool.node(slot), &self.families);
+        match cargo(pool, slot)? {
+            Cargo::Bytes if pool.is_host_visible() && !self.prefers_device => Ok(Route::Host),
+            _ if families.is_empty() => Err(SkipReason::NoQueue),
+            Cargo::Nothing => Ok(Route::Device),
+            _ if pool.properties.contains(vk::MemoryPropertyFlags::PROTECTED) => {
+                Err(SkipReason::Protected)
+            }
+            _ if pool.resources_on(slot).any(|bound| !families.may_access(&bound.shape)) => {
+                Err(SkipReason::QueueFamily)
+            }
+            Cargo::Image(info) if !families.can_copy(info) => Err(SkipReason::QueueFamily),
+            Cargo::Bytes
+                if self.needs_windows(pool, slot)
+                    && !(self.device_reaches(pool, slot, (node.block, node.offset))
+                        && self.is_clear_of_images(pool, slot)) =>
+            {
+                Err(SkipReason::NotCopyable)
+            }
+            _ => Ok(Route::Device),
         }
     }
 
-    /// Whether the device could copy an allocation at this place. Without an image that takes a
-    /// buffer, whose size the driver may round up beyond the end of the block.
+    /// False where the resource that the allocation was made for holds all that is to be copied.
+    pub fn needs_windows(&self, pool: &Pool, slot: Slot) -> bool {
+        let buffer = pool.copyable_buffer(slot, &self.families);
+        buffer.is_none_or(|(_, size)| size < pool.metadata.size_of(slot))
+            && !pool.owner(slot).is_some_and(|bound| matches!(bound.shape, Shape::Image(_)))
+    }
+
+    /// Whether the device could copy an allocation at this place. The driver may round a window's
+    /// size up beyond the end of the block.
     pub fn device_reaches(&self, pool: &Pool, slot: Slot, (block, offset): (u32, u64)) -> bool {
         let size = pool.blocks.get(block as usize).map_or(0, |block| block.size);
-        let covered = size - size % self.window.size.max(1);
-        needs_image_copy(pool, slot) == Ok(true)
-            || (self.window.memory_type_bits >> pool.memory_type() & 1 == 1
-                && offset + pool.metadata.size_of(slot) <= covered)
+        let range = offset..offset + pool.metadata.size_of(slot);
+        !self.needs_windows(pool, slot)
+            || self.window.check((size, pool.memory_type()), range).is_ok()
+    }
+
+    /// Whether a window over a source or a reservation keeps off its neighbours' images.
+    pub fn is_clear_of_images(&self, pool: &Pool, slot: Slot) -> bool {
+        let start = pool.node(slot).offset;
+        let range = start..start + pool.metadata.size_of(slot);
+        !pool.beside_window(slot, range, &self.window).any(|other| {
+            pool.node(other).kind == Some(ResourceKind::ImageOptimal)
+                || pool.has_optimal_image(other)
+        })
     }
 }

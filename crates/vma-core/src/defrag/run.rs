@@ -1,5 +1,6 @@
 //! One defragmentation of some pools, at any level: its moves in flight, its limits and its totals.
 
+use super::copy::Step;
 use super::route::{Route, Rules, obstacle};
 use super::{
     Attempt, DefragmentationAlgorithm, DefragmentationResult, Mobility, MoveOperation, PlannedMove,
@@ -34,6 +35,7 @@ pub(super) enum Copier {
         total: Quota,
         host: Quota,
         device: Quota,
+        step: Step,
     },
 }
 
@@ -108,7 +110,8 @@ impl Site for Lane<'_> {
     }
 
     fn attempt(&mut self, planned: &PlannedMove) -> Result<Attempt> {
-        if !self.flights.is_empty() && (self.stop)() {
+        let step_is_over = matches!(self.copier, Copier::Library { step, .. } if step.is_over());
+        if !self.flights.is_empty() && (step_is_over || (self.stop)()) {
             return Ok(Attempt::PassFull);
         }
         let mut pool = self.allocator.0.pools.pool(self.pool)?;
@@ -131,9 +134,12 @@ impl Site for Lane<'_> {
             return Ok(Attempt::Blocked);
         };
         self.copier.quotas(route).for_each(|quota| quota.spend(size));
-        if let Copier::Library { rules, .. } = self.copier {
+        if let Copier::Library { rules, step, .. } = self.copier {
             let copying = if rules.is_recorded { Copying::Recorded } else { Copying::Now };
             pool.start_copying(source.slot, copying);
+            if !rules.is_recorded {
+                step.count(size);
+            }
         }
         let keeps_layout = route != Route::Caller;
         self.flights.push(Flight {

@@ -103,7 +103,7 @@ impl ImageInfo {
 impl Device {
     fn check_families(&self, families: &[u32]) -> Result<()> {
         let repeats = (1..families.len()).any(|index| families[..index].contains(&families[index]));
-        let count = self.0.queue_family_count;
+        let count = self.0.queue_families.len() as u32;
         require!(
             families.len() != 1 && !repeats && families.iter().all(|&family| family < count),
             "concurrent sharing needs two or more different queue families, of the device's \

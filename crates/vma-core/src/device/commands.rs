@@ -29,18 +29,21 @@ pub(crate) struct Copies {
 }
 
 impl ImageCopy {
-    /// Transitions for both images: into the transfer layouts, or back out of them.
+    /// Transitions for both images: into the transfer layouts, or back out of them. They name
+    /// only the copy's own accesses; the memory barriers around them cover everyone else's.
     fn transitions(&self, back: bool) -> [vk::ImageMemoryBarrier<'static>; 2] {
         let range = vk::ImageSubresourceRange::default()
             .aspect_mask(self.info.aspects())
             .level_count(self.info.mip_levels)
             .layer_count(self.info.array_layers);
+        let (read, write, none) = (Access::TRANSFER_READ, Access::TRANSFER_WRITE, Access::empty());
         [
-            (self.from, self.layout, ImageLayout::TRANSFER_SRC_OPTIMAL),
-            (self.to, ImageLayout::UNDEFINED, ImageLayout::TRANSFER_DST_OPTIMAL),
+            (self.from, self.layout, ImageLayout::TRANSFER_SRC_OPTIMAL, read),
+            (self.to, ImageLayout::UNDEFINED, ImageLayout::TRANSFER_DST_OPTIMAL, write),
         ]
-        .map(|(image, before, during)| {
+        .map(|(image, before, during, access)| {
             let (old, new) = if back { (during, self.layout) } else { (before, during) };
+            let (earlier, later) = if back { (access & write, none) } else { (none, access) };
             vk::ImageMemoryBarrier::default()
                 .image(image)
                 .subresource_range(range)
@@ -48,8 +51,8 @@ impl ImageCopy {
                 .new_layout(new)
                 .src_queue_family_index(vk::QUEUE_FAMILY_IGNORED)
                 .dst_queue_family_index(vk::QUEUE_FAMILY_IGNORED)
-                .src_access_mask(Access::MEMORY_WRITE)
-                .dst_access_mask(Access::MEMORY_READ | Access::MEMORY_WRITE)
+                .src_access_mask(earlier)
+                .dst_access_mask(later)
         })
     }
 
@@ -77,27 +80,51 @@ impl Copies {
 }
 
 impl Device {
-    /// Records copies after all earlier work and before all later work, the host's included.
+    /// Makes the host's view of some atoms current, and keeps what it has written there: by the
+    /// specification, invalidating unflushed bytes leaves them undefined.
+    pub(crate) fn refresh(&self, atoms: &[vk::MappedMemoryRange]) -> Result<()> {
+        self.flush(atoms).and_then(|()| self.invalidate(atoms))
+    }
+
+    /// Records copies after all earlier work and before all later work, the host's included. With
+    /// no copies, that still lets the host see all that the device has written.
+    ///
     /// The command buffer must be recording, outside a render pass.
     pub(crate) fn record(&self, commands: vk::CommandBuffer, copies: &Copies) {
-        let device = self.raw();
-        let barrier = |back: bool| {
-            let (from, to, host) = match back {
-                false => (Stage::ALL_COMMANDS, Stage::TRANSFER, Access::empty()),
-                true => (Stage::TRANSFER, Stage::ALL_COMMANDS | Stage::HOST, Access::HOST_READ),
-            };
-            let memory = vk::MemoryBarrier::default()
-                .src_access_mask(Access::MEMORY_WRITE)
-                .dst_access_mask(Access::MEMORY_READ | Access::MEMORY_WRITE | host);
-            let images: Vec<_> =
-                copies.images.iter().flat_map(|copy| copy.transitions(back)).collect();
-            let flags = vk::DependencyFlags::empty();
-            // SAFETY: the module's rule, and the state of the command buffer.
+        if !copies.is_empty() {
+            let access = Access::TRANSFER_READ | Access::TRANSFER_WRITE;
+            self.record_barrier(commands, Stage::TRANSFER, access);
+            self.record_transitions(commands, copies, false);
+            self.record_copies(commands, copies);
+            self.record_transitions(commands, copies, true);
+        }
+        let host = Access::HOST_READ | Access::HOST_WRITE;
+        let access = Access::MEMORY_READ | Access::MEMORY_WRITE | host;
+        self.record_barrier(commands, Stage::ALL_COMMANDS | Stage::HOST, access);
+    }
+
+    /// Puts all earlier work before `stage`. Every family that can copy has the stages used here.
+    fn record_barrier(&self, commands: vk::CommandBuffer, stage: Stage, access: Access) {
+        let memory = vk::MemoryBarrier::default().src_access_mask(Access::MEMORY_WRITE);
+        let (memory, flags) = ([memory.dst_access_mask(access)], vk::DependencyFlags::empty());
+        let all = Stage::ALL_COMMANDS;
+        // SAFETY: the module's rule, and the state of the command buffer.
+        unsafe { self.raw().cmd_pipeline_barrier(commands, all, stage, flags, &memory, &[], &[]) }
+    }
+
+    fn record_transitions(&self, commands: vk::CommandBuffer, copies: &Copies, back: bool) {
+        let images: Vec<_> = copies.images.iter().flat_map(|copy| copy.transitions(back)).collect();
+        let (stage, flags) = (Stage::TRANSFER, vk::DependencyFlags::empty());
+        if !images.is_empty() {
+            // SAFETY: as above.
             unsafe {
-                device.cmd_pipeline_barrier(commands, from, to, flags, &[memory], &[], &images)
+                self.raw().cmd_pipeline_barrier(commands, stage, stage, flags, &[], &[], &images)
             }
-        };
-        barrier(false);
+        }
+    }
+
+    fn record_copies(&self, commands: vk::CommandBuffer, copies: &Copies) {
+        let device = self.raw();
         for run in copies.buffers.chunk_by(|a, b| (a.from, a.to) == (b.from, b.to)) {
             let regions: Vec<_> = run.iter().map(|copy| copy.region).collect();
             // SAFETY: as above; the regions lie within the buffers and do not overlap.
@@ -110,7 +137,6 @@ impl Device {
                 device.cmd_copy_image(commands, copy.from, from, copy.to, to, &copy.regions())
             };
         }
-        barrier(true);
     }
 
     /// Runs copies on the device's queue and waits for them.

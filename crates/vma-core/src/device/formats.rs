@@ -62,7 +62,7 @@ impl ImageInfo {
         matches!(self.format.as_raw(), 1_000_156_000..=1_000_156_033 | 1_000_330_000..=1_000_330_003)
     }
 
-    pub(super) fn aspects(&self) -> vk::ImageAspectFlags {
+    pub(crate) fn aspects(&self) -> vk::ImageAspectFlags {
         use vk::{Format, ImageAspectFlags as Aspect};
         match self.format {
             Format::D16_UNORM | Format::X8_D24_UNORM_PACK32 | Format::D32_SFLOAT => Aspect::DEPTH,

@@ -8,6 +8,7 @@ mod chain;
 mod checks;
 mod commands;
 mod entry_points;
+mod families;
 mod formats;
 mod memory;
 mod open;
@@ -25,6 +26,7 @@ use ash::vk;
 pub(crate) use chain::Chain;
 pub(crate) use commands::{BufferCopy, Copies, ImageCopy};
 use entry_points::EntryPoints;
+pub(crate) use families::Families;
 pub use memory::Import;
 pub(crate) use memory::{HostPointer, MemoryRequest};
 pub use open::{OpenOptions, ValidationLog};
@@ -32,6 +34,7 @@ use parking_lot::Mutex;
 pub use properties::{DeviceProperties, Limits};
 pub use resource_info::{BufferInfo, ImageInfo};
 pub(crate) use resources::{Dedication, Handle, Needs, Shape};
+pub(crate) use windows::WindowNeeds;
 
 use crate::error::{Error, Result, require};
 use crate::setters::setters;
@@ -104,7 +107,7 @@ struct Inner {
     device: ash::Device,
     calls: EntryPoints,
     properties: DeviceProperties,
-    queue_family_count: u32,
+    queue_families: Vec<vk::QueueFamilyProperties>,
     /// Vulkan wants submissions to a queue made one at a time.
     queue_lock: Mutex<()>,
     /// Present when this crate created the device.
@@ -181,7 +184,7 @@ impl Device {
             device,
             calls,
             properties,
-            queue_family_count,
+            queue_families: families,
             queue_lock,
             validation,
             handles,

@@ -20,6 +20,8 @@ pub(crate) struct Detail {
     pub in_transfer: bool,
     /// Whether resources that we do not know of may be bound to it.
     pub aliased: bool,
+    /// Whether an image of the caller's, which may be optimal, has been put on it.
+    pub has_foreign_image: bool,
     /// The buffers and images that we made on it.
     pub resources: SmallVec<[u32; 4]>,
 }

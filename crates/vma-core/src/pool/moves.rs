@@ -1,6 +1,6 @@
 //! A pool's part in a move: reserving the destination, recreating resources there, and ending it.
 
-use super::{Access, Hold, Pool};
+use super::{Access, Detail, Hold, Pool};
 use crate::defrag::PlannedMove;
 use crate::device::{Chain, Handle};
 use crate::error::{Result, state};
@@ -99,10 +99,12 @@ impl Pool {
         }
         // Aliases made on the destination are the source's from now on.
         if self.detail(reservation).is_some() {
-            let keys = self.edit(reservation, std::mem::take).resources;
+            let Detail { resources: keys, has_foreign_image, .. } =
+                self.edit(reservation, std::mem::take);
             keys.iter().for_each(|&key| self.resources[key as usize].slot = source);
             self.edit(source, |detail| {
                 detail.aliased |= !keys.is_empty();
+                detail.has_foreign_image |= has_foreign_image;
                 detail.resources.extend(keys);
             });
         }

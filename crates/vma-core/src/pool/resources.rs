@@ -5,7 +5,7 @@ use std::ops::Range;
 use ash::vk;
 
 use super::{Note, Pool, Record, stale};
-use crate::device::{Chain, Dedication, Handle, Shape};
+use crate::device::{Chain, Dedication, Families, Handle, Shape};
 use crate::error::{Result, require, state};
 use crate::handles::{Resource, ResourceId};
 use crate::metadata::{ResourceKind, Slot};
@@ -26,6 +26,8 @@ pub(crate) struct Bound {
     /// Its twin at the destination of a move in flight.
     pub replacement: Option<Handle>,
     key: u32,
+    /// See [`Pool::padding`].
+    padding: Vec<u8>,
     serial: u32,
 }
 
@@ -52,6 +54,7 @@ impl Pool {
             layout: None,
             replacement: None,
             key,
+            padding: Vec::new(),
             serial,
         });
         match self.note(slot) {
@@ -98,6 +101,23 @@ impl Pool {
     /// The resource that an allocation was made for.
     pub fn owner(&self, slot: Slot) -> Option<&Bound> {
         self.resources_on(slot).next().filter(|bound| bound.owns_allocation)
+    }
+
+    /// The buffer that an allocation was made for, and its size, if `families` can copy with it.
+    pub fn copyable_buffer(&self, slot: Slot, families: &Families) -> Option<(vk::Buffer, u64)> {
+        let bound = self.owner(slot).filter(|bound| bound.is_bound)?;
+        let Shape::Buffer(info) = &bound.shape else { return None };
+        (self.device().can_stage(info) && families.may_access(&bound.shape))
+            .then(|| (bound.handle.typed(), info.size))
+    }
+
+    /// The bytes past the end of a buffer of `size`, in device-only memory that is dedicated to it.
+    /// No command can reach them there, so what `write` puts in them is kept here for `read`.
+    pub fn padding(&mut self, slot: Slot, size: u64) -> &mut [u8] {
+        let (key, total) = (self.resource_keys(slot)[0], self.metadata.size_of(slot));
+        let padding = &mut self.resources[key as usize].padding;
+        padding.resize((total - size) as usize, 0);
+        padding
     }
 
     pub fn is_aliased(&self, slot: Slot) -> bool {
@@ -204,6 +224,9 @@ impl Pool {
             self.device().declare_alias(handle);
         }
         self.device().bind(handle, block.memory, start, chain)?;
+        if let (Handle::Image(_), None, None) = (handle, own, alias) {
+            self.note_foreign_image(slot);
+        }
         match own {
             Some(key) => self.resources[key].is_bound = true,
             None if self.owner(slot).is_some() => self.edit(slot, |detail| detail.aliased = true),
