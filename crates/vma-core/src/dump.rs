@@ -144,7 +144,7 @@ fn block(
     map_ref_count: u64,
     describe: impl Fn(Slot) -> Entry,
 ) -> BlockDump {
-    let statistics = metadata.block_statistics(key);
+    let statistics = Statistics::of_block(metadata, key);
     let entry = |(offset, size, slot): (u64, u64, Option<Slot>)| Entry {
         offset: Some(offset),
         size,
@@ -217,7 +217,7 @@ pub(crate) fn of_virtual_block<'a>(
     detailed: bool,
     label: impl Fn(Slot) -> (Option<&'a str>, u64),
 ) -> String {
-    let total = metadata.block_statistics(key);
+    let total = Statistics::of_block(metadata, key);
     let size = total.block_bytes;
     let budget = Budget { usage: size, budget: size, ..Budget::default() };
     let types = Object(vec![memory_type(0, MemoryPropertyFlags::empty(), &total)]);

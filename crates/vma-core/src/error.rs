@@ -2,6 +2,8 @@
 
 use ash::vk;
 
+use crate::metadata::Fault;
+
 /// Why a call failed. Each message names the cause and, where there is one, the remedy.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
@@ -52,6 +54,16 @@ impl Error {
 
     pub(crate) fn is_out_of_memory(&self) -> bool {
         matches!(self, Self::OutOfDeviceMemory(_))
+    }
+}
+
+impl From<Fault> for Error {
+    fn from(fault: Fault) -> Self {
+        match fault {
+            Fault::Unsupported(why) => Self::InvalidArgument(why.into()),
+            Fault::Untimely(why) => Self::State(why.into()),
+            Fault::Damaged(how) => Self::Corruption(format!("the bookkeeping is damaged: {how}")),
+        }
     }
 }
 

@@ -1,5 +1,8 @@
 //! The intent behind an allocation, with VMA's numeric values.
 
+use crate::error::{Result, invalid};
+use crate::metadata::{Request, Strategy};
+
 /// What an allocation is for. Prefer the `Auto` values; the others come from VMA 1 and 2.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[repr(u8)]
@@ -98,4 +101,20 @@ impl AllocationFlags {
         .union(Self::STRATEGY_MIN_OFFSET);
     pub(crate) const HOST_ACCESS: Self =
         Self::HOST_ACCESS_SEQUENTIAL_WRITE.union(Self::HOST_ACCESS_RANDOM);
+
+    /// A request with those of the flags that concern placement.
+    #[inline(always)]
+    pub(crate) fn apply(self, request: Request) -> Result<Request> {
+        if !self.intersects(Self::PLACEMENT) {
+            return Ok(request);
+        }
+        let strategy = match (self & Self::PLACEMENT) - Self::UPPER_ADDRESS {
+            Self::STRATEGY_MIN_MEMORY => Strategy::MinMemory,
+            Self::STRATEGY_MIN_TIME => Strategy::MinTime,
+            Self::STRATEGY_MIN_OFFSET => Strategy::MinOffset,
+            none if none.is_empty() => Strategy::Balanced,
+            _ => return Err(invalid!("give at most one STRATEGY flag")),
+        };
+        Ok(Request { strategy, upper: self.contains(Self::UPPER_ADDRESS), ..request })
+    }
 }

@@ -1,6 +1,7 @@
 //! Counts and sizes of blocks, allocations and unused ranges.
 
 use crate::device::DeviceProperties;
+use crate::metadata::Metadata;
 
 /// The state of a pool, a memory type, a heap, an allocator or a virtual block.
 ///
@@ -46,25 +47,37 @@ impl Statistics {
         self.block_bytes - self.allocation_bytes
     }
 
-    pub(crate) fn of_block(size: u64) -> Self {
+    fn of_memory(size: u64) -> Self {
         Self { block_count: 1, block_bytes: size, ..Self::default() }
+    }
+
+    pub(crate) fn of_block(metadata: &Metadata, block: u32) -> Self {
+        let mut statistics = Self::of_memory(metadata.block_size(block));
+        for (_, size, slot) in metadata.segments(block) {
+            match slot {
+                Some(_) => statistics.add_allocation(size),
+                None => statistics.add_unused_range(size),
+            }
+        }
+        statistics.wasted_bytes = metadata.wasted_bytes(block);
+        statistics
     }
 
     pub(crate) fn of_dedicated(size: u64) -> Self {
         let mut statistics =
-            Self { dedicated_count: 1, dedicated_bytes: size, ..Self::of_block(size) };
+            Self { dedicated_count: 1, dedicated_bytes: size, ..Self::of_memory(size) };
         statistics.add_allocation(size);
         statistics
     }
 
-    pub(crate) fn add_allocation(&mut self, size: u64) {
+    fn add_allocation(&mut self, size: u64) {
         self.allocation_count += 1;
         self.allocation_bytes += size;
         self.allocation_size_min = least(self.allocation_size_min, size);
         self.allocation_size_max = self.allocation_size_max.max(size);
     }
 
-    pub(crate) fn add_unused_range(&mut self, size: u64) {
+    fn add_unused_range(&mut self, size: u64) {
         self.unused_range_count += 1;
         self.unused_range_size_min = least(self.unused_range_size_min, size);
         self.unused_range_size_max = self.unused_range_size_max.max(size);

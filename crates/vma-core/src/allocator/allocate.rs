@@ -73,7 +73,7 @@ impl Shared {
         };
         let request = Request::new(needs.size, needs.alignment.max(options.min_alignment), kind);
         Ok(Order {
-            request: request.with_flags(options.flags)?,
+            request: options.flags.apply(request)?,
             memory_type_bits,
             options,
             resource: None,

@@ -93,7 +93,9 @@ impl Job {
             }
             pools.push(id.pool);
         }
-        rules.pools.iter().try_for_each(|&id| table.pool(id)?.metadata.check_movable())?;
+        for &id in &rules.pools {
+            table.pool(id)?.metadata.check_movable()?;
+        }
         if rules.everywhere {
             pools.extend(
                 table

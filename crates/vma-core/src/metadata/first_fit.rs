@@ -6,7 +6,7 @@
 //! again, and is dropped once catching up would cost more than building it anew.
 
 use super::ranges::{NIL, Ranges, Slot, Spot};
-use super::{Request, ResourceKind};
+use super::{Request, ResourceKind, Zone};
 
 const MAX_INDEXES: usize = 32;
 
@@ -36,17 +36,17 @@ impl FirstFit {
         self.indexes.iter().any(|index| index.serves(request))
     }
 
-    pub fn find(&mut self, ranges: &Ranges, request: &Request) -> Option<Spot> {
+    pub fn find(&mut self, ranges: &Ranges, zone: Zone, request: &Request) -> Option<Spot> {
         let position = self.indexes.iter().position(|index| index.serves(request));
         let position = position.unwrap_or_else(|| {
             if self.indexes.len() == MAX_INDEXES {
                 self.indexes.remove(0);
             }
-            self.indexes.push(Index::new(ranges, request));
+            self.indexes.push(Index::new(ranges, zone, request));
             self.indexes.len() - 1
         });
         let index = &mut self.indexes[position];
-        index.catch_up(ranges);
+        index.catch_up(ranges, zone);
         let before = index.lowest(request.size)?;
         ranges.fit(before, request).map(|offset| Spot { before, offset })
     }
@@ -81,13 +81,13 @@ fn priority(slot: Slot) -> u32 {
 }
 
 impl Index {
-    fn new(ranges: &Ranges, request: &Request) -> Self {
+    fn new(ranges: &Ranges, zone: Zone, request: &Request) -> Self {
         Self {
             alignment: request.alignment,
             kind: request.kind,
             root: NIL,
             entries: Vec::new(),
-            pending: ranges.blocks().flat_map(|block| ranges.walk(block)).collect(),
+            pending: ranges.nodes_in(zone).collect(),
         }
     }
 
@@ -103,12 +103,13 @@ impl Index {
         (self.entry(slot).block, self.entry(slot).offset, slot)
     }
 
-    fn catch_up(&mut self, ranges: &Ranges) {
+    fn catch_up(&mut self, ranges: &Ranges, zone: Zone) {
         self.entries.resize(ranges.slots() as usize, Entry::default());
         while let Some(slot) = self.pending.pop() {
             let node = &ranges[slot];
-            let space =
-                node.is_placed().then(|| ranges.room(slot, slot, self.alignment, self.kind));
+            // The slot may have gone on to a node of the other zone.
+            let is_ours = node.is_placed() && ranges.zone(node.block) == zone;
+            let space = is_ours.then(|| ranges.room(slot, slot, self.alignment, self.kind));
             let room = space.flatten().map_or(0, |(_, room)| room);
             let old = *self.entry(slot);
             if (old.room, old.block, old.offset) == (room, node.block, node.offset) {

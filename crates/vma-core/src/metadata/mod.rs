@@ -14,6 +14,7 @@ mod request;
 mod state;
 mod tlsf;
 pub(crate) mod window;
+mod zones;
 
 use buddy::Buddy;
 use linear::Linear;
@@ -22,9 +23,18 @@ pub use request::{Algorithm, ResourceKind};
 pub(crate) use request::{Request, Strategy};
 pub(crate) use state::{Copying, Motion, State};
 pub(crate) use tlsf::Tlsf;
+pub(crate) use zones::Zone;
+use zones::Zoned;
 
-use crate::error::{Error, Result, invalid, state};
-use crate::stats::Statistics;
+/// Why the metadata cannot do what was asked.
+#[derive(Debug)]
+pub(crate) enum Fault {
+    /// Its algorithm never can.
+    Unsupported(&'static str),
+    /// It cannot at the moment.
+    Untimely(&'static str),
+    Damaged(String),
+}
 
 /// A placement algorithm. It indexes the free space of the blocks that it is given.
 pub(crate) trait Placement {
@@ -62,6 +72,7 @@ pub(crate) trait Placement {
 #[allow(clippy::large_enum_variant)] // A box would cost the hot path a load.
 enum Placer {
     Tlsf(Tlsf),
+    Zoned(Zoned),
     Linear(Linear),
     Buddy(Buddy),
 }
@@ -71,6 +82,7 @@ macro_rules! dispatch {
     ($placer:expr, $method:ident($($argument:expr),*)) => {
         match $placer {
             Placer::Tlsf(placer) => placer.$method($($argument),*),
+            Placer::Zoned(placer) => placer.$method($($argument),*),
             Placer::Linear(placer) => placer.$method($($argument),*),
             Placer::Buddy(placer) => placer.$method($($argument),*),
         }
@@ -94,17 +106,23 @@ pub(crate) struct Metadata {
 impl Metadata {
     pub fn new(algorithm: Algorithm, granularity: u64, margin: u64, single_block: bool) -> Self {
         let placer = match algorithm {
-            Algorithm::Tlsf => Placer::Tlsf(Tlsf::new()),
+            Algorithm::Tlsf => Placer::Tlsf(Tlsf::new(Zone::Main)),
             Algorithm::Linear => Placer::Linear(Linear::new(single_block)),
             Algorithm::Buddy => Placer::Buddy(Buddy::new()),
         };
         Self { ranges: Ranges::new(granularity), placer, margin, placed: 0, removed: 0, bytes: 0 }
     }
 
+    /// TLSF that tells zones apart. Any other metadata has all its blocks in the main zone.
+    pub fn zoned(granularity: u64, margin: u64) -> Self {
+        let placer = Placer::Zoned(Zoned::new());
+        Self { placer, ..Self::new(Algorithm::Linear, granularity, margin, false) }
+    }
+
     #[inline(always)]
     pub fn algorithm(&self) -> Algorithm {
         match self.placer {
-            Placer::Tlsf(_) => Algorithm::Tlsf,
+            Placer::Tlsf(_) | Placer::Zoned(_) => Algorithm::Tlsf,
             Placer::Linear(_) => Algorithm::Linear,
             Placer::Buddy(_) => Algorithm::Buddy,
         }
@@ -135,8 +153,8 @@ impl Metadata {
         self.ranges[slot].size.saturating_sub(self.margin)
     }
 
-    pub fn add_block(&mut self, block: u32, size: u64) {
-        let edge = self.ranges.add_block(block, size);
+    pub fn add_block(&mut self, block: u32, size: u64, zone: Zone) {
+        let edge = self.ranges.add_block(block, size, zone);
         dispatch!(&mut self.placer, add_block(&mut self.ranges, edge));
     }
 
@@ -146,9 +164,9 @@ impl Metadata {
         self.ranges.remove_block(block);
     }
 
-    pub fn grow(&mut self, block: u32, size: u64) -> Result<()> {
+    pub fn grow(&mut self, block: u32, size: u64) -> Result<(), Fault> {
         let Placer::Tlsf(tlsf) = &mut self.placer else {
-            return Err(invalid!("only a TLSF block can grow"));
+            return Err(Fault::Unsupported("only a TLSF block can grow"));
         };
         tlsf.grow(&mut self.ranges, block, size);
         Ok(())
@@ -156,23 +174,30 @@ impl Metadata {
 
     /// Refuses a request for the upper stack where there is none.
     #[cold]
-    pub fn check_upper(&self) -> Result<()> {
+    pub fn check_upper(&self) -> Result<(), Fault> {
         match &self.placer {
-            Placer::Linear(linear) if linear.is_wrapped() => Err(state!(
-                "UPPER_ADDRESS cannot be used while the block is a ring that has wrapped around"
+            Placer::Linear(linear) if linear.is_wrapped() => Err(Fault::Untimely(
+                "UPPER_ADDRESS cannot be used while the block is a ring that has wrapped around",
             )),
             Placer::Linear(_) => Ok(()),
-            _ => Err(invalid!("UPPER_ADDRESS needs the linear algorithm")),
+            _ => Err(Fault::Unsupported("UPPER_ADDRESS needs the linear algorithm")),
         }
     }
 
     /// Places an allocation wherever the algorithm finds room.
     #[inline(always)]
     pub fn allocate(&mut self, request: &Request) -> Option<Slot> {
-        let slot = match &mut self.placer {
-            Placer::Tlsf(tlsf) => place(tlsf, &mut self.ranges, request),
-            Placer::Linear(linear) => place(linear, &mut self.ranges, request),
-            Placer::Buddy(buddy) => place_buddy(buddy, &mut self.ranges, *request),
+        let slot = 'placed: {
+            // One copy of the TLSF path serves both of its forms.
+            let tlsf = match &mut self.placer {
+                Placer::Tlsf(tlsf) => tlsf,
+                Placer::Zoned(zoned) => zoned.of(request.zone),
+                Placer::Linear(linear) => break 'placed place(linear, &mut self.ranges, request),
+                Placer::Buddy(buddy) => {
+                    break 'placed place_buddy(buddy, &mut self.ranges, *request);
+                }
+            };
+            place(tlsf, &mut self.ranges, request)
         }?;
         self.placed += 1;
         self.bytes = self.bytes.wrapping_add(request.size);
@@ -232,28 +257,21 @@ impl Metadata {
             .filter(|&(_, size, _)| size > 0)
     }
 
-    pub fn block_statistics(&self, block: u32) -> Statistics {
-        let mut statistics = Statistics::of_block(self.block_size(block));
-        for (_, size, slot) in self.segments(block) {
-            match slot {
-                Some(_) => statistics.add_allocation(size),
-                None => statistics.add_unused_range(size),
-            }
-        }
-        statistics.wasted_bytes = match self.placer {
-            // What no free piece covers is lost to rounding.
-            Placer::Buddy(_) => {
-                let nodes = self.ranges.walk(block).map(|slot| &self.ranges[slot]);
-                let free: u64 = nodes.filter(|node| node.kind.is_none()).map(|n| n.size).sum();
-                statistics.unused_bytes() - free
-            }
-            _ => statistics.allocation_count * self.margin,
+    /// The unused bytes of a block that no request can have.
+    pub fn wasted_bytes(&self, block: u32) -> u64 {
+        let Placer::Buddy(_) = self.placer else {
+            return self.allocations(block).count() as u64 * self.margin;
         };
-        statistics
+        // What neither an allocation nor a free piece covers is lost to rounding.
+        let covered = self.ranges.walk(block).map(|slot| match self.ranges[slot].kind {
+            Some(_) => self.size_of(slot),
+            None => self.ranges[slot].size,
+        });
+        self.block_size(block) - covered.sum::<u64>()
     }
 
-    pub fn validate(&self) -> Result<()> {
-        let damaged = |fault| Error::Corruption(format!("the bookkeeping is damaged: {fault}"));
+    pub fn validate(&self) -> Result<(), Fault> {
+        let damaged = Fault::Damaged;
         let (mut count, mut bytes) = (0, 0u64);
         for block in self.ranges.blocks() {
             self.ranges.validate_block(block).map_err(damaged)?;

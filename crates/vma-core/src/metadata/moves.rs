@@ -1,19 +1,20 @@
 //! Moving an allocation to a chosen offset: reserve the destination, then commit or cancel.
 
-use super::{Algorithm, Copying, Metadata, Motion, NIL, Placement, Placer, Slot, Spot, State};
-use crate::error::{Result, invalid};
+use super::{
+    Algorithm, Copying, Fault, Metadata, Motion, NIL, Placement, Placer, Slot, Spot, State,
+};
 
 impl Metadata {
     /// Refuses the algorithms whose allocations cannot be moved.
-    pub fn check_movable(&self) -> Result<()> {
+    pub fn check_movable(&self) -> Result<(), Fault> {
         match self.algorithm() {
             Algorithm::Tlsf => Ok(()),
-            Algorithm::Linear => Err(invalid!(
-                "the linear algorithm cannot be defragmented: its order of allocation is its layout"
+            Algorithm::Linear => Err(Fault::Unsupported(
+                "the linear algorithm cannot be defragmented: its order of allocation is its layout",
             )),
-            Algorithm::Buddy => {
-                Err(invalid!("the buddy algorithm cannot be defragmented; use TLSF for that"))
-            }
+            Algorithm::Buddy => Err(Fault::Unsupported(
+                "the buddy algorithm cannot be defragmented; use TLSF for that",
+            )),
         }
     }
 
@@ -72,8 +73,10 @@ impl Metadata {
     }
 
     fn place_at(&mut self, slot: Slot, spot: Spot) {
-        let Placer::Tlsf(tlsf) = &mut self.placer else {
-            unreachable!("check_movable admits only TLSF");
+        let tlsf = match &mut self.placer {
+            Placer::Tlsf(tlsf) => tlsf,
+            Placer::Zoned(zoned) => zoned.of(self.ranges.zone(self.ranges[spot.before].block)),
+            _ => unreachable!("check_movable admits only TLSF"),
         };
         tlsf.insert(&mut self.ranges, slot, spot, false);
         self.placed += 1;
@@ -88,7 +91,7 @@ mod tests {
     #[test]
     fn an_allocation_may_slide_within_its_own_page() {
         let mut metadata = Metadata::new(Algorithm::Tlsf, 1024, 0, true);
-        metadata.add_block(0, 4096);
+        metadata.add_block(0, 4096, Default::default());
         let source = metadata.allocate(&Request::new(100, 1, ResourceKind::Unknown)).unwrap();
         for (offset, may_overlap) in [(1536, false), (1024, true)] {
             let reservation = metadata.reserve(source, (0, offset), NIL, may_overlap).unwrap();

@@ -12,7 +12,7 @@
 
 use std::ops::{Index, IndexMut};
 
-use super::{Request, ResourceKind, State};
+use super::{Request, ResourceKind, State, Zone};
 
 /// The index of a node. It stays the same when defragmentation moves the allocation.
 pub(crate) type Slot = u32;
@@ -80,8 +80,8 @@ pub(crate) struct Ranges {
     nodes: Vec<Node>,
     /// Unused slots, chained through `next`.
     vacant: Slot,
-    /// The edge of each block id, or `NIL`.
-    edges: Vec<Slot>,
+    /// The edge of each block id, or `NIL`, and its zone.
+    edges: Vec<(Slot, Zone)>,
     /// bufferImageGranularity less one.
     page_mask: u64,
 }
@@ -227,20 +227,20 @@ impl Ranges {
     }
 
     /// Adds an empty block and returns its edge.
-    pub fn add_block(&mut self, block: u32, size: u64) -> Slot {
+    pub fn add_block(&mut self, block: u32, size: u64, zone: Zone) -> Slot {
         let edge = self.create(0, 1, None);
         let node = &mut self[edge];
         (node.offset, node.gap, node.block) = (size, size, block);
         (node.prev, node.next) = (edge, edge);
         if self.edges.len() <= block as usize {
-            self.edges.resize(block as usize + 1, NIL);
+            self.edges.resize(block as usize + 1, (NIL, zone));
         }
-        self.edges[block as usize] = edge;
+        self.edges[block as usize] = (edge, zone);
         edge
     }
 
     pub fn remove_block(&mut self, block: u32) {
-        let edge = std::mem::replace(&mut self.edges[block as usize], NIL);
+        let edge = std::mem::replace(&mut self.edges[block as usize].0, NIL);
         self[edge].prev = NIL;
         self.discard(edge);
     }
@@ -248,7 +248,19 @@ impl Ranges {
     /// The edge of a block, or `NIL` if there is no such block.
     #[inline]
     pub fn edge(&self, block: u32) -> Slot {
-        self.edges.get(block as usize).copied().unwrap_or(NIL)
+        self.edges.get(block as usize).map_or(NIL, |entry| entry.0)
+    }
+
+    #[inline(always)]
+    pub fn zone(&self, block: u32) -> Zone {
+        self.edges[block as usize].1
+    }
+
+    /// The nodes of a zone's blocks.
+    pub fn nodes_in(&self, zone: Zone) -> impl Iterator<Item = Slot> + '_ {
+        self.blocks()
+            .filter(move |&block| self.zone(block) == zone)
+            .flat_map(|block| self.walk(block))
     }
 
     pub fn blocks(&self) -> impl Iterator<Item = u32> + '_ {

@@ -1,7 +1,6 @@
 //! What a caller asks of the metadata.
 
-use crate::error::{Result, invalid};
-use crate::flags::AllocationFlags;
+use super::Zone;
 
 /// How a pool or a virtual block places its allocations.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -63,31 +62,16 @@ pub(crate) struct Request {
     pub strategy: Strategy,
     /// From the upper stack of a linear block.
     pub upper: bool,
+    pub zone: Zone,
 }
 
 impl Request {
     #[inline(always)]
     pub fn new(size: u64, alignment: u64, kind: ResourceKind) -> Self {
-        Self { size, alignment, kind, strategy: Strategy::Balanced, upper: false }
+        Self { size, alignment, kind, strategy: Strategy::Balanced, upper: false, zone: Zone::Main }
     }
 
     pub fn with_strategy(self, strategy: Strategy) -> Self {
         Self { strategy, ..self }
-    }
-
-    /// Applies the flags that concern placement.
-    #[inline(always)]
-    pub fn with_flags(self, flags: AllocationFlags) -> Result<Self> {
-        if !flags.intersects(AllocationFlags::PLACEMENT) {
-            return Ok(self);
-        }
-        let strategy = match (flags & AllocationFlags::PLACEMENT) - AllocationFlags::UPPER_ADDRESS {
-            AllocationFlags::STRATEGY_MIN_MEMORY => Strategy::MinMemory,
-            AllocationFlags::STRATEGY_MIN_TIME => Strategy::MinTime,
-            AllocationFlags::STRATEGY_MIN_OFFSET => Strategy::MinOffset,
-            none if none.is_empty() => Strategy::Balanced,
-            _ => return Err(invalid!("give at most one STRATEGY flag")),
-        };
-        Ok(Self { strategy, upper: flags.contains(AllocationFlags::UPPER_ADDRESS), ..self })
     }
 }

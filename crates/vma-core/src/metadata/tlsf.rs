@@ -1,4 +1,4 @@
-//! Two-level segregated fit over all the blocks of a pool at once.
+//! Two-level segregated fit over all the blocks of a zone at once.
 //!
 //! Every gap is listed under a size class; each power of two has 32 classes. A search tries the
 //! snuggest class, then one that must fit. Only when there is none does it look at the rest, so a
@@ -7,7 +7,7 @@
 use super::first_fit::FirstFit;
 use super::lists::Lists;
 use super::ranges::{Node, Nodes, Ranges, Slot, Spot};
-use super::{Placement, Request, Strategy, window};
+use super::{Placement, Request, Strategy, Zone, window};
 
 const CLASS_BITS: u32 = 5;
 /// Classes whose first gap is tried before one that granularity cannot spoil either.
@@ -23,6 +23,7 @@ fn class_of(size: u64) -> usize {
 
 #[derive(Clone, Debug)]
 pub(crate) struct Tlsf {
+    zone: Zone,
     lists: Lists,
     first_fit: FirstFit,
     /// Gaps visited in vain by long scans since an index was last built.
@@ -30,8 +31,8 @@ pub(crate) struct Tlsf {
 }
 
 impl Tlsf {
-    pub fn new() -> Self {
-        Self { lists: Lists::new(), first_fit: FirstFit::default(), wasted: 0 }
+    pub fn new(zone: Zone) -> Self {
+        Self { zone, lists: Lists::new(), first_fit: FirstFit::default(), wasted: 0 }
     }
 
     /// The nodes with the largest gaps first.
@@ -76,7 +77,7 @@ impl Tlsf {
     #[inline(never)]
     fn search(&mut self, ranges: &Ranges, request: Request) -> Option<Spot> {
         let likely = match request.strategy {
-            Strategy::MinOffset => return self.first_fit.find(ranges, &request),
+            Strategy::MinOffset => return self.first_fit.find(ranges, self.zone, &request),
             Strategy::MinMemory => self.tightest(ranges, &request),
             Strategy::MinTime => None,
             Strategy::Balanced => self
@@ -136,7 +137,7 @@ impl Tlsf {
         if !indexed {
             self.wasted = 0;
         }
-        self.first_fit.find(ranges, request)
+        self.first_fit.find(ranges, self.zone, request)
     }
 }
 
@@ -202,8 +203,7 @@ impl Placement for Tlsf {
     }
 
     fn validate(&self, ranges: &Ranges) -> Result<(), String> {
-        let nodes = ranges.blocks().flat_map(|block| ranges.walk(block));
-        let gaps = nodes.filter(|&slot| ranges[slot].gap != 0).count();
+        let gaps = ranges.nodes_in(self.zone).filter(|&slot| ranges[slot].gap != 0).count();
         self.lists.validate(ranges, gaps, |slot, class| class_of(ranges[slot].gap) == class)
     }
 }

@@ -97,7 +97,7 @@ impl Pool {
         if dedicated.is_some() {
             self.dedicated_bytes += size;
         } else {
-            self.metadata.add_block(key, size);
+            self.metadata.add_block(key, size, Default::default());
             self.idle_blocks.push(key);
             self.shared_blocks += 1;
             self.shared_bytes += size;

@@ -22,7 +22,7 @@ impl Pool {
     pub fn block_statistics(&self, key: u32) -> Statistics {
         match &self.blocks[key as usize] {
             block if block.dedicated.is_some() => Statistics::of_dedicated(block.size),
-            _ => self.metadata.block_statistics(key),
+            _ => Statistics::of_block(&self.metadata, key),
         }
     }
 

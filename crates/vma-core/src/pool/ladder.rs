@@ -57,7 +57,7 @@ impl Pool {
         }
         let size = needs.size.checked_add(self.metadata.margin())?;
         let request = Request::new(size, needs.alignment.max(self.alignment), needs.kind);
-        let request = request.with_flags(options.flags).ok()?;
+        let request = options.flags.apply(request).ok()?;
         if request.upper {
             self.check_upper().ok()?;
         }

@@ -9,7 +9,7 @@ use crate::dump;
 use crate::error::{Error, Result, invalid, out_of_memory, require, state};
 use crate::flags::AllocationFlags;
 use crate::handles::random_tag;
-use crate::metadata::{Algorithm, Metadata, Request, ResourceKind, Slot, State};
+use crate::metadata::{Algorithm, Metadata, Request, ResourceKind, Slot, State, Zone};
 use crate::options::check_alignment;
 use crate::setters::setters;
 use crate::stats::Statistics;
@@ -82,7 +82,7 @@ impl VirtualBlock {
     pub fn new(size: u64, options: &VirtualBlockOptions) -> Result<Self> {
         require!(size > 0, "a virtual block's size must be at least 1");
         let mut metadata = Metadata::new(options.algorithm, 1, options.debug_margin, true);
-        metadata.add_block(BLOCK, size);
+        metadata.add_block(BLOCK, size, Zone::Main);
         Ok(Self { metadata, tag: random_tag(), labels: HashMap::new(), run: None })
     }
 
@@ -137,7 +137,7 @@ impl VirtualBlock {
             "a virtual block takes only STRATEGY flags and UPPER_ADDRESS, not {:#x}",
             (flags - AllocationFlags::PLACEMENT).bits()
         );
-        let request = request.with_flags(flags)?;
+        let request = flags.apply(request)?;
         if request.upper {
             self.metadata.check_upper()?;
         }
@@ -224,7 +224,7 @@ impl VirtualBlock {
         if size < self.size() {
             return Err(invalid!("a block of {} bytes cannot shrink to {size}", self.size()));
         }
-        self.metadata.grow(BLOCK, size)
+        Ok(self.metadata.grow(BLOCK, size)?)
     }
 
     /// Where an allocation is now.
@@ -260,12 +260,12 @@ impl VirtualBlock {
 
     /// Walks every allocation.
     pub fn statistics(&self) -> Statistics {
-        self.metadata.block_statistics(BLOCK)
+        Statistics::of_block(&self.metadata, BLOCK)
     }
 
     /// Checks all the bookkeeping against itself.
     pub fn validate(&self) -> Result<()> {
-        self.metadata.validate()
+        Ok(self.metadata.validate()?)
     }
 
     /// The block in the JSON form of [`Allocator::dump`](crate::Allocator::dump), as one heap.

@@ -1,7 +1,7 @@
 //! The planner's working copy of some blocks, in which it tries placements out.
 
 use super::{BlockLayout, Item, PlannedMove, Room};
-use crate::metadata::{Placement, Ranges, Request, Slot, Spot, Strategy, Tlsf, window};
+use crate::metadata::{Placement, Ranges, Request, Slot, Spot, Strategy, Tlsf, Zone, window};
 
 /// Holes beside which `Room::Nearby` looks, and how many of them any search compares.
 const NEARBY_HOLES: usize = 48;
@@ -31,7 +31,7 @@ impl<'a> Scratch<'a> {
     pub fn new(granularity: u64) -> Self {
         Self {
             ranges: Ranges::new(granularity),
-            tlsf: Tlsf::new(),
+            tlsf: Tlsf::new(Zone::Main),
             notes: Vec::new(),
             block_ids: Vec::new(),
             credit: 0,
@@ -50,7 +50,7 @@ impl<'a> Scratch<'a> {
 
     /// Adds a block that holds `items`.
     pub fn add(&mut self, block: &BlockLayout, items: impl IntoIterator<Item = &'a Item>) {
-        let edge = self.ranges.add_block(self.block_ids.len() as u32, block.size);
+        let edge = self.ranges.add_block(self.block_ids.len() as u32, block.size, Zone::Main);
         self.block_ids.push(block.id);
         self.note(edge, Note { original: None, hint: block.edge });
         for item in items {
