@@ -18,6 +18,9 @@ SkipReason: TypeAlias = Literal[
     "external",
     "no queue",
     "overrun",
+    "opaque",
+    "protected",
+    "queue family",
 ]
 
 

@@ -74,6 +74,9 @@ fn reason(reason: SkipReason) -> &'static str {
         SkipReason::External => "external",
         SkipReason::NoQueue => "no queue",
         SkipReason::Overrun => "overrun",
+        SkipReason::Opaque => "opaque",
+        SkipReason::Protected => "protected",
+        SkipReason::QueueFamily => "queue family",
         _ => "not copyable",
     }
 }

@@ -14,13 +14,15 @@ use crate::pool::Pool;
 
 /// A pool's index and a block's key.
 type BlockKey = (u32, u32);
+/// A block and an offset in it.
+type Place = (BlockKey, u64);
 
 /// The device's part of one pass, as it is gathered.
 #[derive(Default)]
 pub(super) struct DeviceCopies {
     copies: Copies,
     /// The source, destination and size of each copy between windows.
-    spans: Vec<((BlockKey, u64), (BlockKey, u64), u64)>,
+    spans: Vec<(Place, Place, u64)>,
     touched: BTreeMap<BlockKey, (PoolId, Vec<Range<u64>>)>,
 }
 
@@ -85,7 +87,7 @@ impl DeviceCopies {
                 }
             }
         }
-        let locate = |place: (BlockKey, u64)| {
+        let locate = |place: Place| {
             let found = windows.range(..=place).next_back().map(|found| *found.1);
             let (window, start) = found.unwrap_or_default();
             (window, place.1 - start)

@@ -48,7 +48,7 @@ impl Pool {
         let walk = |next: fn(&Node) -> Slot| {
             let start = self.node(slot).is_placed().then(|| next(self.node(slot)));
             std::iter::successors(start, move |&other| Some(next(self.node(other))))
-                .take_while(is_in_reach.clone())
+                .take_while(is_in_reach)
         };
         walk(|node| node.prev).chain(walk(|node| node.next)).filter(move |&other| !is_linear(other))
     }
