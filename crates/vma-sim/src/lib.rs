@@ -43,30 +43,17 @@ macro_rules! require {
     };
 }
 
-mod arguments;
-mod binding;
-mod callbacks;
 mod commands;
 mod driver;
-mod entry_points;
-mod external;
-mod faults;
-mod geometry;
-mod mapping;
 mod memory;
-mod physical_device;
-mod presets;
+mod model;
 mod profile;
-mod queue;
-mod resource;
+mod resources;
 mod simulator;
-mod storage;
-mod transfer;
-mod unchecked;
 
 pub use memory::MemoryInfo;
 pub use profile::{Heap, MemoryType, Profile};
-pub use resource::BufferInfo;
+pub use resources::BufferInfo;
 pub use simulator::Simulator;
 
 /// Why a request to the simulator itself was refused. Every message is one line.

@@ -8,9 +8,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use ash::vk::{self, Handle};
 use vma_core::{Device, DeviceHandles};
 
-use crate::driver::Driver;
-use crate::storage::{Storage, fits};
-use crate::{BufferInfo, Error, MemoryInfo, Profile, entry_points};
+use crate::driver::{Driver, entry_points};
+use crate::model::storage::{Storage, fits};
+use crate::{BufferInfo, Error, MemoryInfo, Profile};
 
 /// A simulated instance, physical device, device and queue.
 ///
@@ -97,7 +97,7 @@ impl Simulator {
 
     /// The first 1000 violations of Vulkan's rules, then a line that counts the rest.
     pub fn violations(&self) -> Vec<String> {
-        self.0.violations()
+        self.0.violations.to_vec("violations")
     }
 
     /// The number of live memory objects.

@@ -1,5 +1,8 @@
 //! Buffers and images: creation, destruction and memory requirements.
 
+pub mod binding;
+pub mod geometry;
+
 use std::collections::HashMap;
 use std::fmt;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -8,10 +11,10 @@ use ash::prelude::VkResult;
 use ash::vk::{self, BufferUsageFlags as Usage, Handle, MemoryPropertyFlags as Flags};
 
 use crate::Profile;
-use crate::arguments::{Chain, Out, OutChain, array};
-use crate::callbacks::{Callbacks, HostAllocation};
+use crate::driver::arguments::{Chain, Out, OutChain, array};
+use crate::driver::callbacks::{Callbacks, HostAllocation};
 use crate::driver::{Call, Dispatch, Driver, REFUSED, State, aliased, fallible, infallible};
-use crate::geometry::Geometry;
+use crate::resources::geometry::Geometry;
 
 /// What the driver was told about a live buffer.
 #[derive(Clone, Debug, PartialEq)]

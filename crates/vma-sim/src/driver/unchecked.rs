@@ -9,12 +9,12 @@ use std::sync::atomic::Ordering::Relaxed;
 use ash::prelude::VkResult;
 use ash::vk::{self, Handle};
 
-use crate::arguments::Out;
-use crate::callbacks::Callbacks;
+use crate::driver::arguments::Out;
+use crate::driver::callbacks::Callbacks;
 use crate::driver::{Anchor, REFUSED};
-use crate::geometry::Geometry;
-use crate::resource::{Needs, ResourceId};
-use crate::storage::Storage;
+use crate::model::storage::Storage;
+use crate::resources::geometry::Geometry;
+use crate::resources::{Needs, ResourceId};
 
 pub struct Memory {
     heap: usize,

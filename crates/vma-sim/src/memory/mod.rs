@@ -1,19 +1,21 @@
 //! Memory objects: allocation against the profile's limits, and release.
 
+pub mod external;
+pub mod mapping;
+
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use ash::prelude::VkResult;
 use ash::vk::{self, Handle, MemoryPropertyFlags as Flags};
 
-use crate::arguments::{Chain, Out};
-use crate::binding::Claims;
-use crate::callbacks::{Callbacks, HostAllocation};
+use crate::driver::arguments::{Chain, Out};
+use crate::driver::callbacks::{Callbacks, HostAllocation};
 use crate::driver::{Call, Dispatch, State, fallible, infallible};
-use crate::external;
-use crate::mapping::HostCache;
-use crate::resource::ResourceId;
-use crate::storage::Storage;
+use crate::memory::mapping::HostCache;
+use crate::model::storage::Storage;
+use crate::resources::ResourceId;
+use crate::resources::binding::Claims;
 
 /// What the driver was told about a live memory object.
 #[derive(Clone, Debug, PartialEq)]

@@ -5,11 +5,11 @@ use std::collections::BTreeMap;
 use ash::prelude::VkResult;
 use ash::vk::{self, Handle};
 
-use crate::arguments::array;
+use crate::driver::arguments::array;
 use crate::driver::{Call, Dispatch, State, aliased, enter, fallible, infallible};
 use crate::memory::Memory;
-use crate::resource::{Resource, ResourceId};
-use crate::storage::fits;
+use crate::model::storage::fits;
+use crate::resources::{Resource, ResourceId};
 
 /// On a buffer or image, before its bind: it shares memory on purpose.
 const ALIAS_TAG: u64 = 0x7079_766d_6100_0001;

@@ -2,11 +2,11 @@
 
 use ash::vk::{self, Handle};
 
-use crate::arguments::{Out, array};
-use crate::callbacks::{Callbacks, HostAllocation};
+use super::copies;
 use crate::commands::Phase;
+use crate::driver::arguments::{Out, array};
+use crate::driver::callbacks::{Callbacks, HostAllocation};
 use crate::driver::{Dispatch, fallible, infallible};
-use crate::transfer;
 
 /// A general family and a transfer one, so that concurrent sharing can be valid. They share a queue.
 pub const FAMILIES: u32 = 2;
@@ -57,7 +57,7 @@ pub extern "system" fn submit(
                 if buffer.one_time {
                     buffer.phase = Phase::Spent;
                 }
-                transfer::execute(
+                copies::execute(
                     call.driver,
                     &buffer.commands,
                     &mut state.resources,

@@ -3,31 +3,36 @@
 //! One lock guards all objects. Handle values are serial numbers and are never reused, so a stale
 //! handle is simply absent from its table.
 
-use std::collections::{BTreeMap, HashMap, VecDeque};
+pub mod arguments;
+pub mod callbacks;
+pub mod entry_points;
+mod physical_device;
+mod unchecked;
+
+use std::collections::{BTreeMap, HashMap};
 use std::fmt::{Debug, Display};
 use std::hash::Hash;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 
 use ash::prelude::VkResult;
-use ash::vk::{self, Handle as _};
+use ash::vk;
 use parking_lot::Mutex;
 
-use crate::arguments::Chain;
+use crate::commands::queue::Fence;
 use crate::commands::{CommandBuffer, CommandPool};
-use crate::faults::Faults;
+use crate::driver::arguments::Chain;
 use crate::memory::Memory;
-use crate::queue::Fence;
-use crate::resource::{Resource, ResourceId};
-use crate::storage::Storage;
+use crate::model::counters::Counters;
+use crate::model::faults::Faults;
+use crate::model::logs::{Messages, RangeLog};
+use crate::model::storage::Storage;
+use crate::resources::{Resource, ResourceId};
 use crate::{Error, Heap, Profile};
 
 /// The result of a call too wrong to carry out. A violation says why.
 pub const REFUSED: vk::Result = vk::Result::ERROR_VALIDATION_FAILED_EXT;
 /// As the minor version of a feature that no Vulkan version includes.
 pub const NEVER_CORE: u32 = u32::MAX;
-const MOST_VIOLATIONS: usize = 1000;
-const MOST_RANGES: usize = 4096;
 
 /// What a dispatchable handle points at.
 pub struct Anchor(Weak<Driver>);
@@ -57,7 +62,7 @@ pub struct Driver {
     pub queue: Anchor,
     pub counters: Counters,
     pub state: Mutex<State>,
-    violations: Mutex<Violations>,
+    pub violations: Messages,
 }
 
 impl Driver {
@@ -80,7 +85,7 @@ impl Driver {
             queue: Anchor(this.clone()),
             counters: Counters::default(),
             state: Mutex::new(State { heaps: profile.heaps.clone(), ..State::default() }),
-            violations: Mutex::default(),
+            violations: Messages::default(),
             profile,
         }))
     }
@@ -104,71 +109,6 @@ impl Driver {
     pub fn reports_dedication(&self) -> bool {
         self.supports(1, "VK_KHR_dedicated_allocation")
             && self.supports(1, "VK_KHR_get_memory_requirements2")
-    }
-
-    pub fn violations(&self) -> Vec<String> {
-        let log = self.violations.lock();
-        let rest = (log.left_out > 0).then(|| format!("and {} more violations", log.left_out));
-        log.first.iter().cloned().chain(rest).collect()
-    }
-}
-
-#[derive(Default)]
-struct Violations {
-    first: Vec<String>,
-    left_out: u64,
-}
-
-/// The figures that both modes keep, without a lock.
-#[derive(Default)]
-pub struct Counters {
-    pub heap_bytes: [AtomicU64; vk::MAX_MEMORY_HEAPS],
-    pub peak_bytes: AtomicU64,
-    pub allocated: AtomicU64,
-    pub freed: AtomicU64,
-    pub buffers: AtomicU64,
-    pub images: AtomicU64,
-}
-
-impl Counters {
-    pub fn reserved_bytes(&self) -> u64 {
-        self.heap_bytes.iter().fold(0, |sum, bytes| sum.saturating_add(bytes.load(Relaxed)))
-    }
-
-    pub fn memory_objects(&self) -> u64 {
-        let freed = self.freed.load(Relaxed);
-        self.allocated.load(Relaxed).saturating_sub(freed)
-    }
-
-    pub fn reserve(&self, heap: usize, size: u64) {
-        self.allocated.fetch_add(1, Relaxed);
-        self.heap_bytes[heap].fetch_add(size, Relaxed);
-        let total = self.reserved_bytes();
-        if total > self.peak_bytes.load(Relaxed) {
-            self.peak_bytes.fetch_max(total, Relaxed);
-        }
-    }
-
-    pub fn release(&self, heap: usize, size: u64) {
-        self.freed.fetch_add(1, Relaxed);
-        self.heap_bytes[heap].fetch_sub(size, Relaxed);
-    }
-}
-
-/// The most recent ranges, as memory, offset and size.
-#[derive(Default)]
-pub struct RangeLog(VecDeque<(u64, u64, u64)>);
-
-impl RangeLog {
-    pub fn push(&mut self, memory: vk::DeviceMemory, offset: u64, size: u64) {
-        if self.0.len() == MOST_RANGES {
-            self.0.pop_front();
-        }
-        self.0.push_back((memory.as_raw(), offset, size));
-    }
-
-    pub fn to_vec(&self) -> Vec<(u64, u64, u64)> {
-        self.0.iter().copied().collect()
     }
 }
 
@@ -215,14 +155,8 @@ pub struct Call<'a> {
 
 impl Call<'_> {
     pub fn violate(&self, message: impl Display) {
-        if !self.driver.checked {
-            return;
-        }
-        let mut log = self.driver.violations.lock();
-        if log.first.len() < MOST_VIOLATIONS {
-            log.first.push(format!("{}: {message}", self.name));
-        } else {
-            log.left_out += 1;
+        if self.driver.checked {
+            self.driver.violations.push(self.name, message);
         }
     }
 

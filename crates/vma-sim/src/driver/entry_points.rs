@@ -5,11 +5,11 @@ use std::ffi::{CStr, c_char};
 
 use ash::vk;
 
+use super::{physical_device as gpu, unchecked};
+use crate::commands::{self, queue};
 use crate::driver::{Anchor, Dispatch, Driver};
-use crate::{
-    binding, commands, external, mapping, memory, physical_device as gpu, queue, resource,
-    unchecked,
-};
+use crate::memory::{self, external, mapping};
+use crate::resources::{self, binding};
 
 type Function = *const ();
 
@@ -105,12 +105,12 @@ fn device_level(driver: &Driver, name: &str) -> Option<Function> {
         "vkUnmapMemory" => mapping::unmap as _,
         "vkFlushMappedMemoryRanges" => mapping::flush as _,
         "vkInvalidateMappedMemoryRanges" => mapping::invalidate as _,
-        "vkCreateBuffer" => resource::create_buffer as _,
-        "vkDestroyBuffer" => resource::destroy_buffer as _,
-        "vkCreateImage" => resource::create_image as _,
-        "vkDestroyImage" => resource::destroy_image as _,
-        "vkGetBufferMemoryRequirements" => resource::buffer_requirements as _,
-        "vkGetImageMemoryRequirements" => resource::image_requirements as _,
+        "vkCreateBuffer" => resources::create_buffer as _,
+        "vkDestroyBuffer" => resources::destroy_buffer as _,
+        "vkCreateImage" => resources::create_image as _,
+        "vkDestroyImage" => resources::destroy_image as _,
+        "vkGetBufferMemoryRequirements" => resources::buffer_requirements as _,
+        "vkGetImageMemoryRequirements" => resources::image_requirements as _,
         "vkBindBufferMemory" => binding::bind_buffer as _,
         "vkBindImageMemory" => binding::bind_image as _,
         "vkSetDebugUtilsObjectTagEXT" => binding::set_tag as _,
@@ -145,13 +145,13 @@ fn device_level(driver: &Driver, name: &str) -> Option<Function> {
             external::host_pointer_properties as _
         }
         _ => promoted! { driver, name;
-            "vkGetBufferMemoryRequirements2", 1, REQUIREMENTS2 => resource::buffer_requirements2;
-            "vkGetImageMemoryRequirements2", 1, REQUIREMENTS2 => resource::image_requirements2;
+            "vkGetBufferMemoryRequirements2", 1, REQUIREMENTS2 => resources::buffer_requirements2;
+            "vkGetImageMemoryRequirements2", 1, REQUIREMENTS2 => resources::image_requirements2;
             "vkBindBufferMemory2", 1, "VK_KHR_bind_memory2" => binding::bind_buffers;
             "vkBindImageMemory2", 1, "VK_KHR_bind_memory2" => binding::bind_images;
             "vkGetBufferDeviceAddress", 2, "VK_KHR_buffer_device_address" => binding::device_address;
-            "vkGetDeviceBufferMemoryRequirements", 3, "VK_KHR_maintenance4" => resource::device_buffer_requirements;
-            "vkGetDeviceImageMemoryRequirements", 3, "VK_KHR_maintenance4" => resource::device_image_requirements;
+            "vkGetDeviceBufferMemoryRequirements", 3, "VK_KHR_maintenance4" => resources::device_buffer_requirements;
+            "vkGetDeviceImageMemoryRequirements", 3, "VK_KHR_maintenance4" => resources::device_image_requirements;
         },
     };
     Some(unchecked::entry_point(name).filter(|_| !driver.checked).unwrap_or(checked))

@@ -68,7 +68,11 @@ impl Storage {
     }
 
     fn check(&self, offset: u64, size: u64) -> VkResult<()> {
-        if fits(offset, size, self.size) { Ok(()) } else { Err(crate::driver::REFUSED) }
+        if fits(offset, size, self.size) {
+            Ok(())
+        } else {
+            Err(vk::Result::ERROR_VALIDATION_FAILED_EXT)
+        }
     }
 
     /// The address of a range, which is backed from now on.

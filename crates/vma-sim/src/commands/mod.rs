@@ -1,10 +1,13 @@
-//! Command pools and command buffers. Recording only stores commands; `transfer` judges them.
+//! Command pools and command buffers. Recording only stores commands; submission judges them.
+
+mod copies;
+pub mod queue;
 
 use ash::prelude::VkResult;
 use ash::vk::{self, Handle};
 
-use crate::arguments::{Out, array};
-use crate::callbacks::{Callbacks, HostAllocation};
+use crate::driver::arguments::{Out, array};
+use crate::driver::callbacks::{Callbacks, HostAllocation};
 use crate::driver::{Anchor, Call, Dispatch, State, fallible, infallible};
 
 pub type ImageIn = (vk::Image, vk::ImageLayout);
@@ -89,7 +92,11 @@ pub extern "system" fn create_pool(
     let out = out.write(vk::CommandPool::null());
     fallible(device, "vkCreateCommandPool", |call, state| {
         let family = info.queue_family_index;
-        require!(call, family < crate::queue::FAMILIES, "there is no queue family {family}");
+        require!(
+            call,
+            family < crate::commands::queue::FAMILIES,
+            "there is no queue family {family}"
+        );
         let pool = CommandPool {
             resettable: info.flags.contains(vk::CommandPoolCreateFlags::RESET_COMMAND_BUFFER),
             host_allocation: HostAllocation::new(call, callbacks)?,

@@ -1,5 +1,7 @@
 //! The description of a simulated GPU, its JSON form and its validation.
 
+mod presets;
+
 use ash::vk;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;

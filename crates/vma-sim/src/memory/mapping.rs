@@ -9,10 +9,10 @@ use std::ops::Range;
 use ash::prelude::VkResult;
 use ash::vk;
 
-use crate::arguments::{Out, array};
+use crate::driver::arguments::{Out, array};
 use crate::driver::{Call, Dispatch, fallible, infallible};
 use crate::memory::Memory;
-use crate::storage::{Storage, fits};
+use crate::model::storage::{Storage, fits};
 
 /// Unflushed bytes this close together count as one write: some of its bytes changed nothing.
 const WRITE_GAP: u64 = 64;

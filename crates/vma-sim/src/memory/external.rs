@@ -10,10 +10,10 @@ use std::sync::Arc;
 use ash::prelude::VkResult;
 use ash::vk::{self, ExternalMemoryHandleTypeFlags as HandleTypes, Handle};
 
-use crate::arguments::{Chain, Out};
+use crate::driver::arguments::{Chain, Out};
 use crate::driver::{Call, Dispatch, Driver, State, fallible};
 use crate::memory::{Memory, MemoryInfo};
-use crate::storage::Storage;
+use crate::model::storage::Storage;
 
 pub const HOST_POINTER_ALIGNMENT: u64 = 4096;
 const INVALID: vk::Result = vk::Result::ERROR_INVALID_EXTERNAL_HANDLE;

@@ -6,9 +6,11 @@ use std::sync::atomic::Ordering::Relaxed;
 use ash::prelude::VkResult;
 use ash::vk;
 
-use crate::arguments::{Chain, Out, OutChain, c_string, enumerate};
+use crate::commands::queue;
+use crate::driver::arguments::{Chain, Out, OutChain, c_string, enumerate};
 use crate::driver::{Call, Dispatch, Driver, aliased, enter, fallible, infallible};
-use crate::{external, geometry, queue};
+use crate::memory::external;
+use crate::resources::geometry;
 
 /// Runs a query that needs nothing but the profile.
 fn query(handle: Dispatch, name: &'static str, answer: impl FnOnce(&Driver)) {

@@ -10,10 +10,10 @@ use ash::vk::{self, ImageLayout as Layout};
 
 use crate::commands::{Barrier, Command, ImageIn, Scope};
 use crate::driver::{Call, Driver, REFUSED};
-use crate::geometry::{Plane, Window, span};
 use crate::memory::Memory;
-use crate::resource::{Image, Resource, ResourceId};
-use crate::storage::fits;
+use crate::model::storage::fits;
+use crate::resources::geometry::{Plane, Window, span};
+use crate::resources::{Image, Resource, ResourceId};
 
 /// Disjoint ranges of memory: the end of each, by memory object and start.
 #[derive(Default)]
