@@ -107,11 +107,24 @@ def members(node: ast.ClassDef, cls: type) -> Iterator[str]:
                 yield item(f"{name} = {shown}" if isinstance(value, int) else name, note)
 
 
+def is_internal(cls: type, module: str) -> bool:
+    exported = importlib.import_module(module).__all__
+    is_ours = cls.__module__.startswith(f"{module}._") and not cls.__name__.startswith("_")
+    return is_ours and module != "pyvma" and cls.__name__ not in exported
+
+
 def section(module: str, name: str, title: str) -> str:
     node = definition(module, name)
     if isinstance(node, ast.ClassDef):
         cls = getattr(importlib.import_module(module), name)
-        bases = [f"`{base}`" for base in map(ast.unparse, node.bases) if not base.startswith("_")]
+        # A base that the package does not export is described as part of the class.
+        hidden = {base.__name__: base for base in cls.__bases__ if is_internal(base, module)}
+        for base in hidden.values():
+            inherited = definition(base.__module__, base.__name__)
+            assert isinstance(inherited, ast.ClassDef)
+            node.body[:0] = inherited.body
+        named = [base for base in map(ast.unparse, node.bases) if base not in hidden]
+        bases = [f"`{base}`" for base in named if not base.startswith("_")]
         parts = [
             inspect.cleandoc(cls.__doc__ or ""),
             f"Bases: {', '.join(bases)}." if bases else "",

@@ -3,11 +3,11 @@
 Nothing here needs Vulkan.
 """
 
+from pyvma.dump._dump import Dump
 from pyvma.dump._json import DumpError
 from pyvma.dump._model import (
     Allocation,
     Block,
-    Dump,
     Heap,
     MemoryType,
     Pool,

@@ -6,13 +6,13 @@ from dataclasses import asdict
 from typing import Any, TypeVar
 
 from pyvma.dump._blocks import NOTHING
-from pyvma.dump._model import Allocation, Dump, Statistics
+from pyvma.dump._model import Allocation, Contents, Statistics
 from pyvma.dump._report import REPORT_VERSION
 
 Key = TypeVar("Key", bound=Hashable)
 
 
-def build_changes(before: Dump, after: Dump) -> dict[str, Any]:
+def build_changes(before: Contents, after: Contents) -> dict[str, Any]:
     """Compare two dumps. Groups that did not change are left out; most growth comes first."""
     old, new = ({heap.index: heap.statistics for heap in dump.heaps} for dump in (before, after))
     kinds = names = None
@@ -43,7 +43,7 @@ def _sides(before: dict[str, int], after: dict[str, int]) -> dict[str, dict[str,
 
 
 def _changed_groups(
-    before: Dump, after: Dump, key: Callable[[Allocation], Key]
+    before: Contents, after: Contents, key: Callable[[Allocation], Key]
 ) -> list[tuple[Key, dict[str, dict[str, int]]]]:
     # For each group: its count and bytes before, then its count and bytes after.
     tallies: defaultdict[Key, list[int]] = defaultdict(lambda: [0, 0, 0, 0])

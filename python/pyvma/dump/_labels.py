@@ -1,7 +1,7 @@
 """The wording that the terminal, the page and the pictures share. All of it is printable."""
 
 from pyvma._text import counted, format_bytes, shorten
-from pyvma.dump._model import Dump, Heap, Kind, Pool, Statistics
+from pyvma.dump._model import Contents, Heap, Kind, Pool, Statistics
 
 BRIEF = "This is a brief dump: it has totals, but no pools, blocks or allocations."
 
@@ -14,12 +14,12 @@ KIND_LABELS: dict[Kind, str] = {
 }
 
 
-def dump_title(dump: Dump) -> str:
+def dump_title(dump: Contents) -> str:
     """The GPU's name, where the dump has it."""
     return "Virtual block" if dump.is_virtual else shorten(dump.gpu or "Unnamed GPU", 72)
 
 
-def pool_title(dump: Dump, pool: Pool) -> str:
+def pool_title(dump: Contents, pool: Pool) -> str:
     """Tells a pool from the others of its dump."""
     if dump.is_virtual:
         return "Virtual block"

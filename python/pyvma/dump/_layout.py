@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from pyvma._text import format_bytes
 from pyvma.dump._labels import flag_list, pool_title, totals_line
-from pyvma.dump._model import Allocation, Dump, Kind, Pool
+from pyvma.dump._model import Allocation, Contents, Kind, Pool
 from pyvma.dump._report import fragmentation
 
 # After Okabe and Ito's palette, whose hues stay apart under the common colour blindnesses.
@@ -55,7 +55,7 @@ class Section:
     rows: Sequence[Row]
 
 
-def lay_out(dump: Dump) -> list[Section]:
+def lay_out(dump: Contents) -> list[Section]:
     """A section for each pool that holds memory."""
     places = {
         memory_type.index: f"heap {memory_type.heap}  {flag_list(memory_type.flags)}".rstrip()

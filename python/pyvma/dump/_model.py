@@ -107,8 +107,8 @@ class Heap:
 
 
 @dataclass(frozen=True, slots=True)
-class Dump:
-    """The state of an allocator or a virtual block at one moment."""
+class Contents:
+    """All that a dump says. Readers make one, and reports and renderers take one."""
 
     format: Literal["pyvma", "VMA 3", "VMA 2"]
     gpu: str | None
@@ -126,25 +126,3 @@ class Dump:
         """Every allocation, pool by pool."""
         for pool in self.pools:
             yield from pool.allocations()
-
-    # The renderers import this module, so they are imported where they are used.
-
-    def to_html(self) -> str:
-        """A self-contained interactive page of the memory map."""
-        from pyvma.dump._page import render_page
-
-        return render_page(self)
-
-    def to_svg(self) -> str:
-        """A picture of the memory map."""
-        from pyvma.dump._picture import compose
-        from pyvma.dump._svg import render_svg
-
-        return render_svg(compose(self))
-
-    def _repr_html_(self) -> str:
-        """A small picture for notebooks, with no script, style sheet or id to upset their page."""
-        from pyvma.dump._picture import NOTEBOOK, compose
-        from pyvma.dump._svg import render_svg
-
-        return f'<div style="overflow-x:auto">{render_svg(compose(self, NOTEBOOK))}</div>'

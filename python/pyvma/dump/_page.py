@@ -24,13 +24,13 @@ from pyvma.dump._labels import (
     totals_line,
 )
 from pyvma.dump._layout import COLOURS, Row, Section, lay_out
-from pyvma.dump._model import KINDS, Dump, Heap
+from pyvma.dump._model import KINDS, Contents, Heap
 
 # Joined in this order into one module, so later files use what earlier ones declare.
 _SCRIPTS = ("data.js", "map.js", "panel.js", "controls.js")
 
 
-def render_page(dump: Dump) -> str:
+def render_page(dump: Contents) -> str:
     """The page as HTML text."""
     style = _asset("page.css")
     script = "\n".join(map(_asset, _SCRIPTS))
@@ -53,7 +53,7 @@ def _digest(source: str) -> str:
     return f"'sha256-{base64.b64encode(hashlib.sha256(source.encode()).digest()).decode()}'"
 
 
-def _page_data(dump: Dump) -> dict[str, Any]:
+def _page_data(dump: Contents) -> dict[str, Any]:
     sections = lay_out(dump)
     rows = [row for section in sections for row in section.rows]
     items = [allocation for row in rows for allocation in row.allocations]

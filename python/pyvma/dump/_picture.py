@@ -12,7 +12,7 @@ from itertools import groupby
 from pyvma._text import counted, format_bytes, shorten
 from pyvma.dump._labels import BRIEF, KIND_LABELS, dump_title, heap_line, heap_use, totals_line
 from pyvma.dump._layout import COLOURS, Row, Section, lay_out
-from pyvma.dump._model import KINDS, Dump, Kind
+from pyvma.dump._model import KINDS, Contents, Kind
 
 PAPER = "#ffffff"
 _INK, _MUTED, _FREE, _ALERT = "#1b2230", "#5c6678", "#e4e8ef", "#cf3434"
@@ -78,7 +78,7 @@ class Picture:
         self.labels.append(Label(_MARGIN, self.height, text, size, colour, bold))
 
 
-def compose(dump: Dump, form: Format = FULL) -> Picture:
+def compose(dump: Contents, form: Format = FULL) -> Picture:
     """Lay out the picture of a dump."""
     picture = Picture(f"Memory map: {dump_title(dump)}", form.width, height=10)
     picture.line(dump_title(dump), 18, _INK, bold=True)
@@ -106,7 +106,7 @@ def compose(dump: Dump, form: Format = FULL) -> Picture:
     return picture
 
 
-def _add_heaps(picture: Picture, dump: Dump) -> None:
+def _add_heaps(picture: Picture, dump: Contents) -> None:
     picture.height += 8
     left, width = _MARGIN + _GUTTER, 240
     for heap in dump.heaps[:_MAX_HEAPS]:
@@ -121,7 +121,7 @@ def _add_heaps(picture: Picture, dump: Dump) -> None:
         picture.labels.append(Label(left + width + 12, y, heap_line(heap) + local))
 
 
-def _add_legend(picture: Picture, dump: Dump) -> None:
+def _add_legend(picture: Picture, dump: Contents) -> None:
     present = {allocation.kind for allocation in dump.allocations()}
     entries = [(KIND_LABELS[kind], COLOURS[kind]) for kind in KINDS if kind in present]
     picture.height += 20

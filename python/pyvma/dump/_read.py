@@ -4,13 +4,14 @@ import codecs
 import os
 import re
 from collections import Counter
-from dataclasses import replace
+from dataclasses import fields, replace
 from itertools import islice
 from operator import attrgetter
 
 from pyvma._text import Decoded, TextError, counted, read_text, shorten
+from pyvma.dump._dump import Dump
 from pyvma.dump._json import MAX_BYTES, DumpError, Node, parse_object
-from pyvma.dump._model import Dump
+from pyvma.dump._model import Contents
 from pyvma.dump._version2 import read_version2
 from pyvma.dump._version3 import read_version3, read_virtual_block
 
@@ -56,16 +57,20 @@ def parse_dump(text: str) -> Dump:
     """Read a dump from JSON text, such as `Allocator.dump()` returns. Raises `DumpError`."""
     if not isinstance(text, str):
         raise TypeError(f"parse_dump takes JSON text as a str, not {type(text).__name__}")
-    dump = _read_any_format(parse_object(text.removeprefix("\ufeff")))
-    _check_memory_types(dump)
-    return replace(
-        dump,
-        memory_types=tuple(sorted(dump.memory_types, key=attrgetter("index"))),
-        notes=_compare_with_totals(dump),
-    )
+    return read_document(parse_object(text.removeprefix("\ufeff")))
 
 
-def _read_any_format(root: Node) -> Dump:
+def read_document(root: Node) -> Dump:
+    """Read a dump from parsed JSON."""
+    contents = _read_any_format(root)
+    _check_memory_types(contents)
+    parts = {field.name: getattr(contents, field.name) for field in fields(contents)}
+    parts["memory_types"] = tuple(sorted(contents.memory_types, key=attrgetter("index")))
+    parts["notes"] = _compare_with_totals(contents)
+    return Dump(**parts)
+
+
+def _read_any_format(root: Node) -> Contents:
     if "General" in root or "MemoryInfo" in root:
         return read_version3(root)
     if "Total" in root:
@@ -76,7 +81,7 @@ def _read_any_format(root: Node) -> Dump:
     raise DumpError(f'not a dump: expected "Total" or "Stats" at the top level, found {found}')
 
 
-def _check_memory_types(dump: Dump) -> None:
+def _check_memory_types(dump: Contents) -> None:
     listed = Counter(memory_type.index for memory_type in dump.memory_types)
     for index, times in listed.items():
         if times > 1:
@@ -86,7 +91,7 @@ def _check_memory_types(dump: Dump) -> None:
             raise DumpError(f"a pool uses memory type {pool.memory_type}, which no heap lists")
 
 
-def _compare_with_totals(dump: Dump) -> tuple[str, ...]:
+def _compare_with_totals(dump: Contents) -> tuple[str, ...]:
     """Not an error: VMA adds up first and lists later, while other threads may allocate."""
     count = size = 0
     for allocation in dump.allocations():

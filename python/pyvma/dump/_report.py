@@ -7,7 +7,7 @@ from dataclasses import asdict
 from typing import Any
 
 from pyvma.dump._labels import heap_use
-from pyvma.dump._model import Allocation, Dump, Heap, Pool
+from pyvma.dump._model import Allocation, Contents, Heap, Pool
 
 REPORT_VERSION = 1
 
@@ -35,7 +35,7 @@ def releasable_blocks(pool: Pool) -> int:
     return len(spare)
 
 
-def build_report(dump: Dump, top: int) -> dict[str, Any]:
+def build_report(dump: Contents, top: int) -> dict[str, Any]:
     """Report on a dump. `pools` is in the order of `dump.pools`."""
     heap_of_type = {memory_type.index: memory_type.heap for memory_type in dump.memory_types}
     heaps = {heap.index: heap for heap in dump.heaps}
@@ -63,7 +63,7 @@ def build_report(dump: Dump, top: int) -> dict[str, Any]:
     }
 
 
-def _placed_allocations(dump: Dump) -> Iterator[tuple[Allocation, int, int | None]]:
+def _placed_allocations(dump: Contents) -> Iterator[tuple[Allocation, int, int | None]]:
     for index, pool in enumerate(dump.pools):
         for block in pool.blocks:
             for allocation in block.allocations:
@@ -99,7 +99,7 @@ def _pool(pool: Pool, heap: Heap) -> dict[str, Any]:
     }
 
 
-def _packing(dump: Dump, pools: Sequence[Pool]) -> dict[str, Any]:
+def _packing(dump: Contents, pools: Sequence[Pool]) -> dict[str, Any]:
     ranges = (unused for pool in pools for block in pool.blocks for unused in block.unused_ranges)
     figures = {
         "largest_unused_range": max((unused.size for unused in ranges), default=0),

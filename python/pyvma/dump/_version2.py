@@ -10,10 +10,10 @@ from pyvma.dump._blocks import (
     read_statistics,
 )
 from pyvma.dump._json import Node
-from pyvma.dump._model import Dump, Heap, MemoryType, Pool
+from pyvma.dump._model import Contents, Heap, MemoryType, Pool
 
 
-def read_version2(root: Node) -> Dump:
+def read_version2(root: Node) -> Contents:
     """Read a dump of a VMA 2 allocator."""
     totals = read_statistics(root.child("Total"))
     heaps, types = [], []
@@ -27,7 +27,7 @@ def read_version2(root: Node) -> Dump:
             node = heap.child(name)
             types.append(MemoryType(number, index, node.flags(), optional_statistics(node)))
     pools = (*_default_pools(root), *_custom_pools(root))
-    return Dump(
+    return Contents(
         format="VMA 2",
         gpu=None,
         is_virtual=False,

@@ -13,14 +13,14 @@ from pyvma.dump._blocks import (
     read_statistics,
 )
 from pyvma.dump._json import Node
-from pyvma.dump._model import Dump, Heap, MemoryType, Pool
+from pyvma.dump._model import Contents, Heap, MemoryType, Pool
 
 NEWEST_VERSION = 1
 
 _POOL_NAME = re.compile("([0-9]{1,20})(?: - (.*))?", re.DOTALL)
 
 
-def read_version3(root: Node) -> Dump:
+def read_version3(root: Node) -> Contents:
     """Read a dump of a VMA 3 allocator, or any dump of pyvma's."""
     general = root.child("General")
     version = general.optional_number("pyvmaDumpVersion")
@@ -43,7 +43,7 @@ def read_version3(root: Node) -> Dump:
         for number, name in members.numbered_keys("Type "):
             node = members.child(name)
             types.append(MemoryType(number, index, node.flags(), optional_statistics(node)))
-    return Dump(
+    return Contents(
         format="VMA 3" if version is None else "pyvma",
         gpu=general.text("GPU"),
         is_virtual=general.fields.get("virtual") is True,
@@ -80,14 +80,14 @@ def _pool(memory_type: int, node: Node, pool_id: int | None, name: str | None) -
     )
 
 
-def read_virtual_block(root: Node) -> Dump:
+def read_virtual_block(root: Node) -> Contents:
     """Give VMA's virtual block the shape of pyvma's: one heap, one type and one pool."""
     totals = read_statistics(root.child("Stats"))
     pools: tuple[Pool, ...] = ()
     if "Details" in root:
         block = read_block(0, root.child("Details"))
         pools = (make_pool(0, (block,), block_size=block.size),)
-    return Dump(
+    return Contents(
         format="VMA 3",
         gpu="virtual block",
         is_virtual=True,
