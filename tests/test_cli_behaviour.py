@@ -1,6 +1,7 @@
 """The command's manners: exit statuses, one-line errors, pipes and output files."""
 
 import errno
+import io
 import os
 import re
 import subprocess
@@ -40,6 +41,7 @@ def test_version_is_that_of_the_distribution(capsys, monkeypatch):
         (["inspect", "no\x1bsuch.json"], 1, r"no\\x1bsuch\.json: "),
         (["inspect", "."], 1, r"\.: "),
         (["diff", SAMPLE, "cut.json"], 1, r"cut\.json: line 2, column 9: truncated"),
+        (["diff", "-", "-"], 1, "only one of the two dumps"),
         (["view", "cut.json", "-o", "map.svg"], 1, "truncated"),
         (["view", SAMPLE, "-o", "map.pdf"], 1, r"\.html, \.svg or \.png"),
         (["view", SAMPLE, "-o", "absent/map.svg"], 1, r"cannot write absent.map\.svg: No such"),
@@ -68,11 +70,32 @@ def test_an_assumed_code_page_is_reported_and_can_be_named(capsys, tmp_path):
     assert "сетка" in out and err == ""
 
 
+@pytest.mark.parametrize(
+    "command", [["inspect", "-"], ["diff", SAMPLE, "-"], ["view", "-", "-o", "map.svg"]], ids=str
+)
+def test_a_dump_can_come_from_standard_input(capsys, monkeypatch, tmp_path, command):
+    def outcome(arguments):
+        assert main(arguments) == 0
+        return capsys.readouterr(), [path.read_bytes() for path in tmp_path.iterdir()]
+
+    def feed(data):
+        monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(data)))
+
+    monkeypatch.chdir(tmp_path)
+    path = FOLDER / "vma2.json"
+    expected = outcome([str(path) if word == "-" else word for word in command])
+    feed(path.read_bytes() + b"\0")
+    assert outcome(command) == expected
+    feed(b"{")
+    assert main(command) == 1
+    assert "standard input: line 1, column 2: truncated" in capsys.readouterr().err
+
+
 def test_ctrl_c_is_quiet(capsys, monkeypatch):
     def interrupt(*_, **__):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(options, "load_dump", interrupt)
+    monkeypatch.setattr(options, "decode_dump", interrupt)
     assert main(["inspect", SAMPLE]) == 130
     assert capsys.readouterr() == ("", "")
 

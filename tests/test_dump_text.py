@@ -15,7 +15,7 @@ from pyvma._text import (
     read_text,
     shorten,
 )
-from pyvma.dump import DumpError, load_dump
+from pyvma.dump import DumpError, load_dump, parse_dump
 
 
 def saved_with_name(folder, name):
@@ -34,6 +34,22 @@ def test_unicode_is_recognised_with_or_without_a_mark(tmp_path, encoding, mark, 
     assert dump == load_dump(FOLDER / "pyvma.json")
     assert "café sign" in [allocation.name for allocation in dump.allocations()]
     assert dump.notes == ()
+
+
+@pytest.mark.parametrize("ending", ["\0", "\0\r\n"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_the_nul_that_ends_a_c_string_is_accepted(tmp_path, encoding, ending):
+    text = (FOLDER / "pyvma.json").read_text(encoding="utf-8") + ending
+    (tmp_path / "saved.json").write_bytes(text.encode(encoding))
+    assert (
+        load_dump(tmp_path / "saved.json") == parse_dump(text) == load_dump(FOLDER / "pyvma.json")
+    )
+
+
+@pytest.mark.parametrize("data", [b"f 1\0\0\0\0 ", b"f 1\0f 2"])
+def test_other_nuls_mark_a_damaged_file(data):
+    with pytest.raises(TextError, match="binary data"):
+        decode(b"a 1 256 256 b\n" + data)
 
 
 def test_other_bytes_are_read_as_windows_1252_with_a_note(tmp_path):

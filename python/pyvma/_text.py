@@ -8,6 +8,7 @@ import os
 import re
 import unicodedata
 from dataclasses import dataclass
+from typing import BinaryIO
 
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
 _MARKS = (
@@ -48,16 +49,29 @@ class Decoded:
 
 def read_text(path: str | os.PathLike[str], *, limit: int, encoding: str | None = None) -> Decoded:
     """Read and decode a file or pipe of at most `limit` bytes."""
-    too_large = TextError(f"larger than the limit of {format_bytes(limit)}")
+    return decode(read_file(path, limit), encoding)
+
+
+def read_file(path: str | os.PathLike[str], limit: int) -> bytearray:
+    """Read a file or pipe of at most `limit` bytes."""
     with open(os.fspath(path), "rb") as file:
-        if os.fstat(file.fileno()).st_size > limit:
-            raise too_large
-        data = bytearray()
-        while chunk := file.read(_CHUNK):  # a pipe has no size to ask for
-            data += chunk
-            if len(data) > limit:
-                raise too_large
-    return decode(data, encoding)
+        check_size(os.fstat(file.fileno()).st_size, limit)
+        return read_stream(file, limit)
+
+
+def read_stream(stream: BinaryIO, limit: int) -> bytearray:
+    """Read at most `limit` bytes, in pieces: a pipe has no size to ask for."""
+    data = bytearray()
+    while chunk := stream.read(_CHUNK):
+        data += chunk
+        check_size(len(data), limit)
+    return data
+
+
+def check_size(size: int, limit: int) -> None:
+    """Refuse input that is over its limit."""
+    if size > limit:
+        raise TextError(f"larger than the limit of {format_bytes(limit)}")
 
 
 def decode(data: bytes | bytearray, encoding: str | None = None) -> Decoded:
@@ -85,10 +99,17 @@ def decode(data: bytes | bytearray, encoding: str | None = None) -> Decoded:
         )
     except (LookupError, ValueError):
         raise TextError(f"cannot read text in the encoding {known!r}") from None
+    text = without_terminator(text)
     if "\0" in text:
         raise TextError(f"binary data, not text (a NUL at character {text.index(chr(0))})")
     text = text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
     return Decoded(text, known or "utf-8", note)
+
+
+def without_terminator(text: str) -> str:
+    """Drop the NUL that ends a C string, which programs often write out with it."""
+    body, _, rest = text.partition("\0")
+    return text if rest.strip() else body
 
 
 def _unmarked_utf16(data: bytes | bytearray) -> str | None:

@@ -1,11 +1,17 @@
 """`pyvma diff`: what grew and shrank between two dumps, which is how a leak is found."""
 
 import argparse
-from pathlib import Path
 from typing import Any
 
-from pyvma._cli.options import Commands, add_encoding, add_json, read_dump, whole_number
-from pyvma._cli.output import print_json, print_table
+from pyvma._cli.options import (
+    STANDARD_INPUT,
+    Commands,
+    add_encoding,
+    add_json,
+    read_dump,
+    whole_number,
+)
+from pyvma._cli.output import CommandError, print_json, print_table
 from pyvma._text import counted, format_bytes, shorten
 from pyvma.dump._changes import build_changes
 
@@ -17,8 +23,8 @@ def register(commands: Commands) -> None:
     """Add the subcommand."""
     summary = "show what grew between two dumps, by name and kind"
     parser = commands.add_parser("diff", help=summary, description=summary)
-    parser.add_argument("before", metavar="BEFORE", type=Path, help="the earlier dump")
-    parser.add_argument("after", metavar="AFTER", type=Path, help="the later dump")
+    parser.add_argument("before", metavar="BEFORE", help="the earlier dump; - is standard input")
+    parser.add_argument("after", metavar="AFTER", help="the later dump; - is standard input")
     parser.add_argument(
         "--top",
         metavar="N",
@@ -32,6 +38,8 @@ def register(commands: Commands) -> None:
 
 
 def _run(arguments: argparse.Namespace) -> int:
+    if arguments.before == arguments.after == STANDARD_INPUT:
+        raise CommandError("only one of the two dumps can be standard input")
     before = read_dump(arguments.before, arguments.encoding)
     after = read_dump(arguments.after, arguments.encoding)
     changes = build_changes(before, after)

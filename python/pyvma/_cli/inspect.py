@@ -1,10 +1,9 @@
 """`pyvma inspect`: use against budget, fragmentation and the largest allocations of a dump."""
 
 import argparse
-from pathlib import Path
 from typing import Any
 
-from pyvma._cli.options import Commands, add_encoding, add_json, read_dump, whole_number
+from pyvma._cli.options import DUMP_HELP, Commands, add_encoding, add_json, read_dump, whole_number
 from pyvma._cli.output import print_json, print_table
 from pyvma._text import counted, format_bytes, shorten
 from pyvma.dump import Dump
@@ -18,7 +17,7 @@ def register(commands: Commands) -> None:
     """Add the subcommand."""
     summary = "show a dump's use of its budget, its fragmentation and its largest allocations"
     parser = commands.add_parser("inspect", help=summary, description=summary)
-    parser.add_argument("dump", metavar="DUMP", type=Path, help="JSON from pyvma, VMA 2 or VMA 3")
+    parser.add_argument("dump", metavar="DUMP", help=DUMP_HELP)
     parser.add_argument(
         "--top",
         metavar="N",

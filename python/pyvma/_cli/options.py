@@ -1,13 +1,20 @@
-"""Options that several subcommands take, and the reading of a dump that they name."""
+"""Options that several subcommands take, and the reading of the files that they name."""
 
 import argparse
-from pathlib import Path
+import sys
 from typing import Any, TypeAlias
 
-from pyvma._cli.output import tell
-from pyvma.dump import Dump, load_dump
+from pyvma._cli.output import CommandError, tell
+from pyvma._text import TextError, read_file, read_stream
+from pyvma.dump import Dump, DumpError
+from pyvma.dump._json import MAX_BYTES
+from pyvma.dump._read import decode_dump
 
 Commands: TypeAlias = "argparse._SubParsersAction[Any]"
+
+
+STANDARD_INPUT = "-"
+DUMP_HELP = "JSON from pyvma, VMA 2 or VMA 3; - is standard input"
 
 
 def add_encoding(parser: argparse.ArgumentParser) -> None:
@@ -40,9 +47,26 @@ def _encoding(name: str) -> str:
     return name
 
 
-def read_dump(path: Path, encoding: str | None) -> Dump:
+def input_name(file: str) -> str:
+    """What messages call an input."""
+    return "standard input" if file == STANDARD_INPUT else file
+
+
+def read_input(file: str, limit: int) -> bytearray:
+    """The bytes of a file or of standard input."""
+    if file != STANDARD_INPUT:
+        return read_file(file, limit)
+    if sys.stdin is None:
+        raise TextError("it is closed")
+    return read_stream(sys.stdin.buffer, limit)
+
+
+def read_dump(file: str, encoding: str | None) -> Dump:
     """Load a dump, and pass on to the user what the reader noted."""
-    dump = load_dump(path, encoding=encoding)
+    try:
+        dump = decode_dump(read_input(file, MAX_BYTES), encoding)
+    except (TextError, DumpError) as error:
+        raise CommandError(f"{input_name(file)}: {error}") from None
     for note in dump.notes:
-        tell(f"note: {path}: {note}")
+        tell(f"note: {input_name(file)}: {note}")
     return dump

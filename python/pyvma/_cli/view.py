@@ -4,7 +4,14 @@ import argparse
 from collections.abc import Callable
 from pathlib import Path
 
-from pyvma._cli.options import Commands, add_encoding, read_dump
+from pyvma._cli.options import (
+    DUMP_HELP,
+    STANDARD_INPUT,
+    Commands,
+    add_encoding,
+    input_name,
+    read_dump,
+)
 from pyvma._cli.output import CommandError, tell, write_file
 from pyvma.dump import Dump
 from pyvma.dump._picture import compose
@@ -14,7 +21,7 @@ def register(commands: Commands) -> None:
     """Add the subcommand."""
     summary = "draw a dump as a memory map"
     parser = commands.add_parser("view", help=summary, description=summary)
-    parser.add_argument("dump", metavar="DUMP", type=Path, help="JSON from pyvma, VMA 2 or VMA 3")
+    parser.add_argument("dump", metavar="DUMP", help=DUMP_HELP)
     parser.add_argument(
         "-o",
         "--output",
@@ -30,11 +37,12 @@ def register(commands: Commands) -> None:
 def _run(arguments: argparse.Namespace) -> int:
     output: Path = arguments.output
     render = _renderer(output)  # before the dump is read, which can take a while
-    if output.exists() and output.samefile(arguments.dump):
+    if arguments.dump != STANDARD_INPUT and output.exists() and output.samefile(arguments.dump):
         raise CommandError(f"{output} is the dump itself; choose another name for the map")
     dump = read_dump(arguments.dump, arguments.encoding)
     if not dump.is_detailed:
-        tell(f"note: {arguments.dump}: a brief dump has no blocks, so the map shows only totals")
+        name = input_name(arguments.dump)
+        tell(f"note: {name}: a brief dump has no blocks, so the map shows only totals")
     write_file(output, render(dump))
     return 0
 

@@ -8,7 +8,7 @@ from dataclasses import fields, replace
 from itertools import islice
 from operator import attrgetter
 
-from pyvma._text import Decoded, TextError, counted, read_text, shorten
+from pyvma._text import Decoded, TextError, counted, decode, read_file, shorten, without_terminator
 from pyvma.dump._dump import Dump
 from pyvma.dump._json import MAX_BYTES, DumpError, Node, parse_object
 from pyvma.dump._model import Contents
@@ -27,14 +27,20 @@ def load_dump(path: str | os.PathLike[str], *, encoding: str | None = None) -> D
     if isinstance(path, str) and path.lstrip().startswith("{") and '"' in path:
         raise DumpError("load_dump takes a path; give JSON text to pyvma.dump.parse_dump")
     try:
-        decoded = read_text(path, limit=MAX_BYTES, encoding=encoding)
-    except TextError as error:
+        return decode_dump(read_file(path, MAX_BYTES), encoding)
+    except (TextError, DumpError) as error:
         raise DumpError(f"{os.fspath(path)}: {error}") from None
+
+
+def decode_dump(data: bytes | bytearray, encoding: str | None = None) -> Dump:
+    """Read a dump from a file's bytes. Raises `TextError` or `DumpError`, which name no file."""
+    decoded = decode(data, encoding)
+    del data  # as large as the text, and of no more use
     try:
         dump = parse_dump(_mend_double_byte_text(decoded))
     except DumpError as error:
         hint = f" ({decoded.note})" if decoded.note else ""
-        raise DumpError(f"{os.fspath(path)}: {error}{hint}") from None
+        raise DumpError(f"{error}{hint}") from None
     return replace(dump, notes=(decoded.note, *dump.notes)) if decoded.note else dump
 
 
@@ -57,7 +63,7 @@ def parse_dump(text: str) -> Dump:
     """Read a dump from JSON text, such as `Allocator.dump()` returns. Raises `DumpError`."""
     if not isinstance(text, str):
         raise TypeError(f"parse_dump takes JSON text as a str, not {type(text).__name__}")
-    return read_document(parse_object(text.removeprefix("\ufeff")))
+    return read_document(parse_object(without_terminator(text).removeprefix("\ufeff")))
 
 
 def read_document(root: Node) -> Dump:
