@@ -13,6 +13,7 @@ from pyvma._cli.options import (
     read_dump,
 )
 from pyvma._cli.output import CommandError, tell, write_file
+from pyvma._cli.pictures import picture_renderer
 from pyvma.dump import Dump
 from pyvma.dump._picture import compose
 
@@ -48,17 +49,7 @@ def _run(arguments: argparse.Namespace) -> int:
 
 
 def _renderer(output: Path) -> Callable[[Dump], bytes]:
-    match output.suffix.lower():
-        case ".html" | ".htm":
-            return lambda dump: dump.to_html().encode()
-        case ".svg":
-            return lambda dump: dump.to_svg().encode()
-        case ".png":
-            try:
-                from pyvma.dump._png import render_png
-            except ImportError:
-                raise CommandError(
-                    "PNG output needs Pillow: pip install 'pyvma-rs[png]', or write .svg or .html"
-                ) from None
-            return lambda dump: render_png(compose(dump))
-    raise CommandError(f"cannot tell the format of {output}: end its name in .html, .svg or .png")
+    if output.suffix.lower() in (".html", ".htm"):
+        return lambda dump: dump.to_html().encode()
+    render = picture_renderer(output, ".html, .svg or .png")
+    return lambda dump: render(compose(dump))

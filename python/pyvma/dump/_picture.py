@@ -1,4 +1,4 @@
-"""Composes the still memory map as boxes and labels, which SVG and PNG then draw alike.
+"""Composes the still memory map.
 
 A picture's size is bounded whatever the dump holds: allocations too narrow to tell apart merge
 into shaded cells, and rows beyond a limit are counted but not drawn.
@@ -6,17 +6,17 @@ into shaded cells, and rows beyond a limit are counted but not drawn.
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import groupby
 
 from pyvma._text import counted, format_bytes, shorten
+from pyvma.dump._drawing import FREE, INK, MARGIN, MUTED, Box, Label, Picture, fit
 from pyvma.dump._labels import BRIEF, KIND_LABELS, dump_title, heap_line, heap_use, totals_line
 from pyvma.dump._layout import COLOURS, Row, Section, lay_out
 from pyvma.dump._model import KINDS, Contents, Kind
 
-PAPER = "#ffffff"
-_INK, _MUTED, _FREE, _ALERT = "#1b2230", "#5c6678", "#e4e8ef", "#cf3434"
-_MARGIN, _GUTTER, _RIGHT_GUTTER = 20, 84, 116
+_ALERT = "#cf3434"
+_GUTTER, _RIGHT_GUTTER = 84, 116
 _MAX_HEAPS = 16  # Vulkan's own limit
 _NAMED_WIDTH = 56  # a box of this many pixels has room for a name
 
@@ -35,53 +35,10 @@ FULL = Format(width=1200, max_pools=64, max_rows=512, cell=1)
 NOTEBOOK = Format(width=900, max_pools=8, max_rows=24, cell=2)
 
 
-@dataclass(frozen=True, slots=True)
-class Box:
-    """A filled rectangle, with text to show on hover."""
-
-    x: int
-    y: int
-    width: int
-    height: int
-    colour: str
-    tip: str | None = None
-
-
-@dataclass(frozen=True, slots=True)
-class Label:
-    """Printable text whose baseline starts, or with `ends` ends, at (x, y)."""
-
-    x: int
-    y: int
-    text: str
-    size: int = 12
-    colour: str = _MUTED
-    bold: bool = False
-    ends: bool = False
-
-
-@dataclass
-class Picture:
-    """Drawn in this order: `tracks`, the `boxes` on them, `labels`. A layer has no overlaps."""
-
-    title: str
-    width: int
-    height: int = 0
-    tracks: list[Box] = field(default_factory=list)
-    boxes: list[Box] = field(default_factory=list)
-    labels: list[Label] = field(default_factory=list)
-
-    def line(self, text: str, size: int = 12, colour: str = _MUTED, *, bold: bool = False) -> None:
-        """Add a line of text at the bottom."""
-        self.height += size + 6
-        text = _fit(text, self.width - 2 * _MARGIN, size)
-        self.labels.append(Label(_MARGIN, self.height, text, size, colour, bold))
-
-
 def compose(dump: Contents, form: Format = FULL) -> Picture:
     """Lay out the picture of a dump."""
     picture = Picture(f"Memory map: {dump_title(dump)}", form.width, height=10)
-    picture.line(dump_title(dump), 18, _INK, bold=True)
+    picture.line(dump_title(dump), 18, INK, bold=True)
     sections = lay_out(dump)
     if not (dump.is_virtual and sections):  # its one section gives the same totals
         picture.line(totals_line(dump.statistics), 13)
@@ -102,21 +59,21 @@ def compose(dump: Contents, form: Format = FULL) -> Picture:
     if hidden := len(sections) - len(shown):
         picture.height += 8
         picture.line(f"{counted(hidden, 'more pool')} not drawn; the HTML page shows everything.")
-    picture.height += _MARGIN
+    picture.height += MARGIN
     return picture
 
 
 def _add_heaps(picture: Picture, dump: Contents) -> None:
     picture.height += 8
-    left, width = _MARGIN + _GUTTER, 240
+    left, width = MARGIN + _GUTTER, 240
     for heap in dump.heaps[:_MAX_HEAPS]:
         picture.line(f"Heap {heap.index}")
         y = picture.height
         usage, limit = heap_use(heap)
-        picture.tracks.append(Box(left, y - 8, width, 8, _FREE))
+        picture.tracks.append(Box(left, y - 8, width, 8, FREE))
         if usage and limit is not None:
             filled = width if usage >= limit else max(1, width * usage // limit)
-            picture.boxes.append(Box(left, y - 8, filled, 8, _ALERT if usage > limit else _MUTED))
+            picture.boxes.append(Box(left, y - 8, filled, 8, _ALERT if usage > limit else MUTED))
         local = ", device-local" if "DEVICE_LOCAL" in heap.flags else ""
         picture.labels.append(Label(left + width + 12, y, heap_line(heap) + local))
 
@@ -124,12 +81,7 @@ def _add_heaps(picture: Picture, dump: Contents) -> None:
 def _add_legend(picture: Picture, dump: Contents) -> None:
     present = {allocation.kind for allocation in dump.allocations()}
     entries = [(KIND_LABELS[kind], COLOURS[kind]) for kind in KINDS if kind in present]
-    picture.height += 20
-    x, y = _MARGIN, picture.height
-    for text, colour in [*entries, ("Free", _FREE)]:
-        picture.boxes.append(Box(x, y - 10, 11, 11, colour))
-        picture.labels.append(Label(x + 16, y, text, colour=_INK))
-        x += 36 + 7 * len(text)
+    picture.legend([*entries, ("Free", FREE)])
 
 
 def _rows_per_section(sections: Sequence[Section], max_rows: int) -> int:
@@ -145,21 +97,21 @@ def _add_section(
 ) -> None:
     picture.height += 14
     if not is_virtual:  # there the heading would repeat the picture's own
-        picture.line(section.title, 14, _INK, bold=True)
-        place = _fit(section.place, picture.width // 2 - 2 * _MARGIN - 80, 10)
-        picture.labels.append(Label(picture.width - _MARGIN, picture.height, place, 10, ends=True))
+        picture.line(section.title, 14, INK, bold=True)
+        place = fit(section.place, picture.width // 2 - 2 * MARGIN - 80, 10)
+        picture.labels.append(Label(picture.width - MARGIN, picture.height, place, 10, ends=True))
     picture.line(section.summary)
     picture.height += 8
-    left = _MARGIN + _GUTTER
-    pixels = (picture.width - left - _MARGIN - _RIGHT_GUTTER) / section.scale
+    left = MARGIN + _GUTTER
+    pixels = (picture.width - left - MARGIN - _RIGHT_GUTTER) / section.scale
     rows = section.rows[:limit]
     height = 22 if len(rows) <= 24 else 12
     for row in rows:
         y, baseline = picture.height, picture.height + height // 2 + 4
-        picture.labels.append(Label(_MARGIN, baseline, _fit(row.label, _GUTTER, 11), 11))
-        picture.labels.append(Label(picture.width - _MARGIN, baseline, row.amount, 11, ends=True))
+        picture.labels.append(Label(MARGIN, baseline, fit(row.label, _GUTTER, 11), 11))
+        picture.labels.append(Label(picture.width - MARGIN, baseline, row.amount, 11, ends=True))
         if not row.is_dedicated:
-            picture.tracks.append(Box(left, y, max(1, round(row.size * pixels)), height, _FREE))
+            picture.tracks.append(Box(left, y, max(1, round(row.size * pixels)), height, FREE))
         for x, width, colour, index in _spans(row, pixels, cell):
             tip = None
             if index is not None and width >= 12 * cell:
@@ -167,7 +119,7 @@ def _add_section(
                 name = item.name or KIND_LABELS[item.kind]
                 tip = f"{shorten(name, 80)}: {format_bytes(item.size)}"
                 if item.name and width >= _NAMED_WIDTH and height > 12:
-                    text = _fit(item.name, width - 8, 11)
+                    text = fit(item.name, width - 8, 11)
                     picture.labels.append(Label(left + x + 4, baseline, text, 11, "#0c1018"))
             picture.boxes.append(Box(left + x, y, width, height, colour, tip))
         picture.height += height + 3
@@ -205,10 +157,5 @@ def _spans(row: Row, pixels: float, cell: int) -> Iterator[tuple[int, int, str, 
 def _shade(kinds: Counter[Kind]) -> str:
     """The colour of a cell's main kind, paler where the cell is partly free."""
     strength = 0.4 + 0.2 * round(3 * min(kinds.total() / 1024, 1))
-    full, free = (bytes.fromhex(c[1:]) for c in (COLOURS[kinds.most_common(1)[0][0]], _FREE))
+    full, free = (bytes.fromhex(c[1:]) for c in (COLOURS[kinds.most_common(1)[0][0]], FREE))
     return "#" + bytes(round(b + (a - b) * strength) for a, b in zip(full, free, strict=True)).hex()
-
-
-def _fit(text: str, pixels: int, size: int) -> str:
-    """Shorten by a generous average glyph width, since the viewer chooses the font."""
-    return shorten(text, int(pixels / (size * 0.62)))

@@ -5,7 +5,7 @@ from contextlib import suppress
 
 from PIL import Image, ImageDraw, ImageFont
 
-from pyvma.dump._picture import PAPER, Picture
+from pyvma.dump._drawing import PAPER, Picture
 
 _DENSITY = 2  # device pixels for each pixel of the picture, to keep text sharp
 _REGULAR = ("LiberationSans-Regular.ttf", "arial.ttf", "Arial.ttf", "DejaVuSans.ttf")
@@ -20,6 +20,9 @@ def render_png(picture: Picture) -> bytes:
         x, y = box.x * _DENSITY, box.y * _DENSITY
         corners = (x, y, x + box.width * _DENSITY - 1, y + box.height * _DENSITY - 1)
         draw.rectangle(corners, fill=box.colour)
+    for curve in picture.curves:
+        points = [(x * _DENSITY, y * _DENSITY) for x, y in curve.points]
+        draw.line(points, fill=curve.colour, width=2 * _DENSITY, joint="curve")
     styles = {(label.size, label.bold) for label in picture.labels}
     fonts = {(size, bold): _font(size * _DENSITY, bold) for size, bold in styles}
     for label in picture.labels:

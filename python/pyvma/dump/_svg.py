@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from html import escape
 
-from pyvma.dump._picture import PAPER, Box, Label, Picture
+from pyvma.dump._drawing import PAPER, Box, Curve, Label, Picture
 
 
 def render_svg(picture: Picture) -> str:
@@ -20,6 +20,7 @@ def render_svg(picture: Picture) -> str:
             *_shapes(picture.tracks),
             *_shapes(picture.boxes),
             '</g><g pointer-events="none">',
+            *map(_polyline, picture.curves),
             *map(_text, picture.labels),
             "</g></svg>\n",
         ]
@@ -39,6 +40,14 @@ def _shapes(boxes: list[Box]) -> Iterator[str]:
             )
     for colour, parts in outlines.items():
         yield f'<path fill="{colour}" d="{"".join(parts)}"/>'
+
+
+def _polyline(curve: Curve) -> str:
+    points = " ".join(f"{x},{y}" for x, y in curve.points)
+    return (
+        f'<polyline fill="none" stroke="{curve.colour}" stroke-width="2" '
+        f'stroke-linejoin="round" points="{points}"/>'
+    )
 
 
 def _text(label: Label) -> str:
