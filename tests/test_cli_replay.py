@@ -4,6 +4,7 @@ import io
 import itertools
 import json
 import os
+import pickle
 import re
 import subprocess
 import sys
@@ -11,6 +12,7 @@ import sys
 import pytest
 
 import pyvma
+from fixtures.dumps.builders import FOLDER
 from pyvma._cli import main, progress, replay
 
 MIB = 1 << 20
@@ -66,6 +68,8 @@ def test_json_has_exact_peaks_and_driver_calls(report):
         "heaps": [{"index": 0, "size": 8 << 30, "peak_block_bytes": 8 * MIB}],
         "driver_calls": {"vkAllocateMemory": 3, "vkFreeMemory": 2},
         "defragmentation": None,
+        "frames": 0,
+        "over_time": {"allocation_bytes": (3 + 8 + 5 + 7 + 2) * MIB, "block_bytes": 25 * MIB},
     }
 
 
@@ -105,6 +109,82 @@ def test_every_shared_trace_replays_to_its_own_peak(report, shared_data):
         found = report(trace.read_bytes(), "--simulate")
         assert found["peak"]["allocation_bytes"] == peak <= found["peak"]["block_bytes"]
         assert found["end"]["allocation_bytes"] == live
+
+
+def test_the_smaller_recordings_replay_to_their_own_sums(report, shared_data):
+    for name in ("chromium-vulkan", "glmark2-zink", "pygfx-wgpu"):
+        text = (shared_data / "renderers" / f"{name}.txt").read_text()
+        sizes, sums = {}, []
+        for action, key, *rest in (line.split() for line in text.splitlines() if line != "n"):
+            sums.append(sizes.setdefault(key, int(rest[0])) if action == "a" else -sizes.pop(key))
+        found = report(text, "--simulate")
+        assert found["over_time"]["allocation_bytes"] == sum(itertools.accumulate(sums))
+        assert found["frames"] == text.splitlines().count("n")
+
+
+def test_reserved_over_time_is_the_sum_of_what_each_operation_leaves(report, run):
+    lines = ["a 0 1000 1 b", f"a 1 {3 * MIB} 1 i", "n", "f 1", "a 2 70000 1 b u", "n", "f 0"]
+    stops = [n for n, line in enumerate(lines, 1) if line != "n"]
+    ends = [report("\n".join(lines[:stop]), "--simulate")["end"] for stop in stops]
+    live, reserved = (sum(end[key] for end in ends) for key in ("allocation_bytes", "block_bytes"))
+    found = report("\n".join(lines), "--simulate")
+    assert found["over_time"] == {"allocation_bytes": live, "block_bytes": reserved}
+    out = run("\n".join(lines), "--simulate")[1]
+    assert f"over time: {reserved / live:.3f}\n" in out and "2 frees, 2 frames\n" in out
+
+
+@pytest.mark.parametrize("device", [[], ["discrete"], ["discrete-small-bar"], ["mobile"]], ids=str)
+def test_access_chooses_the_memory_type(report, device):
+    text = "a 0 8 1 b\na 1 8 1 b d\na 2 8 1 b u\na 3 8 1 b r"
+    report(text, "--dump=out.json", "--simulate", *device)
+    pools = pyvma.load_dump("out.json").pools
+    types = {int(item.name): pool.memory_type for pool in pools for item in pool.allocations()}
+    assert types == {0: 0, 1: 0, 2: 1, 3: 2}
+
+
+def test_a_frame_line_advances_the_allocators_frame(report, monkeypatch):
+    frames, leave = [], replay.Replayer.__exit__
+
+    def note_frame(self, *outcome):
+        frames.append(self._allocator.frame_index)
+        leave(self, *outcome)
+
+    monkeypatch.setattr(replay.Replayer, "__exit__", note_frame)
+    assert report("n\na 0 8 1 b\nn # two\nn", "--simulate")["frames"] == 3
+    assert frames == [3]
+
+
+class Trap:
+    """Makes a folder if it is ever unpickled."""
+
+    def __reduce__(self):
+        return os.mkdir, ("unpickled",)
+
+
+@pytest.mark.parametrize(
+    ("content", "sort"),
+    [
+        ("Vulkan Memory Allocator,Calls recording\r\n1,8\r\n", "a VMA 2 recording"),
+        ("Vulkan Memory Allocator,Calls recording\n".encode("utf-16"), "a VMA 2 recording"),
+        ("id,lower,upper,size\n0,0,3,64\n", "a CSV table of lifetimes"),
+        ('\ufeff"Size";"Start";"End"\n64;0;3\n', "a CSV table of lifetimes"),
+        (pickle.dumps({"segments": [Trap()], "device_traces": []}), "a PyTorch memory snapshot"),
+        ('{"segments": [], "device_traces": []}', "a PyTorch memory snapshot"),
+        (pickle.dumps(Trap(), 2), "a Python pickle"),
+        ((FOLDER / "pyvma.json").read_bytes(), "a dump"),
+        ((FOLDER / "vma2.json").read_bytes(), "a dump"),
+        ('{"heaps": []}', "a description of a GPU"),
+    ],
+    ids=lambda value: value if str(value).startswith("a ") else "",
+)
+def test_a_file_of_another_sort_is_named_and_never_loaded(run, content, sort):
+    status, out, err = run(content, "--simulate")
+    assert (status, out, os.listdir()) == (1, "", ["work.txt"])
+    assert re.fullmatch(f"pyvma: error: work.txt: this is {sort}, not a workload: .*\n", err)
+
+
+def test_a_comment_does_not_make_a_workload_another_sort_of_file(run):
+    assert run("# VULKANINFO id,lower,upper,size\n" + SMALL, "--simulate")[0] == 0
 
 
 def test_out_of_memory_names_the_line_and_a_remedy_that_works(run, report):
@@ -178,9 +258,12 @@ def test_comments_spacing_and_encodings_change_nothing(report, monkeypatch, caps
         ("a 2 8 12 b", "ALIGNMENT must be a power of two, not 12"),
         ("a 2 8 0 b", "ALIGNMENT must be a power of two, not 0"),
         ("a 2 8 8 \x1b", r"KIND must be b (buffer) or i (image), not '\x1b'"),
-        ("a 2 8", "expected 'a ID SIZE ALIGNMENT KIND', found 'a 2 8'"),
+        ("a 2 8", "expected 'a ID SIZE ALIGNMENT KIND [ACCESS]', found 'a 2 8'"),
         ("f 1 1", "expected 'f ID', found 'f 1 1'"),
-        ("a,2,8,8,b", "expected 'a ID SIZE ALIGNMENT KIND' or 'f ID', found 'a,2,8,8,b'"),
+        ("a,2,8,8,b", "expected 'a ID SIZE ALIGNMENT KIND [ACCESS]' or 'f ID' or 'n', found 'a,2"),
+        ("a 2 8 8 b w", "ACCESS must be d (device), u (upload) or r (readback), not 'w'"),
+        ("a 2 8 8 b d d", "expected 'a ID SIZE ALIGNMENT KIND [ACCESS]', found 'a 2 8 8 b d d'"),
+        ("n 2", "expected 'n', found 'n 2'"),
         *((f"a 2 {size} 8 b", "SIZE must be a whole") for size in ["-8", "1,024", "1_0", "\u0663"]),
         (f"a 2 {2**64} 8 b", "SIZE must be below 2^64"),
         pytest.param(f"f {'9' * 5000}", "ID must be below 2^64", id="thousands of digits"),
@@ -198,6 +281,9 @@ def test_a_bad_line_is_named_with_its_cause_and_nothing_is_written(run, line, ca
     ("content", "options", "status", "cause"),
     [
         ("# nothing\n", [], 1, "work.txt: no operations"),
+        ("n\nn\n", [], 1, "work.txt: no operations"),
+        (SMALL, ["--chart", "out.pdf"], 1, "end its name in .svg or .png"),
+        (SMALL, ["--chart", "out.svg", "--dump", "./out.svg"], 1, "both name out.svg"),
         (b"\x1f\x8b\x08", [], 1, "work.txt: compressed with gzip"),
         (SMALL, ["--dump", "./work.txt"], 1, "work.txt is an input"),
         (SMALL, ["--dump", "absent/out.json"], 1, "cannot write"),
@@ -228,7 +314,7 @@ def test_the_size_limit_holds_for_files_and_standard_input(run, monkeypatch, cap
 
 
 def test_an_error_of_the_allocator_is_one_line(run, monkeypatch):
-    def lose_device(*_):
+    def lose_device(*_, **__):
         raise pyvma.VulkanError("the device was lost", -4)
 
     monkeypatch.setattr(replay, "Replayer", lose_device)

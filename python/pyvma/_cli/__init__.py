@@ -48,7 +48,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         _drop_unwritable_output()
         return _FAILED
     except (CommandError, VmaError, ValueError, MemoryError) as error:
-        tell(f"error: {str(error) or 'out of memory'}")
+        tell(f"error: {str(error) or 'the host is out of memory'}")
         return _FAILED
     return status
 

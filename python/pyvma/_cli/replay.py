@@ -1,13 +1,14 @@
 """`pyvma replay`: runs a workload on a device and reports the memory and driver calls it took."""
 
 import argparse
+import os
 import re
-import sys
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, get_args
 
 from pyvma._cli.device_choice import add_device_choice, open_real, open_simulated
-from pyvma._cli.options import Commands, add_json
+from pyvma._cli.options import Commands, add_json, input_name, read_input
 from pyvma._cli.output import (
     CommandError,
     check_not_input,
@@ -16,17 +17,21 @@ from pyvma._cli.output import (
     tell,
     write_file,
 )
+from pyvma._cli.pictures import picture_renderer
 from pyvma._cli.progress import Progress
 from pyvma._cli.replayer import Replayer
 from pyvma._native import Device
 from pyvma._options import DefragmentationAlgorithm
-from pyvma._text import TextError, counted, decode, format_bytes, printable, read_text
-from pyvma._workload import MAX_BYTES, WorkloadError, operations
+from pyvma._text import TextError, counted, format_bytes, printable
+from pyvma._workload import MAX_BYTES, WorkloadError, operations, workload_text
+from pyvma.dump._chart import compose_chart
+from pyvma.dump._drawing import Picture
 
 _ROOMY_PROFILE = {
     "name": "Simulated GPU with one 1 PiB heap",
     "heaps": [{"size": 1 << 50, "flags": 1}],
-    "types": [{"heap": 0, "flags": 1}],
+    # One for each ACCESS.
+    "types": [{"heap": 0, "flags": 1}, {"heap": 0, "flags": 6}, {"heap": 0, "flags": 14}],
     "max_memory_allocation_count": 2**32 - 1,
 }
 _SHIFTS = {"": 0, "k": 10, "m": 20, "g": 30}
@@ -40,8 +45,9 @@ def register(commands: Commands) -> None:
         help=summary,
         description=summary,
         usage="%(prog)s FILE [options]",
-        epilog="In a workload, the line 'a ID SIZE ALIGNMENT KIND' allocates and 'f ID' frees. "
-        "KIND is b for a buffer or i for an optimal-tiling image.",
+        epilog="In a workload, the line 'a ID SIZE ALIGNMENT KIND [ACCESS]' allocates, 'f ID' "
+        "frees and 'n' starts a frame. KIND is b for a buffer or i for an optimal-tiling image. "
+        "ACCESS is d for the device alone (the default), u for upload or r for readback.",
     )
     parser.add_argument("file", metavar="FILE", nargs="?", help="a workload; - is standard input")
     add_device_choice(parser, default="the best one", bare="one with a single 1 PiB heap")
@@ -60,6 +66,12 @@ def register(commands: Commands) -> None:
         help="then defragment what is left: %(choices)s; alone, %(const)s",
     )
     parser.add_argument("--dump", metavar="FILE", type=Path, help="write the final state as a dump")
+    parser.add_argument(
+        "--chart",
+        metavar="FILE",
+        type=Path,
+        help="draw reserved and live bytes over time, as chart.svg or chart.png",
+    )
     add_json(parser)
 
     def run(arguments: argparse.Namespace) -> int:
@@ -84,10 +96,19 @@ def _size(text: str) -> int:
 def _run(arguments: argparse.Namespace) -> int:
     file: str = arguments.file
     dump: Path | None = arguments.dump
-    check_not_input(dump, file, arguments.simulate)
+    chart: Path | None = arguments.chart
+    render = picture_renderer(chart) if chart else None  # before the replay, which can be long
+    for output in (dump, chart):
+        check_not_input(output, file, arguments.simulate)
+    if dump and chart and os.path.realpath(dump) == os.path.realpath(chart):
+        raise CommandError(f"--dump and --chart both name {chart}")
+    settings = {"preferred_block_size": arguments.block_size}
     try:
-        text = _read(file)
-        with _open(arguments) as device, Replayer(device, arguments.block_size) as replayer:
+        text = workload_text(read_input(file, MAX_BYTES))
+        with (
+            _open(arguments) as device,
+            Replayer(device, keeps_history=chart is not None, **settings) as replayer,
+        ):
             with Progress("Replaying", text.count("\n") + 1) as progress:
                 for operation in operations(text):
                     replayer.apply(operation)
@@ -98,7 +119,10 @@ def _run(arguments: argparse.Namespace) -> int:
             if dump:
                 write_file(dump, replayer.dump().encode())
     except (TextError, WorkloadError) as error:
-        raise CommandError(f"{'standard input' if file == '-' else file}: {error}") from None
+        raise CommandError(f"{input_name(file)}: {error}") from None
+    if chart and render and replayer.history:
+        name = os.path.basename(input_name(file))
+        write_file(chart, render(chart_of(name, report, replayer.history)))
     if (dump or arguments.defragment) and not report["end"]["allocation_count"]:
         tell("note: the workload frees everything; to stop part-way, replay only its first lines")
     if arguments.json:
@@ -106,18 +130,6 @@ def _run(arguments: argparse.Namespace) -> int:
     else:
         print_report(report)
     return 0
-
-
-def _read(file: str) -> str:
-    """The text. Only comments can be outside ASCII, so a guess at a code page needs no note."""
-    if file != "-":
-        return read_text(file, limit=MAX_BYTES).text
-    if sys.stdin is None:
-        raise TextError("it is closed")
-    data = sys.stdin.buffer.read(MAX_BYTES + 1)
-    if len(data) > MAX_BYTES:
-        raise TextError(f"larger than the limit of {format_bytes(MAX_BYTES)}")
-    return decode(data).text
 
 
 def _open(arguments: argparse.Namespace) -> Device:
@@ -128,16 +140,28 @@ def _open(arguments: argparse.Namespace) -> Device:
     return open_simulated(arguments.simulate)
 
 
+def chart_of(name: str, report: dict[str, Any], history: Sequence[Sequence[float]]) -> Picture:
+    """The chart of a replay, from the replayer's report and history."""
+    return compose_chart(
+        f"{name} on {report['device']}",
+        dict(zip(("Reserved", "Live"), history, strict=True)),
+        subtitle=f"Reserved over live: {_ratio(report['peak'])} at the peaks, "
+        f"{_ratio(report['over_time'])} over time",
+    )
+
+
 def print_report(report: dict[str, Any]) -> None:
     """Print a report as tables."""
     peak, calls = report["peak"], report["driver_calls"]
     print(printable(report["device"]) + (" (simulated)" if report["is_simulated"] else ""))
-    print(f"{counted(report['allocations'], 'allocation')}, {counted(report['frees'], 'free')}")
+    nouns = ("allocation", "free", "frame") if report["frames"] else ("allocation", "free")
+    print(", ".join(counted(report[f"{noun}s"], noun) for noun in nouns))
     rows = [("Peak", *_cells(peak)), ("At the end", *_cells(report["end"]))]
     if defragmentation := report["defragmentation"]:
         rows.append(("Defragmented", *_cells(defragmentation["after"])))
     print_table("Memory", ("", ">Allocations", ">Live", ">Blocks", ">Reserved"), rows)
-    print(f"\nPeak reserved / peak live: {peak['block_bytes'] / peak['allocation_bytes']:.3f}")
+    print(f"\nPeak reserved / peak live: {_ratio(peak)}")
+    print(f"Reserved / live over time: {_ratio(report['over_time'])}")
     used = [heap for heap in report["heaps"] if heap["peak_block_bytes"]]
     if len(used) > 1:  # on a GPU, spilling out of the first heap is what makes a workload slow
         shares = (f"{format_bytes(h['peak_block_bytes'])} in heap {h['index']}" for h in used)
@@ -149,6 +173,10 @@ def print_report(report: dict[str, Any]) -> None:
             f"moved {counted(defragmentation['allocations_moved'], 'allocation')} "
             f"({format_bytes(defragmentation['bytes_moved'])})"
         )
+
+
+def _ratio(amounts: dict[str, int]) -> str:
+    return f"{amounts['block_bytes'] / amounts['allocation_bytes']:.3f}"
 
 
 def _cells(amounts: dict[str, int]) -> tuple[str, ...]:

@@ -4,17 +4,29 @@ Blocks are counted through the allocator's callbacks, which cost nothing between
 work on any device. No resource is created and no memory is touched.
 """
 
+from array import array
 from dataclasses import asdict, dataclass
 from typing import Any, Self
 
+from pyvma._cli.host_memory import has_room
 from pyvma._enums import MemoryProperty, MemoryUsage
 from pyvma._errors import OutOfDeviceMemoryError, VmaError
 from pyvma._native import Allocation, Allocator, Device
 from pyvma._options import DefragmentationAlgorithm
-from pyvma._text import format_bytes
-from pyvma._workload import Allocate, Free, WorkloadError
+from pyvma._text import counted, format_bytes, shorten
+from pyvma._workload import Access, Allocate, Free, NewFrame, Operation, WorkloadError
 
 _REPORT_VERSION = 1
+
+_OPTIONS: dict[Access, dict[str, Any]] = {
+    Access.DEVICE: {"memory_usage": MemoryUsage.UNKNOWN, "preferred": MemoryProperty.DEVICE_LOCAL},
+    Access.UPLOAD: {"memory_usage": MemoryUsage.CPU_ONLY},
+    Access.READBACK: {"memory_usage": MemoryUsage.GPU_TO_CPU},
+}
+
+# Host bytes for each allocation: for every table to double at once, and to plan moves or a dump.
+_TO_GROW, _TO_SURVEY = 384, 1536
+_CHECK_INTERVAL = 1024  # allocations between two checks of the host's memory
 
 
 @dataclass(slots=True)
@@ -26,6 +38,7 @@ class _Tally:
     size: int = 0
     peak_count: int = 0
     peak_size: int = 0
+    size_over_time: int = 0
 
     def add(self, size: int) -> None:
         self.added += 1
@@ -48,50 +61,70 @@ class _Amounts:
 
 
 class Replayer:
-    """Leaving the `with` frees what the workload left, which is no leak."""
+    """Leaving the `with` frees what the workload left, which is no leak.
 
-    def __init__(self, device: Device, block_size: int | None) -> None:
+    With `keeps_history`, `history` has the reserved and the live bytes after every operation.
+    """
+
+    def __init__(self, device: Device, *, keeps_history: bool = False, **settings: Any) -> None:
+        self.history = (array("d"), array("d")) if keeps_history else None
+        self._frames = 0
+        self._next_check = _CHECK_INTERVAL
         self._device = device
         self._live: dict[int, Allocation] = {}
         self._allocations, self._blocks = _Tally(), _Tally()
         self._heaps = [_Tally() for _ in device.heaps]
         self._heap_of_type = [self._heaps[entry.heap] for entry in device.memory_types]
         self._allocator = Allocator(
-            device,
-            preferred_block_size=block_size,
-            on_allocate=self._block_added,
-            on_free=self._block_removed,
+            device, on_allocate=self._block_added, on_free=self._block_removed, **settings
         )
 
     def _block_added(self, memory_type: int, _memory: int, size: int) -> None:
         self._blocks.add(size)
         self._heap_of_type[memory_type].add(size)
+        if self._device.simulator is None:  # a real driver's blocks can be the host's memory
+            self._next_check = 0
 
     def _block_removed(self, memory_type: int, _memory: int, size: int) -> None:
         self._blocks.remove(size)
         self._heap_of_type[memory_type].remove(size)
 
-    def apply(self, operation: Allocate | Free) -> None:
+    def apply(self, operation: Operation) -> None:
         """Run one operation. A refusal is a WorkloadError that names the line."""
+        if isinstance(operation, NewFrame):
+            self._frames += 1
+            self._allocator.frame_index = self._frames
+            return
+        live, blocks = self._allocations, self._blocks
         if isinstance(operation, Free):
             allocation = self._live.pop(operation.id)
-            self._allocations.remove(allocation.size)
+            live.remove(allocation.size)
             allocation.free()
-            return
+        else:
+            self._allocate(operation)
+        live.size_over_time += live.size
+        blocks.size_over_time += blocks.size
+        if self.history:
+            self.history[0].append(blocks.size)
+            self.history[1].append(live.size)
+
+    def _allocate(self, operation: Allocate) -> None:
+        if self._allocations.added >= self._next_check:
+            self._check_host(_TO_GROW, f"to go on at line {operation.line}")
+            self._next_check = self._allocations.added + _CHECK_INTERVAL
         try:
             self._live[operation.id] = self._allocator.allocate(
                 operation.size,
                 operation.alignment,
                 kind=operation.kind,
-                memory_usage=MemoryUsage.UNKNOWN,
-                preferred=MemoryProperty.DEVICE_LOCAL,
                 name=str(operation.id),
+                **_OPTIONS[operation.access],
             )
         except OutOfDeviceMemoryError as error:
             raise WorkloadError(
                 f"line {operation.line}: out of device memory for {format_bytes(operation.size)} "
                 f"with {format_bytes(self._allocations.size)} live; --simulate with no value "
-                f"has room for 1 PiB ({error})"
+                f"has room for 1 PiB ({shorten(str(error), 300)})"
             ) from None
         except (VmaError, ValueError) as error:
             raise WorkloadError(f"line {operation.line}: {error}") from None
@@ -119,10 +152,16 @@ class Replayer:
                 "vkFreeMemory": blocks.added - blocks.count,
             },
             "defragmentation": None,
+            "frames": self._frames,
+            "over_time": {
+                "allocation_bytes": live.size_over_time,
+                "block_bytes": blocks.size_over_time,
+            },
         }
 
     def defragment(self, algorithm: DefragmentationAlgorithm) -> dict[str, Any]:
         """Accept every move. The allocations hold no data, so there is nothing to copy."""
+        self._check_host(_TO_SURVEY, "to defragment")
         before = self._amounts()
         with self._allocator.begin_defragmentation(algorithm=algorithm) as run:
             for moves in run:
@@ -137,7 +176,16 @@ class Replayer:
 
     def dump(self) -> str:
         """A detailed dump, in which each allocation is named by its ID."""
+        self._check_host(_TO_SURVEY, "to write the dump")
         return self._allocator.dump()
+
+    def _check_host(self, bytes_each: int, purpose: str) -> None:
+        live = self._allocations
+        if not has_room(bytes_each * live.peak_count):
+            raise MemoryError(
+                f"the host has too little memory {purpose}, with "
+                f"{counted(live.count, 'allocation')} live; free some, or replay fewer lines"
+            )
 
     def _amounts(self) -> dict[str, int]:
         live, blocks = self._allocations, self._blocks
