@@ -156,7 +156,8 @@ impl Device {
 
     /// A simulated GPU: a preset's name, a profile as a mapping, or the path of a profile.
     ///
-    /// The presets are "discrete", "discrete-small-bar", "integrated" and "mobile".
+    /// The presets are "discrete", "discrete-small-bar", "integrated" and "mobile". The output of
+    /// `vulkaninfo`, a report of the Vulkan Hardware Database and a dump serve as profiles too.
     #[staticmethod]
     #[pyo3(signature = (profile = None), text_signature = "(profile='discrete')")]
     fn simulated(py: Python<'_>, profile: Option<&Bound<'_, PyAny>>) -> PyResult<Self> {

@@ -1,11 +1,14 @@
 """`--device` and `--simulate`: the options that say which device a subcommand works on."""
 
 import argparse
+import os
 import warnings
+from contextlib import suppress
 
 from pyvma._cli.output import CommandError, tell
 from pyvma._errors import VmaError
 from pyvma._native import Device
+from pyvma._profiles import profiles_in, split_choice
 
 PRESETS = ("discrete", "discrete-small-bar", "integrated", "mobile")
 
@@ -21,7 +24,9 @@ def add_device_choice(parser: argparse.ArgumentParser, *, default: str, bare: st
         metavar="PRESET_OR_PROFILE",
         nargs="?",
         const=True,
-        help=f"use a simulated GPU: {', '.join(PRESETS)}, or a JSON file; alone, {bare}",
+        help=f"use a simulated GPU: {', '.join(PRESETS)}, or a file: a profile, the output "
+        "of vulkaninfo, a Vulkan Hardware Database report or a dump (FILE#NAME picks one of "
+        f"several GPUs); alone, {bare}",
     )
 
 
@@ -36,6 +41,23 @@ def open_real(name: str | None) -> Device:
 def no_device(cause: object) -> CommandError:
     """The error for a machine without the device that was wanted."""
     return CommandError(f"{cause} (--simulate needs no driver)")
+
+
+def profile_file(simulate: object) -> str | None:
+    """The file that `--simulate` reads, if it reads one."""
+    is_file = isinstance(simulate, str) and simulate not in PRESETS
+    return split_choice(str(simulate))[0] if is_file else None
+
+
+def simulated_names(simulate: str) -> list[str]:
+    """A name for each GPU that `--simulate` could mean: `FILE#0`, `FILE#1` and so on, or itself."""
+    # A pipe can be read only once. What is wrong with a file is said when it is opened.
+    if profile_file(simulate) == simulate and os.path.isfile(simulate):
+        with suppress(ValueError), warnings.catch_warnings(action="ignore"):
+            found = profiles_in(simulate)
+            if isinstance(found, list) and len(found) > 1:
+                return [f"{simulate}#{number}" for number in range(len(found))]
+    return [simulate]
 
 
 def open_simulated(profile: str) -> Device:

@@ -12,6 +12,8 @@ from pyvma._cli.device_choice import (
     no_device,
     open_real,
     open_simulated,
+    profile_file,
+    simulated_names,
 )
 from pyvma._cli.options import Commands
 from pyvma._cli.output import CommandError, check_not_input, print_json, print_table, write_file
@@ -61,7 +63,7 @@ def register(commands: Commands) -> None:
 
 
 def _run(arguments: argparse.Namespace) -> int:
-    check_not_input(arguments.output, arguments.simulate)
+    check_not_input(arguments.output, profile_file(arguments.simulate))
     names = _names(arguments)
     is_real = arguments.simulate is None
     as_profile = arguments.json or arguments.output is not None
@@ -86,7 +88,7 @@ def _run(arguments: argparse.Namespace) -> int:
 
 def _names(arguments: argparse.Namespace) -> list[str]:
     if arguments.simulate is not None:
-        return list(PRESETS) if arguments.simulate is True else [arguments.simulate]
+        return list(PRESETS) if arguments.simulate is True else simulated_names(arguments.simulate)
     if arguments.device is not None:
         return [arguments.device]
     try:

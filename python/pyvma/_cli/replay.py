@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, get_args
 
-from pyvma._cli.device_choice import add_device_choice, open_real, open_simulated
+from pyvma._cli.device_choice import add_device_choice, open_real, open_simulated, profile_file
 from pyvma._cli.options import Commands, add_json, input_name, read_input
 from pyvma._cli.output import (
     CommandError,
@@ -99,7 +99,7 @@ def _run(arguments: argparse.Namespace) -> int:
     chart: Path | None = arguments.chart
     render = picture_renderer(chart) if chart else None  # before the replay, which can be long
     for output in (dump, chart):
-        check_not_input(output, file, arguments.simulate)
+        check_not_input(output, file, profile_file(arguments.simulate))
     if dump and chart and os.path.realpath(dump) == os.path.realpath(chart):
         raise CommandError(f"--dump and --chart both name {chart}")
     settings = {"preferred_block_size": arguments.block_size}

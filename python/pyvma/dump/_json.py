@@ -29,21 +29,21 @@ class DumpError(ValueError):
         super().__init__(printable(message))
 
 
-def parse_object(text: str) -> "Node":
-    """Parse text that must be one JSON object."""
+def parse_object(text: str, noun: str = "dump") -> "Node":
+    """Parse text that must be one JSON object, which errors call by `noun`."""
     if len(text) > MAX_BYTES:
         raise DumpError(f"larger than the limit of {format_bytes(MAX_BYTES)}")
     start = _START.match(text).end()  # type: ignore[union-attr]  # it matches the empty string
     if start == len(text):
-        raise DumpError("empty, so not a dump")
+        raise DumpError(f"empty, so not a {noun}")
     if text[start] != "{":
         found = shorten(text[start : start + 20].partition("\n")[0], 40)
-        raise DumpError(f"{_place(text, start)}: not a dump: expected '{{', found '{found}'")
+        raise DumpError(f"{_place(text, start)}: not a {noun}: expected '{{', found '{found}'")
     _check_limits(text)
     try:
         return Node(json.loads(text), "")
     except json.JSONDecodeError as error:
-        raise _syntax_error(text, error) from None
+        raise _syntax_error(text, error, noun) from None
     except ValueError:  # Python refuses to convert thousands of digits
         digits = re.search(r"(?<![0-9])[0-9]{600}", text)
         place = _place(text, digits.start() if digits else 0)
@@ -68,12 +68,12 @@ def _check_limits(text: str) -> None:
     raise DumpError(f"{_place(text, position)}: nested deeper than the limit of {MAX_DEPTH} levels")
 
 
-def _syntax_error(text: str, error: json.JSONDecodeError) -> DumpError:
+def _syntax_error(text: str, error: json.JSONDecodeError, noun: str) -> DumpError:
     if error.msg == "Extra data":
-        cause = "more text follows the dump; keep one dump in a file"
+        cause = f"more text follows the {noun}; keep one {noun} in a file"
     elif error.msg.startswith("Unterminated") or _PART_OF_A_VALUE.fullmatch(text, error.pos):
         return DumpError(
-            f"{_place(text, len(text))}: truncated: the text ends before the dump does"
+            f"{_place(text, len(text))}: truncated: the text ends before the {noun} does"
         )
     else:
         cause = f"not valid JSON: {error.msg[0].lower()}{error.msg[1:].removesuffix(' at')}"

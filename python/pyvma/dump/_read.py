@@ -76,6 +76,11 @@ def read_document(root: Node) -> Dump:
     return Dump(**parts)
 
 
+def is_dump(root: Node) -> bool:
+    """Whether a JSON object has the look of a dump."""
+    return any(key in root for key in ("General", "MemoryInfo", "Total", "Stats"))
+
+
 def _read_any_format(root: Node) -> Contents:
     if "General" in root or "MemoryInfo" in root:
         return read_version3(root)
