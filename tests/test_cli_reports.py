@@ -55,6 +55,20 @@ def leak(tmp_path):
     )
 
 
+def test_inspect_totals_by_name_so_that_many_small_allocations_show(run, tmp_path, brief):
+    tiles = [used(30, "tile"), used(30, "tile", "IMAGE_OPTIMAL")] * 10
+    content = pool(block(4096, used(200, "big"), *tiles, used(60, "")), dedicated=[used(100)])
+    path = save(tmp_path, document(content))
+    assert run("inspect", path, "--json", "--top", 2)["names"] == [
+        {"name": "tile", "allocation_count": 20, "allocation_bytes": 600},
+        {"name": "big", "allocation_count": 1, "allocation_bytes": 200},
+    ]
+    assert {"600 B 62.5% 20 tile", "160 B 16.7% 2 (unnamed)"} <= set(run("inspect", path))
+    assert run("inspect", brief, "--json")["names"] is None
+    unnamed = save(tmp_path, document(pool(block(64, used(8)))))
+    assert "Largest totals by name" not in run("inspect", unnamed)
+
+
 def test_inspect_shows_heaps_pools_and_the_largest_allocations(run):
     lines = run("inspect", SAMPLE)
     assert "0 216 MiB of 432 MiB budget 50.0% 5 216 MiB 9 89 MiB 26.0% DEVICE_LOCAL" in lines

@@ -109,6 +109,13 @@ def test_blocks_are_drawn_to_scale_with_a_legend(show):
     assert "216 MiB of 432 MiB budget" in page.inner_text("#heaps")
 
 
+def test_names_are_totalled_and_a_click_finds_that_name_alone(show):
+    page = show(document(pool(block(4096, used(200, "tile map"), *[used(30, "tile")] * 20))))
+    assert " ".join(page.inner_text("#names").split()) == "tile 20 · 600 B tile map 1 · 200 B"
+    page.click("#names button")
+    assert page.inner_text("#list-title") == "20 matches · 600 B"
+
+
 def test_hover_describes_allocations_and_gaps(show):
     page = show(fixture("pyvma.json"))
     assert tip_on(page, BUFFER) == (

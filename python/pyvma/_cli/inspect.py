@@ -23,7 +23,7 @@ def register(commands: Commands) -> None:
         metavar="N",
         type=whole_number,
         default=10,
-        help="list the N largest allocations (default: %(default)s)",
+        help="list the N largest names and allocations (default: %(default)s)",
     )
     add_json(parser)
     add_encoding(parser)
@@ -50,6 +50,7 @@ def print_report(dump: Dump, report: dict[str, Any]) -> None:
         print(f"\n{BRIEF}")
         return
     _print_pools(dump, report)
+    _print_names(report)
     _print_largest(dump, report)
     if not dump.is_virtual:
         blocks = report["total"]["releasable_blocks"]
@@ -87,6 +88,21 @@ def _print_pools(dump: Dump, report: dict[str, Any]) -> None:
     if rows:
         columns = ("Pool", ">Of budget", *_AMOUNTS, ">Largest gap", ">Fragmented", ">Releasable")
         print_table("Pools", columns, rows)
+
+
+def _print_names(report: dict[str, Any]) -> None:
+    total = report["total"]["allocation_bytes"]
+    rows = [
+        (
+            format_bytes(entry["allocation_bytes"]),
+            _percent(entry["allocation_bytes"] / total if total else None),
+            f"{entry['allocation_count']:,}",
+            shorten(entry["name"] or "(unnamed)", 60),
+        )
+        for entry in report["names"]
+    ]
+    if any(entry["name"] for entry in report["names"]):
+        print_table("Largest totals by name", (">Size", ">Share", ">Allocations", "Name"), rows)
 
 
 def _print_largest(dump: Dump, report: dict[str, Any]) -> None:

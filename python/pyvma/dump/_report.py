@@ -1,7 +1,7 @@
 """What `pyvma inspect` finds in a dump, as plain data that is also its JSON output."""
 
 import heapq
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from typing import Any
@@ -60,7 +60,21 @@ def build_report(dump: Contents, top: int) -> dict[str, Any]:
             asdict(allocation) | {"pool": pool, "block": block}
             for allocation, pool, block in largest
         ],
+        "names": _largest_names(dump, top) if dump.is_detailed else None,
     }
+
+
+def _largest_names(dump: Contents, top: int) -> list[dict[str, Any]]:
+    """Many small allocations of one name can outweigh the largest one."""
+    counts: Counter[str | None] = Counter()
+    sizes: Counter[str | None] = Counter()
+    for allocation in dump.allocations():
+        counts[allocation.name or None] += 1
+        sizes[allocation.name or None] += allocation.size
+    return [
+        {"name": name, "allocation_count": counts[name], "allocation_bytes": size}
+        for name, size in sizes.most_common(top)
+    ]
 
 
 def _placed_allocations(dump: Contents) -> Iterator[tuple[Allocation, int, int | None]]:

@@ -48,7 +48,17 @@ function hover(event) {
 
 function search() {
   const query = byId("search").value.trim();
-  view.found = query ? findByName(query) : null;
+  showFound(query ? findByName(query) : null);
+}
+
+/** Find one name exactly, where a search would find the longer ones too. */
+function chooseName(text) {
+  byId("search").value = texts[text] || "(unnamed)";
+  showFound(findByText(texts.map((_, at) => at === text)));
+}
+
+function showFound(found) {
+  view.found = found;
   showList(reveal);
   select(-1);
 }
@@ -141,6 +151,7 @@ prefersDark.addEventListener("change", () => setTheme(prefersDark.matches));
 
 showOverview();
 showLegend();
+showNames(chooseName);
 search();
 setView(1, 0);
 setTheme(prefersDark.matches);

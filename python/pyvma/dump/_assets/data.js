@@ -42,7 +42,11 @@ let foldedTexts = null;
 function findByName(query) {
   foldedTexts ??= texts.map(fold);
   const wanted = fold(query);
-  const hits = foldedTexts.map((text) => text.includes(wanted));
+  return findByText(foldedTexts.map((text) => text.includes(wanted)));
+}
+
+/** The same for the names that `hits` marks among `texts`. */
+function findByText(hits) {
   const found = { indices: [], flags: new Uint8Array(count), bytes: 0 };
   for (let i = 0; i < count; i++) {
     if (!hits[columns.name[i]]) continue;
@@ -53,12 +57,12 @@ function findByName(query) {
   return found;
 }
 
-/** The `limit` largest of some allocations, without sorting them all. */
-function largest(indices, limit) {
+/** The `limit` indices with the most `bytes`, without sorting them all. */
+function largest(indices, limit, bytes = sizes) {
   const best = [];
   for (const index of indices) {
-    if (best.length === limit && sizes[index] <= sizes[best[limit - 1]]) continue;
-    best.splice(bisect(0, best.length, (at) => sizes[best[at]] < sizes[index]), 0, index);
+    if (best.length === limit && bytes[index] <= bytes[best[limit - 1]]) continue;
+    best.splice(bisect(0, best.length, (at) => bytes[best[at]] < bytes[index]), 0, index);
     if (best.length > limit) best.pop();
   }
   return best;

@@ -2,6 +2,7 @@
 // ever added as text nodes.
 
 const LISTED = 50;
+const LISTED_NAMES = 8;
 
 function element(tag, className, ...children) {
   const node = document.createElement(tag);
@@ -33,6 +34,8 @@ function showOverview() {
   }
 }
 
+const tally = (number, bytes) => `${grouped(number)} \u00b7 ${formatBytes(bytes)}`;
+
 function showLegend() {
   const totals = kinds.map((kind) => ({ ...kind, number: 0, bytes: 0 }));
   for (let i = 0; i < count; i++) {
@@ -40,10 +43,26 @@ function showLegend() {
     totals[columns.kind[i]].bytes += sizes[i];
   }
   for (const { colour, label, number, bytes } of totals) {
-    if (number) byId("legend").append(entry("div", colour, label, `${grouped(number)} \u00b7 ${formatBytes(bytes)}`));
+    if (number) byId("legend").append(entry("div", colour, label, tally(number, bytes)));
   }
   const free = rows.reduce((sum, row) => sum + (row.size - row.used), 0);
   byId("legend").append(entry("div", null, "Free", formatBytes(free)));
+}
+
+/** List the names that hold the most bytes. `onChoose` gets an index into `texts`. */
+function showNames(onChoose) {
+  const [numbers, bytes] = [new Uint32Array(texts.length), new Float64Array(texts.length)];
+  for (let i = 0; i < count; i++) {
+    numbers[columns.name[i]]++;
+    bytes[columns.name[i]] += sizes[i];
+  }
+  const top = largest(numbers.keys(), LISTED_NAMES, bytes).filter((text) => numbers[text]);
+  byId("names-section").hidden = !top.some((text) => texts[text]);
+  for (const text of top) {
+    const button = entry("button", null, (texts[text] || "(unnamed)").slice(0, 200), tally(numbers[text], bytes[text]));
+    button.addEventListener("click", () => onChoose(text));
+    byId("names").append(button);
+  }
 }
 
 const titleOf = (index) => nameOf(index) || "(unnamed)";
