@@ -21,7 +21,7 @@ from fixtures.dumps.builders import (
 )
 from pyvma._cli import main
 from pyvma._text import printable
-from pyvma.dump._layout import COLOURS
+from pyvma.dump._colours import COLOURS, SCHEMES
 
 # The first run of a colour on the canvas, once the page has drawn: left, right and y in the window.
 FIND_COLOUR = """async (colour) => {
@@ -114,6 +114,21 @@ def test_names_are_totalled_and_a_click_finds_that_name_alone(show):
     assert " ".join(page.inner_text("#names").split()) == "tile 20 · 600 B tile map 1 · 200 B"
     page.click("#names button")
     assert page.inner_text("#list-title") == "20 matches · 600 B"
+
+
+def test_the_map_can_be_coloured_by_usage(show):
+    page = show(document(pool(block(64, used(32, "z", "IMAGE_OPTIMAL", Usage=0x20)))))
+    before = find(page, IMAGE)
+    page.select_option("#colour", "usage")
+    assert find(page, dict(SCHEMES["usage"].groups)["Depth"]) == before is not None
+    assert " ".join(page.inner_text("#legend").split()) == "Depth 1 · 32 B Free 32 B"
+
+
+def test_labels_leave_out_a_shared_prefix_and_details_keep_it(show):
+    page = show(document(pool(block(64, used(32, "[ALL] sky"), used(16, "[ALL] sea")))))
+    assert page.locator("#list .label").all_inner_texts() == ["sky", "sea"]
+    assert '"[ALL] "' in page.inner_text("#prefix")
+    assert tip_on(page, BUFFER).startswith("[ALL] sky")
 
 
 def test_hover_describes_allocations_and_gaps(show):

@@ -23,7 +23,8 @@ from fixtures.dumps.builders import (
 from pyvma._cli import main
 from pyvma._text import printable
 from pyvma.dump import load_dump, parse_dump
-from pyvma.dump._layout import COLOURS
+from pyvma.dump._colours import COLOURS, SCHEMES
+from pyvma.dump._labels import shared_prefix
 
 
 def parse(content):
@@ -64,6 +65,71 @@ def test_the_png_has_the_shapes_of_the_svg_coloured_by_kind(tmp_path):
     for name in ("shadow atlas", "particles", "screenshot"):
         x, y, _ = found[name]
         assert image.getpixel((2 * x + 2, 2 * y + 2)) == ImageColor.getrgb(COLOURS[kinds[name]])
+
+
+@pytest.mark.parametrize(
+    ("kind", "usage", "group"),
+    [
+        ("IMAGE_OPTIMAL", 0x24, "Depth"),
+        ("IMAGE_OPTIMAL", 0x14, "Attachment"),
+        ("IMAGE_LINEAR", 0x0E, "Texture"),
+        ("IMAGE_UNKNOWN", 0x08, "Storage"),
+        ("BUFFER", 0xA2, "Vertex, index"),
+        ("BUFFER", 0x42, "Vertex, index"),
+        ("BUFFER", 0x10, "Uniform"),
+        ("BUFFER", 0x20, "Storage"),
+        ("BUFFER", 0x01, "Transfer only"),
+        ("BUFFER", 0x102, "Other or unknown"),
+        ("BUFFER", 0, "Other or unknown"),
+        ("UNKNOWN", 0x10, "Other or unknown"),
+    ],
+)
+def test_the_map_can_be_coloured_by_usage(tmp_path, kind, usage, group):
+    path = save(tmp_path, document(pool(block(64, used(32, "x", kind, Usage=usage)))))
+    assert main(["view", str(path), "-o", str(tmp_path / "map.svg"), "--colour", "usage"]) == 0
+    svg, colours = (tmp_path / "map.svg").read_text(), dict(SCHEMES["usage"].groups)
+    assert svg == load_dump(path).to_svg(colour="usage")
+    assert colours.keys() & words(svg) == {group}
+    assert ElementTree.fromstring(svg).find(".//{*}rect[{*}title]").get("fill") == colours[group]
+
+
+def test_an_unknown_colouring_is_refused():
+    dump = load_dump(FOLDER / "pyvma.json")
+    for draw in (dump.to_svg, dump.to_html):
+        with pytest.raises(ValueError, match="'kind' or 'usage', not 'name'"):
+            draw(colour="name")
+
+
+def test_the_byte_axis_marks_where_allocations_lie():
+    svg = parse(document(pool(block(64 * MIB, free(24 * MIB), used(8 * MIB, "x"))))).to_svg()
+    texts = ElementTree.fromstring(svg).findall(".//{*}text")
+    marks = {node.text: int(node.get("x")) - 4 for node in texts}
+    x, _, width = boxes(svg)["x"]
+    assert (marks["24 MiB"], marks["32 MiB"]) == (x, x + width + 1)
+
+
+def test_labels_leave_out_a_shared_prefix_and_hover_text_keeps_it():
+    ranges = [used(30, f"[ALLOCATION] {name}") for name in ("sky", "sea")]
+    svg = parse(document(pool(block(64, *ranges, used(4))))).to_svg()
+    assert {"sky", "sea", 'Labels leave out the prefix "[ALLOCATION] ".'} <= set(words(svg))
+    assert "[ALLOCATION] sky" in boxes(svg)
+
+
+@pytest.mark.parametrize(
+    ("names", "prefix"),
+    [
+        (["art/rock_1", "art/rock_12", None], "art/rock_"),
+        (["art/rock", "art/road"], "art/"),
+        (["art/", "art/road"], ""),
+        (["art/rock", "art/rock"], ""),
+        (["level 1.25", "level 1.5"], "level "),
+        (["art/rock", "art/road", "sky"], ""),
+        ([*(f"[tag] {n}" for n in range(9)), "Sky"], "[tag] "),
+        ([], ""),
+    ],
+)
+def test_a_shared_prefix_is_whole_words_and_leaves_something(names, prefix):
+    assert shared_prefix(names) == prefix
 
 
 def test_a_single_byte_leaves_a_mark_and_the_block_is_not_called_empty(tmp_path):

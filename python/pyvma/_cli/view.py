@@ -15,6 +15,8 @@ from pyvma._cli.options import (
 from pyvma._cli.output import CommandError, tell, write_file
 from pyvma._cli.pictures import picture_renderer
 from pyvma.dump import Dump
+from pyvma.dump._colours import SCHEMES
+from pyvma.dump._page import render_page
 from pyvma.dump._picture import compose
 
 
@@ -31,13 +33,20 @@ def register(commands: Commands) -> None:
         required=True,
         help="map.html for an interactive page; map.svg or map.png for a picture",
     )
+    parser.add_argument(
+        "--colour",
+        "--color",
+        choices=SCHEMES,
+        default="kind",
+        help="colour by kind (buffer, image; the default) or usage (attachment, texture, vertex)",
+    )
     add_encoding(parser)
     parser.set_defaults(run=_run)
 
 
 def _run(arguments: argparse.Namespace) -> int:
     output: Path = arguments.output
-    render = _renderer(output)  # before the dump is read, which can take a while
+    render = _renderer(output, arguments.colour)  # before the dump is read, which can be slow
     if arguments.dump != STANDARD_INPUT and output.exists() and output.samefile(arguments.dump):
         raise CommandError(f"{output} is the dump itself; choose another name for the map")
     dump = read_dump(arguments.dump, arguments.encoding)
@@ -48,8 +57,8 @@ def _run(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def _renderer(output: Path) -> Callable[[Dump], bytes]:
+def _renderer(output: Path, colour: str) -> Callable[[Dump], bytes]:
     if output.suffix.lower() in (".html", ".htm"):
-        return lambda dump: dump.to_html().encode()
+        return lambda dump: render_page(dump, colour).encode()
     render = picture_renderer(output, ".html, .svg or .png")
-    return lambda dump: render(compose(dump))
+    return lambda dump: render(compose(dump, colour=colour))

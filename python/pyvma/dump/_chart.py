@@ -4,9 +4,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from itertools import count, cycle, groupby
 
 from pyvma._text import format_bytes, shorten
+from pyvma.dump._colours import BLUE, GREEN, ORANGE, PURPLE, RED
 from pyvma.dump._drawing import FREE, INK, MARGIN, MUTED, Box, Curve, Label, Picture, byte_ticks
 
-_COLOURS = ("#3d8fe0", "#eb9f1e", "#1fb088", "#de6a3c", "#b583d6", MUTED)
+_COLOURS = (BLUE, ORANGE, GREEN, RED, PURPLE, MUTED)
 _LEFT, _RIGHT, _PLOT_HEIGHT = MARGIN + 60, MARGIN + 20, 320
 
 

@@ -4,6 +4,7 @@ The renderers are imported on first use, to keep `import pyvma` quick.
 """
 
 from dataclasses import dataclass
+from typing import Literal
 
 from pyvma.dump._model import Contents
 
@@ -12,18 +13,18 @@ from pyvma.dump._model import Contents
 class Dump(Contents):
     """The state of an allocator or a virtual block at one moment."""
 
-    def to_html(self) -> str:
+    def to_html(self, *, colour: Literal["kind", "usage"] = "kind") -> str:
         """A self-contained interactive page of the memory map."""
         from pyvma.dump._page import render_page
 
-        return render_page(self)
+        return render_page(self, colour)
 
-    def to_svg(self) -> str:
-        """A picture of the memory map."""
+    def to_svg(self, *, colour: Literal["kind", "usage"] = "kind") -> str:
+        """A picture of the memory map, coloured by each allocation's kind or usage."""
         from pyvma.dump._picture import compose
         from pyvma.dump._svg import render_svg
 
-        return render_svg(compose(self))
+        return render_svg(compose(self, colour=colour))
 
     def _repr_html_(self) -> str:
         """A small picture for notebooks, with no script, style sheet or id to upset their page."""

@@ -1,5 +1,9 @@
 """The wording that the terminal, the page and the pictures share. All of it is printable."""
 
+import os
+import re
+from collections.abc import Iterable
+
 from pyvma._text import counted, format_bytes, shorten
 from pyvma.dump._model import Contents, Heap, Kind, Pool, Statistics
 
@@ -14,9 +18,34 @@ KIND_LABELS: dict[Kind, str] = {
 }
 
 
+_UP_TO_A_WORD = re.compile(r".*(?:[\s_/\\:|\])>]|(?<![0-9])[-.])", re.DOTALL)
+
+
 def dump_title(dump: Contents) -> str:
     """The GPU's name, where the dump has it."""
     return "Virtual block" if dump.is_virtual else shorten(dump.gpu or "Unnamed GPU", 72)
+
+
+def shared_prefix(names: Iterable[str | None]) -> str:
+    """The words that every name starts with, or else nine names in ten: a label can do without.
+
+    It is not printable yet. A name that starts with it always has more to follow.
+    """
+    distinct = {name for name in names if name}
+    ordered = sorted(distinct)
+    for most in (len(ordered), len(ordered) - len(ordered) // 10):
+        # Names with one start are neighbours, so the ends of a run speak for all of it.
+        for first, last in zip(ordered, ordered[most - 1 :], strict=False) if most > 1 else ():
+            common = os.path.commonprefix([first[:-1], last])  # noqa: RUF071 (these are no paths)
+            words = _UP_TO_A_WORD.match(common)
+            if words and len(words[0]) >= 4 and words[0] not in distinct:
+                return words[0]
+    return ""
+
+
+def prefix_line(prefix: str) -> str:
+    """Tells the reader what the labels lack."""
+    return f'Labels leave out the prefix "{shorten(prefix, 80)}".'
 
 
 def pool_title(dump: Contents, pool: Pool) -> str:

@@ -8,17 +8,9 @@ from dataclasses import dataclass
 
 from pyvma._text import format_bytes
 from pyvma.dump._labels import flag_list, pool_title, totals_line
-from pyvma.dump._model import Allocation, Contents, Kind, Pool
+from pyvma.dump._model import Allocation, Contents, Pool
 from pyvma.dump._report import fragmentation
 
-# After Okabe and Ito's palette, whose hues stay apart under the common colour blindnesses.
-COLOURS: dict[Kind, str] = {
-    "BUFFER": "#3d8fe0",
-    "IMAGE_OPTIMAL": "#eb9f1e",
-    "IMAGE_LINEAR": "#1fb088",
-    "IMAGE_UNKNOWN": "#de6a3c",
-    "UNKNOWN": "#b583d6",
-}
 _DEDICATED_ROWS = 8
 
 

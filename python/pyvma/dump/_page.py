@@ -14,6 +14,7 @@ from string import Template
 from typing import Any
 
 from pyvma._text import printable
+from pyvma.dump._colours import SCHEMES, scheme_named
 from pyvma.dump._labels import (
     BRIEF,
     KIND_LABELS,
@@ -21,20 +22,23 @@ from pyvma.dump._labels import (
     flag_list,
     heap_line,
     heap_use,
+    prefix_line,
+    shared_prefix,
     totals_line,
 )
-from pyvma.dump._layout import COLOURS, Row, Section, lay_out
+from pyvma.dump._layout import Row, Section, lay_out
 from pyvma.dump._model import KINDS, Contents, Heap
 
 # Joined in this order into one module, so later files use what earlier ones declare.
 _SCRIPTS = ("data.js", "map.js", "panel.js", "controls.js")
 
 
-def render_page(dump: Contents) -> str:
-    """The page as HTML text."""
+def render_page(dump: Contents, colour: str = "kind") -> str:
+    """The page as HTML text. It opens coloured by `colour`."""
+    scheme_named(colour)
     style = _asset("page.css")
     script = "\n".join(map(_asset, _SCRIPTS))
-    data = json.dumps(_page_data(dump), separators=(",", ":"))
+    data = json.dumps(_page_data(dump) | {"colour": colour}, separators=(",", ":"))
     return Template(_asset("page.html")).substitute(
         title=escape(dump_title(dump)),
         policy=f"default-src 'none'; img-src data:; style-src {_digest(style)}; "
@@ -62,6 +66,7 @@ def _page_data(dump: Contents) -> dict[str, Any]:
     def intern(text: str | None) -> int:
         return texts.setdefault(text or "", len(texts))
 
+    prefix = shared_prefix(item.name for item in items)
     kind_numbers = {kind: number for number, kind in enumerate(KINDS)}
     columns = {
         "start": _exact(start for row in rows for start in row.starts),
@@ -73,9 +78,15 @@ def _page_data(dump: Contents) -> dict[str, Any]:
     }
     return {
         "summary": f"{totals_line(dump.statistics)} \u00b7 {dump.format} dump",
+        "prefix": printable(prefix),
+        "prefixText": prefix_line(prefix) if prefix else "",
         "notes": dump.notes,
         "emptyText": "No memory is allocated." if dump.is_detailed else BRIEF,
-        "kinds": [{"id": k, "label": KIND_LABELS[k], "colour": COLOURS[k]} for k in KINDS],
+        "kinds": [{"id": k, "label": KIND_LABELS[k]} for k in KINDS],
+        "schemes": {
+            name: {"groups": groups, "groupOf": "".join(str(index_of(item)) for item in items)}
+            for name, (groups, index_of) in SCHEMES.items()
+        },
         "heaps": [] if dump.is_virtual else [_heap(heap) for heap in dump.heaps],
         "sections": [_section(section) for section in sections],
         "columns": columns,

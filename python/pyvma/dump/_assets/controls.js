@@ -70,6 +70,14 @@ function stepThroughMatches(step) {
   reveal(indices.at(at < 0 ? Math.min(step, 0) : (at + step) % indices.length));
 }
 
+function setColour(name) {
+  byId("colour").value = name;
+  view.scheme = schemes[name];
+  showLegend();
+  showList(reveal);
+  select(view.selected);
+}
+
 function setTheme(dark) {
   document.documentElement.dataset.theme = dark ? "dark" : "light";
   byId("theme").textContent = dark ? "Light" : "Dark";
@@ -141,6 +149,7 @@ document.addEventListener("keydown", (event) => {
   }
 });
 byId("search").addEventListener("input", search);
+byId("colour").addEventListener("change", (event) => setColour(event.target.value));
 byId("zoom-in").addEventListener("click", KEYS["+"]);
 byId("zoom-out").addEventListener("click", KEYS["-"]);
 byId("zoom-reset").addEventListener("click", KEYS[0]);
@@ -150,9 +159,8 @@ const prefersDark = matchMedia("(prefers-color-scheme: dark)");
 prefersDark.addEventListener("change", () => setTheme(prefersDark.matches));
 
 showOverview();
-showLegend();
 showNames(chooseName);
-search();
+setColour(dump.colour);
 setView(1, 0);
 setTheme(prefersDark.matches);
 new ResizeObserver(measure).observe(map);

@@ -33,7 +33,14 @@ function bisect(low, high, reached) {
 const rowOf = (index) => rows[bisect(0, rows.length, (at) => rows[at].end > index)];
 const firstEndingAfter = (row, byte) => bisect(row.first, row.end, (i) => starts[i] + sizes[i] > byte);
 const nameOf = (index) => texts[columns.name[index]];
+const withoutPrefix = (name) => (name.startsWith(dump.prefix) ? name.slice(dump.prefix.length) : name);
 const kindOf = (index) => kinds[columns.kind[index]];
+
+// The ways to colour the map. A group's number is one digit in the data.
+const schemes = Object.fromEntries(Object.entries(dump.schemes).map(([name, { groups, groupOf }]) => [name, {
+  groups: groups.map(([label, colour]) => ({ label, colour, channels: colour.match(/\w\w/g).map((pair) => parseInt(pair, 16)) })),
+  groupOf: Uint8Array.from(groupOf, Number),
+}]));
 
 const fold = (text) => text.normalize("NFC").toLowerCase();
 let foldedTexts = null;

@@ -14,7 +14,8 @@ const FONT = getComputedStyle(document.body).fontFamily;
 const MAX_ZOOM = sections.reduce((most, { scale }) => Math.max(most, Math.min(scale / 16, 2 ** 40)), 1);
 
 // All pools zoom together: each shows the part of its scale from `from` to `from + 1 / zoom`.
-const view = { zoom: 1, from: 0, found: null, hovered: -1, selected: -1 };
+const view = { zoom: 1, from: 0, found: null, hovered: -1, selected: -1, scheme: schemes[dump.colour] };
+const colourOf = (index) => view.scheme.groups[view.scheme.groupOf[index]].colour;
 const frame = { width: 0, height: 0, left: 0, span: 1, ratio: 1, colours: {} };
 
 let mapHeight = 0;
@@ -135,7 +136,6 @@ const DIMMED = 0.2;
 
 // One line of pixels, stretched over a bar: far cheaper than a rectangle for each column.
 const strip = new OffscreenCanvas(1, 1).getContext("2d", { willReadFrequently: true });
-const CHANNELS = kinds.map(({ colour }) => colour.match(/\w\w/g).map((pair) => parseInt(pair, 16)));
 
 /** Allocations too narrow to tell apart add up in their column of pixels, which is drawn once. */
 function drawAllocations(row) {
@@ -144,7 +144,8 @@ function drawAllocations(row) {
   const scale = pixelsPerByte(section);
   const origin = view.from * section.scale;
   const flags = view.found?.flags;
-  const cover = new Float64Array(kinds.length);
+  const { groups, groupOf } = view.scheme;
+  const cover = new Float64Array(groups.length);
   const cells = strip.createImageData(span, 1);
   const marks = [];
   let column = -1;
@@ -159,12 +160,12 @@ function drawAllocations(row) {
     if (column < 0) return;
     let main = 0;
     let total = 0;
-    for (let kind = 0; kind < cover.length; kind++) {
-      total += cover[kind];
-      if (cover[kind] > cover[main]) main = kind;
+    for (let group = 0; group < cover.length; group++) {
+      total += cover[group];
+      if (cover[group] > cover[main]) main = group;
     }
     const strength = 0.45 + 0.55 * Math.min(total, 1);
-    cells.data.set(CHANNELS[main], 4 * column);
+    cells.data.set(groups[main].channels, 4 * column);
     cells.data[4 * column + 3] = 255 * (!flags ? strength : matched ? 1 : DIMMED * strength);
     if (matched) mark(column, 1);
     cover.fill(0);
@@ -181,10 +182,10 @@ function drawAllocations(row) {
       const width = snap(left + end) - x - 1;
       const dimmed = flags && !isMatch;
       pen.globalAlpha = dimmed ? DIMMED : 1;
-      fill(kindOf(i).colour, x, top, width, BAR);
+      fill(colourOf(i), x, top, width, BAR);
       pen.globalAlpha = 1;
       const colour = dimmed ? frame.colours.muted : "#0c1018";
-      if (width > 44) write(nameOf(i), x + 5, top + BAR / 2 + 4, { colour, room: width - 10 });
+      if (width > 44) write(withoutPrefix(nameOf(i)), x + 5, top + BAR / 2 + 4, { colour, room: width - 10 });
       if (isMatch) mark(x - left, width);
       continue;
     }
@@ -192,7 +193,7 @@ function drawAllocations(row) {
     do {
       if (at !== column) closeColumn();
       column = at;
-      cover[columns.kind[i]] += Math.max(Math.min(end, at + 1) - Math.max(begin, at), 1e-9);
+      cover[groupOf[i]] += Math.max(Math.min(end, at + 1) - Math.max(begin, at), 1e-9);
       matched ||= isMatch;
     } while (++at < end);
   }

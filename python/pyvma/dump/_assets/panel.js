@@ -19,6 +19,7 @@ function entry(tag, colour, label, amount) {
 
 function showOverview() {
   byId("summary").textContent = dump.summary;
+  byId("prefix").textContent = dump.prefixText;
   for (const note of dump.notes) byId("notes").append(element("p", "", `Note: ${note}.`));
   byId("empty").textContent = dump.emptyText;
   byId("empty").hidden = rows.length > 0;
@@ -37,10 +38,12 @@ function showOverview() {
 const tally = (number, bytes) => `${grouped(number)} \u00b7 ${formatBytes(bytes)}`;
 
 function showLegend() {
-  const totals = kinds.map((kind) => ({ ...kind, number: 0, bytes: 0 }));
+  const { groups, groupOf } = view.scheme;
+  byId("legend").replaceChildren();
+  const totals = groups.map((group) => ({ ...group, number: 0, bytes: 0 }));
   for (let i = 0; i < count; i++) {
-    totals[columns.kind[i]].number++;
-    totals[columns.kind[i]].bytes += sizes[i];
+    totals[groupOf[i]].number++;
+    totals[groupOf[i]].bytes += sizes[i];
   }
   for (const { colour, label, number, bytes } of totals) {
     if (number) byId("legend").append(entry("div", colour, label, tally(number, bytes)));
@@ -48,6 +51,8 @@ function showLegend() {
   const free = rows.reduce((sum, row) => sum + (row.size - row.used), 0);
   byId("legend").append(entry("div", null, "Free", formatBytes(free)));
 }
+
+const labelFor = (name) => withoutPrefix(name).slice(0, 200) || "(unnamed)";
 
 /** List the names that hold the most bytes. `onChoose` gets an index into `texts`. */
 function showNames(onChoose) {
@@ -59,7 +64,7 @@ function showNames(onChoose) {
   const top = largest(numbers.keys(), LISTED_NAMES, bytes).filter((text) => numbers[text]);
   byId("names-section").hidden = !top.some((text) => texts[text]);
   for (const text of top) {
-    const button = entry("button", null, (texts[text] || "(unnamed)").slice(0, 200), tally(numbers[text], bytes[text]));
+    const button = entry("button", null, labelFor(texts[text]), tally(numbers[text], bytes[text]));
     button.addEventListener("click", () => onChoose(text));
     byId("names").append(button);
   }
@@ -77,7 +82,7 @@ function showList(onChoose) {
       ? `${grouped(matches)} ${matches === 1 ? "match" : "matches"} \u00b7 ${formatBytes(found.bytes)}`
       : "No match";
   const buttons = largest(found?.indices ?? sizes.keys(), LISTED).map((index) => {
-    const button = entry("button", kindOf(index).colour, titleOf(index).slice(0, 200), formatBytes(sizes[index]));
+    const button = entry("button", colourOf(index), labelFor(nameOf(index)), formatBytes(sizes[index]));
     button.dataset.index = index;
     button.addEventListener("click", () => onChoose(index));
     return button;
