@@ -162,3 +162,18 @@ def test_a_closed_allocator_leaves_a_notebook_to_its_plain_repr(simulate):
     allocator.close()
     assert allocator._repr_html_() is None
     assert "closed" in repr(allocator)
+
+
+def test_each_allocation_takes_one_line(simulate):
+    allocator = simulate()
+    pool = allocator.create_pool(0, name="own")
+    places = [{}, {"pool": pool}, {"flags": pyvma.AllocationFlags.DEDICATED_MEMORY}]
+    for index, place in enumerate(places):
+        allocator.allocate(64, name=f"item {index}\n}},{{", **place)
+    lines = [line.strip(" ,") for line in allocator.dump().splitlines()]
+    found = [json.loads(line) for line in lines if "item" in line]
+    assert sorted((item["Name"], item["Size"]) for item in found) == [
+        (f"item {index}\n}},{{", 64) for index in range(3)
+    ]
+    assert sum("FREE" in line and line.endswith("}") for line in lines) == 2
+    assert '"Name": "0 - own"' in lines

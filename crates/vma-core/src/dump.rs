@@ -1,5 +1,7 @@
 //! The state as JSON, in the format of VMA 3's `vmaBuildStatsString`.
 
+mod layout;
+
 use ash::vk::{self, MemoryHeapFlags, MemoryPropertyFlags};
 use serde::{Serialize, Serializer};
 use serde_json::{Value, json};
@@ -207,7 +209,9 @@ impl PoolDump {
 
 impl Dump {
     fn into_text(self) -> String {
-        serde_json::to_string_pretty(&self).expect("every key is a string")
+        let mut out = serde_json::Serializer::with_formatter(Vec::new(), layout::Layout::default());
+        self.serialize(&mut out).expect("every key is a string");
+        String::from_utf8(out.into_inner()).expect("JSON is UTF-8")
     }
 }
 
