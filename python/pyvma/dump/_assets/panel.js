@@ -65,6 +65,7 @@ function showNames(onChoose) {
   byId("names-section").hidden = !top.some((text) => texts[text]);
   for (const text of top) {
     const button = entry("button", null, labelFor(texts[text]), tally(numbers[text], bytes[text]));
+    button.title = texts[text].slice(0, 600);
     button.addEventListener("click", () => onChoose(text));
     byId("names").append(button);
   }
