@@ -5,6 +5,7 @@ import ast
 import importlib
 import inspect
 import re
+import sys
 from collections.abc import Iterator
 from enum import Flag
 from pathlib import Path
@@ -108,9 +109,8 @@ def members(node: ast.ClassDef, cls: type) -> Iterator[str]:
 
 
 def is_internal(cls: type, module: str) -> bool:
-    exported = importlib.import_module(module).__all__
     is_ours = cls.__module__.startswith(f"{module}._") and not cls.__name__.startswith("_")
-    return is_ours and module != "pyvma" and cls.__name__ not in exported
+    return is_ours and module != "pyvma" and not hasattr(sys.modules[module], cls.__name__)
 
 
 def section(module: str, name: str, title: str) -> str:
