@@ -24,7 +24,8 @@ pub unsafe extern "system" fn get_instance_proc_addr(
         unsafe { ((vk::Handle::as_raw(instance) as *const Anchor).as_ref(), text(name)?) };
     let with_instance = || {
         let driver = anchor?.driver();
-        instance_level(driver, name).or_else(|| device_level(driver, name))
+        let found = instance_level(driver, name).map(|checked| for_mode(driver, name, checked));
+        found.or_else(|| device_level(driver, name))
     };
     global(name).or_else(with_instance).map(erase)
 }
@@ -154,5 +155,9 @@ fn device_level(driver: &Driver, name: &str) -> Option<Function> {
             "vkGetDeviceImageMemoryRequirements", 3, "VK_KHR_maintenance4" => resources::device_image_requirements;
         },
     };
-    Some(unchecked::entry_point(name).filter(|_| !driver.checked).unwrap_or(checked))
+    Some(for_mode(driver, name, checked))
+}
+
+fn for_mode(driver: &Driver, name: &str, checked: Function) -> Function {
+    unchecked::entry_point(name).filter(|_| !driver.checked).unwrap_or(checked)
 }

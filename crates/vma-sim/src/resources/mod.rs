@@ -76,9 +76,9 @@ pub struct Needs {
 
 impl Needs {
     fn new(profile: &Profile, size: u64, alignment: u64, memory_type_bits: u32) -> VkResult<Self> {
-        let size = size
-            .checked_next_multiple_of(alignment)
-            .ok_or(vk::Result::ERROR_OUT_OF_DEVICE_MEMORY)?;
+        // A mask, because a division would show in every benchmark. Alignments are powers of two.
+        let end = size.checked_add(alignment - 1).ok_or(vk::Result::ERROR_OUT_OF_DEVICE_MEMORY)?;
+        let size = end & !(alignment - 1);
         let reaches = |threshold: Option<u64>| threshold.is_some_and(|threshold| size >= threshold);
         let requires_dedicated = reaches(profile.requires_dedicated_from);
         Ok(Self {
@@ -100,11 +100,7 @@ impl Needs {
         Self::new(profile, info.size, profile.buffer_alignment.unwrap_or(usual), types)
     }
 
-    pub fn of_image(
-        profile: &Profile,
-        info: &vk::ImageCreateInfo,
-        geometry: &Geometry,
-    ) -> VkResult<Self> {
+    pub fn of_image(profile: &Profile, info: &vk::ImageCreateInfo, size: u64) -> VkResult<Self> {
         let transient = info.usage.contains(vk::ImageUsageFlags::TRANSIENT_ATTACHMENT);
         let types = suitable_types(
             profile,
@@ -112,7 +108,7 @@ impl Needs {
             transient,
         );
         let types = types & profile.image_memory_type_bits.unwrap_or(u32::MAX);
-        Self::new(profile, geometry.size(), profile.image_alignment.unwrap_or(256), types)
+        Self::new(profile, size, profile.image_alignment.unwrap_or(256), types)
     }
 
     pub fn report(&self, out: &mut vk::MemoryRequirements2) {
@@ -223,7 +219,7 @@ fn checked_image(call: &Call, info: &vk::ImageCreateInfo) -> VkResult<(Geometry,
         call.violate(problem);
         REFUSED
     })?;
-    let needs = Needs::of_image(&call.driver.profile, info, &geometry)?;
+    let needs = Needs::of_image(&call.driver.profile, info, geometry.size())?;
     Ok((geometry, needs))
 }
 
