@@ -139,7 +139,7 @@ impl Contest<'_> {
     }
 
     fn ns_per_op(&self, time: Duration) -> f64 {
-        time.as_nanos() as f64 / self.workload.timed().len() as f64
+        time.as_nanos() as f64 / self.workload.operations() as f64
     }
 
     /// The first run, which is the checked one.
@@ -149,7 +149,7 @@ impl Contest<'_> {
         let (mut device, mut simulator) = self.driver.open()?;
         if options.once {
             report.add(&key, "ns_per_op", self.ns_per_op(runner.time(&device, self.workload)?));
-            report.add(&key, "operations", self.workload.timed().len() as f64);
+            report.add(&key, "operations", self.workload.operations() as f64);
             return Ok(None);
         }
         let (granularity, limit) = (driver::granularity(&device), options.time_limit());
@@ -175,6 +175,9 @@ impl Contest<'_> {
             let ratio = simulator.peak_reserved_bytes() as f64 / self.workload.peak_bytes as f64;
             report.add(&key, "reserved_over_live", ratio);
             report.add(&key, "driver_allocations", simulator.calls()["vkAllocateMemory"] as f64);
+        }
+        if options.exact {
+            return Ok(None);
         }
         let repetitions = options.repetitions_of(run.total * self.rounds() as u32);
         Ok(Some(Finalist { key, runner, device, repetitions }))
@@ -205,7 +208,7 @@ impl Contest<'_> {
         let routine = || ours(Extra::Instructions) && !options.quick && callgrind::is_installed();
         if options.instructions || routine() {
             let count = callgrind::instructions(key, options.seed)?;
-            report.add(key, "instructions_per_op", count / self.workload.timed().len() as f64);
+            report.add(key, "instructions_per_op", count / self.workload.operations() as f64);
         }
         Ok(())
     }

@@ -1,9 +1,11 @@
 //! The drivers that allocators run on.
 
 use anyhow::Result;
-use serde_json::json;
+use serde_json::{Value, json};
 use vma_core::Device;
 use vma_sim::{Profile, Simulator};
+
+use crate::workload::Hint;
 
 pub enum Driver {
     /// Calls that do next to nothing: one device-local type and a 1 TiB heap.
@@ -20,19 +22,43 @@ impl Driver {
     pub fn open(&self) -> Result<(Device, Option<Simulator>)> {
         let granularity = match self {
             Self::Real(device) => return Ok((device.clone(), None)),
-            Self::Simulated { granularity } => granularity,
+            Self::Simulated { granularity } => *granularity,
         };
-        let profile = json!({
-            "device_type": "discrete",
-            "heaps": [{ "size": 1u64 << 40, "flags": 1 }],
-            "types": [{ "heap": 0, "flags": 1 }],
-            "buffer_image_granularity": granularity,
-            "max_memory_allocation_count": u32::MAX,
-            "image_alignment": 4096,
-        });
-        let simulator = Simulator::unchecked(Profile::from_json(&profile.to_string())?)?;
+        let simulator = Simulator::unchecked(one_type(granularity)?)?;
         Ok((simulator.open()?, Some(simulator)))
     }
+}
+
+pub fn one_type(granularity: u64) -> Result<Profile> {
+    profile(json!([{ "heap": 0, "flags": 1 }]), &[1], granularity)
+}
+
+/// Device, upload and readback memory, in the order of [`memory_type`].
+pub fn type_for_each_access() -> Result<Profile> {
+    let types = [(0, 0b1), (1, 0b110), (1, 0b1110)];
+    profile(types.map(|(heap, flags)| json!({ "heap": heap, "flags": flags })).into(), &[1, 0], 1)
+}
+
+#[inline(always)]
+pub fn memory_type(hint: Hint) -> u32 {
+    match hint {
+        Hint::Upload => 1,
+        Hint::Readback => 2,
+        _ => 0,
+    }
+}
+
+fn profile(types: Value, heap_flags: &[u32], granularity: u64) -> Result<Profile> {
+    let heaps = heap_flags.iter().map(|flags| json!({ "size": 1u64 << 40, "flags": flags }));
+    let profile = json!({
+        "device_type": "discrete",
+        "heaps": heaps.collect::<Value>(),
+        "types": types,
+        "buffer_image_granularity": granularity,
+        "max_memory_allocation_count": u32::MAX,
+        "image_alignment": 4096,
+    });
+    Ok(Profile::from_json(&profile.to_string())?)
 }
 
 pub fn granularity(device: &Device) -> u64 {

@@ -6,6 +6,7 @@
 mod callgrind;
 mod contest;
 mod driver;
+mod footprint;
 mod host_memory;
 mod options;
 mod placement;
@@ -15,6 +16,8 @@ mod subjects;
 mod suites;
 mod targets;
 mod workload;
+
+use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 
@@ -30,6 +33,10 @@ struct Bench {
     options: Options,
     source: Source,
     report: Report,
+}
+
+fn write(path: &Path, text: String) -> Result<()> {
+    std::fs::write(path, text + "\n").with_context(|| format!("cannot write {}", path.display()))
 }
 
 fn main() -> Result<()> {
@@ -49,14 +56,16 @@ fn main() -> Result<()> {
             print!("{}", bench.report.tables(suite));
         }
     }
-    let Bench { options, report, .. } = bench;
+    let Bench { options, source, report } = bench;
     ensure!(!report.rows.is_empty(), "nothing to run: check the names after --workload and --only");
     if !options.once {
-        print!("{}", targets::table(&report));
+        print!("{}", targets::table(&report, &source));
     }
     if let Some(path) = &options.json {
-        std::fs::write(path, serde_json::to_string_pretty(&report.rows)? + "\n")
-            .with_context(|| format!("cannot write {}", path.display()))?;
+        write(path, serde_json::to_string_pretty(&report.rows)?)?;
+    }
+    if let Some(path) = &options.series {
+        write(path, serde_json::to_string(&report.series)?)?;
     }
     report.failures.iter().for_each(|failure| println!("FAILED {failure}"));
     ensure!(!report.we_failed(), "pyvma failed a workload");

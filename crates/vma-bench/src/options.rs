@@ -12,12 +12,15 @@ use crate::suites;
 pub const HELP: &str = "\
 Usage: vma-bench [OPTIONS]
 
-  --suite NAME...     virtual, allocator, defrag or cliffs
+  --suite NAME...     renderers, virtual, allocator, defrag or cliffs; and the renderers' variants
+                      renderers-x0.3, renderers-x3, renderers-align-64k and renderers-pages-64k
   --workload NAME...  as the tables name them; NAME* matches a prefix
-  --only IMPL...      pyvma, vma, gpu-allocator, offset-allocator, pyvma-buddy, pyvma-full, ...
+  --only IMPL...      pyvma, vma, gpu-allocator, floor, pyvma-fewest-calls, pyvma-buddy, ...
   --quick             fewer repetitions, shorter time limits, no instruction counts
+  --exact             only memory and driver calls, which need no repetition and no quiet machine
   --seed N            the seed of the synthetic workloads (default 1)
   --json FILE         write the rows {suite, workload, implementation, metric, value}
+  --series FILE       write each renderer's live and reserved bytes after every operation
   --instructions      also count instructions an operation, with callgrind (slow)
   --once              run each choice once, unchecked, for a profiler:
                       valgrind --tool=callgrind --toggle-collect='*::measured' vma-bench --once ...";
@@ -26,13 +29,13 @@ Usage: vma-bench [OPTIONS]
 #[derive(Debug, Default)]
 pub struct Filter(Vec<String>);
 
+fn matches(given: &str, name: &str) -> bool {
+    given.strip_suffix('*').map_or(name == given, |prefix| name.starts_with(prefix))
+}
+
 impl Filter {
     pub fn has(&self, name: &str) -> bool {
-        let matches = |given: &String| match given.strip_suffix('*') {
-            Some(prefix) => name.starts_with(prefix),
-            None => name == given,
-        };
-        self.0.is_empty() || self.0.iter().any(matches)
+        self.0.is_empty() || self.0.iter().any(|given| matches(given, name))
     }
 
     fn extend(&mut self, parser: &mut lexopt::Parser) -> Result<()> {
@@ -49,8 +52,10 @@ pub struct Options {
     pub workloads: Filter,
     pub implementations: Filter,
     pub quick: bool,
+    pub exact: bool,
     pub seed: u64,
     pub json: Option<PathBuf>,
+    pub series: Option<PathBuf>,
     pub instructions: bool,
     pub once: bool,
 }
@@ -66,6 +71,8 @@ impl Options {
                 Long("workload") => options.workloads.extend(&mut parser)?,
                 Long("only") => options.implementations.extend(&mut parser)?,
                 Long("quick") => options.quick = true,
+                Long("exact") => options.exact = true,
+                Long("series") => options.series = Some(parser.value()?.into()),
                 Long("seed") => options.seed = parser.value()?.parse()?,
                 Long("json") => options.json = Some(parser.value()?.into()),
                 Long("instructions") => options.instructions = true,
@@ -76,7 +83,8 @@ impl Options {
         }
         let known = suites::ALL.map(|(name, _)| name);
         for suite in &options.suites.0 {
-            ensure!(known.contains(&suite.as_str()), "no suite is called {suite:?}: try {known:?}");
+            let exists = known.iter().any(|name| matches(suite, name));
+            ensure!(exists, "no suite is called {suite:?}: try {known:?}");
         }
         Ok(Some(options))
     }

@@ -50,14 +50,19 @@ impl<S: Subject> Replay<S> {
         let (subject, handles) = (&mut self.subject, &mut self.handles[..]);
         let (mut failed, mut places) = (0, 0u64);
         for op in ops {
-            let slot = &mut handles[op.slot as usize];
-            if op.action == Action::Free {
-                failed += usize::from(!slot.take().is_some_and(|handle| subject.free(handle)));
-            } else if let Some((handle, place)) = subject.allocate(op) {
-                places = places.wrapping_add(place.memory ^ place.offset);
-                *slot = Some(handle);
-            } else {
-                failed += 1;
+            match op.action {
+                Action::Free => {
+                    let handle = handles[op.slot as usize].take();
+                    failed += usize::from(!handle.is_some_and(|handle| subject.free(handle)));
+                }
+                Action::Frame => subject.start_frame(op.size),
+                Action::Allocate | Action::Refuse => match subject.allocate_timed(op) {
+                    Some((handle, place)) => {
+                        places = places.wrapping_add(place.memory ^ place.offset);
+                        handles[op.slot as usize] = Some(handle);
+                    }
+                    None => failed += 1,
+                },
             }
         }
         black_box(places);
@@ -109,6 +114,10 @@ impl<S: Subject> Replay<S> {
 
     fn check_one(&mut self, op: &Op, checker: &mut Checker) -> Result<Duration> {
         let (slot, start) = (op.slot as usize, Instant::now());
+        if op.action == Action::Frame {
+            self.subject.start_frame(op.size);
+            return Ok(start.elapsed());
+        }
         if op.action == Action::Free {
             let freed = self.handles[slot].take().is_some_and(|handle| self.subject.free(handle));
             let time = start.elapsed();

@@ -1,12 +1,15 @@
 //! The rows of a run, and their tables.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use serde::Serialize;
 
-use crate::workload::BASELINE;
+use crate::suites::renderers;
+use crate::workload::{BASELINE, TRACES};
 
 pub const OURS: &str = "pyvma";
+pub const FEWEST_CALLS: &str = "pyvma-fewest-calls";
 pub const VMA: &str = "vma";
 
 const FAILED: &str = "failed";
@@ -38,11 +41,17 @@ pub struct Row {
 pub struct Report {
     pub rows: Vec<Row>,
     pub failures: Vec<String>,
+    /// Bytes after each operation, by workload and then by implementation or `live`.
+    pub series: BTreeMap<String, BTreeMap<&'static str, Vec<u64>>>,
 }
 
 impl Report {
     pub fn add(&mut self, key: &Key, metric: &'static str, value: f64) {
         self.rows.push(Row { key: key.clone(), metric, value });
+    }
+
+    pub fn add_series(&mut self, workload: &str, name: &'static str, bytes: Vec<u64>) {
+        self.series.entry(workload.into()).or_default().insert(name, bytes);
     }
 
     pub fn fail(&mut self, key: &Key, error: &anyhow::Error) {
@@ -110,13 +119,24 @@ impl Report {
                 ratio(&|who| self.value(suite, workload, who, metric)),
             ));
         }
-        let mean = |who: &str| {
-            let values = BASELINE.iter().map(|workload| self.value(suite, workload, who, metric));
-            values.collect::<Option<Vec<_>>>().map(|values| geometric_mean(&values))
+        let (kind, summary): (_, fn(&[f64]) -> f64) = match metric {
+            "driver_allocations" => ("sum", sum),
+            "most_memory_objects" => ("most", most),
+            _ => ("geometric mean", geometric_mean),
         };
-        if columns.iter().any(|who| mean(who).is_some()) {
-            let cells = columns.iter().map(|who| mean(who).map_or("-".into(), number)).collect();
-            lines.push(line("geometric mean of the first ten", cells, ratio(&mean)));
+        let groups: &[(_, &[_])] = match suite.starts_with(renderers::SUITE) {
+            true => &[("all", workloads)],
+            false => &[("the first ten", &BASELINE), ("the traces", TRACES)],
+        };
+        for (group, members) in groups.iter().filter(|(_, members)| members.len() > 1) {
+            let total = |who: &str| {
+                let values = members.iter().map(|name| self.value(suite, name, who, metric));
+                values.collect::<Option<Vec<_>>>().map(|values| summary(&values))
+            };
+            if columns.iter().any(|who| total(who).is_some()) {
+                let cells = columns.iter().map(|who| total(who).map_or("-".into(), number));
+                lines.push(line(&format!("{kind} of {group}"), cells.collect(), ratio(&total)));
+            }
         }
         align(&lines)
     }
@@ -165,6 +185,18 @@ pub fn align(lines: &[Vec<String>]) -> String {
 pub fn median(mut values: Vec<f64>) -> f64 {
     values.sort_by(f64::total_cmp);
     values[(values.len() - 1) / 2].midpoint(values[values.len() / 2])
+}
+
+pub fn least(values: &[f64]) -> f64 {
+    values.iter().copied().fold(f64::INFINITY, f64::min)
+}
+
+pub fn most(values: &[f64]) -> f64 {
+    values.iter().copied().fold(f64::NEG_INFINITY, f64::max)
+}
+
+pub fn sum(values: &[f64]) -> f64 {
+    values.iter().sum()
 }
 
 pub fn geometric_mean(values: &[f64]) -> f64 {

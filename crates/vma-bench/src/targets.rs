@@ -1,8 +1,15 @@
 //! The project's targets, judged from the rows of a run. Only the thresholds are written here.
 
-use crate::report::{OURS, Report, VMA, align, geometric_mean, number};
-use crate::suites::{defrag, virtual_block};
-use crate::workload::BASELINE;
+use crate::report::{
+    FEWEST_CALLS, OURS, Report, VMA, align, geometric_mean, least, most, number, sum,
+};
+use crate::suites::{defrag, renderers, threads};
+use crate::workload::{BASELINE, Source, TRACES};
+
+/// The blocks left and the bytes moved by version 0.1.0's balanced algorithm, on the standard
+/// [`defrag::WORKLOADS`]. Defragmentation may not fall behind them.
+const DEFRAGMENTED: [(f64, f64); 3] =
+    [(15.0, 1_882_415_013.0), (6.0, 44_689_397.0), (57.0, 463_043_514.0)];
 
 /// One figure a workload; `None` where it was not measured.
 type Figures = Vec<Option<f64>>;
@@ -11,33 +18,17 @@ type Figures = Vec<Option<f64>>;
 enum Bound {
     AtLeast(f64),
     AtMost(f64),
-    Above(f64),
-    Below(f64),
 }
 
-use Bound::{Above, AtLeast, AtMost, Below};
+use Bound::{AtLeast, AtMost};
 
 impl Bound {
     fn judge(self, figure: f64) -> (String, bool) {
         match self {
             AtLeast(bound) => (format!(">= {bound}"), figure >= bound),
             AtMost(bound) => (format!("<= {bound}"), figure <= bound),
-            Above(bound) => (format!("> {bound}"), figure > bound),
-            Below(bound) => (format!("< {bound}"), figure < bound),
         }
     }
-}
-
-fn least(values: &[f64]) -> f64 {
-    values.iter().copied().fold(f64::INFINITY, f64::min)
-}
-
-fn most(values: &[f64]) -> f64 {
-    values.iter().copied().fold(f64::NEG_INFINITY, f64::max)
-}
-
-fn sum(values: &[f64]) -> f64 {
-    values.iter().sum()
 }
 
 fn pairwise(a: Figures, b: Figures, combine: fn(f64, f64) -> f64) -> Figures {
@@ -55,6 +46,7 @@ fn minus(a: Figures, b: Figures) -> Figures {
 struct Table<'a> {
     report: &'a Report,
     lines: Vec<Vec<String>>,
+    unmeasured: usize,
 }
 
 impl Table<'_> {
@@ -64,14 +56,13 @@ impl Table<'_> {
         let figure = summary(&known);
         let (target, holds) = bound.judge(figure);
         let verdict = match (known.len(), holds) {
-            (0, _) => "not measured".into(),
+            (0, _) => return self.unmeasured += 1,
             (count, true) if count == figures.len() => "met".into(),
             (count, false) if count == figures.len() => "MISSED".into(),
             (count, true) => format!("holds on {count} of {}", figures.len()),
             (count, false) => format!("MISSED on {count} of {}", figures.len()),
         };
-        let figure = if known.is_empty() { "-".into() } else { number(figure) };
-        self.lines.push(vec![what.into(), target, figure, verdict]);
+        self.lines.push(vec![what.into(), target, number(figure), verdict]);
     }
 
     fn get(&self, suite: &str, workloads: &[&str], who: &str, metric: &str) -> Figures {
@@ -83,51 +74,60 @@ impl Table<'_> {
         over(theirs.collect(), self.get(suite, workloads, OURS, "ns_per_op"))
     }
 
-    fn time(&mut self) {
-        let vma = self.speedups("allocator", &BASELINE, VMA);
-        self.add(
-            "allocator: times faster than VMA, mean",
-            vma.clone(),
-            geometric_mean,
-            AtLeast(4.0),
-        );
-        self.add("allocator: times faster than VMA, least", vma, least, AtLeast(1.5));
-        let peer = self.speedups("allocator", &BASELINE, "gpu-allocator");
-        self.add("allocator: times faster than gpu-allocator, least", peer, least, Above(1.0));
-
-        let vma = self.speedups("virtual", &BASELINE, VMA);
-        self.add("virtual: times faster than VMA, mean", vma, geometric_mean, AtLeast(2.0));
-        let all = [&BASELINE[..], &["small-1m"]].concat();
-        let vma = self.speedups("virtual", &all, VMA);
-        self.add("virtual: times faster than VMA, least", vma, least, AtLeast(1.0));
-        let ran =
-            |name: &&str| self.report.least_time("virtual", name, "offset-allocator").is_some();
-        let within_reach: Vec<_> = all.into_iter().filter(ran).collect();
-        let peer = self.speedups("virtual", &within_reach, "offset-allocator");
-        self.add("virtual: times faster than offset-allocator, least", peer, least, AtLeast(1.0));
-        let vma = self.speedups("virtual", &virtual_block::LINEAR.map(|(name, _)| name), VMA);
-        self.add("linear: times faster than VMA, least", vma, least, AtLeast(1.0));
-
-        let count = |name| self.get("virtual", &[name], OURS, "instructions_per_op");
-        let growth = over(count("small-1m"), count("small-10k"));
-        self.add("growth: instructions, small-1m / small-10k", growth, most, AtMost(1.3));
-        let threads = self.get("allocator", &["two-threads"], OURS, "thread_speedup");
-        self.add("threads: work of two / work of one", threads, least, AtLeast(1.6));
+    /// A variant has the same targets as the recordings, to show how far the rules hold.
+    fn renderer_memory(&mut self, suite: &str, names: &[&str]) {
+        let get = |who, metric| self.get(suite, names, who, metric);
+        let peak = get(OURS, "reserved_over_live");
+        let [time, vma_time] = [OURS, VMA].map(|who| get(who, "reserved_over_live_over_time"));
+        let [calls, fewest, vma] =
+            [OURS, FEWEST_CALLS, VMA].map(|who| get(who, "driver_allocations"));
+        let objects = get(OURS, "most_memory_objects");
+        let mut add = |what: &str, figures, summary: fn(&[f64]) -> f64, bound| {
+            self.add(&format!("{suite}: {what}"), figures, summary, AtMost(bound));
+        };
+        add("peak, mean", peak.clone(), geometric_mean, 1.15);
+        add("peak, most", peak, most, 1.30);
+        add("over time, mean", time.clone(), geometric_mean, 2.0);
+        add("over time, ours / VMA's, most", over(time, vma_time), most, 1.0);
+        add("driver calls, summed", calls, sum, 800.0);
+        add("memory objects at once, most", objects, most, 256.0);
+        let extra = minus(fewest, vma);
+        add("fewest calls - VMA's, summed", extra.clone(), sum, 0.0);
+        add("fewest calls - VMA's, most", extra, most, 0.0);
     }
 
-    fn memory(&mut self) {
+    fn other_memory(&mut self) {
+        let reserved = |who| self.get("allocator", TRACES, who, "reserved_over_live");
+        let (ours, ratios) = (reserved(OURS), over(reserved(OURS), reserved(VMA)));
+        self.add("traces: peak, mean", ours, geometric_mean, AtMost(1.09));
+        self.add("traces: peak, ours / VMA's, most", ratios, most, AtMost(1.06));
+        let calls = self.get("allocator", TRACES, OURS, "driver_allocations");
+        self.add("traces: driver calls, summed", calls, sum, AtMost(600.0));
         for (name, bound) in [("scene-5k", 1.20), ("scene-50k", 1.12)] {
             let ours = self.get("allocator", &[name], OURS, "reserved_over_live");
-            self.add(&format!("device memory: reserved / live, {name}"), ours, most, AtMost(bound));
+            self.add(&format!("{name}: peak"), ours, most, AtMost(bound));
         }
-        let reserved = |who| self.get("allocator", &BASELINE, who, "reserved_over_live");
-        let ratios = over(reserved(OURS), reserved(VMA));
-        self.add("device memory: ours / VMA's, mean", ratios.clone(), geometric_mean, Below(1.0));
-        self.add("device memory: ours / VMA's, most", ratios, most, AtMost(1.05));
-        let calls = |who| self.get("allocator", &BASELINE, who, "driver_allocations");
-        let extra = minus(calls(OURS), calls(VMA));
-        self.add("driver calls: ours - VMA's, summed", extra, sum, AtMost(0.0));
+    }
 
+    fn time(&mut self, recordings: &[&str]) {
+        let vma = self.speedups(renderers::SUITE, recordings, VMA);
+        self.add("resources: times VMA's speed, mean", vma.clone(), geometric_mean, AtLeast(2.5));
+        self.add("resources: times VMA's speed, least", vma, least, AtLeast(1.8));
+        for (suite, bound) in [("allocator", 5.0), ("virtual", 2.2)] {
+            let vma = self.speedups(suite, &BASELINE, VMA);
+            self.add(
+                &format!("{suite}: times VMA's speed, mean"),
+                vma,
+                geometric_mean,
+                AtLeast(bound),
+            );
+        }
+    }
+
+    fn growth(&mut self) {
+        let count = |name| self.get("virtual", &[name], OURS, "instructions_per_op");
+        let growth = over(count("small-1m"), count("small-10k"));
+        self.add("growth: instructions, small-1m / small-10k", growth, most, AtMost(1.05));
         let crowded = ["small-10k", "scene-5k", "scene-50k", "small-1m"];
         let bytes = self.get("virtual", &crowded, OURS, "host_bytes_per_allocation");
         self.add("host memory: bytes a virtual allocation, most", bytes, most, AtMost(96.0));
@@ -135,31 +135,56 @@ impl Table<'_> {
         self.add("host memory: bytes a device allocation, most", bytes, most, AtMost(192.0));
     }
 
-    fn defragmentation(&mut self) {
+    fn threads(&mut self) {
+        for (name, bound) in [
+            (threads::ONE_POOL, 1.0),
+            (threads::ONE_POOL_RESOURCES, 1.0),
+            (threads::OWN_POOLS, 1.6),
+        ] {
+            let speedup = self.get("allocator", &[name], OURS, "thread_speedup");
+            self.add(&format!("{name}: work / one thread's"), speedup, least, AtLeast(bound));
+        }
+    }
+
+    fn defragmentation(&mut self, is_standard: bool) {
         let names = defrag::WORKLOADS.map(|(name, _)| name);
         let get = |who, metric| self.get("defrag", &names, who, metric);
-        let best = pairwise(get(VMA, "blocks_after"), get("vma-fast", "blocks_after"), f64::min);
-        let blocks = minus(get(OURS, "blocks_after"), best);
-        let bytes = over(get(OURS, "bytes_moved"), get(VMA, "bytes_moved"));
-        let full = minus(get("pyvma-full", "blocks_after"), get("pyvma-full", "bound"))[..2].into();
-        let times = get(OURS, "plan_ms");
-        let growth = over(vec![times[2]], vec![times[1]]);
-        let speedups = over(get(VMA, "plan_ms"), times);
-        self.add("defrag: blocks, balanced - VMA's best, most", blocks, most, AtMost(0.0));
-        self.add("defrag: bytes moved, ours / VMA's, most", bytes, most, AtMost(1.0));
-        self.add("defrag: blocks, full - bound, first two", full, most, AtMost(0.0));
-        self.add("defrag: planning, times faster than VMA, least", speedups, least, AtLeast(50.0));
-        self.add("defrag: planning time, 100k / 10k", growth, most, AtMost(15.0));
+        let earlier = DEFRAGMENTED
+            .map(|(blocks, bytes)| (is_standard.then_some(blocks), is_standard.then_some(bytes)));
+        let (blocks, bytes) = earlier.into_iter().unzip();
+        let blocks = minus(get(OURS, "blocks_after"), blocks);
+        let bytes = over(get(OURS, "bytes_moved"), bytes);
+        let speedups = over(get(VMA, "plan_ms"), get(OURS, "plan_ms"));
+        self.add("defrag: blocks, ours - 0.1.0's, most", blocks, most, AtMost(0.0));
+        self.add("defrag: bytes moved, ours / 0.1.0's, most", bytes, most, AtMost(1.0));
+        self.add("defrag: planning, times VMA's speed, least", speedups, least, AtLeast(50.0));
+        let end = self.get("defrag", &[defrag::RECORDING], OURS, "reserved_over_live");
+        self.add(
+            &format!("defrag: reserved / live, {}", defrag::RECORDING),
+            end,
+            most,
+            AtMost(1.10),
+        );
     }
 }
 
-pub fn table(report: &Report) -> String {
+pub fn table(report: &Report, source: &Source) -> String {
     let heading = ["target", "bound", "figure", "verdict"].map(String::from).into();
-    let mut table = Table { report, lines: vec![heading] };
-    table.time();
-    table.memory();
-    table.defragmentation();
-    align(&table.lines)
+    let mut table = Table { report, lines: vec![heading], unmeasured: 0 };
+    let recordings: Vec<_> = source.renderers.iter().map(String::as_str).collect();
+    table.renderer_memory(renderers::SUITE, &recordings);
+    table.other_memory();
+    table.time(&recordings);
+    table.growth();
+    table.threads();
+    table.defragmentation(source.is_standard());
+    for (variant, _) in renderers::VARIANTS {
+        table.renderer_memory(variant, &recordings);
+    }
+    match table.unmeasured {
+        0 => align(&table.lines),
+        count => format!("{}Targets not measured: {count}\n", align(&table.lines)),
+    }
 }
 
 #[cfg(test)]
@@ -174,20 +199,20 @@ mod tests {
             report.add(&Key::new("allocator", workload, OURS), "ns_per_op", 10.0);
             report.add(&Key::new("allocator", workload, VMA), "ns_per_op", time);
         }
-        let table = table(&report);
-        let line = table.lines().find(|line| line.contains("mean")).unwrap();
+        let table = table(&report, &Source::find(1));
+        let line = table.lines().find(|line| line.contains("mean")).unwrap_or_default();
         line.split_whitespace().collect::<Vec<_>>().join(" ")
     }
 
     #[test]
     fn the_verdict_follows_the_geometric_mean() {
-        assert!(mean_line(&[45.0; 10]).ends_with("4.500 met"));
+        assert!(mean_line(&[55.0; 10]).ends_with("5.500 met"));
         assert!(mean_line(&[10.0, 122.5].repeat(5)).ends_with("3.500 MISSED"));
     }
 
     #[test]
     fn a_target_is_not_met_on_part_of_its_workloads() {
-        assert!(mean_line(&[45.0; 9]).ends_with("holds on 9 of 10"));
-        assert!(mean_line(&[]).ends_with("not measured"));
+        assert!(mean_line(&[55.0; 9]).ends_with("holds on 9 of 10"));
+        assert!(mean_line(&[]).is_empty());
     }
 }

@@ -13,14 +13,14 @@ use vma_core::Device;
 use super::Subject;
 use super::resources::{Resource, requirements};
 use crate::placement::Place;
-use crate::workload::Op;
+use crate::workload::{Hint, Op};
 
-pub struct Bare {
+pub struct Bare<const HINTS: bool> {
     allocator: Mutex<Allocator>,
     device: Device,
 }
 
-impl Bare {
+impl<const HINTS: bool> Bare<HINTS> {
     pub fn new(device: &Device) -> Result<Self> {
         let allocator = Allocator::new(&AllocatorCreateDesc {
             instance: device.instance().clone(),
@@ -38,7 +38,11 @@ impl Bare {
         let request = AllocationCreateDesc {
             name: "",
             requirements: needs,
-            location: MemoryLocation::GpuOnly,
+            location: match if HINTS { op.hint } else { Hint::None } {
+                Hint::Upload => MemoryLocation::CpuToGpu,
+                Hint::Readback => MemoryLocation::GpuToCpu,
+                _ => MemoryLocation::GpuOnly,
+            },
             linear: !op.image,
             allocation_scheme: AllocationScheme::GpuAllocatorManaged,
         };
@@ -50,12 +54,12 @@ impl Bare {
     }
 }
 
-impl Subject for Bare {
+impl<const HINTS: bool> Subject for Bare<HINTS> {
     type Handle = Allocation;
 
     #[inline(always)]
     fn allocate(&mut self, op: &Op) -> Option<(Allocation, Place)> {
-        self.request(op, requirements(op))
+        self.request(op, requirements::<HINTS>(op))
     }
 
     #[inline(always)]
@@ -65,7 +69,7 @@ impl Subject for Bare {
 }
 
 /// Buffers and images, which gpu-allocator leaves to its user to create and bind.
-pub struct Resources(pub Bare);
+pub struct Resources(pub Bare<false>);
 
 impl Subject for Resources {
     type Handle = (Resource, Allocation);
@@ -81,13 +85,7 @@ impl Subject for Resources {
         };
         let memory = vk::DeviceMemory::from_raw(place.memory);
         // SAFETY: the resource is unbound, and the allocation meets its requirements.
-        let bound = unsafe {
-            match resource {
-                Resource::Buffer(buffer) => device.bind_buffer_memory(buffer, memory, place.offset),
-                Resource::Image(image) => device.bind_image_memory(image, memory, place.offset),
-            }
-        };
-        if bound.is_err() {
+        if unsafe { resource.bind(device, memory, place.offset) }.is_err() {
             self.free((resource, allocation));
             return None;
         }

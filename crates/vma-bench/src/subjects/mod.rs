@@ -3,6 +3,7 @@
 //! Where a type has a `HINTS` parameter, `false` ignores the requests' hints, so that its flags are
 //! constants, as in a user's call.
 
+pub mod floor;
 pub mod gpu_allocator;
 #[cfg(test)]
 mod linear_tests;
@@ -22,8 +23,16 @@ pub trait Subject {
     /// Allocates, and finds the memory and offset as a user must. `None` is a refusal.
     fn allocate(&mut self, op: &Op) -> Option<(Self::Handle, Place)>;
 
+    /// As `allocate`, but without a call that only the check of placements needs.
+    #[inline(always)]
+    fn allocate_timed(&mut self, op: &Op) -> Option<(Self::Handle, Place)> {
+        self.allocate(op)
+    }
+
     /// Whether it succeeded.
     fn free(&mut self, handle: Self::Handle) -> bool;
+
+    fn start_frame(&mut self, _index: u64) {}
 
     fn is_lost(&self, _: &Self::Handle) -> bool {
         false
@@ -48,14 +57,12 @@ pub struct Passes {
     pub bytes_moved: u64,
 }
 
-/// A pool that can be defragmented.
+/// One pool, or all the default pools, that can be defragmented.
 pub trait Movable: Subject {
     type Algorithm: Copy;
 
     /// Accepts every move, until there is none or `stop` says so after a pass.
     fn defragment(&self, algorithm: Self::Algorithm, stop: impl Fn() -> bool) -> Result<Passes>;
-
-    fn blocks(&self) -> Result<u64>;
 
     fn place(&self, handle: &Self::Handle) -> Result<Place>;
 }

@@ -8,7 +8,7 @@ use vma_core::{
     Requirements, ResourceId, ResourceKind, VirtualBlock, VirtualBlockOptions, VirtualId,
 };
 
-use super::resources::{BUFFER_USAGE, FORMAT, IMAGE_USAGE, extent};
+use super::resources::{self, BUFFER_USAGE, FORMAT, IMAGE_USAGE, extent};
 use super::{Movable, Passes, PoolShape, Subject};
 use crate::placement::Place;
 use crate::workload::{Hint, Op};
@@ -19,7 +19,7 @@ const REQUESTS_PER_FRAME: u64 = 64;
 #[inline(always)]
 fn flags<const HINTS: bool>(op: &Op) -> Flags {
     match if HINTS { op.hint } else { Hint::None } {
-        Hint::None => Flags::empty(),
+        Hint::None | Hint::Upload | Hint::Readback => Flags::empty(),
         Hint::Upper => Flags::UPPER_ADDRESS,
         Hint::MinOffset => Flags::STRATEGY_MIN_OFFSET,
         Hint::Evict => Flags::CAN_BECOME_LOST | Flags::CAN_MAKE_OTHER_LOST,
@@ -27,9 +27,9 @@ fn flags<const HINTS: bool>(op: &Op) -> Flags {
 }
 
 #[inline(always)]
-fn requirements(op: &Op) -> Requirements {
+fn requirements<const HINTS: bool>(op: &Op) -> Requirements {
     let kind = if op.image { ResourceKind::ImageOptimal } else { ResourceKind::Buffer };
-    Requirements::new(op.size, op.alignment()).kind(kind)
+    Requirements::from(resources::requirements::<HINTS>(op)).kind(kind)
 }
 
 #[inline(always)]
@@ -39,6 +39,22 @@ fn place(allocation: &Allocation) -> Place {
 
 pub fn allocator(device: &Device) -> Result<Allocator> {
     Ok(Allocator::new(device, Default::default())?)
+}
+
+fn defragment(
+    allocator: &Allocator,
+    pool: Option<PoolId>,
+    algorithm: DefragmentationAlgorithm,
+    stop: impl Fn() -> bool,
+) -> Result<Passes> {
+    let options = PassOptions::default().algorithm(algorithm);
+    let mut run = allocator.begin_defragmentation(pool, &options)?;
+    let mut count = 0;
+    while !stop() && !run.begin_pass()?.is_empty() {
+        run.end_pass()?;
+        count += 1;
+    }
+    Ok(Passes { count, bytes_moved: run.result().bytes_moved })
 }
 
 pub struct Virtual<const HINTS: bool>(VirtualBlock);
@@ -69,20 +85,37 @@ impl<const HINTS: bool> Subject for Virtual<HINTS> {
 }
 
 /// Bare allocations in the default pools.
-pub struct Bare(pub Allocator);
+pub struct Bare<const HINTS: bool>(pub Allocator);
 
-impl Subject for Bare {
+impl<const HINTS: bool> Subject for Bare<HINTS> {
     type Handle = AllocationId;
 
     #[inline(always)]
     fn allocate(&mut self, op: &Op) -> Option<(AllocationId, Place)> {
-        let allocation = self.0.allocate(&requirements(op), &AllocationOptions::default()).ok()?;
+        let allocation =
+            self.0.allocate(&requirements::<HINTS>(op), &AllocationOptions::default()).ok()?;
         Some((allocation.id, place(&allocation)))
     }
 
     #[inline(always)]
     fn free(&mut self, id: AllocationId) -> bool {
         self.0.free(id).is_ok()
+    }
+
+    fn start_frame(&mut self, index: u64) {
+        self.0.set_frame_index(index);
+    }
+}
+
+impl Movable for Bare<true> {
+    type Algorithm = DefragmentationAlgorithm;
+
+    fn defragment(&self, algorithm: Self::Algorithm, stop: impl Fn() -> bool) -> Result<Passes> {
+        defragment(&self.0, None, algorithm, stop)
+    }
+
+    fn place(&self, id: &AllocationId) -> Result<Place> {
+        Ok(place(&self.0.allocation_info(*id)?.allocation))
     }
 }
 
@@ -109,6 +142,10 @@ impl Subject for Resources {
     #[inline(always)]
     fn free(&mut self, id: ResourceId) -> bool {
         self.0.destroy(id).is_ok()
+    }
+
+    fn start_frame(&mut self, index: u64) {
+        self.0.set_frame_index(index);
     }
 }
 
@@ -141,7 +178,7 @@ impl<const HINTS: bool> Subject for Pool<HINTS> {
             }
         }
         let options = AllocationOptions::default().pool(self.pool).flags(flags::<HINTS>(op));
-        let allocation = self.allocator.allocate(&requirements(op), &options).ok()?;
+        let allocation = self.allocator.allocate(&requirements::<HINTS>(op), &options).ok()?;
         Some((allocation.id, place(&allocation)))
     }
 
@@ -163,18 +200,7 @@ impl Movable for Pool<false> {
     type Algorithm = DefragmentationAlgorithm;
 
     fn defragment(&self, algorithm: Self::Algorithm, stop: impl Fn() -> bool) -> Result<Passes> {
-        let options = PassOptions::default().algorithm(algorithm);
-        let mut run = self.allocator.begin_defragmentation(Some(self.pool), &options)?;
-        let mut count = 0;
-        while !stop() && !run.begin_pass()?.is_empty() {
-            run.end_pass()?;
-            count += 1;
-        }
-        Ok(Passes { count, bytes_moved: run.result().bytes_moved })
-    }
-
-    fn blocks(&self) -> Result<u64> {
-        Ok(self.allocator.pool_statistics(self.pool)?.block_count)
+        defragment(&self.allocator, Some(self.pool), algorithm, stop)
     }
 
     fn place(&self, id: &AllocationId) -> Result<Place> {

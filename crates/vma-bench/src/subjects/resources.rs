@@ -6,6 +6,7 @@ use ash::prelude::VkResult;
 use ash::vk;
 use vma_core::Device;
 
+use crate::driver::memory_type;
 use crate::workload::Op;
 
 pub const BUFFER_USAGE: vk::BufferUsageFlags = vk::BufferUsageFlags::STORAGE_BUFFER;
@@ -18,10 +19,13 @@ pub enum Resource {
     Image(vk::Image),
 }
 
-/// Rows of 4 KiB.
+/// Rows of 4 KiB, or of 64 KiB where there would be more than an image may have.
 #[inline(always)]
 pub fn extent(op: &Op) -> vk::Extent3D {
-    vk::Extent3D { width: 1024, height: op.size.div_ceil(4096) as u32, depth: 1 }
+    match op.size <= 64 << 20 {
+        true => vk::Extent3D { width: 1024, height: op.size.div_ceil(4096) as u32, depth: 1 },
+        false => vk::Extent3D { width: 16384, height: op.size.div_ceil(65536) as u32, depth: 1 },
+    }
 }
 
 #[inline(always)]
@@ -43,8 +47,9 @@ pub fn image_info(op: &Op) -> vk::ImageCreateInfo<'static> {
 
 /// What a bare allocation asks for.
 #[inline(always)]
-pub fn requirements(op: &Op) -> vk::MemoryRequirements {
-    vk::MemoryRequirements { size: op.size, alignment: op.alignment(), memory_type_bits: u32::MAX }
+pub fn requirements<const HINTS: bool>(op: &Op) -> vk::MemoryRequirements {
+    let memory_type_bits = if HINTS { 1 << memory_type(op.hint) } else { u32::MAX };
+    vk::MemoryRequirements { size: op.size, alignment: op.alignment(), memory_type_bits }
 }
 
 impl Resource {
@@ -58,6 +63,25 @@ impl Resource {
             } else {
                 let buffer = device.create_buffer(&buffer_info(op), None)?;
                 Ok((Self::Buffer(buffer), device.get_buffer_memory_requirements(buffer)))
+            }
+        }
+    }
+
+    /// # Safety
+    ///
+    /// It must be an unbound resource of `device`, and the place must meet its requirements.
+    #[inline(always)]
+    pub unsafe fn bind(
+        self,
+        device: &ash::Device,
+        memory: vk::DeviceMemory,
+        offset: u64,
+    ) -> VkResult<()> {
+        // SAFETY: the caller's promise.
+        unsafe {
+            match self {
+                Self::Buffer(buffer) => device.bind_buffer_memory(buffer, memory, offset),
+                Self::Image(image) => device.bind_image_memory(image, memory, offset),
             }
         }
     }

@@ -38,6 +38,11 @@ impl Vma {
         let allocator = Arc::new(unsafe { Allocator::new(info) }?);
         Ok(Self { allocator, _device: device.clone() })
     }
+
+    fn start_frame(&self, index: u64) {
+        // SAFETY: the allocator is live, and any index will do.
+        unsafe { self.allocator.set_current_frame_index(index as u32) };
+    }
 }
 
 #[inline(always)]
@@ -47,11 +52,11 @@ fn place(allocator: &Allocator, allocation: &Allocation) -> Place {
 }
 
 #[inline(always)]
-fn allocate(from: &impl Alloc, op: &Op, hint: Hint) -> Option<(Allocation, Place)> {
+fn allocate<const HINTS: bool>(from: &impl Alloc, op: &Op) -> Option<(Allocation, Place)> {
     let mut info = AllocationCreateInfo::default();
-    info.flags.set(AllocationCreateFlags::STRATEGY_MIN_OFFSET, hint == Hint::MinOffset);
+    info.flags.set(AllocationCreateFlags::STRATEGY_MIN_OFFSET, HINTS && op.hint == Hint::MinOffset);
     // SAFETY: the size is not 0 and the alignment is a power of two.
-    let allocation = unsafe { from.allocate_memory(&requirements(op), &info) }.ok()?;
+    let allocation = unsafe { from.allocate_memory(&requirements::<HINTS>(op), &info) }.ok()?;
     Some((allocation, place(from.allocator(), &allocation)))
 }
 
@@ -98,14 +103,14 @@ impl<const HINTS: bool> Subject for Virtual<HINTS> {
 }
 
 /// Bare allocations in the default pools. They have no kind, which at granularity 1 is no matter.
-pub struct Bare(pub Vma);
+pub struct Bare<const HINTS: bool>(pub Vma);
 
-impl Subject for Bare {
+impl<const HINTS: bool> Subject for Bare<HINTS> {
     type Handle = Allocation;
 
     #[inline(always)]
     fn allocate(&mut self, op: &Op) -> Option<(Allocation, Place)> {
-        allocate(&*self.0.allocator, op, Hint::None)
+        allocate::<HINTS>(&*self.0.allocator, op)
     }
 
     #[inline(always)]
@@ -113,6 +118,10 @@ impl Subject for Bare {
         // SAFETY: it is live, and this allocator's.
         unsafe { self.0.allocator.free_memory(&mut allocation) };
         true
+    }
+
+    fn start_frame(&mut self, index: u64) {
+        self.0.start_frame(index);
     }
 }
 
@@ -122,8 +131,15 @@ pub struct Resources(pub Vma);
 impl Subject for Resources {
     type Handle = (Resource, Allocation);
 
-    #[inline(always)]
     fn allocate(&mut self, op: &Op) -> Option<(Self::Handle, Place)> {
+        let (handle, _) = self.allocate_timed(op)?;
+        let place = place(&self.0.allocator, &handle.1);
+        Some((handle, place))
+    }
+
+    /// The resource comes back bound, so its user has no need to ask where it is.
+    #[inline(always)]
+    fn allocate_timed(&mut self, op: &Op) -> Option<(Self::Handle, Place)> {
         let vma = &*self.0.allocator;
         let info = AllocationCreateInfo { usage: MemoryUsage::Auto, ..Default::default() };
         // SAFETY: the create-infos are valid.
@@ -136,7 +152,7 @@ impl Subject for Resources {
                 (Resource::Buffer(buffer), allocation)
             }
         };
-        Some(((resource, allocation), place(vma, &allocation)))
+        Some(((resource, allocation), Place::default()))
     }
 
     #[inline(always)]
@@ -151,6 +167,10 @@ impl Subject for Resources {
             }
         }
         true
+    }
+
+    fn start_frame(&mut self, index: u64) {
+        self.0.start_frame(index);
     }
 }
 
@@ -174,7 +194,7 @@ impl<const HINTS: bool> Subject for Pool<HINTS> {
 
     #[inline(always)]
     fn allocate(&mut self, op: &Op) -> Option<(Allocation, Place)> {
-        allocate(&self.pool, op, if HINTS { op.hint } else { Hint::None })
+        allocate::<HINTS>(&self.pool, op)
     }
 
     #[inline(always)]
@@ -208,31 +228,54 @@ struct DefragmentationInfo {
     break_callback_data: *mut c_void,
 }
 
-impl Movable for Pool<false> {
-    type Algorithm = Defragmentation;
-
-    fn defragment(&self, algorithm: Defragmentation, stop: impl Fn() -> bool) -> Result<Passes> {
+impl Vma {
+    /// `pool` is one of this allocator's, or `None` for the default pools.
+    fn defragment(
+        &self,
+        pool: Option<&AllocatorPool>,
+        algorithm: Defragmentation,
+        stop: impl Fn() -> bool,
+    ) -> Result<Passes> {
+        // SAFETY: a `PoolHandle` is one `VmaPool` pointer and nothing else.
+        let raw = |pool: &AllocatorPool| unsafe {
+            std::mem::transmute::<PoolHandle, *mut c_void>(pool.pool())
+        };
         let info = DefragmentationInfo {
             flags: algorithm,
-            // SAFETY: a `PoolHandle` is one `VmaPool` pointer and nothing else.
-            pool: unsafe { std::mem::transmute::<PoolHandle, *mut c_void>(self.pool.pool()) },
+            pool: pool.map_or(null_mut(), raw),
             max_bytes_per_pass: 0,
             max_allocations_per_pass: 0,
             break_callback: null(),
             break_callback_data: null_mut(),
         };
-        // SAFETY: `info` has the C structure's layout, and names a live pool of this allocator.
-        let run = unsafe { self.vma.allocator.begin_defragmentation(&*(&raw const info).cast()) }?;
+        // SAFETY: `info` has the C structure's layout, and any pool that it names is live.
+        let run = unsafe { self.allocator.begin_defragmentation(&*(&raw const info).cast()) }?;
         let mut count = 0;
         while !stop() && run.begin_pass(|_| count += 1) {}
         Ok(Passes { count, bytes_moved: run.end().bytesMoved })
     }
+}
 
-    fn blocks(&self) -> Result<u64> {
-        Ok(self.pool.get_statistics()?.blockCount.into())
+impl Movable for Pool<false> {
+    type Algorithm = Defragmentation;
+
+    fn defragment(&self, algorithm: Defragmentation, stop: impl Fn() -> bool) -> Result<Passes> {
+        self.vma.defragment(Some(&self.pool), algorithm, stop)
     }
 
     fn place(&self, allocation: &Allocation) -> Result<Place> {
         Ok(place(&self.vma.allocator, allocation))
+    }
+}
+
+impl Movable for Bare<true> {
+    type Algorithm = Defragmentation;
+
+    fn defragment(&self, algorithm: Defragmentation, stop: impl Fn() -> bool) -> Result<Passes> {
+        self.0.defragment(None, algorithm, stop)
+    }
+
+    fn place(&self, allocation: &Allocation) -> Result<Place> {
+        Ok(place(&self.0.allocator, allocation))
     }
 }

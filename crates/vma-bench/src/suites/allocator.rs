@@ -5,7 +5,7 @@ use vma_core::{Device, OpenOptions};
 
 use super::threads;
 use crate::Bench;
-use crate::contest::{Contest, Extra, entrant};
+use crate::contest::{Contest, Entrant, Extra, entrant};
 use crate::driver::Driver;
 use crate::report::{OURS, VMA};
 use crate::subjects::resources::as_required;
@@ -22,13 +22,16 @@ pub fn run(bench: &mut Bench) -> Result<()> {
             let workload = &bench.source.load(name)?;
             let extras = &[Extra::DeviceMemory, Extra::Latency, Extra::HostMemory];
             let entrants = [
-                entrant(OURS, |device| pyvma::allocator(device).map(pyvma::Bare)),
-                entrant(VMA, |device| Vma::new(device).map(vma::Bare)),
-                entrant("gpu-allocator", gpu_allocator::Bare::new),
+                entrant(OURS, |device| pyvma::allocator(device).map(pyvma::Bare::<false>)),
+                entrant(VMA, |device| Vma::new(device).map(vma::Bare::<false>)),
+                entrant("gpu-allocator", gpu_allocator::Bare::<false>::new),
             ];
             Contest { suite: SUITE, name, workload, driver: &Driver::PLAIN, extras }
                 .run(bench, entrants)?;
         }
+    }
+    if bench.options.exact {
+        return Ok(());
     }
     for granularity in [1024, 65536] {
         let name = format!("mix-granularity-{granularity}");
@@ -49,13 +52,16 @@ pub fn run(bench: &mut Bench) -> Result<()> {
 fn resources(bench: &mut Bench, name: &str, base: &str, driver: &Driver) -> Result<()> {
     let (device, _) = driver.open()?;
     let workload = &bench.source.load(base)?.try_map(|op| as_required(&device, op))?;
-    let entrants = [
+    let extras = &[Extra::DeviceMemory, Extra::Latency];
+    Contest { suite: SUITE, name, workload, driver, extras }.run(bench, resource_entrants())
+}
+
+pub fn resource_entrants() -> [Entrant<'static>; 3] {
+    [
         entrant(OURS, |device| pyvma::allocator(device).map(pyvma::Resources)),
         entrant(VMA, |device| Vma::new(device).map(vma::Resources)),
         entrant("gpu-allocator", |device| {
             gpu_allocator::Bare::new(device).map(gpu_allocator::Resources)
         }),
-    ];
-    let extras = &[Extra::DeviceMemory, Extra::Latency];
-    Contest { suite: SUITE, name, workload, driver, extras }.run(bench, entrants)
+    ]
 }

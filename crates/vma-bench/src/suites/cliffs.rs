@@ -63,6 +63,9 @@ fn entrants(arena: Arena, live: usize, workload: &Workload) -> Vec<Entrant<'stat
 }
 
 pub fn run(bench: &mut Bench) -> Result<()> {
+    if bench.options.exact {
+        return Ok(());
+    }
     for (cliff, build, arena) in CLIFFS {
         let names = SIZES.map(|live| format!("{cliff}-{}k", live / 1000));
         let granularity = if matches!(arena, Arena::Resources) { 65536 } else { 1 };

@@ -3,14 +3,21 @@
 mod allocator;
 mod cliffs;
 pub mod defrag;
-mod threads;
+pub mod renderers;
+pub mod threads;
 pub mod virtual_block;
 
 use crate::Bench;
+use renderers::VARIANTS;
 
 type Suite = fn(&mut Bench) -> anyhow::Result<()>;
 
-pub const ALL: [(&str, Suite); 4] = [
+pub const ALL: [(&str, Suite); 9] = [
+    (renderers::SUITE, renderers::run),
+    (VARIANTS[0].0, renderers::run_variant::<0>),
+    (VARIANTS[1].0, renderers::run_variant::<1>),
+    (VARIANTS[2].0, renderers::run_variant::<2>),
+    (VARIANTS[3].0, renderers::run_variant::<3>),
     ("virtual", virtual_block::run),
     ("allocator", allocator::run),
     ("defrag", defrag::run),

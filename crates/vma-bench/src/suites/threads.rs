@@ -1,10 +1,10 @@
-//! Two threads on their own pools of one allocator, against one thread. Each replays small-10k.
+//! Two threads on one allocator, against one thread. Each replays small-10k.
 
 use std::sync::Barrier;
 use std::time::Instant;
 
 use anyhow::{Context, Result, anyhow};
-use vma_core::Algorithm;
+use vma_core::{Algorithm, Device};
 
 use crate::Bench;
 use crate::driver::Driver;
@@ -14,34 +14,75 @@ use crate::subjects::vma::Vma;
 use crate::subjects::{PoolShape, Subject, pyvma, vma};
 use crate::workload::Workload;
 
-const NAME: &str = "two-threads";
+pub const OWN_POOLS: &str = "two-threads";
+pub const ONE_POOL: &str = "two-threads-one-pool";
+pub const ONE_POOL_RESOURCES: &str = "two-threads-one-pool-resources";
+
 const SHAPE: PoolShape = PoolShape { block_size: 256 << 20, single_block: false };
 
-pub fn run(bench: &mut Bench) -> Result<()> {
-    if !bench.options.workloads.has(NAME) {
-        return Ok(());
-    }
-    eprintln!("allocator {NAME}");
-    let (workload, (device, _)) = (bench.source.load("small-10k")?, Driver::PLAIN.open()?);
-    let ours = |threads| {
-        let shared = pyvma::allocator(&device)?;
-        let pool = || pyvma::Pool::<false>::new(shared.clone(), SHAPE, Algorithm::Tlsf);
-        throughput(threads, &workload, pool)
-    };
-    let theirs = |threads| {
-        let shared = Vma::new(&device)?;
-        throughput(threads, &workload, || vma::Pool::<false>::new(shared.clone(), SHAPE))
-    };
-    let mut entrants: Vec<(_, &dyn Fn(usize) -> Result<f64>, _)> =
-        vec![(OURS, &ours, Vec::new()), (VMA, &theirs, Vec::new())];
-    entrants.retain(|(name, ..)| bench.options.implementations.has(name));
-    for _ in 0..bench.options.repetitions() {
-        for (_, throughput, speedups) in &mut entrants {
-            speedups.push(throughput(2)? / throughput(1)?);
+/// How the threads use the allocator.
+#[derive(Clone, Copy)]
+enum Sharing {
+    OwnPools,
+    DefaultPool,
+    /// They create buffers.
+    DefaultPoolResources,
+}
+
+const CASES: [(&str, Sharing); 3] = [
+    (OWN_POOLS, Sharing::OwnPools),
+    (ONE_POOL, Sharing::DefaultPool),
+    (ONE_POOL_RESOURCES, Sharing::DefaultPoolResources),
+];
+
+type Throughput = fn(&Device, Sharing, usize, &Workload) -> Result<f64>;
+
+fn ours(device: &Device, sharing: Sharing, threads: usize, work: &Workload) -> Result<f64> {
+    let shared = pyvma::allocator(device)?;
+    match sharing {
+        Sharing::OwnPools => throughput(threads, work, || {
+            pyvma::Pool::<false>::new(shared.clone(), SHAPE, Algorithm::Tlsf)
+        }),
+        Sharing::DefaultPool => {
+            throughput(threads, work, || Ok(pyvma::Bare::<false>(shared.clone())))
+        }
+        Sharing::DefaultPoolResources => {
+            throughput(threads, work, || Ok(pyvma::Resources(shared.clone())))
         }
     }
-    for (name, _, speedups) in entrants {
-        bench.report.add(&Key::new("allocator", NAME, name), "thread_speedup", median(speedups));
+}
+
+fn theirs(device: &Device, sharing: Sharing, threads: usize, work: &Workload) -> Result<f64> {
+    let shared = Vma::new(device)?;
+    match sharing {
+        Sharing::OwnPools => {
+            throughput(threads, work, || vma::Pool::<false>::new(shared.clone(), SHAPE))
+        }
+        Sharing::DefaultPool => {
+            throughput(threads, work, || Ok(vma::Bare::<false>(shared.clone())))
+        }
+        Sharing::DefaultPoolResources => {
+            throughput(threads, work, || Ok(vma::Resources(shared.clone())))
+        }
+    }
+}
+
+pub fn run(Bench { options, source, report }: &mut Bench) -> Result<()> {
+    for (name, sharing) in CASES.into_iter().filter(|(name, _)| options.workloads.has(name)) {
+        eprintln!("allocator {name}");
+        let (workload, (device, _)) = (source.load("small-10k")?, Driver::PLAIN.open()?);
+        let mut entrants: Vec<(_, Throughput, _)> =
+            vec![(OURS, ours, Vec::new()), (VMA, theirs, Vec::new())];
+        entrants.retain(|(who, ..)| options.implementations.has(who));
+        for _ in 0..options.repetitions() {
+            for (_, throughput, speedups) in &mut entrants {
+                let with = |threads| throughput(&device, sharing, threads, &workload);
+                speedups.push(with(2)? / with(1)?);
+            }
+        }
+        for (who, _, speedups) in entrants {
+            report.add(&Key::new("allocator", name, who), "thread_speedup", median(speedups));
+        }
     }
     Ok(())
 }

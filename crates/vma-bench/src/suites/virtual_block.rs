@@ -11,7 +11,7 @@ use crate::subjects::{offset_allocator, pyvma, vma};
 use crate::workload::generate::{self, Order};
 use crate::workload::{BASELINE, Workload};
 
-pub const LINEAR: [(&str, Order); 3] = [
+const LINEAR: [(&str, Order); 3] = [
     ("linear-stack", Order::Stack),
     ("linear-double-stack", Order::DoubleStack),
     ("linear-ring", Order::Ring),
@@ -22,6 +22,9 @@ fn contest<'a>(name: &'a str, workload: &'a Workload, extras: &'a [Extra]) -> Co
 }
 
 pub fn run(bench: &mut Bench) -> Result<()> {
+    if bench.options.exact {
+        return Ok(());
+    }
     for name in BASELINE.into_iter().chain(["small-1m"]) {
         if !bench.options.workloads.has(name) {
             continue;

@@ -30,6 +30,9 @@ const NETWORKS: [(&str, usize, u32); 7] = [
     ("pytorch_large", 300, 28),
 ];
 
+/// The workload that stands in for the recordings of renderers.
+pub const RENDERER: &str = "stand-in-renderer";
+
 pub fn is_synthetic(name: &str) -> bool {
     CHURNS.iter().any(|churn| churn.0 == name)
 }
@@ -43,6 +46,9 @@ pub fn named(name: &str, seed: u64) -> Option<Workload> {
         rng.shuffle(&mut slots);
         slots.drain(left..).for_each(|slot| workload.free(slot));
         return Some(workload);
+    }
+    if name == RENDERER {
+        return Some(renderer(rng));
     }
     let &(_, layers, largest) = NETWORKS.iter().find(|network| network.0 == name)?;
     Some(training(rng, layers, largest))
@@ -75,6 +81,24 @@ pub fn replace(workload: &mut Workload, slots: &mut [u32], steps: usize, rng: &m
         workload.free(*slot);
         *slot = workload.allocate(mix(rng));
     }
+}
+
+/// Levels of a game. Each frame loads a little through staging buffers, which end with the frame.
+fn renderer(rng: &mut Rng) -> Workload {
+    let (mut workload, mut level) = (Workload::default(), Vec::new());
+    for _ in 0..8 {
+        level.drain(..).for_each(|slot| workload.free(slot));
+        for _ in 0..rng.usize(20..60) {
+            workload.start_frame();
+            let mut transient = vec![workload.allocate(small(rng).hint(Hint::Readback))];
+            for op in std::iter::repeat_with(|| scene(rng)).take(10) {
+                level.push(workload.allocate(op));
+                transient.push(workload.allocate(Op::buffer(op.size, 64).hint(Hint::Upload)));
+            }
+            transient.into_iter().for_each(|slot| workload.free(slot));
+        }
+    }
+    workload
 }
 
 /// A training step: few distinct sizes, and activations kept until the backward pass.

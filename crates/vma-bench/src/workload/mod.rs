@@ -23,14 +23,19 @@ pub const BASELINE: [&str; 10] = [
     "pytorch_large",
 ];
 
+pub const TRACES: &[&str] = BASELINE.split_at(3).1;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Action {
     Allocate,
     Free,
     /// A request for which there is no room.
     Refuse,
+    /// A frame starts. Its index is in `size`, and it does not count as an operation.
+    Frame,
 }
 
+/// What a request asks for besides its bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Hint {
     None,
@@ -38,6 +43,10 @@ pub enum Hint {
     MinOffset,
     /// May evict others, and may be evicted.
     Evict,
+    /// Memory that the host writes.
+    Upload,
+    /// Memory that the host reads.
+    Readback,
 }
 
 /// One operation, in 16 bytes. A free repeats the request that it ends.
@@ -80,6 +89,7 @@ pub struct Workload {
     pub untimed: usize,
     pub peak_bytes: u64,
     pub live_bytes: u64,
+    frames: u64,
     /// The latest request in each slot.
     requests: Vec<Op>,
     vacant: Vec<u32>,
@@ -110,12 +120,36 @@ impl Workload {
         self.ops.push(Op { action: Action::Refuse, ..op });
     }
 
+    pub fn start_frame(&mut self) {
+        self.frames += 1;
+        self.ops.push(Op { action: Action::Frame, ..Op::buffer(self.frames, 1) });
+    }
+
     pub fn start_timing(&mut self) {
         self.untimed = self.ops.len();
     }
 
     pub fn timed(&self) -> &[Op] {
         &self.ops[self.untimed..]
+    }
+
+    /// How many operations are timed.
+    pub fn operations(&self) -> usize {
+        self.timed().iter().filter(|op| op.action != Action::Frame).count()
+    }
+
+    /// The live bytes after each allocation and each free.
+    pub fn live_series(&self) -> Vec<u64> {
+        let mut live = 0;
+        let after = |op: &Op| {
+            match op.action {
+                Action::Allocate => live += op.size,
+                Action::Free => live -= op.size,
+                Action::Refuse | Action::Frame => return None,
+            }
+            Some(live)
+        };
+        self.ops.iter().filter_map(after).collect()
     }
 
     /// The most allocations live at once.
@@ -135,6 +169,7 @@ impl Workload {
                 Action::Allocate => _ = changed.allocate(change(op)?),
                 Action::Free => changed.free(op.slot),
                 Action::Refuse => changed.refuse(change(op)?),
+                Action::Frame => changed.start_frame(),
             }
         }
         Ok(changed)

@@ -1,10 +1,11 @@
-//! The text form of a workload: `a ID SIZE ALIGNMENT KIND` allocates and `f ID` frees.
+//! The text form of a workload: `a ID SIZE ALIGNMENT KIND [ACCESS]` allocates, `f ID` frees and
+//! `n` starts a frame.
 
 use std::collections::HashMap;
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::{Op, Workload};
+use super::{Hint, Op, Workload};
 
 pub fn parse(text: &str) -> Result<Workload> {
     let (mut workload, mut slots) = (Workload::default(), HashMap::new());
@@ -12,7 +13,7 @@ pub fn parse(text: &str) -> Result<Workload> {
         add(line, &mut workload, &mut slots)
             .with_context(|| format!("line {}, {line:?}", index + 1))?;
     }
-    ensure!(!workload.ops.is_empty(), "there are no operations");
+    ensure!(workload.operations() > 0, "there are no operations");
     Ok(workload)
 }
 
@@ -22,6 +23,7 @@ fn add(line: &str, workload: &mut Workload, slots: &mut HashMap<u64, u32>) -> Re
     let mut number = || anyhow::Ok(words.next().context("a number is missing")?.parse::<u64>()?);
     match action {
         None => {}
+        Some("n") => workload.start_frame(),
         Some("f") => workload.free(slots.remove(&number()?).context("this id is not live")?),
         Some("a") => {
             let (id, size, alignment) = (number()?, number()?, number()?);
@@ -33,9 +35,15 @@ fn add(line: &str, workload: &mut Workload, slots: &mut HashMap<u64, u32>) -> Re
                 Some("i") => Op::image(size, alignment),
                 _ => bail!("the kind must be b or i"),
             };
+            let op = op.hint(match words.next() {
+                None | Some("d") => Hint::None,
+                Some("u") => Hint::Upload,
+                Some("r") => Hint::Readback,
+                _ => bail!("the access must be d, u or r"),
+            });
             ensure!(slots.insert(id, workload.allocate(op)).is_none(), "this id is already live");
         }
-        Some(_) => bail!("an operation starts with a or f"),
+        Some(_) => bail!("an operation starts with a, f or n"),
     }
     ensure!(words.next().is_none(), "there are too many fields");
     Ok(())
@@ -60,6 +68,16 @@ mod tests {
     }
 
     #[test]
+    fn a_recording_has_accesses_and_frames_that_are_no_operations() {
+        let workload = parse("n\na 0 1 1 b d\na 1 2 1 b u\nn\na 2 4 1 i r\nf 1\n").unwrap();
+        let hints = [0, 1, 2].map(|slot| workload.request(slot).hint);
+        assert_eq!(hints, [Hint::None, Hint::Upload, Hint::Readback]);
+        assert_eq!((workload.ops[3].action, workload.ops[3].size), (Action::Frame, 2));
+        assert_eq!((workload.operations(), workload.live_series()), (4, vec![1, 3, 7, 5]));
+        assert!(parse("n\n").is_err());
+    }
+
+    #[test]
     fn a_bad_line_is_named_with_its_cause() {
         for (line, cause) in [
             ("f 2", "not live"),
@@ -71,7 +89,9 @@ mod tests {
             ("a 2 8", "missing"),
             ("a 2 -8 8 b", "invalid digit"),
             ("f 1 1", "too many fields"),
-            ("free 1", "a or f"),
+            ("free 1", "a, f or n"),
+            ("a 2 8 8 b x", "d, u or r"),
+            ("n 1", "too many fields"),
         ] {
             let error = format!("{:#}", parse(&format!("a 1 8 8 b\n{line}")).unwrap_err());
             assert!(error.starts_with("line 2") && error.contains(cause), "{error}");

@@ -12,10 +12,20 @@ pub struct Source {
     /// The data folder, and the script beside it that writes the synthetic workloads.
     shared: Option<(PathBuf, PathBuf)>,
     seed: u64,
+    /// The names of the recorded renderers: whatever the data folder has.
+    pub renderers: Vec<String>,
 }
 
 fn repository() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("../..")
+}
+
+fn recordings(data: &Path) -> Vec<String> {
+    let files = fs::read_dir(data.join("renderers")).into_iter().flatten().flatten();
+    let name = |file: fs::DirEntry| Some(file.file_name().to_str()?.strip_suffix(".txt")?.into());
+    let mut names: Vec<_> = files.filter_map(name).collect();
+    names.sort();
+    names
 }
 
 impl Source {
@@ -24,7 +34,13 @@ impl Source {
             .map_or_else(|| repository().join("../shared/data"), PathBuf::from);
         let script = data.join("../tools/workloads.py");
         let found = data.join("traces").is_dir() && script.is_file();
-        Self { shared: found.then_some((data, script)), seed }
+        let renderers = if found { recordings(&data) } else { vec![generate::RENDERER.into()] };
+        Self { shared: found.then_some((data, script)), seed, renderers }
+    }
+
+    /// Whether the workloads are those on which published figures were measured.
+    pub fn is_standard(&self) -> bool {
+        self.shared.is_some() && self.seed == 1
     }
 
     pub fn load(&self, name: &str) -> Result<Workload> {
@@ -33,6 +49,9 @@ impl Source {
         };
         let path = match generate::is_synthetic(name) {
             true => self.cached(script, name)?,
+            false if self.renderers.iter().any(|known| known == name) => {
+                data.join(format!("renderers/{name}.txt"))
+            }
             false => data.join(format!("traces/{name}.txt")),
         };
         let read = || parse(&fs::read_to_string(&path)?);
@@ -66,8 +85,8 @@ impl Source {
 impl fmt::Display for Source {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let origin = match self.shared {
-            Some(_) => "the shared folder's generator and recorded traces",
-            None => "the built-in generator; the traces are synthetic stand-ins, not recordings",
+            Some(_) => "the shared folder's generator and recordings",
+            None => "the built-in generator; synthetic workloads stand in for the recordings",
         };
         write!(f, "{origin} (seed {})", self.seed)
     }
