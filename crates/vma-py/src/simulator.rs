@@ -20,6 +20,42 @@ impl Simulator {
         self.0.violations()
     }
 
+    /// What has been legal so far, but is flagged by best-practices validation.
+    #[getter]
+    fn warnings(&self) -> Vec<String> {
+        self.0.warnings()
+    }
+
+    /// The bytes of all live memory objects.
+    #[getter]
+    fn reserved_bytes(&self) -> u64 {
+        self.0.reserved_bytes()
+    }
+
+    /// The most that `reserved_bytes` has been.
+    #[getter]
+    fn peak_reserved_bytes(&self) -> u64 {
+        self.0.peak_reserved_bytes()
+    }
+
+    /// The bytes that are mapped.
+    #[getter]
+    fn mapped_bytes(&self) -> u64 {
+        self.0.mapped_bytes()
+    }
+
+    /// The most that `mapped_bytes` has been.
+    #[getter]
+    fn peak_mapped_bytes(&self) -> u64 {
+        self.0.peak_mapped_bytes()
+    }
+
+    /// The bytes that pyvma has read from mapped memory that is not HOST_CACHED.
+    #[getter]
+    fn uncached_bytes_read(&self) -> u64 {
+        self.0.uncached_bytes_read()
+    }
+
     /// The number of live memory objects.
     #[getter]
     fn memory_objects(&self) -> usize {
@@ -113,16 +149,34 @@ impl Simulator {
     }
 
     /// Write to a memory object as the GPU would.
-    fn write_device(&self, memory: Handle, offset: U64, data: &Bound<'_, PyAny>) -> PyResult<()> {
+    ///
+    /// With `barrier=False`, the host cannot see the bytes until a barrier to HOST_READ is submitted.
+    #[pyo3(signature = (memory, offset, data, *, barrier = true))]
+    fn write_device(
+        &self,
+        memory: Handle,
+        offset: U64,
+        data: &Bound<'_, PyAny>,
+        barrier: bool,
+    ) -> PyResult<()> {
         // The data may be a view of this very memory.
         let data = Bytes::readable(data)?.as_slice().to_vec();
-        self.0.write_device(memory.typed(), offset.0, &data).map_err(simulator_exception)
+        match barrier {
+            true => self.0.write_device(memory.typed(), offset.0, &data),
+            false => self.0.write_device_without_barrier(memory.typed(), offset.0, &data),
+        }
+        .map_err(simulator_exception)
     }
 
     /// Change what VK_EXT_memory_budget reports for a heap. With no `usage`, the real one.
     #[pyo3(signature = (heap, budget, usage = None))]
     fn set_budget(&self, heap: U32, budget: U64, usage: Option<U64>) -> PyResult<()> {
         self.0.set_budget(heap.0, budget.0, plain(usage)).map_err(simulator_exception)
+    }
+
+    /// The allocations that a byte was lately mapped through, for the testing kit's reports.
+    fn _mapped_as(&self, memory: Handle, offset: U64) -> Vec<String> {
+        self.0.mapped_as(memory.typed(), offset.0)
     }
 
     /// What a memory object was allocated with, for the project's own tests.

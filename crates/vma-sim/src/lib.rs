@@ -52,7 +52,7 @@ mod resources;
 mod simulator;
 
 pub use memory::MemoryInfo;
-pub use profile::{Heap, MemoryType, Profile};
+pub use profile::{Heap, MemoryType, Profile, QueueFamily};
 pub use resources::BufferInfo;
 pub use simulator::Simulator;
 

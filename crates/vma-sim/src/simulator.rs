@@ -9,7 +9,8 @@ use ash::vk::{self, Handle};
 use vma_core::{Device, DeviceHandles};
 
 use crate::driver::{Driver, entry_points};
-use crate::model::storage::{Storage, fits};
+use crate::model::contents::Contents;
+use crate::model::storage::fits;
 use crate::{BufferInfo, Error, MemoryInfo, Profile};
 
 /// A simulated instance, physical device, device and queue.
@@ -48,7 +49,7 @@ impl Simulator {
             self.api_version(),
         )
         .extensions(self.extensions())
-        .queue((self.queue(), 0))
+        .queue((self.queue(), self.0.profile.queue_family))
         .get_instance_proc_addr(self.get_instance_proc_addr())
         .owner(Arc::new(self.clone()));
         // SAFETY: the handles are this driver's, as stated, and their owner travels with them.
@@ -75,9 +76,9 @@ impl Simulator {
         self.0.device.handle()
     }
 
-    /// The queue of family 0.
+    /// The queue of the profile's `queue_family`.
     pub fn queue(&self) -> vk::Queue {
-        self.0.queue.handle()
+        self.0.queues[self.0.profile.queue_family as usize].handle()
     }
 
     /// The Vulkan version, in Vulkan's encoding.
@@ -98,6 +99,11 @@ impl Simulator {
     /// The first 1000 violations of Vulkan's rules, then a line that counts the rest.
     pub fn violations(&self) -> Vec<String> {
         self.0.violations.to_vec("violations")
+    }
+
+    /// What is legal but flagged by best-practices validation, in the form of the violations.
+    pub fn warnings(&self) -> Vec<String> {
+        self.0.warnings.to_vec("warnings")
     }
 
     /// The number of live memory objects.
@@ -123,6 +129,21 @@ impl Simulator {
     /// The most that [`Simulator::reserved_bytes`] has been.
     pub fn peak_reserved_bytes(&self) -> u64 {
         self.0.counters.peak_bytes.load(Relaxed)
+    }
+
+    /// The bytes that are mapped.
+    pub fn mapped_bytes(&self) -> u64 {
+        self.0.counters.mapped_bytes.load(Relaxed)
+    }
+
+    /// The most that [`Simulator::mapped_bytes`] has been.
+    pub fn peak_mapped_bytes(&self) -> u64 {
+        self.0.counters.peak_mapped_bytes.load(Relaxed)
+    }
+
+    /// The bytes that the allocator has read from mapped memory that is not `HOST_CACHED`.
+    pub fn uncached_bytes_read(&self) -> u64 {
+        self.0.counters.uncached_bytes_read.load(Relaxed)
     }
 
     /// How often each entry point was called, under the exact name used. Failed calls count.
@@ -195,11 +216,17 @@ impl Simulator {
         let state = self.0.state.lock();
         let mut all = state.lost_writes.to_vec();
         for (handle, memory) in &state.memories {
-            let ranges = memory.unflushed(0..memory.info.size).into_iter();
+            let ranges = memory.contents.unflushed(0..memory.info.size).into_iter();
             all.extend(ranges.map(|range| (handle.as_raw(), range.start, range.end - range.start)));
         }
         all.sort_unstable();
         all
+    }
+
+    /// The allocations through which the program has lately mapped a byte, latest first, as the
+    /// allocator describes them. It puts a name to an entry of [`Simulator::unflushed`].
+    pub fn mapped_as(&self, memory: vk::DeviceMemory, offset: u64) -> Vec<String> {
+        self.0.state.lock().views.names(memory, offset)
     }
 
     /// The bytes that the GPU sees.
@@ -217,8 +244,24 @@ impl Simulator {
         })
     }
 
-    /// Writes as the GPU would: the host sees non-coherent memory change only on invalidation.
+    /// Writes as the GPU would, with a barrier to the host. The host sees non-coherent memory
+    /// change only on invalidation.
     pub fn write_device(
+        &self,
+        memory: vk::DeviceMemory,
+        offset: u64,
+        data: &[u8],
+    ) -> Result<(), Error> {
+        let range = offset..offset.saturating_add(data.len() as u64);
+        let is_watching = self.0.state.lock().views.any_open(memory, &range);
+        self.with_contents(memory, offset, data.len() as u64, |contents| {
+            contents.write_with_barrier(offset, data, is_watching).ok()
+        })
+    }
+
+    /// Writes as GPU work that has finished, but that the host cannot see until a barrier to
+    /// `HOST_READ` is submitted.
+    pub fn write_device_without_barrier(
         &self,
         memory: vk::DeviceMemory,
         offset: u64,
@@ -235,10 +278,10 @@ impl Simulator {
         memory: vk::DeviceMemory,
         offset: u64,
         size: u64,
-        access: impl FnOnce(&Storage) -> Option<T>,
+        access: impl FnOnce(&mut Contents) -> Option<T>,
     ) -> Result<T, Error> {
-        let state = self.0.state.lock();
-        let Some(found) = state.memories.get(&memory) else {
+        let mut state = self.0.state.lock();
+        let Some(found) = state.memories.get_mut(&memory) else {
             return Err(Error::Argument(format!("memory {memory:?} is unknown or freed")));
         };
         let total = found.info.size;
@@ -247,7 +290,7 @@ impl Simulator {
                 "{size} bytes at {offset} are outside memory {memory:?} of {total}"
             )));
         }
-        access(&found.contents).ok_or(Error::OutOfHostMemory(total))
+        access(&mut found.contents).ok_or(Error::OutOfHostMemory(total))
     }
 
     /// Changes what `VK_EXT_memory_budget` reports for a heap. With no `usage`, the real one.

@@ -50,9 +50,12 @@ def close_and_check(allocator: Allocator, *, flushes: bool = True) -> None:
     )
     if flushes and (ranges := simulator.unflushed()):
         memory, offset, size = ranges[0]
+        # Allocations that took the same place in turn cannot be told apart.
+        owners = " or ".join(simulator._mapped_as(memory, offset)[:3])
+        where = f", in {owners}" if owners else ""
         raise AssertionError(
             f"missing flush: {len(ranges)} write(s) to non-coherent memory never reached the GPU, "
-            f"the first of {size} bytes at offset {offset} of memory {memory:#x}; "
+            f"the first of {size} bytes at offset {offset} of memory {memory:#x}{where}; "
             "call flush() after writing through a mapping"
         )
 

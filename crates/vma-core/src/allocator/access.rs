@@ -6,7 +6,7 @@ use std::ptr::NonNull;
 use ash::vk;
 
 use super::{Allocator, Locked};
-use crate::device::{Device, Shape};
+use crate::device::{DeclaredView, Device, Shape};
 use crate::error::{Result, invalid, require, state};
 use crate::handles::{Contents, PoolId};
 use crate::metadata::Slot;
@@ -37,6 +37,7 @@ impl Drop for Pin {
 #[derive(Debug)]
 pub struct Mapping {
     memory: NonNull<[u8]>,
+    _view: Option<DeclaredView>,
     _pin: Pin,
 }
 
@@ -108,9 +109,11 @@ impl Allocator {
             .map_err(|_| state!("the memory is too large to map"))?;
         let pin = self.pin(&mut pool, slot, true)?;
         let start = NonNull::new(pool.address(slot).wrapping_add(whole.start as usize));
+        let place = (pool.block_of(slot).memory, pool.node(slot).offset + whole.start, len as u64);
+        let _view = self.device().declare_view(place, || pool.describe(slot));
         drop(pool);
         let start = start.ok_or_else(|| state!("the memory is not mapped"))?;
-        Ok(Mapping { memory: NonNull::slice_from_raw_parts(start, len as usize), _pin: pin })
+        Ok(Mapping { memory: NonNull::slice_from_raw_parts(start, len as usize), _view, _pin: pin })
     }
 
     /// Shows the device what the host wrote to `(contents, offset, size)` ranges; `vk::WHOLE_SIZE`

@@ -199,6 +199,9 @@ impl Allocator {
             size = transfer.len();
         }
         let atoms = pool.atoms(slot, range.start..range.start + size);
+        if matches!(transfer, Transfer::Read(_)) {
+            pool.declare_host_read(slot, range.start, size);
+        }
         drop(pool);
         self.device().refresh(atoms.as_slice())?;
         // SAFETY: the pin keeps the checked range mapped and excludes other transfers and moves.

@@ -198,6 +198,7 @@ impl Job {
                 keep_mapped(&mut self.mapped, pool, reservation)?;
                 stale.extend(pool.atoms(source, 0..size));
                 written.extend(pool.atoms(reservation, 0..size));
+                pool.declare_host_read(source, 0, size);
                 let (from, to) = (pool.address(source), pool.address(reservation));
                 copies.push(HostCopy {
                     from,

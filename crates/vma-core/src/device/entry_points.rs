@@ -37,6 +37,8 @@ pub(super) struct EntryPoints {
     pub memory_win32_handle: Option<vk::PFN_vkGetMemoryWin32HandleKHR>,
     pub host_pointer_properties: Option<vk::PFN_vkGetMemoryHostPointerPropertiesEXT>,
     pub set_tag: Option<vk::PFN_vkSetDebugUtilsObjectTagEXT>,
+    /// Only the simulator has it.
+    pub(super) declare_host_access: Option<super::tags::DeclareHostAccess>,
 }
 
 type Lookup<'a> = &'a dyn Fn(&str) -> vk::PFN_vkVoidFunction;
@@ -121,6 +123,7 @@ pub(super) unsafe fn load(
         memory_win32_handle: typed(of_device, has("VK_KHR_external_memory_win32"), "GetMemoryWin32HandleKHR"),
         host_pointer_properties: typed(of_device, has("VK_EXT_external_memory_host"), "GetMemoryHostPointerPropertiesEXT"),
         set_tag: typed(of_instance, has("VK_EXT_debug_utils"), "SetDebugUtilsObjectTagEXT"),
+        declare_host_access: typed(of_device, has("VK_EXT_debug_utils"), "DeclareHostAccessPYVMA"),
     } };
     Ok((instance, device, calls))
 }

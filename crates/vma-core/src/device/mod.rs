@@ -34,6 +34,7 @@ use parking_lot::Mutex;
 pub use properties::{DeviceProperties, Limits};
 pub use resource_info::{BufferInfo, ImageInfo};
 pub(crate) use resources::{Dedication, Handle, Needs, Shape};
+pub(crate) use tags::DeclaredView;
 pub(crate) use windows::WindowNeeds;
 
 use crate::error::{Error, Result, require};

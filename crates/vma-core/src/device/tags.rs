@@ -2,6 +2,9 @@
 //!
 //! Vulkan has no way to declare that two buffers alias. The simulated driver reads these tags to
 //! tell aliasing and moves from faults; other tools ignore them.
+//!
+//! No driver sees what the host does with mapped memory either. The simulator is told through an
+//! entry point of its own, which other drivers lack, so that they are never called for it.
 
 use ash::vk;
 
@@ -11,8 +14,62 @@ use super::{Device, Handle};
 const ALIAS: u64 = 0x7079_766d_6100_0001;
 /// On a memory object, with an offset and a size: what is bound there has moved or was evicted.
 const VACATED: u64 = 0x7079_766d_6100_0002;
+/// On a buffer, before it is bound: it lies over other resources, to copy their bytes.
+const TEMPORARY: u64 = 0x7079_766d_6100_0003;
+
+const HOST_READ: u32 = 1;
+const VIEW_OPENED: u32 = 2;
+const VIEW_CLOSED: u32 = 3;
+
+/// Takes the kind of access, its memory, offset and size, and a name in UTF-8 with its length.
+pub(super) type DeclareHostAccess =
+    unsafe extern "system" fn(vk::Device, u32, vk::DeviceMemory, u64, u64, *const u8, u32);
+
+/// Bytes that the program may write through a mapping, until this is dropped.
+#[derive(Debug)]
+pub(crate) struct DeclaredView(Device, vk::DeviceMemory, u64, u64);
+
+impl Drop for DeclaredView {
+    fn drop(&mut self) {
+        self.0.declare_host_access(VIEW_CLOSED, (self.1, self.2, self.3), "");
+    }
+}
 
 impl Device {
+    pub(crate) fn declare_temporary(&self, buffer: vk::Buffer) {
+        self.tag(buffer, TEMPORARY, &[1]);
+    }
+
+    pub(crate) fn declare_host_read(&self, memory: vk::DeviceMemory, offset: u64, size: u64) {
+        self.declare_host_access(HOST_READ, (memory, offset, size), "");
+    }
+
+    pub(crate) fn declare_view(
+        &self,
+        (memory, offset, size): (vk::DeviceMemory, u64, u64),
+        name: impl FnOnce() -> String,
+    ) -> Option<DeclaredView> {
+        self.0.calls.declare_host_access.map(|_| {
+            self.declare_host_access(VIEW_OPENED, (memory, offset, size), &name());
+            DeclaredView(self.clone(), memory, offset, size)
+        })
+    }
+
+    fn declare_host_access(
+        &self,
+        kind: u32,
+        (memory, offset, size): (vk::DeviceMemory, u64, u64),
+        name: &str,
+    ) {
+        if let Some(declare) = self.0.calls.declare_host_access {
+            let length = u32::try_from(name.len()).unwrap_or(u32::MAX);
+            // SAFETY: the module's rule, and the name has at least `length` bytes.
+            unsafe {
+                declare(self.raw().handle(), kind, memory, offset, size, name.as_ptr(), length)
+            };
+        }
+    }
+
     pub(crate) fn declare_alias(&self, handle: Handle) {
         match handle {
             Handle::Buffer(buffer) => self.tag(buffer, ALIAS, &[1]),

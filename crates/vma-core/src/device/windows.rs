@@ -68,7 +68,7 @@ impl Device {
                     "the device cannot copy this memory: a buffer over it would need memory of its own"
                 ));
             }
-            self.declare_alias(window);
+            self.declare_temporary(window.typed());
             self.bind(window, memory, start, Chain::default())
         });
         bound.map(|()| (window.typed(), start)).inspect_err(|_| self.destroy(window))

@@ -43,6 +43,11 @@ impl Pool {
             return Ok(None);
         }
         self.while_mapped(slot, |pool| {
+            pool.declare_host_read(
+                slot,
+                pool.metadata.size_of(slot),
+                pool.metadata.margin().min(MAX_GUARD),
+            );
             // SAFETY: as in `write_guard`; a copy that carries the margin along excludes this call.
             let changed =
                 |(address, byte): (*mut u8, u8)| unsafe { address.read_volatile() } != byte;

@@ -7,6 +7,15 @@ use crate::error::{Result, state};
 use crate::metadata::{Copying, Motion, Slot, State};
 
 impl Pool {
+    /// Tells the simulator that the host reads `size` bytes at `offset` in an allocation.
+    pub fn declare_host_read(&self, slot: Slot, offset: u64, size: u64) {
+        self.device().declare_host_read(
+            self.block_of(slot).memory,
+            self.node(slot).offset + offset,
+            size,
+        );
+    }
+
     pub(super) fn declare_vacated(&self, slot: Slot) {
         let node = self.node(slot);
         self.device().declare_vacated(self.block_of(slot).memory, node.offset, node.size);

@@ -1,11 +1,17 @@
 //! Command pools and command buffers. Recording only stores commands; submission judges them.
 
+pub mod barriers;
 mod copies;
+mod execution;
+pub mod hazards;
+mod layouts;
 pub mod queue;
+mod regions;
 
 use ash::prelude::VkResult;
 use ash::vk::{self, Handle};
 
+use self::hazards::Used;
 use crate::driver::arguments::{Out, array};
 use crate::driver::callbacks::{Callbacks, HostAllocation};
 use crate::driver::{Anchor, Call, Dispatch, State, fallible, infallible};
@@ -17,7 +23,7 @@ pub enum Command {
     CopyImage(ImageIn, ImageIn, Vec<vk::ImageCopy>),
     CopyBufferToImage(vk::Buffer, ImageIn, Vec<vk::BufferImageCopy>),
     CopyImageToBuffer(ImageIn, vk::Buffer, Vec<vk::BufferImageCopy>),
-    Barrier(Vec<Barrier>),
+    Barrier(barriers::Dependency),
 }
 
 impl Command {
@@ -32,29 +38,10 @@ impl Command {
     }
 }
 
-pub struct Barrier {
-    /// Whether its source stages and accesses take in transfer writes.
-    pub orders_writes: bool,
-    pub scope: Scope,
-}
-
-pub enum Scope {
-    Everything,
-    Buffer {
-        buffer: vk::Buffer,
-        offset: u64,
-        size: u64,
-    },
-    Image {
-        image: vk::Image,
-        range: vk::ImageSubresourceRange,
-        old: vk::ImageLayout,
-        new: vk::ImageLayout,
-    },
-}
-
 pub struct CommandPool {
     resettable: bool,
+    family: u32,
+    is_protected: bool,
     host_allocation: HostAllocation,
 }
 
@@ -92,12 +79,17 @@ pub extern "system" fn create_pool(
     let out = out.write(vk::CommandPool::null());
     fallible(device, "vkCreateCommandPool", |call, state| {
         let family = info.queue_family_index;
-        require!(
+        let families = &call.driver.families;
+        require!(call, (family as usize) < families.len(), "there is no queue family {family}");
+        let is_protected = info.flags.contains(vk::CommandPoolCreateFlags::PROTECTED);
+        check!(
             call,
-            family < crate::commands::queue::FAMILIES,
-            "there is no queue family {family}"
+            !is_protected || families[family as usize].has_any(vk::QueueFlags::PROTECTED),
+            "queue family {family} cannot run protected commands"
         );
         let pool = CommandPool {
+            family,
+            is_protected,
             resettable: info.flags.contains(vk::CommandPoolCreateFlags::RESET_COMMAND_BUFFER),
             host_allocation: HostAllocation::new(call, callbacks)?,
         };
@@ -110,6 +102,7 @@ pub extern "system" fn create_pool(
 pub extern "system" fn destroy_pool(device: Dispatch, pool: vk::CommandPool, callbacks: Callbacks) {
     infallible(device, "vkDestroyCommandPool", |call, state| {
         if !pool.is_null() {
+            state.hazards.check_idle(call, Used::Pool(pool));
             call.remove(&mut state.command_pools, pool)?.host_allocation.free(call, callbacks);
             state.command_buffers.retain(|_, buffer| buffer.pool != pool);
         }
@@ -124,6 +117,7 @@ pub extern "system" fn reset_pool(
 ) -> vk::Result {
     fallible(device, "vkResetCommandPool", |call, state| {
         call.find(&state.command_pools, pool)?;
+        state.hazards.check_idle(call, Used::Pool(pool));
         for buffer in state.command_buffers.values_mut().filter(|buffer| buffer.pool == pool) {
             *buffer = CommandBuffer::new(pool);
         }
@@ -161,6 +155,7 @@ pub extern "system" fn free(
         // SAFETY: Vulkan requires `count` handles.
         for &handle in unsafe { array(handles, count) }.iter().filter(|handle| !handle.is_null()) {
             let buffer = call.remove(&mut state.command_buffers, handle)?;
+            state.hazards.check_idle(call, Used::Commands(handle));
             check!(call, buffer.pool == pool, "command buffer {handle:?} is from another pool");
         }
         Ok(())
@@ -173,6 +168,7 @@ fn clear<'s>(
     handle: vk::CommandBuffer,
 ) -> VkResult<&'s mut CommandBuffer> {
     let buffer = call.find_mut(&mut state.command_buffers, handle)?;
+    state.hazards.check_idle(call, Used::Commands(handle));
     let allowed =
         buffer.phase == Phase::Initial || call.find(&state.command_pools, buffer.pool)?.resettable;
     check!(call, allowed, "command buffer {handle:?} is from a pool without RESET_COMMAND_BUFFER");
@@ -283,46 +279,4 @@ pub extern "system" fn copy_image_to_buffer(
     // SAFETY: Vulkan requires `count` regions.
     let regions = unsafe { array(regions, count) }.to_vec();
     record(commands, Command::CopyImageToBuffer((image, layout), buffer, regions));
-}
-
-pub extern "system" fn pipeline_barrier(
-    commands: Dispatch,
-    source_stages: vk::PipelineStageFlags,
-    _: vk::PipelineStageFlags,
-    _: vk::DependencyFlags,
-    global_count: u32,
-    globals: *const vk::MemoryBarrier,
-    buffer_count: u32,
-    buffers: *const vk::BufferMemoryBarrier,
-    image_count: u32,
-    images: *const vk::ImageMemoryBarrier,
-) {
-    // SAFETY: Vulkan requires each array to match its count.
-    let (globals, buffers, images) = unsafe {
-        (array(globals, global_count), array(buffers, buffer_count), array(images, image_count))
-    };
-    let waits = source_stages
-        .intersects(vk::PipelineStageFlags::TRANSFER | vk::PipelineStageFlags::ALL_COMMANDS);
-    let writes = vk::AccessFlags::TRANSFER_WRITE | vk::AccessFlags::MEMORY_WRITE;
-    let barrier = |access: vk::AccessFlags, scope| Barrier {
-        orders_writes: waits && access.intersects(writes),
-        scope,
-    };
-    let globals = globals.iter().map(|b| barrier(b.src_access_mask, Scope::Everything));
-    let buffers = buffers.iter().map(|b| {
-        barrier(
-            b.src_access_mask,
-            Scope::Buffer { buffer: b.buffer, offset: b.offset, size: b.size },
-        )
-    });
-    let images = images.iter().map(|b| {
-        let scope = Scope::Image {
-            image: b.image,
-            range: b.subresource_range,
-            old: b.old_layout,
-            new: b.new_layout,
-        };
-        barrier(b.src_access_mask, scope)
-    });
-    record(commands, Command::Barrier(globals.chain(buffers).chain(images).collect()));
 }

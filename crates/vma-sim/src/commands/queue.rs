@@ -1,18 +1,18 @@
-//! The queue and its fences. Work is done at submission, so there is never anything to wait for.
+//! Queues and fences. Work is done at submission, but counts as running until the host waits for it.
 
+use ash::prelude::VkResult;
 use ash::vk::{self, Handle};
 
-use super::copies;
+use super::execution::Execution;
+use super::hazards::Used;
 use crate::commands::Phase;
-use crate::driver::arguments::{Out, array};
+use crate::driver::arguments::{Chain, Out, array};
 use crate::driver::callbacks::{Callbacks, HostAllocation};
-use crate::driver::{Dispatch, fallible, infallible};
-
-/// A general family and a transfer one, so that concurrent sharing can be valid. They share a queue.
-pub const FAMILIES: u32 = 2;
+use crate::driver::{Call, Dispatch, State, enter, fallible, infallible};
 
 pub struct Fence {
-    signalled: bool,
+    /// The submission's serial number; 0 if the fence was created signalled.
+    signalled_by: Option<u64>,
     host_allocation: HostAllocation,
 }
 
@@ -21,10 +21,10 @@ pub extern "system" fn get(device: Dispatch, family: u32, index: u32, out: Out<v
     infallible(device, "vkGetDeviceQueue", |call, _| {
         require!(
             call,
-            family < FAMILIES && index == 0,
+            (family as usize) < call.driver.queues.len() && index == 0,
             "there is no queue {index} in family {family}"
         );
-        *out = call.driver.queue.handle();
+        *out = call.driver.queues[family as usize].handle();
         Ok(())
     });
 }
@@ -39,12 +39,15 @@ pub extern "system" fn submit(
         if !fence.is_null() {
             check!(
                 call,
-                !call.find(&state.fences, fence)?.signalled,
+                call.find(&state.fences, fence)?.signalled_by.is_none(),
                 "fence {fence:?} is already signalled"
             );
         }
+        let serial = state.hazards.begin();
         // SAFETY: Vulkan requires `count` batches.
         for batch in unsafe { array(batches, count) } {
+            // SAFETY: Vulkan requires a valid chain.
+            let protection = unsafe { Chain::new(batch.p_next) }.get::<vk::ProtectedSubmitInfo>();
             // SAFETY: Vulkan requires the array to match its count.
             for &handle in unsafe { array(batch.p_command_buffers, batch.command_buffer_count) } {
                 let buffer = call.find_mut(&mut state.command_buffers, handle)?;
@@ -57,27 +60,63 @@ pub extern "system" fn submit(
                 if buffer.one_time {
                     buffer.phase = Phase::Spent;
                 }
-                copies::execute(
-                    call.driver,
-                    &buffer.commands,
-                    &mut state.resources,
-                    &state.memories,
-                )?;
+                let pool = call.find(&state.command_pools, buffer.pool)?;
+                let (family, is_protected) = (pool.family, pool.is_protected);
+                check!(
+                    call,
+                    queue.is_some_and(|queue| std::ptr::eq(
+                        queue,
+                        &call.driver.queues[family as usize]
+                    )),
+                    "command buffer {handle:?} is for queue family {family}, and this queue is not"
+                );
+                check!(
+                    call,
+                    is_protected
+                        == protection.is_some_and(|link| link.protected_submit != vk::FALSE),
+                    "command buffer {handle:?} and its submission must both be protected, or neither"
+                );
+                state.hazards.uses(Used::Commands(handle));
+                state.hazards.uses(Used::Pool(buffer.pool));
+                let mut execution = Execution {
+                    call: Call { driver: call.driver, name: call.name },
+                    pool,
+                    resources: &mut state.resources,
+                    memories: &mut state.memories,
+                    hazards: &mut state.hazards,
+                };
+                // Nobody waits for a submission that failed.
+                execution.run(&buffer.commands).inspect_err(|_| state.hazards.finish(serial))?;
             }
         }
-        if let Some(fence) = state.fences.get_mut(&fence) {
-            fence.signalled = true;
+        if let Some(found) = state.fences.get_mut(&fence) {
+            found.signalled_by = Some(serial);
+            state.hazards.uses(Used::Fence(fence));
         }
         Ok(())
     })
 }
 
+/// The work counts as waited for even if the call fails: a program has nothing left to try.
+fn wait_for_all(handle: Dispatch, name: &'static str) -> vk::Result {
+    enter(handle, name, |_, state| {
+        state.hazards.finish(u64::MAX);
+        state.faults.next(name)
+    })
+}
+
 pub extern "system" fn wait_idle(queue: Dispatch) -> vk::Result {
-    fallible(queue, "vkQueueWaitIdle", |_, _| Ok(()))
+    wait_for_all(queue, "vkQueueWaitIdle")
 }
 
 pub extern "system" fn device_wait_idle(device: Dispatch) -> vk::Result {
-    fallible(device, "vkDeviceWaitIdle", |_, _| Ok(()))
+    wait_for_all(device, "vkDeviceWaitIdle")
+}
+
+/// Whether a fence is signalled. If so, the host has learnt that its submission is done.
+fn observe(call: &Call, state: &mut State, fence: vk::Fence) -> VkResult<bool> {
+    let signalled_by = call.find(&state.fences, fence)?.signalled_by;
+    Ok(signalled_by.map(|serial| state.hazards.finish(serial)).is_some())
 }
 
 pub extern "system" fn create_fence(
@@ -89,7 +128,7 @@ pub extern "system" fn create_fence(
     let out = out.write(vk::Fence::null());
     fallible(device, "vkCreateFence", |call, state| {
         let fence = Fence {
-            signalled: info.flags.contains(vk::FenceCreateFlags::SIGNALED),
+            signalled_by: info.flags.contains(vk::FenceCreateFlags::SIGNALED).then_some(0),
             host_allocation: HostAllocation::new(call, callbacks)?,
         };
         *out = state.new_handle();
@@ -101,6 +140,7 @@ pub extern "system" fn create_fence(
 pub extern "system" fn destroy_fence(device: Dispatch, fence: vk::Fence, callbacks: Callbacks) {
     infallible(device, "vkDestroyFence", |call, state| {
         if !fence.is_null() {
+            state.hazards.check_idle(call, Used::Fence(fence));
             call.remove(&mut state.fences, fence)?.host_allocation.free(call, callbacks);
         }
         Ok(())
@@ -115,7 +155,8 @@ pub extern "system" fn reset_fences(
     fallible(device, "vkResetFences", |call, state| {
         // SAFETY: Vulkan requires `count` fences.
         for &fence in unsafe { array(fences, count) } {
-            call.find_mut(&mut state.fences, fence)?.signalled = false;
+            state.hazards.check_idle(call, Used::Fence(fence));
+            call.find_mut(&mut state.fences, fence)?.signalled_by = None;
         }
         Ok(())
     })
@@ -123,7 +164,7 @@ pub extern "system" fn reset_fences(
 
 pub extern "system" fn fence_status(device: Dispatch, fence: vk::Fence) -> vk::Result {
     fallible(device, "vkGetFenceStatus", |call, state| {
-        if call.find(&state.fences, fence)?.signalled { Ok(()) } else { Err(vk::Result::NOT_READY) }
+        if observe(call, state, fence)? { Ok(()) } else { Err(vk::Result::NOT_READY) }
     })
 }
 
@@ -139,7 +180,7 @@ pub extern "system" fn wait_for_fences(
         let mut signalled = 0;
         // SAFETY: Vulkan requires `count` fences.
         for &fence in unsafe { array(fences, count) } {
-            signalled += u32::from(call.find(&state.fences, fence)?.signalled);
+            signalled += u32::from(observe(call, state, fence)?);
         }
         let needed = if all == vk::FALSE { 1 } else { count };
         if signalled >= needed { Ok(()) } else { Err(vk::Result::TIMEOUT) }

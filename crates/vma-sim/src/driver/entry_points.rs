@@ -5,7 +5,7 @@ use std::ffi::{CStr, c_char};
 
 use ash::vk;
 
-use super::{physical_device as gpu, unchecked};
+use super::{physical_device as gpu, tags, unchecked};
 use crate::commands::{self, queue};
 use crate::driver::{Anchor, Dispatch, Driver};
 use crate::memory::{self, external, mapping};
@@ -114,8 +114,9 @@ fn device_level(driver: &Driver, name: &str) -> Option<Function> {
         "vkGetImageMemoryRequirements" => resources::image_requirements as _,
         "vkBindBufferMemory" => binding::bind_buffer as _,
         "vkBindImageMemory" => binding::bind_image as _,
-        "vkSetDebugUtilsObjectTagEXT" => binding::set_tag as _,
-        "vkSetDebugUtilsObjectNameEXT" => binding::set_name as _,
+        "vkSetDebugUtilsObjectTagEXT" => tags::set_tag as _,
+        "vkDeclareHostAccessPYVMA" if driver.checked => tags::declare_host_access as _,
+        "vkSetDebugUtilsObjectNameEXT" => tags::set_name as _,
         "vkCreateCommandPool" => commands::create_pool as _,
         "vkDestroyCommandPool" => commands::destroy_pool as _,
         "vkResetCommandPool" => commands::reset_pool as _,
@@ -128,7 +129,7 @@ fn device_level(driver: &Driver, name: &str) -> Option<Function> {
         "vkCmdCopyImage" => commands::copy_image as _,
         "vkCmdCopyBufferToImage" => commands::copy_buffer_to_image as _,
         "vkCmdCopyImageToBuffer" => commands::copy_image_to_buffer as _,
-        "vkCmdPipelineBarrier" => commands::pipeline_barrier as _,
+        "vkCmdPipelineBarrier" => commands::barriers::pipeline_barrier as _,
         "vkGetDeviceQueue" => queue::get as _,
         "vkQueueSubmit" => queue::submit as _,
         "vkQueueWaitIdle" => queue::wait_idle as _,

@@ -7,6 +7,7 @@ pub mod arguments;
 pub mod callbacks;
 pub mod entry_points;
 mod physical_device;
+mod tags;
 mod unchecked;
 
 use std::collections::{BTreeMap, HashMap};
@@ -18,16 +19,17 @@ use ash::prelude::VkResult;
 use ash::vk;
 use parking_lot::Mutex;
 
+use crate::commands::hazards::Hazards;
 use crate::commands::queue::Fence;
 use crate::commands::{CommandBuffer, CommandPool};
 use crate::driver::arguments::Chain;
 use crate::memory::Memory;
 use crate::model::counters::Counters;
 use crate::model::faults::Faults;
-use crate::model::logs::{Messages, RangeLog};
+use crate::model::logs::{Messages, RangeLog, Views};
 use crate::model::storage::Storage;
 use crate::resources::{Resource, ResourceId};
-use crate::{Error, Heap, Profile};
+use crate::{Error, Heap, Profile, QueueFamily};
 
 /// The result of a call too wrong to carry out. A violation says why.
 pub const REFUSED: vk::Result = vk::Result::ERROR_VALIDATION_FAILED_EXT;
@@ -59,10 +61,13 @@ pub struct Driver {
     pub instance: Anchor,
     pub physical_device: Anchor,
     pub device: Anchor,
-    pub queue: Anchor,
+    pub families: Vec<QueueFamily>,
+    /// One for each family.
+    pub queues: Vec<Anchor>,
     pub counters: Counters,
     pub state: Mutex<State>,
     pub violations: Messages,
+    pub warnings: Messages,
 }
 
 impl Driver {
@@ -75,6 +80,7 @@ impl Driver {
                 extensions.push(name);
             }
         }
+        let families = profile.families();
         Ok(Arc::new_cyclic(|this| Self {
             api_version,
             extensions,
@@ -82,10 +88,12 @@ impl Driver {
             instance: Anchor(this.clone()),
             physical_device: Anchor(this.clone()),
             device: Anchor(this.clone()),
-            queue: Anchor(this.clone()),
+            queues: families.iter().map(|_| Anchor(this.clone())).collect(),
+            families,
             counters: Counters::default(),
             state: Mutex::new(State { heaps: profile.heaps.clone(), ..State::default() }),
             violations: Messages::default(),
+            warnings: Messages::default(),
             profile,
         }))
     }
@@ -103,6 +111,11 @@ impl Driver {
     pub fn reports(&self, minor: u32, extension: &str) -> bool {
         self.supports(minor, extension)
             && self.supports(1, "VK_KHR_get_physical_device_properties2")
+    }
+
+    /// Whether an image's depth and stencil may be in different layouts.
+    pub fn has_separate_layouts(&self) -> bool {
+        self.supports(2, "VK_KHR_separate_depth_stencil_layouts")
     }
 
     /// As `reports`, for the need of dedicated memory.
@@ -127,8 +140,10 @@ pub struct State {
     pub win32_handles: HashMap<vk::HANDLE, Arc<Storage>>,
     pub flushed: RangeLog,
     pub invalidated: RangeLog,
-    /// Host writes that were freed or invalidated before any flush.
+    /// Host writes that were unmapped, freed or invalidated before any flush.
     pub lost_writes: RangeLog,
+    pub views: Views,
+    pub hazards: Hazards,
     /// Kept to the end, so that a freed command buffer's handle still leads to the driver.
     anchors: Vec<Arc<Anchor>>,
 }
@@ -191,10 +206,23 @@ impl Call<'_> {
         table.remove(&handle).ok_or_else(|| self.unknown(handle))
     }
 
-    /// Checks that the device has whatever defines each structure of an input chain.
+    /// Checks that each structure of an input chain is there once, and that the device has it.
     pub fn check_chain(&self, chain: Chain) {
         use vk::StructureType as S;
-        for s_type in chain.types() {
+        for (index, s_type) in chain.types().enumerate() {
+            // The registry lets only Metal's structures appear twice in these chains.
+            let may_repeat = matches!(
+                s_type,
+                S::EXPORT_METAL_OBJECT_CREATE_INFO_EXT | S::IMPORT_METAL_TEXTURE_INFO_EXT
+            );
+            let is_first = chain.types().take(index).all(|earlier| earlier != s_type);
+            if !check!(
+                self,
+                is_first || may_repeat,
+                "the chain has {s_type:?} twice (sType-unique)"
+            ) {
+                return;
+            }
             let (minor, extension) = match s_type {
                 S::MEMORY_DEDICATED_ALLOCATE_INFO => (1, "VK_KHR_dedicated_allocation"),
                 S::MEMORY_ALLOCATE_FLAGS_INFO

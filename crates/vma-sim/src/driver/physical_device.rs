@@ -6,7 +6,6 @@ use std::sync::atomic::Ordering::Relaxed;
 use ash::prelude::VkResult;
 use ash::vk;
 
-use crate::commands::queue;
 use crate::driver::arguments::{Chain, Out, OutChain, c_string, enumerate};
 use crate::driver::{Call, Dispatch, Driver, aliased, enter, fallible, infallible};
 use crate::memory::external;
@@ -116,8 +115,10 @@ pub extern "system" fn properties2<const KHR: bool>(
 ) {
     query(gpu, aliased!("vkGetPhysicalDeviceProperties2"), |driver| {
         out.properties = describe(driver);
-        let (allocation, buffer) =
-            (driver.profile.max_allocation_size(), driver.profile.max_buffer_size());
+        let (allocation, buffer) = (
+            driver.profile.max_memory_allocation_size.unwrap_or(u64::MAX),
+            driver.profile.max_buffer_size(),
+        );
         // SAFETY: Vulkan requires a valid chain.
         let mut chain = unsafe { OutChain::new(out.p_next) };
         // Like a real driver, this one skips the structures of what it does not support.
@@ -225,7 +226,18 @@ pub extern "system" fn features2<const KHR: bool>(
         chain.fill(|f: &mut vk::PhysicalDeviceBufferDeviceAddressFeatures| {
             f.buffer_device_address = address
         });
-        chain.fill(|f: &mut vk::PhysicalDeviceVulkan12Features| f.buffer_device_address = address);
+        let separate = driver.has_separate_layouts().into();
+        chain.fill(|f: &mut vk::PhysicalDeviceVulkan12Features| {
+            (f.buffer_device_address, f.separate_depth_stencil_layouts) = (address, separate)
+        });
+        chain.fill(|f: &mut vk::PhysicalDeviceSeparateDepthStencilLayoutsFeatures| {
+            f.separate_depth_stencil_layouts = separate
+        });
+        let protected = driver.profile.has_protected_memory().into();
+        chain.fill(|f: &mut vk::PhysicalDeviceProtectedMemoryFeatures| {
+            f.protected_memory = protected
+        });
+        chain.fill(|f: &mut vk::PhysicalDeviceVulkan11Features| f.protected_memory = protected);
         chain.fill(|f: &mut vk::PhysicalDeviceMemoryPriorityFeaturesEXT| {
             f.memory_priority = priority
         });
@@ -245,16 +257,16 @@ pub extern "system" fn queue_families(
     count: *mut u32,
     out: *mut vk::QueueFamilyProperties,
 ) {
-    use vk::QueueFlags as Can;
-    let flags: [Can; queue::FAMILIES as usize] =
-        [Can::GRAPHICS | Can::COMPUTE | Can::TRANSFER, Can::TRANSFER];
-    let families = flags.map(|queue_flags| vk::QueueFamilyProperties {
-        queue_flags,
-        queue_count: 1,
-        timestamp_valid_bits: 0,
-        min_image_transfer_granularity: vk::Extent3D { width: 1, height: 1, depth: 1 },
-    });
-    query(gpu, "vkGetPhysicalDeviceQueueFamilyProperties", |_| {
+    query(gpu, "vkGetPhysicalDeviceQueueFamilyProperties", |driver| {
+        let families = Vec::from_iter(driver.families.iter().map(|family| {
+            let [width, height, depth] = family.min_image_transfer_granularity;
+            vk::QueueFamilyProperties {
+                queue_flags: vk::QueueFlags::from_raw(family.flags),
+                queue_count: 1,
+                timestamp_valid_bits: 0,
+                min_image_transfer_granularity: vk::Extent3D { width, height, depth },
+            }
+        }));
         // SAFETY: Vulkan requires room for `*count` structures.
         let _ = unsafe { enumerate(&families, count, out) };
     });

@@ -191,7 +191,7 @@ pub extern "system" fn get_fd(
     let out = out.write(-1);
     fallible(device, "vkGetMemoryFdKHR", |call, state| {
         let memory = exported(call, state, request.memory, request.handle_type)?;
-        let file = memory.contents.file().ok_or(INVALID)?;
+        let file = memory.contents.storage().file().ok_or(INVALID)?;
         let copy = file.try_clone().map_err(|_| vk::Result::ERROR_TOO_MANY_OBJECTS)?;
         *out = descriptor::release(copy).ok_or(vk::Result::ERROR_FEATURE_NOT_PRESENT)?;
         Ok(())
@@ -205,7 +205,8 @@ pub extern "system" fn get_win32_handle(
 ) -> vk::Result {
     let out = out.write(0);
     fallible(device, "vkGetMemoryWin32HandleKHR", |call, state| {
-        let contents = exported(call, state, request.memory, request.handle_type)?.contents.clone();
+        let contents =
+            exported(call, state, request.memory, request.handle_type)?.contents.storage().clone();
         *out = state.new_handle::<vk::DeviceMemory>().as_raw() as vk::HANDLE;
         state.win32_handles.insert(*out, contents);
         Ok(())

@@ -1,10 +1,6 @@
 //! Host access: map, unmap, flush and invalidate.
-//!
-//! Non-coherent memory is mapped through a cache that nothing but flush and invalidate connects
-//! to the device's contents, so leaving either out gives wrong bytes.
 
 use std::ffi::c_void;
-use std::ops::Range;
 
 use ash::prelude::VkResult;
 use ash::vk;
@@ -12,29 +8,8 @@ use ash::vk;
 use crate::driver::arguments::{Out, array};
 use crate::driver::{Call, Dispatch, fallible, infallible};
 use crate::memory::Memory;
-use crate::model::storage::{Storage, fits};
-
-/// Unflushed bytes this close together count as one write: some of its bytes changed nothing.
-const WRITE_GAP: u64 = 64;
-
-pub struct HostCache {
-    view: Storage,
-    /// The view as of the last flush or invalidate. Where they differ, the host has written.
-    clean: Storage,
-}
-
-impl HostCache {
-    pub fn new(size: u64) -> Self {
-        Self { view: Storage::new(size), clean: Storage::new(size) }
-    }
-}
-
-impl Memory {
-    pub fn unflushed(&self, range: Range<u64>) -> Vec<Range<u64>> {
-        let cache = self.cache.as_ref();
-        cache.map_or_else(Vec::new, |cache| cache.view.differences(&cache.clean, range, WRITE_GAP))
-    }
-}
+use crate::model::limits;
+use crate::model::storage::fits;
 
 pub extern "system" fn map(
     device: Dispatch,
@@ -62,8 +37,9 @@ pub extern "system" fn map(
         if !valid {
             return Err(vk::Result::ERROR_MEMORY_MAP_FAILED);
         }
-        let view = memory.cache.as_ref().map_or(&*memory.contents, |cache| &cache.view);
-        *out = view.pointer(offset, size).map_err(|_| vk::Result::ERROR_MEMORY_MAP_FAILED)?.cast();
+        let pointer = memory.contents.map(offset..offset + size);
+        *out = pointer.map_err(|_| vk::Result::ERROR_MEMORY_MAP_FAILED)?.cast();
+        call.driver.counters.map(size);
         memory.info.mapped = true;
         memory.mapping = offset..offset + size;
         Ok(())
@@ -75,6 +51,8 @@ pub extern "system" fn unmap(device: Dispatch, handle: vk::DeviceMemory) {
         let memory = call.find_mut(&mut state.memories, handle)?;
         require!(call, memory.info.mapped, "memory {handle:?} is not mapped");
         memory.info.mapped = false;
+        call.driver.counters.unmap(memory.mapping.end - memory.mapping.start);
+        state.lost_writes.extend(handle, memory.contents.unmap(memory.mapping.clone())?);
         Ok(())
     });
 }
@@ -90,10 +68,10 @@ fn checked_size(call: &Call, memory: &Memory, range: &vk::MappedMemoryRange) -> 
         offset >= mapping.start && fits(offset, size, mapping.end),
         "{size} bytes at {offset} are outside the mapped range {mapping:?} of memory {handle:?}"
     );
-    let (atom, end) = (call.driver.profile.non_coherent_atom_size, offset + size);
+    let atom = call.driver.profile.non_coherent_atom_size;
     check!(
         call,
-        offset.is_multiple_of(atom) && (end.is_multiple_of(atom) || end == memory.info.size),
+        limits::is_whole_atoms(&call.driver.profile, &(offset..offset + size), memory.info.size),
         "{size} bytes at {offset} of memory {handle:?} are not aligned to nonCoherentAtomSize ({atom})"
     );
     Ok(size)
@@ -108,12 +86,9 @@ pub extern "system" fn flush(
         require!(call, count > 0, "there are no ranges");
         // SAFETY: Vulkan requires `count` ranges.
         for range in unsafe { array(ranges, count) } {
-            let memory = call.find(&state.memories, range.memory)?;
+            let memory = call.find_mut(&mut state.memories, range.memory)?;
             let (offset, size) = (range.offset, checked_size(call, memory, range)?);
-            if let Some(cache) = &memory.cache {
-                memory.contents.copy_from(offset, &cache.view, offset, size)?;
-                cache.clean.copy_from(offset, &cache.view, offset, size)?;
-            }
+            memory.contents.flush(offset..offset + size)?;
             state.flushed.push(range.memory, offset, size);
         }
         Ok(())
@@ -129,15 +104,11 @@ pub extern "system" fn invalidate(
         require!(call, count > 0, "there are no ranges");
         // SAFETY: Vulkan requires `count` ranges.
         for range in unsafe { array(ranges, count) } {
-            let memory = call.find(&state.memories, range.memory)?;
+            let memory = call.find_mut(&mut state.memories, range.memory)?;
             let (offset, size) = (range.offset, checked_size(call, memory, range)?);
-            for lost in memory.unflushed(offset..offset + size) {
-                state.lost_writes.push(range.memory, lost.start, lost.end - lost.start);
-            }
-            if let Some(cache) = &memory.cache {
-                cache.view.copy_from(offset, &memory.contents, offset, size)?;
-                cache.clean.copy_from(offset, &memory.contents, offset, size)?;
-            }
+            state
+                .lost_writes
+                .extend(range.memory, memory.contents.invalidate(offset..offset + size)?);
             state.invalidated.push(range.memory, offset, size);
         }
         Ok(())

@@ -3,19 +3,18 @@
 pub mod external;
 pub mod mapping;
 
-use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
-
 use ash::prelude::VkResult;
 use ash::vk::{self, Handle, MemoryPropertyFlags as Flags};
 
+use crate::commands::hazards::Used;
 use crate::driver::arguments::{Chain, Out};
 use crate::driver::callbacks::{Callbacks, HostAllocation};
 use crate::driver::{Call, Dispatch, State, fallible, infallible};
-use crate::memory::mapping::HostCache;
-use crate::model::storage::Storage;
+use crate::model::contents::Contents;
+use crate::model::limits::{self, NoRoom};
 use crate::resources::ResourceId;
-use crate::resources::binding::Claims;
+use crate::resources::neighbours::Neighbours;
+use crate::resources::scramble::Keys;
 
 /// What the driver was told about a live memory object.
 #[derive(Clone, Debug, PartialEq)]
@@ -43,13 +42,11 @@ pub struct Memory {
     pub info: MemoryInfo,
     pub dedicated_to: Option<ResourceId>,
     pub imported_as: vk::ExternalMemoryHandleTypeFlags,
-    /// What the device sees.
-    pub contents: Arc<Storage>,
-    /// What the host sees, where the type is not coherent.
-    pub cache: Option<HostCache>,
+    pub contents: Contents,
     /// Meaningful while `info.mapped`.
     pub mapping: std::ops::Range<u64>,
-    pub claims: Claims,
+    pub neighbours: Neighbours,
+    pub keys: Keys,
     host_allocation: HostAllocation,
 }
 
@@ -76,15 +73,15 @@ pub extern "system" fn allocate(
         let source = external::Source::new(call, state, chain, &info)?;
         let host_allocation = HostAllocation::new(call, callbacks)?;
         let imported_as = source.handle_type;
-        let cached = memory_type.has(Flags::HOST_VISIBLE) && !memory_type.has(Flags::HOST_COHERENT);
+        let is_external = !(imported_as | info.export_handle_types).is_empty();
         let memory = Memory {
             info,
             dedicated_to,
             imported_as,
-            contents: source.adopt(),
-            cache: cached.then(|| HostCache::new(size)),
+            contents: Contents::new(source.adopt(), memory_type, is_external),
             mapping: 0..0,
-            claims: Claims::default(),
+            neighbours: Neighbours::default(),
+            keys: Keys::default(),
             host_allocation,
         };
         call.driver.counters.reserve(memory_type.heap as usize, size);
@@ -110,6 +107,13 @@ fn describe(
         let enabled = call.driver.has("VK_KHR_buffer_device_address");
         check!(call, enabled, "the DEVICE_ADDRESS flag needs VK_KHR_buffer_device_address");
     }
+    let address = chain.get::<vk::MemoryOpaqueCaptureAddressAllocateInfo>();
+    check!(
+        call,
+        address.is_none_or(|link| link.opaque_capture_address == 0)
+            || allocate_flags.contains(vk::MemoryAllocateFlags::DEVICE_ADDRESS_CAPTURE_REPLAY),
+        "an opaque capture address needs the DEVICE_ADDRESS_CAPTURE_REPLAY flag (opaqueCaptureAddress-03329)"
+    );
     let export = chain.get::<vk::ExportMemoryAllocateInfo>();
     MemoryInfo {
         size: request.allocation_size,
@@ -147,7 +151,6 @@ fn dedicated_resource(
     Ok(Some(id))
 }
 
-/// Breaking a limit is a violation. Finding the heap full is not.
 fn check_room(call: &Call, info: &MemoryInfo) -> VkResult<()> {
     let (profile, counters) = (&call.driver.profile, &call.driver.counters);
     let (size, index) = (info.size, info.memory_type);
@@ -156,26 +159,12 @@ fn check_room(call: &Call, info: &MemoryInfo) -> VkResult<()> {
         let enabled = call.driver.has("VK_AMD_device_coherent_memory");
         require!(call, enabled, "memory type {index} needs VK_AMD_device_coherent_memory");
     }
-    let most = profile.max_memory_allocation_count;
-    if !check!(
-        call,
-        counters.memory_objects() < most.into(),
-        "maxMemoryAllocationCount ({most}) is used up"
-    ) {
-        return Err(vk::Result::ERROR_TOO_MANY_OBJECTS);
-    }
-    let heap = memory_type.heap as usize;
-    let (capacity, largest) = (profile.heaps[heap].size, profile.max_allocation_size());
-    let room =
-        check!(call, size <= capacity, "{size} bytes is larger than heap {heap} ({capacity})")
-            && check!(
-                call,
-                size <= largest || !call.driver.reports(1, "VK_KHR_maintenance3"),
-                "{size} bytes is over maxMemoryAllocationSize ({largest})"
-            )
-            && size <= largest
-            && size <= capacity - counters.heap_bytes[heap].load(Relaxed);
-    if room { Ok(()) } else { Err(vk::Result::ERROR_OUT_OF_DEVICE_MEMORY) }
+    let reported = call.driver.reports(1, "VK_KHR_maintenance3");
+    let room = limits::check_room(profile, counters, (memory_type.heap as usize, size), reported);
+    room.map_err(|NoRoom(result, rule)| {
+        rule.into_iter().for_each(|rule| call.violate(rule));
+        result
+    })
 }
 
 pub extern "system" fn free(device: Dispatch, handle: vk::DeviceMemory, callbacks: Callbacks) {
@@ -184,8 +173,10 @@ pub extern "system" fn free(device: Dispatch, handle: vk::DeviceMemory, callback
             return Ok(());
         }
         let memory = call.remove(&mut state.memories, handle)?;
-        for range in memory.unflushed(0..memory.info.size) {
-            state.lost_writes.push(handle, range.start, range.end - range.start);
+        state.hazards.check_idle(call, Used::Memory(handle));
+        if memory.info.mapped {
+            call.driver.counters.unmap(memory.mapping.end - memory.mapping.start);
+            state.lost_writes.extend(handle, memory.contents.unflushed(memory.mapping));
         }
         let heap = call.driver.profile.types[memory.info.memory_type as usize].heap;
         call.driver.counters.release(heap as usize, memory.info.size);

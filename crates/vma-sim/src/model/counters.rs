@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use ash::vk;
 
-/// The figures that both modes keep, without a lock.
+/// Figures that are kept without a lock.
 #[derive(Default)]
 pub struct Counters {
     pub heap_bytes: [AtomicU64; vk::MAX_MEMORY_HEAPS],
@@ -13,6 +13,9 @@ pub struct Counters {
     pub freed: AtomicU64,
     pub buffers: AtomicU64,
     pub images: AtomicU64,
+    pub mapped_bytes: AtomicU64,
+    pub peak_mapped_bytes: AtomicU64,
+    pub uncached_bytes_read: AtomicU64,
 }
 
 impl Counters {
@@ -32,6 +35,15 @@ impl Counters {
         if total > self.peak_bytes.load(Relaxed) {
             self.peak_bytes.fetch_max(total, Relaxed);
         }
+    }
+
+    pub fn map(&self, size: u64) {
+        self.peak_mapped_bytes
+            .fetch_max(self.mapped_bytes.fetch_add(size, Relaxed) + size, Relaxed);
+    }
+
+    pub fn unmap(&self, size: u64) {
+        self.mapped_bytes.fetch_sub(size, Relaxed);
     }
 
     pub fn release(&self, heap: usize, size: u64) {

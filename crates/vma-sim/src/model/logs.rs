@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::fmt::Display;
+use std::ops::Range;
 
 use ash::vk::{self, Handle};
 use parking_lot::Mutex;
@@ -42,7 +43,57 @@ impl RangeLog {
         self.0.push_back((memory.as_raw(), offset, size));
     }
 
+    pub fn extend(&mut self, memory: vk::DeviceMemory, ranges: Vec<Range<u64>>) {
+        ranges
+            .into_iter()
+            .for_each(|range| self.push(memory, range.start, range.end - range.start));
+    }
+
     pub fn to_vec(&self) -> Vec<(u64, u64, u64)> {
         self.0.iter().copied().collect()
+    }
+}
+
+/// The ranges that the allocator has handed to the program, and what it calls them.
+#[derive(Default)]
+pub struct Views {
+    open: Vec<(vk::DeviceMemory, Range<u64>)>,
+    recent: VecDeque<(vk::DeviceMemory, Range<u64>, String)>,
+}
+
+impl Views {
+    pub fn open(&mut self, memory: vk::DeviceMemory, range: Range<u64>, name: String) {
+        self.open.push((memory, range.clone()));
+        let view = (memory, range, name);
+        if self.recent.back() != Some(&view) {
+            self.recent.push_back(view);
+        }
+        if self.recent.len() > MOST_RANGES {
+            self.recent.pop_front();
+        }
+    }
+
+    pub fn close(&mut self, memory: vk::DeviceMemory, range: Range<u64>) {
+        let view = (memory, range);
+        if let Some(index) = self.open.iter().rposition(|open| *open == view) {
+            self.open.swap_remove(index);
+        }
+    }
+
+    pub fn any_open(&self, memory: vk::DeviceMemory, range: &Range<u64>) -> bool {
+        self.open
+            .iter()
+            .any(|(of, open)| *of == memory && open.start < range.end && range.start < open.end)
+    }
+
+    /// The names of the recent views of one byte, latest first.
+    pub fn names(&self, memory: vk::DeviceMemory, offset: u64) -> Vec<String> {
+        let mut names = Vec::new();
+        for (of, range, name) in self.recent.iter().rev() {
+            if *of == memory && range.contains(&offset) && !names.contains(name) {
+                names.push(name.clone());
+            }
+        }
+        names
     }
 }

@@ -10,7 +10,10 @@ use ash::prelude::VkResult;
 use ash::vk;
 use memmap2::{MmapOptions, MmapRaw};
 
-const CHUNK: usize = 4096;
+/// Bytes are handled in aligned pieces of at most this size.
+pub const CHUNK: usize = 4096;
+/// Up to this size a range is read outright, which also finds pages that were swapped out.
+const SMALL: u64 = 1 << 20;
 static ZEROS: [u8; CHUNK] = [0; CHUNK];
 const NO_HOST_MEMORY: vk::Result = vk::Result::ERROR_OUT_OF_HOST_MEMORY;
 
@@ -60,6 +63,10 @@ impl Storage {
         self.file.as_ref()
     }
 
+    pub fn is_backed(&self) -> bool {
+        self.pages.get().is_some()
+    }
+
     fn base(&self) -> Option<*mut u8> {
         self.pages.get().map(|pages| match pages {
             Pages::Owned(map) => map.as_mut_ptr(),
@@ -97,11 +104,17 @@ impl Storage {
         Ok(())
     }
 
+    pub fn bytes(&self, range: &Range<u64>) -> VkResult<Vec<u8>> {
+        let mut bytes = vec![0; length(range)];
+        self.read(range.start, &mut bytes).map(|()| bytes)
+    }
+
     pub fn write(&self, offset: u64, data: &[u8]) -> VkResult<()> {
         self.check(offset, data.len() as u64)?;
-        for (index, chunk) in data.chunks(CHUNK).enumerate() {
-            let offset = offset + (index * CHUNK) as u64;
-            if !self.holds(offset, chunk) {
+        for part in chunks(offset..offset + data.len() as u64) {
+            let chunk = &data[(part.start - offset) as usize..][..length(&part)];
+            let offset = part.start;
+            if !self.holds(offset, chunk)? {
                 let target = self.pointer(offset, chunk.len() as u64)?;
                 // SAFETY: `pointer` has checked and backed the range.
                 unsafe { target.copy_from(chunk.as_ptr(), chunk.len()) };
@@ -110,49 +123,39 @@ impl Storage {
         Ok(())
     }
 
-    /// Whether a checked range of at most one chunk already has these bytes.
-    fn holds(&self, offset: u64, chunk: &[u8]) -> bool {
+    /// Whether a range of at most one chunk already has these bytes.
+    pub fn holds(&self, offset: u64, chunk: &[u8]) -> VkResult<bool> {
+        self.check(offset, chunk.len() as u64)?;
         let Some(base) = self.base() else {
-            return *chunk == ZEROS[..chunk.len()];
+            return Ok(*chunk == ZEROS[..chunk.len()]);
         };
         // SAFETY: the range is inside the pages.
         let held = unsafe { std::slice::from_raw_parts(base.add(offset as usize), chunk.len()) };
-        held == chunk
+        Ok(held == chunk)
     }
 
-    pub fn copy_from(
-        &self,
-        offset: u64,
-        source: &Self,
-        source_offset: u64,
-        size: u64,
-    ) -> VkResult<()> {
-        self.check(offset, size)?;
-        source.check(source_offset, size)?;
-        if self.base().is_none() && source.base().is_none() {
-            return Ok(());
-        }
-        let mut buffer = [0; CHUNK];
-        for (done, length) in chunks(0..size) {
-            source.read(source_offset + done, &mut buffer[..length])?;
-            self.write(offset + done, &buffer[..length])?;
-        }
-        Ok(())
+    /// Copies a range to the same place in this storage.
+    pub fn copy_from(&self, source: &Self, range: Range<u64>) -> VkResult<()> {
+        chunks(range).try_for_each(|part| self.write(part.start, &source.bytes(&part)?))
     }
 
-    pub fn zero(&self, offset: u64, size: u64) -> VkResult<()> {
-        self.copy_from(offset, &Self::new(size), 0, size)
+    /// The chunks of a range, less those that are known never to have been touched.
+    pub fn touched(&self, range: Range<u64>) -> impl Iterator<Item = Range<u64>> + use<> {
+        let parts = match self.base() {
+            None => Vec::new(),
+            Some(_) if range.end - range.start <= SMALL => vec![range],
+            Some(base) => resident(base, range),
+        };
+        parts.into_iter().flat_map(chunks)
     }
 
     /// Where the two differ within `range`, skipping the pages of `self` that were never touched.
     /// Differences less than `gap` bytes apart are reported as one.
     pub fn differences(&self, other: &Self, range: Range<u64>, gap: u64) -> Vec<Range<u64>> {
         let mut found: Vec<Range<u64>> = Vec::new();
-        let Some(base) = self.base() else {
-            return found;
-        };
         let (mut ours, mut theirs) = ([0; CHUNK], [0; CHUNK]);
-        for (offset, length) in touched(base, range).into_iter().flat_map(chunks) {
+        for part in self.touched(range) {
+            let (offset, length) = (part.start, length(&part));
             let (ours, theirs) = (&mut ours[..length], &mut theirs[..length]);
             if self.read(offset, ours).and(other.read(offset, theirs)).is_err() || ours == theirs {
                 continue;
@@ -183,14 +186,21 @@ pub fn fits(offset: u64, size: u64, limit: u64) -> bool {
     offset.checked_add(size).is_some_and(|end| end <= limit)
 }
 
-fn chunks(range: Range<u64>) -> impl Iterator<Item = (u64, usize)> {
-    let end = range.end;
-    range.step_by(CHUNK).map(move |start| (start, (end - start).min(CHUNK as u64) as usize))
+/// Cuts a range at the multiples of [`CHUNK`].
+pub fn chunks(range: Range<u64>) -> impl Iterator<Item = Range<u64>> {
+    let starts = (range.start - range.start % CHUNK as u64..range.end).step_by(CHUNK);
+    starts
+        .map(move |start| start.max(range.start)..start.saturating_add(CHUNK as u64).min(range.end))
+}
+
+/// The size of a range that the host can hold.
+pub fn length(range: &Range<u64>) -> usize {
+    (range.end - range.start) as usize
 }
 
 /// The parts of a range of a page-aligned mapping that are resident.
 #[cfg(target_os = "linux")]
-fn touched(base: *mut u8, range: Range<u64>) -> Vec<Range<u64>> {
+fn resident(base: *mut u8, range: Range<u64>) -> Vec<Range<u64>> {
     const BATCH: usize = 8192;
     // SAFETY: sysconf has no preconditions.
     let page = unsafe { libc::sysconf(libc::_SC_PAGESIZE) } as u64;
@@ -213,7 +223,7 @@ fn touched(base: *mut u8, range: Range<u64>) -> Vec<Range<u64>> {
 }
 
 #[cfg(not(target_os = "linux"))]
-fn touched(_: *mut u8, range: Range<u64>) -> Vec<Range<u64>> {
+fn resident(_: *mut u8, range: Range<u64>) -> Vec<Range<u64>> {
     vec![range]
 }
 

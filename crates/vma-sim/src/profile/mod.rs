@@ -9,6 +9,7 @@ use serde_json::Value;
 use crate::Error;
 
 const FORMAT_VERSION: u32 = 1;
+const MOST_FAMILIES: usize = 16;
 const API_VERSIONS: [&str; 5] = ["1.0", "1.1", "1.2", "1.3", "1.4"];
 /// In the order of `VkPhysicalDeviceType`.
 const DEVICE_TYPES: [&str; 5] = ["other", "integrated", "discrete", "virtual", "cpu"];
@@ -39,9 +40,9 @@ pub struct Profile {
     pub buffer_image_granularity: u64,
     /// `nonCoherentAtomSize`.
     pub non_coherent_atom_size: u64,
-    /// `maxMemoryAllocationCount`.
+    /// `maxMemoryAllocationCount`; unlimited when 0.
     pub max_memory_allocation_count: u32,
-    /// `maxMemoryAllocationSize`; unlimited when absent.
+    /// `maxMemoryAllocationSize`; unlimited when absent or 0.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub max_memory_allocation_size: Option<u64>,
     /// Every buffer's alignment; when absent, 256 for uniform, storage and texel buffers, else 16.
@@ -62,6 +63,43 @@ pub struct Profile {
     /// Resources of at least this many bytes require dedicated memory.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub requires_dedicated_from: Option<u64>,
+    /// 1 to 16 queue families; when absent, one for everything and one for transfers.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub queue_families: Option<Vec<QueueFamily>>,
+    /// The family of the device's queue.
+    #[serde(skip_serializing_if = "is_zero")]
+    pub queue_family: u32,
+}
+
+fn is_zero(value: &u32) -> bool {
+    *value == 0
+}
+
+/// One queue family of a [`Profile`]. It has one queue.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "an object with flags")]
+#[non_exhaustive]
+pub struct QueueFamily {
+    /// `VkQueueFlags`.
+    pub flags: u32,
+    /// `minImageTransferGranularity`; all zeros allow only whole mip levels.
+    #[serde(default = "any_texel")]
+    pub min_image_transfer_granularity: [u32; 3],
+}
+
+fn any_texel() -> [u32; 3] {
+    [1; 3]
+}
+
+impl QueueFamily {
+    /// A family that can copy any region of an image.
+    pub fn new(flags: vk::QueueFlags) -> Self {
+        Self { flags: flags.as_raw(), min_image_transfer_granularity: any_texel() }
+    }
+
+    pub(crate) fn has_any(&self, flags: vk::QueueFlags) -> bool {
+        self.flags & flags.as_raw() != 0
+    }
 }
 
 /// One memory heap of a [`Profile`].
@@ -121,6 +159,8 @@ impl Profile {
             image_memory_type_bits: None,
             prefers_dedicated_from: None,
             requires_dedicated_from: None,
+            queue_families: None,
+            queue_family: 0,
         }
     }
 
@@ -161,6 +201,7 @@ impl Profile {
             }
         }
         self.validate_memory()?;
+        self.validate_queues()?;
         self.validate_limits()
     }
 
@@ -173,9 +214,6 @@ impl Profile {
             if !(1..=most).contains(&count) {
                 return Err(invalid(key, format!("needs 1 to {most} entries, not {count}")));
             }
-        }
-        if let Some(index) = self.heaps.iter().position(|heap| heap.size == 0) {
-            return Err(invalid(format!("heaps[{index}].size"), "must not be 0"));
         }
         if let Some(index) = self.types.iter().position(|t| t.heap as usize >= heaps) {
             let problem =
@@ -193,10 +231,27 @@ impl Profile {
         Ok(())
     }
 
+    fn validate_queues(&self) -> Result<(), Error> {
+        let (count, chosen) = (self.families().len(), self.queue_family);
+        if !(1..=MOST_FAMILIES).contains(&count) {
+            return Err(invalid(
+                "queue_families",
+                format!("needs 1 to {MOST_FAMILIES} entries, not {count}"),
+            ));
+        }
+        if chosen as usize >= count {
+            return Err(invalid(
+                "queue_family",
+                format!("is {chosen}, but the last family is {}", count - 1),
+            ));
+        }
+        Ok(())
+    }
+
     fn validate_limits(&self) -> Result<(), Error> {
         for (key, value) in [
-            ("buffer_image_granularity", Some(self.buffer_image_granularity)),
-            ("non_coherent_atom_size", Some(self.non_coherent_atom_size)),
+            ("buffer_image_granularity", Some(self.buffer_image_granularity.max(1))),
+            ("non_coherent_atom_size", Some(self.non_coherent_atom_size.max(1))),
             ("buffer_alignment", self.buffer_alignment),
             ("image_alignment", self.image_alignment),
         ] {
@@ -207,12 +262,6 @@ impl Profile {
         // Vulkan allows 256; a flush of far larger atoms would copy without end.
         if self.non_coherent_atom_size > 1 << 20 {
             return Err(invalid("non_coherent_atom_size", "must be at most 1048576"));
-        }
-        if self.max_memory_allocation_count == 0 {
-            return Err(invalid("max_memory_allocation_count", "must not be 0"));
-        }
-        if self.max_memory_allocation_size == Some(0) {
-            return Err(invalid("max_memory_allocation_size", "must not be 0"));
         }
         Ok(())
     }
@@ -233,8 +282,21 @@ impl Profile {
         passing.map(|(index, _)| 1 << index).sum()
     }
 
+    pub(crate) fn has_protected_memory(&self) -> bool {
+        self.type_bits(|t| t.has(vk::MemoryPropertyFlags::PROTECTED)) != 0
+    }
+
+    pub(crate) fn families(&self) -> Vec<QueueFamily> {
+        use vk::QueueFlags as Can;
+        self.queue_families.clone().unwrap_or_else(|| {
+            let protected = if self.has_protected_memory() { Can::PROTECTED } else { Can::empty() };
+            let general = Can::GRAPHICS | Can::COMPUTE | Can::TRANSFER | protected;
+            [general, Can::TRANSFER].map(QueueFamily::new).into()
+        })
+    }
+
     pub(crate) fn max_allocation_size(&self) -> u64 {
-        self.max_memory_allocation_size.unwrap_or(u64::MAX)
+        self.max_memory_allocation_size.filter(|&size| size != 0).unwrap_or(u64::MAX)
     }
 
     /// Vulkan guarantees at least 1 GiB.

@@ -1,9 +1,10 @@
 //! Where an image's texels lie in memory.
 //!
-//! Whatever the tiling, they are packed tightly: by plane, then mip level, layer, slice and row.
+//! Whatever the tiling, they lie packed tightly: by plane, then mip level, layer, slice and row.
 //! Depth and stencil are separate planes. A real driver pads, so its images are somewhat larger.
 
 use ash::vk::{self, ImageAspectFlags as Aspect};
+use vma_core::format::{Channel, Component, FormatInfo};
 
 pub const MAX_EXTENT: u32 = 16384;
 pub const MAX_EXTENT_3D: u32 = 2048;
@@ -13,67 +14,41 @@ pub const MAX_LAYERS: u32 = 2048;
 pub struct Plane {
     pub aspect: Aspect,
     pub block_bytes: u64,
-    /// The width and height of a block in texels.
-    pub block: [u64; 2],
+    /// The width, height and depth of a block in texels.
+    pub block: [u64; 3],
     /// How many times narrower and shorter than the image the plane is.
     subsampling: [u64; 2],
 }
 
-/// The planes of a format, or `None` if the simulator does not know it.
+/// The planes of a format, or `None` if the registry does not have it.
 pub fn planes(format: vk::Format) -> Option<Vec<Plane>> {
-    const YCBCR: i32 = vk::Format::G8B8G8R8_422_UNORM.as_raw();
-    #[rustfmt::skip]
-    const ASTC: [[u64; 2]; 14] = [
-        [4, 4], [5, 4], [5, 5], [6, 5], [6, 6], [8, 5], [8, 6],
-        [8, 8], [10, 5], [10, 6], [10, 8], [10, 10], [12, 10], [12, 12],
-    ];
-    let plane =
-        |aspect, block_bytes| Plane { aspect, block_bytes, block: [1, 1], subsampling: [1, 1] };
-    let blocks = |bytes, block| vec![Plane { block, ..plane(Aspect::COLOR, bytes) }];
-    let color = |bytes| blocks(bytes, [1, 1]);
-    let stencil = plane(Aspect::STENCIL, 1);
-    // Each bit depth has the same five: 4:2:0 and 4:2:2 in three planes and in two, then 4:4:4.
-    let planar = |bytes, variant: i32| {
-        let subsampling = [[2, 2], [2, 1], [1, 1]][variant as usize / 2];
-        let luma = plane(Aspect::PLANE_0, bytes);
-        let chroma = |aspect, bytes| Plane { subsampling, ..plane(aspect, bytes) };
-        match variant % 2 {
-            0 => vec![luma, chroma(Aspect::PLANE_1, bytes), chroma(Aspect::PLANE_2, bytes)],
-            _ => vec![luma, chroma(Aspect::PLANE_1, 2 * bytes)],
-        }
+    let info = FormatInfo::of(format)?;
+    let plane = |aspect, bytes: u8| Plane {
+        aspect,
+        block_bytes: bytes.into(),
+        block: [1; 3],
+        subsampling: [1, 1],
     };
-    // Formats of one size are numbered in runs.
-    Some(match format.as_raw() {
-        1 | 9..=15 => color(1),
-        2..=8 | 16..=22 | 70..=76 | 1_000_340_000 | 1_000_340_001 => color(2),
-        23..=36 => color(3),
-        37..=69 | 77..=83 | 98..=100 | 122 | 123 => color(4),
-        84..=90 => color(6),
-        91..=97 | 101..=103 | 110..=112 => color(8),
-        104..=106 => color(12),
-        107..=109 | 113..=115 => color(16),
-        116..=118 => color(24),
-        119..=121 => color(32),
-        124 => vec![plane(Aspect::DEPTH, 2)],
-        125 | 126 => vec![plane(Aspect::DEPTH, 4)],
-        127 => vec![stencil],
-        128 => vec![plane(Aspect::DEPTH, 2), stencil],
-        129 | 130 => vec![plane(Aspect::DEPTH, 4), stencil],
-        131..=134 | 139 | 140 | 147..=150 | 153 | 154 => blocks(8, [4, 4]),
-        135..=138 | 141..=146 | 151 | 152 | 155 | 156 => blocks(16, [4, 4]),
-        raw @ 157..=184 => blocks(16, ASTC[(raw as usize - 157) / 2]),
-        raw => match raw.checked_sub(YCBCR)? {
-            0 | 1 => blocks(4, [2, 1]),
-            10 | 11 | 20 | 21 | 27 | 28 => blocks(8, [2, 1]),
-            7 | 17 => color(2),
-            8 | 18 => color(4),
-            9 | 19 => color(8),
-            index @ 2..=6 => planar(1, index - 2),
-            index @ (12..=16 | 22..=26) => planar(2, index % 10 - 2),
-            index @ 29..=33 => planar(2, index - 29),
-            _ => return None,
-        },
-    })
+    if !info.planes.is_empty() {
+        let parts = info.planes.iter().zip([Aspect::PLANE_0, Aspect::PLANE_1, Aspect::PLANE_2]);
+        let planes = parts.map(|(part, aspect)| {
+            let bytes = FormatInfo::of(part.format)?.block_size;
+            Some(Plane { subsampling: part.divisors.map(u64::from), ..plane(aspect, bytes) })
+        });
+        return planes.collect();
+    }
+    let depth_or_stencil = |component: &Component| match component.channel {
+        // 24 bits of depth are copied as 32.
+        Channel::D => Some(plane(Aspect::DEPTH, (component.bits / 8).next_power_of_two())),
+        Channel::S => Some(plane(Aspect::STENCIL, 1)),
+        _ => None,
+    };
+    Some(info.components.iter().map(depth_or_stencil).collect::<Option<_>>().unwrap_or_else(|| {
+        vec![Plane {
+            block: info.block_extent.map(u64::from),
+            ..plane(Aspect::COLOR, info.block_size)
+        }]
+    }))
 }
 
 /// What an image of one type may be.
@@ -133,6 +108,7 @@ pub struct Geometry {
     pub levels: u32,
     pub layers: u32,
     pub is_3d: bool,
+    pub samples: u32,
     extent: [u32; 3],
 }
 
@@ -168,6 +144,7 @@ impl Geometry {
             planes,
             levels: info.mip_levels,
             layers: info.array_layers,
+            samples,
             is_3d: info.image_type == vk::ImageType::TYPE_3D,
             extent: [size.width, size.height, size.depth],
         })
@@ -183,7 +160,7 @@ impl Geometry {
         (0..self.planes.len()).filter(|&index| selected(self.planes[index].aspect)).collect()
     }
 
-    fn texels(&self, plane: usize, level: u32) -> [u64; 3] {
+    pub fn texels(&self, plane: usize, level: u32) -> [u64; 3] {
         let [width, height, depth] = self.extent.map(|length| u64::from(length >> level).max(1));
         let [across, down] = self.planes[plane].subsampling;
         [width.div_ceil(across), height.div_ceil(down), depth]
@@ -194,7 +171,7 @@ impl Geometry {
         let ([width, height, depth], plane) = (self.texels(plane, level), self.planes[plane]);
         let row = width.div_ceil(plane.block[0]) * plane.block_bytes;
         let slice = row * height.div_ceil(plane.block[1]);
-        [row, slice, slice * depth]
+        [row, slice, slice * depth.div_ceil(plane.block[2])]
     }
 
     /// The bytes of the first `count` levels, counting through the planes.
@@ -227,10 +204,10 @@ impl Geometry {
         let layer_count =
             span(layers.base_array_layer, layers.layer_count, self.layers)?.len() as u64;
         span(level, 1, self.levels)?;
-        let Plane { block_bytes, block: [across, down], .. } = self.planes[plane];
+        let Plane { block_bytes, block: [across, down, deep], .. } = self.planes[plane];
         let [x, y, z] = [offset.x, offset.y, offset.z].map(|at| u64::try_from(at).ok());
         let (start, size) = ([x?, y?, z?], self.texels(plane, level));
-        for (axis, block) in [across, down, 1].into_iter().enumerate() {
+        for (axis, block) in [across, down, deep].into_iter().enumerate() {
             let end = start[axis] + extent[axis];
             let whole = start[axis].is_multiple_of(block)
                 && (end.is_multiple_of(block) || end == size[axis]);
@@ -242,13 +219,13 @@ impl Geometry {
         let (base, _) = self.subresource(plane, level, layers.base_array_layer);
         Some(Window {
             offset: base
-                + start[2] * slice_pitch
+                + start[2] / deep * slice_pitch
                 + start[1] / down * row_pitch
                 + start[0] / across * block_bytes,
             row_bytes: extent[0].div_ceil(across) * block_bytes,
             rows: extent[1].div_ceil(down),
             // An image has depth or layers, never both, so one pitch serves either.
-            slices: extent[2] * layer_count,
+            slices: extent[2].div_ceil(deep) * layer_count,
             row_pitch,
             slice_pitch,
         })

@@ -2,6 +2,9 @@
 
 pub mod binding;
 pub mod geometry;
+pub mod neighbours;
+mod rules;
+pub mod scramble;
 
 use std::collections::HashMap;
 use std::fmt;
@@ -11,6 +14,7 @@ use ash::prelude::VkResult;
 use ash::vk::{self, BufferUsageFlags as Usage, Handle, MemoryPropertyFlags as Flags};
 
 use crate::Profile;
+use crate::commands::hazards::Used;
 use crate::driver::arguments::{Chain, Out, OutChain, array};
 use crate::driver::callbacks::{Callbacks, HostAllocation};
 use crate::driver::{Call, Dispatch, Driver, REFUSED, State, aliased, fallible, infallible};
@@ -30,7 +34,7 @@ pub struct BufferInfo {
     pub binding: Option<(vk::DeviceMemory, u64)>,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum ResourceId {
     Buffer(vk::Buffer),
     Image(vk::Image),
@@ -136,6 +140,8 @@ fn buffer_usage(info: &vk::BufferCreateInfo) -> u64 {
 pub struct Image {
     pub geometry: Geometry,
     pub optimal: bool,
+    /// Whether a copy has written to it.
+    pub is_written: bool,
     initial_layout: vk::ImageLayout,
     /// By plane, level and layer; absent while still in the initial layout.
     pub layouts: HashMap<(usize, u32, u32), vk::ImageLayout>,
@@ -147,18 +153,42 @@ impl Image {
     }
 }
 
+/// What the allocator has declared of a resource's memory.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Sharing {
+    Alone,
+    Alias,
+    /// A buffer that lies over other resources, to copy their bytes.
+    Temporary,
+}
+
 pub struct Resource {
     /// For an image, the size is that of its texels and the usage holds image bits.
     pub info: BufferInfo,
     pub image: Option<Image>,
     pub needs: Needs,
     pub handle_types: vk::ExternalMemoryHandleTypeFlags,
-    /// Declared to share memory on purpose.
-    pub aliased: bool,
+    /// The create flags of a buffer or of an image.
+    pub flags: u32,
+    pub sharing: Sharing,
     host_allocation: HostAllocation,
 }
 
 impl Resource {
+    pub fn is_protected(&self) -> bool {
+        let bit = match self.image {
+            Some(_) => vk::ImageCreateFlags::PROTECTED.as_raw(),
+            None => vk::BufferCreateFlags::PROTECTED.as_raw(),
+        };
+        self.flags & bit != 0
+    }
+
+    /// Whether it is for structures that only their own commands can move.
+    pub fn is_opaque_buffer(&self) -> bool {
+        let opaque = Usage::ACCELERATION_STRUCTURE_STORAGE_KHR | Usage::MICROMAP_STORAGE_EXT;
+        self.image.is_none() && self.info.usage & u64::from(opaque.as_raw()) != 0
+    }
+
     pub fn has_device_address(&self) -> bool {
         self.image.is_none()
             && self.info.usage & u64::from(Usage::SHADER_DEVICE_ADDRESS.as_raw()) != 0
@@ -178,7 +208,7 @@ unsafe fn queue_families(
     }
     // SAFETY: the caller's promise.
     let families = unsafe { array(first, count) };
-    check!(call, families.len() > 1, "concurrent sharing needs at least two queue families");
+    rules::check_families(call, families);
     families.to_vec()
 }
 
@@ -195,9 +225,8 @@ fn add<H: Handle + Copy + Into<ResourceId>>(
 
 fn checked_buffer(call: &Call, info: &vk::BufferCreateInfo) -> VkResult<Needs> {
     // SAFETY: Vulkan requires a valid chain.
-    call.check_chain(unsafe { Chain::new(info.p_next) });
+    rules::check_buffer(call, info, unsafe { Chain::new(info.p_next) }, buffer_usage(info));
     require!(call, info.size > 0, "the size is 0");
-    check!(call, buffer_usage(info) != 0, "the usage is 0");
     let (size, most) = (info.size, call.driver.profile.max_buffer_size());
     if size > most {
         // Without maintenance4 the caller has no way to know the limit.
@@ -210,11 +239,7 @@ fn checked_buffer(call: &Call, info: &vk::BufferCreateInfo) -> VkResult<Needs> {
 
 fn checked_image(call: &Call, info: &vk::ImageCreateInfo) -> VkResult<(Geometry, Needs)> {
     // SAFETY: Vulkan requires a valid chain.
-    call.check_chain(unsafe { Chain::new(info.p_next) });
-    check!(call, !info.usage.is_empty(), "the usage is 0");
-    let layout = info.initial_layout;
-    let initial = matches!(layout, vk::ImageLayout::UNDEFINED | vk::ImageLayout::PREINITIALIZED);
-    check!(call, initial, "an image cannot start in layout {layout:?}");
+    rules::check_image(call, info, unsafe { Chain::new(info.p_next) });
     let geometry = Geometry::new(info).map_err(|problem| {
         call.violate(problem);
         REFUSED
@@ -254,7 +279,8 @@ pub extern "system" fn create_buffer(
             image: None,
             needs,
             handle_types: external.map(|link| link.handle_types).unwrap_or_default(),
-            aliased: false,
+            flags: info.flags.as_raw(),
+            sharing: Sharing::Alone,
             host_allocation: HostAllocation::new(call, callbacks)?,
         };
         *out = add(call, state, buffer);
@@ -293,12 +319,14 @@ pub extern "system" fn create_image(
             image: Some(Image {
                 geometry,
                 optimal: info.tiling != vk::ImageTiling::LINEAR,
+                is_written: false,
                 initial_layout: info.initial_layout,
                 layouts: HashMap::new(),
             }),
             needs,
             handle_types: external.map(|link| link.handle_types).unwrap_or_default(),
-            aliased: false,
+            flags: info.flags.as_raw(),
+            sharing: Sharing::Alone,
             host_allocation: HostAllocation::new(call, callbacks)?,
         };
         *out = add(call, state, image);
@@ -318,10 +346,11 @@ fn destroy(
         }
         let id = handle.into();
         let resource = call.remove(&mut state.resources, id)?;
+        state.hazards.check_idle(call, Used::Resource(id));
         if let Some((memory, offset)) = resource.info.binding
             && let Some(memory) = state.memories.get_mut(&memory)
         {
-            memory.claims.release(offset, id);
+            memory.neighbours.remove(call, id, offset);
         }
         id.live_count(call.driver).fetch_sub(1, Relaxed);
         resource.host_allocation.free(call, callbacks);

@@ -4,11 +4,16 @@
 //! on purpose it goes only to the checked simulator, which records it and carries on.
 #![allow(clippy::undocumented_unsafe_blocks)]
 
+mod barriers;
 mod coherence;
 mod contract;
+mod create_infos;
 mod faults;
+mod host_access;
 mod limits;
+mod opaque_contents;
 mod profiles;
+mod queue_families;
 mod rig;
 mod transfer_violations;
 mod versions;

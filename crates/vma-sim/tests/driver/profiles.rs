@@ -62,7 +62,6 @@ fn errors_name_the_key_on_one_line() {
     for (key, value, phrase) in [
         ("heap\ns", json!(1), "unknown field"),
         ("heaps", json!([]), "heaps: needs 1 to 16"),
-        ("heaps", json!([{"size": 0}]), "heaps[0].size"),
         ("heaps", json!([{"size": -1}]), "heaps[0].size"),
         ("heaps", json!([{"size": 1e30}]), "heaps[0].size"),
         ("heaps", json!([{"size": 1, "colour": 1}]), "heaps[0].colour"),
@@ -75,12 +74,11 @@ fn errors_name_the_key_on_one_line() {
         ("device_type", json!("phone"), "device_type"),
         ("name", json!("a\0"), "name"),
         ("extensions", json!(["budget"]), "extensions[0]"),
-        ("buffer_image_granularity", json!(0), "buffer_image_granularity"),
+        ("buffer_image_granularity", json!(3), "buffer_image_granularity"),
         ("non_coherent_atom_size", json!(u64::MAX), "non_coherent_atom_size"),
         ("image_alignment", json!(48), "image_alignment"),
         ("buffer_memory_type_bits", json!(2), "buffer_memory_type_bits"),
-        ("max_memory_allocation_count", json!(0), "max_memory_allocation_count"),
-        ("max_memory_allocation_size", json!(0), "max_memory_allocation_size"),
+        ("max_memory_allocation_count", json!(-1), "max_memory_allocation_count"),
     ] {
         let message = Profile::from_json(&with(key, value)).unwrap_err().to_string();
         assert!(message.contains(phrase) && !message.contains('\n'), "{message}");

@@ -5,6 +5,17 @@ use vma_sim::{Profile, Simulator};
 
 pub const TRANSFER: vk::BufferUsageFlags = vk::BufferUsageFlags::from_raw(3);
 
+pub type Side = (vk::PipelineStageFlags, vk::AccessFlags);
+pub const WRITES: Side = (vk::PipelineStageFlags::TRANSFER, vk::AccessFlags::TRANSFER_WRITE);
+pub const READS: Side = (vk::PipelineStageFlags::TRANSFER, vk::AccessFlags::TRANSFER_READ);
+
+#[track_caller]
+fn assert_phrases(found: &[String], phrases: &[&str]) {
+    let agree = found.len() == phrases.len()
+        && found.iter().zip(phrases).all(|(v, phrase)| v.contains(phrase));
+    assert!(agree, "expected {phrases:#?}, found {found:#?}");
+}
+
 pub struct Rig {
     pub entry: ash::Entry,
     pub instance: ash::Instance,
@@ -121,10 +132,7 @@ impl Rig {
     /// Asserts that there is one violation for each phrase, in order, and no other.
     #[track_caller]
     pub fn reported(&self, phrases: &[&str]) {
-        let found = self.sim().violations();
-        let agree = found.len() == phrases.len()
-            && found.iter().zip(phrases).all(|(v, phrase)| v.contains(phrase));
-        assert!(agree, "expected {phrases:#?}, found {found:#?}");
+        assert_phrases(&self.sim().violations(), phrases);
     }
 
     pub fn coherent_type(&self, bits: u32) -> u32 {
@@ -213,25 +221,77 @@ impl Rig {
         (image, memory)
     }
 
-    /// Records, submits and waits.
+    /// Records, adds a barrier to everything, submits and waits.
     pub fn run(&self, record: impl FnOnce(vk::CommandBuffer)) {
+        self.submit(0, |commands| {
+            record(commands);
+            self.barrier(commands);
+        });
+    }
+
+    /// Records for a queue family, submits and waits.
+    pub fn submit(&self, family: u32, record: impl FnOnce(vk::CommandBuffer)) {
+        let (pool, commands) =
+            self.record(&vk::CommandPoolCreateInfo::default().queue_family_index(family), record);
+        let fence = self.start(family, commands);
+        unsafe {
+            self.device.wait_for_fences(&[fence], true, u64::MAX).unwrap();
+            self.device.destroy_fence(fence, None);
+            self.device.destroy_command_pool(pool, None);
+        }
+    }
+
+    pub fn record(
+        &self,
+        pool: &vk::CommandPoolCreateInfo,
+        record: impl FnOnce(vk::CommandBuffer),
+    ) -> (vk::CommandPool, vk::CommandBuffer) {
         let device = &self.device;
         unsafe {
-            let pool = device.create_command_pool(&Default::default(), None).unwrap();
+            let pool = device.create_command_pool(pool, None).unwrap();
             let info =
                 vk::CommandBufferAllocateInfo::default().command_pool(pool).command_buffer_count(1);
-            let commands = device.allocate_command_buffers(&info).unwrap();
-            device.begin_command_buffer(commands[0], &Default::default()).unwrap();
-            record(commands[0]);
-            self.barrier(commands[0]);
-            device.end_command_buffer(commands[0]).unwrap();
+            let commands = device.allocate_command_buffers(&info).unwrap()[0];
+            device.begin_command_buffer(commands, &Default::default()).unwrap();
+            record(commands);
+            device.end_command_buffer(commands).unwrap();
+            (pool, commands)
+        }
+    }
+
+    /// Submits without waiting.
+    pub fn start(&self, family: u32, commands: vk::CommandBuffer) -> vk::Fence {
+        let (device, commands) = (&self.device, [commands]);
+        unsafe {
             let fence = device.create_fence(&Default::default(), None).unwrap();
             let batch = vk::SubmitInfo::default().command_buffers(&commands);
-            device.queue_submit(device.get_device_queue(0, 0), &[batch], fence).unwrap();
-            device.wait_for_fences(&[fence], true, u64::MAX).unwrap();
-            device.destroy_fence(fence, None);
-            device.destroy_command_pool(pool, None);
+            device.queue_submit(device.get_device_queue(family, 0), &[batch], fence).unwrap();
+            fence
         }
+    }
+
+    /// A global barrier.
+    pub fn order(&self, commands: vk::CommandBuffer, from: Side, to: Side) {
+        let all = [vk::MemoryBarrier::default().src_access_mask(from.1).dst_access_mask(to.1)];
+        unsafe {
+            self.device.cmd_pipeline_barrier(
+                commands,
+                from.0,
+                to.0,
+                Default::default(),
+                &all,
+                &[],
+                &[],
+            )
+        }
+    }
+
+    /// The violations that a step adds must be one for each phrase.
+    #[track_caller]
+    pub fn adds(&self, phrases: &[&str], step: impl FnOnce()) {
+        let before = self.sim().violations().len();
+        step();
+        assert_phrases(&self.sim().violations()[before..], phrases);
     }
 
     pub fn barriers(

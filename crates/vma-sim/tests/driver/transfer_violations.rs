@@ -57,7 +57,8 @@ fn written_bytes_need_a_barrier_that_covers_them() {
     let half = vk::BufferMemoryBarrier::default()
         .buffer(buffer)
         .size(150)
-        .src_access_mask(vk::AccessFlags::TRANSFER_WRITE);
+        .src_access_mask(vk::AccessFlags::TRANSFER_WRITE)
+        .dst_access_mask(vk::AccessFlags::TRANSFER_READ);
     assert_eq!(hazards(region(200, 500, 10), &|_| {}), 0);
     assert_eq!(hazards(region(199, 500, 10), &|_| {}), 1);
     assert_eq!(hazards(region(500, 91, 10), &|_| {}), 1);
@@ -129,6 +130,7 @@ fn command_buffers_and_fences_follow_their_life_cycle() {
         device.begin_command_buffer(commands[0], &once).unwrap();
         device.end_command_buffer(commands[0]).unwrap();
         assert!(submit().is_ok() && submit().is_err());
+        device.wait_for_fences(&[fence], true, 0).unwrap();
         device.reset_command_buffer(commands[0], Default::default()).unwrap();
         device.destroy_command_pool(pool, None);
         rig.barrier(commands[0]);
