@@ -31,6 +31,14 @@ pub struct AllocationId {
     pub(crate) generation: u32,
 }
 
+impl AllocationId {
+    /// Whether the allocation is, or was, in this pool.
+    #[doc(hidden)]
+    pub fn is_in(self, pool: PoolId) -> bool {
+        self.pool == pool
+    }
+}
+
 /// Names a buffer or an image that the allocator made, however often it is recreated.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct ResourceId {

@@ -5,7 +5,7 @@ use std::ffi::c_void;
 use ash::vk;
 
 use crate::budget::Observer;
-use crate::device::{Chain, Import};
+use crate::device::{Chain, Device, Import, MemoryRequest, Shape};
 use crate::error::{Result, require};
 use crate::flags::{AllocationFlags as Flags, MemoryUsage};
 use crate::handles::PoolId;
@@ -18,7 +18,8 @@ use crate::setters::setters;
 pub struct AllocatorOptions {
     /// The size that blocks grow to. By default 256 MiB, or an eighth of a heap of up to 1 GiB.
     pub preferred_block_size: Option<u64>,
-    /// `(heap, bytes)` pairs that make heaps look smaller than they are.
+    /// `(heap, bytes)` pairs that make heaps look smaller than they are. A heap that the device
+    /// lacks is an error, unless its limit is `WHOLE_SIZE` or all 16 possible heaps are listed.
     pub heap_size_limits: Vec<(u32, u64)>,
     /// Empty blocks that each pool keeps for reuse. The default is 1.
     pub keep_empty_blocks: usize,
@@ -62,6 +63,15 @@ impl AllocatorOptions {
         observer: Observer => Some,
     }
 
+    /// The limits, without those that only fill up a fixed array as VMA takes it.
+    pub(crate) fn heap_limits(&self, heaps: usize) -> impl Iterator<Item = (u32, u64)> {
+        let is_full = self.heap_size_limits.len() == vk::MAX_MEMORY_HEAPS;
+        self.heap_size_limits.iter().copied().filter(move |&(heap, limit)| {
+            let is_absent = (heaps..vk::MAX_MEMORY_HEAPS).contains(&(heap as usize));
+            !(is_absent && (is_full || limit == vk::WHOLE_SIZE))
+        })
+    }
+
     pub(crate) fn detects_corruption(&self) -> bool {
         self.detect_corruption.unwrap_or(self.debug_margin > 0)
     }
@@ -83,7 +93,7 @@ pub struct PoolOptions {
     pub max_blocks: Option<usize>,
     /// Shown in errors and dumps.
     pub name: Option<String>,
-    /// A power of two to which every allocation is aligned.
+    /// A power of two to which every allocation is aligned; 0 counts as 1.
     pub min_alignment: u64,
     /// From 0 to 1, for `VK_EXT_memory_priority`. The default is 0.5.
     pub priority: f32,
@@ -128,7 +138,8 @@ impl PoolOptions {
         export: vk::ExternalMemoryHandleTypeFlags,
     }
 
-    /// Adds a `pNext` chain to each of the pool's `VkMemoryAllocateInfo`s.
+    /// Adds a `pNext` chain to each of the pool's `VkMemoryAllocateInfo`s. One that imports memory
+    /// makes a pool of one block, which is imported at once and needs a `block_size`.
     ///
     /// # Safety
     ///
@@ -139,7 +150,30 @@ impl PoolOptions {
         Self { chain: unsafe { Chain::new(chain) }, ..self }
     }
 
-    pub(crate) fn check(&self) -> Result<()> {
+    /// The options as a pool keeps them, if they are valid on the device.
+    pub(crate) fn checked(mut self, device: &Device) -> Result<Self> {
+        self.check()?;
+        self.min_alignment = self.min_alignment.max(1);
+        let (size, export, chain) = (self.block_size.unwrap_or(0), self.export, self.chain);
+        let request = MemoryRequest { size, export, chain, ..Default::default() };
+        let types = device.types_for(&request)?;
+        if request.is_import() {
+            // A second block would be the same bytes again.
+            require!(
+                size > 0 && self.min_blocks <= 1,
+                "a pool that imports its memory has one block: give its block_size"
+            );
+            require!(
+                types.checked_shr(self.memory_type).is_none_or(|types| types & 1 == 1),
+                "this memory can be imported into memory types {types:#b}, not into type {}",
+                self.memory_type
+            );
+            (self.min_blocks, self.max_blocks) = (1, Some(1));
+        }
+        Ok(self)
+    }
+
+    fn check(&self) -> Result<()> {
         let (least, most) = (self.min_blocks, self.max_blocks.unwrap_or(usize::MAX));
         require!(self.block_size != Some(0), "block_size must be at least 1");
         require!(most > 0, "max_blocks must be at least 1");
@@ -150,12 +184,13 @@ impl PoolOptions {
     }
 }
 
+/// As in VMA, 0 asks for no alignment.
 pub(crate) fn check_alignment(name: &str, alignment: u64) -> Result<()> {
-    require!(alignment.is_power_of_two(), "{name} must be a power of two, not {alignment}");
+    require!(alignment.max(1).is_power_of_two(), "{name} must be a power of two, not {alignment}");
     Ok(())
 }
 
-fn check_priority(priority: f32) -> Result<()> {
+pub(crate) fn check_priority(priority: f32) -> Result<()> {
     require!((0.0..=1.0).contains(&priority), "priority must be from 0 to 1, not {priority}");
     Ok(())
 }
@@ -166,7 +201,7 @@ fn check_priority(priority: f32) -> Result<()> {
 pub struct Requirements {
     /// At least 1.
     pub size: u64,
-    /// A power of two.
+    /// A power of two; 0 counts as 1.
     pub alignment: u64,
     /// One bit for each memory type that will do.
     pub memory_type_bits: u32,
@@ -204,9 +239,10 @@ pub struct AllocationOptions<'a> {
     pub preferred: vk::MemoryPropertyFlags,
     /// One bit for each memory type that may be used. As in VMA, 0 allows all.
     pub memory_type_bits: u32,
-    /// A custom pool. It fixes the memory type, so the usage and properties are ignored.
+    /// A custom pool. It fixes the memory type, so the usage, the properties and
+    /// `memory_type_bits` are ignored.
     pub pool: Option<PoolId>,
-    /// A power of two; for uses that need more alignment than the driver reports.
+    /// A power of two; for uses that need more alignment than the driver reports. 0 counts as 1.
     pub min_alignment: u64,
     /// From 0 to 1, for `VK_EXT_memory_priority`. It applies only to dedicated memory.
     pub priority: Option<f32>,
@@ -217,6 +253,8 @@ pub struct AllocationOptions<'a> {
     /// The handle types that the memory can be exported as. Any makes it dedicated.
     pub export: vk::ExternalMemoryHandleTypeFlags,
     pub(crate) import: Option<Import<'a>>,
+    /// What the resource being created needs of its memory object.
+    pub(crate) allocate_flags: vk::MemoryAllocateFlags,
     pub(crate) chain: Chain,
 }
 
@@ -236,6 +274,7 @@ impl Default for AllocationOptions<'_> {
             user_data: 0,
             export: Default::default(),
             import: None,
+            allocate_flags: Default::default(),
             chain: Chain::default(),
         }
     }
@@ -257,6 +296,8 @@ impl<'a> AllocationOptions<'a> {
     }
 
     /// Adds a `pNext` chain to the `VkMemoryAllocateInfo`, which makes the memory dedicated.
+    /// A structure counts as the option of the same meaning does. As in Vulkan, a descriptor that
+    /// the chain imports is no longer the caller's once the call has succeeded.
     ///
     /// # Safety
     ///
@@ -300,9 +341,41 @@ impl<'a> AllocationOptions<'a> {
     pub(crate) fn need_own_memory(&self) -> bool {
         self.flags.contains(Flags::DEDICATED_MEMORY)
             | ((self.memory_usage == MemoryUsage::GpuLazilyAllocated) & self.pool.is_none())
-            | !self.export.is_empty()
-            | self.import.is_some()
-            | !self.chain.is_empty()
+            | !self.allocate_flags.is_empty()
+            | self.is_external()
+    }
+
+    /// Whether they export, import or have a chain, which may do either.
+    #[inline(always)]
+    pub(crate) fn is_external(&self) -> bool {
+        !self.export.is_empty() | self.import.is_some() | !self.chain.is_empty()
+    }
+
+    /// What these options ask of a memory object, whatever its pool.
+    pub(crate) fn memory_request(&self, size: u64) -> MemoryRequest<'a> {
+        let Self { export, import, allocate_flags: flags, chain, .. } = *self;
+        MemoryRequest { size, export, import, flags, chain, ..Default::default() }
+    }
+
+    /// The options for creating a resource. It gets memory of its own if it needs flags that blocks
+    /// lack; `flags_of` gives those of a custom pool's blocks.
+    #[inline]
+    pub(crate) fn for_shape(
+        &self,
+        shape: &Shape,
+        flags_of: impl FnOnce(PoolId) -> Result<vk::MemoryAllocateFlags>,
+    ) -> Result<Self> {
+        let (mut needed, addressed) =
+            (shape.memory_flags(), vk::MemoryAllocateFlags::DEVICE_ADDRESS);
+        if let Some(pool) = self.pool.filter(|_| !needed.is_empty())
+            && (flags_of(pool)? | addressed).contains(needed)
+        {
+            needed = Default::default();
+        }
+        if !self.chain.is_empty() && shape.is_addressed() {
+            needed |= addressed;
+        }
+        Ok(Self { allocate_flags: needed, ..*self })
     }
 
     /// With an automatic usage, only memory that was asked to be mappable is: so on every GPU.
@@ -314,13 +387,22 @@ impl<'a> AllocationOptions<'a> {
     }
 
     /// The handle types that these options export or import by themselves.
+    #[inline]
     pub(crate) fn external_types(&self) -> vk::ExternalMemoryHandleTypeFlags {
-        self.export | self.import.map(Import::handle_type).unwrap_or_default()
+        if self.is_external() { self.memory_request(0).handle_types() } else { Default::default() }
+    }
+
+    pub(crate) fn is_import(&self) -> bool {
+        self.memory_request(0).is_import()
     }
 
     #[inline(always)]
     pub(crate) fn allowed_types(&self) -> u32 {
-        if self.memory_type_bits == 0 { u32::MAX } else { self.memory_type_bits }
+        if (self.memory_type_bits == 0) | self.pool.is_some() {
+            u32::MAX
+        } else {
+            self.memory_type_bits
+        }
     }
 
     pub(crate) fn check(&self) -> Result<()> {
@@ -347,7 +429,8 @@ impl<'a> AllocationOptions<'a> {
             flags & (Flags::NEVER_ALLOCATE | Flags::CAN_BECOME_LOST | Flags::UPPER_ADDRESS);
         require!(
             in_block.is_empty() || !self.need_own_memory(),
-            "{} cannot go with dedicated, lazily allocated or external memory",
+            "{} cannot go with dedicated, lazily allocated or external memory, nor with a resource \
+             that needs memory flags of its own",
             in_block.iter_names().next().map_or("", |(name, _)| name)
         );
         require!(

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::{Allocator, Shared};
-use crate::device::{Dedication, Handle, Import, Needs};
+use crate::device::{Dedication, Handle, Needs};
 use crate::error::{Error, Result, invalid, out_of_memory, require, state};
 use crate::flags::AllocationFlags as Flags;
 use crate::handles::{Allocation, AllocationId};
@@ -60,10 +60,7 @@ impl Shared {
         let device = &self.heaps.device;
         let mut memory_type_bits = needs.memory_type_bits & options.allowed_types();
         if options.need_own_memory() {
-            device.check_handle_types(options.external_types())?;
-            if let Some(Import::HostPointer(pointer)) = options.import {
-                memory_type_bits &= device.host_pointer_types(pointer, needs.size)?;
-            }
+            memory_type_bits &= device.types_for(&options.memory_request(needs.size))?;
         }
         // Anything may come to be bound to memory that can alias.
         let kind = if options.flags.contains(Flags::CAN_ALIAS) {
@@ -71,7 +68,8 @@ impl Shared {
         } else {
             needs.kind
         };
-        let request = Request::new(needs.size, needs.alignment.max(options.min_alignment), kind);
+        let request =
+            Request::new(needs.size, needs.alignment.max(options.min_alignment).max(1), kind);
         Ok(Order {
             request: options.flags.apply(request)?,
             memory_type_bits,
@@ -132,7 +130,11 @@ impl Shared {
                 None => self.pools.default_pool(memory_type)?,
             };
             let cause = match pool.claim(order) {
-                Ok(claim) => return pool.furnish(claim, order, finish),
+                Ok(claim) => {
+                    return pool
+                        .furnish(claim, order, finish)
+                        .inspect(|_| options.chain.take_descriptor());
+                }
                 Err(cause) if cause.is_out_of_memory() => cause,
                 Err(error) => return Err(error),
             };
@@ -220,7 +222,7 @@ impl Allocator {
         options: &AllocationOptions,
     ) -> Result<Vec<Allocation>> {
         require!(count <= MAX_PAGES, "a batch has at most {MAX_PAGES} pages, not {count}");
-        if options.flags.contains(Flags::CAN_MAKE_OTHER_LOST) || options.import.is_some() {
+        if options.flags.contains(Flags::CAN_MAKE_OTHER_LOST) || options.is_import() {
             return Err(invalid!(
                 "a batch can neither evict nor import, since it may have to be undone"
             ));

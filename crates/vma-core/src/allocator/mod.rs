@@ -74,7 +74,7 @@ impl Allocator {
             "detect_corruption needs a debug_margin to write its pattern into"
         );
         let mut sizes: Vec<_> = properties.heaps.iter().map(|heap| heap.size).collect();
-        for &(heap, limit) in &options.heap_size_limits {
+        for (heap, limit) in options.heap_limits(sizes.len()) {
             let count = sizes.len();
             require!(
                 (heap as usize) < count,

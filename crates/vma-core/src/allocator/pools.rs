@@ -11,7 +11,8 @@ impl Allocator {
     /// Creates a pool and allocates its `min_blocks`.
     pub fn create_pool(&self, options: PoolOptions) -> Result<PoolId> {
         let (shared, memory_type) = (&*self.0, options.memory_type);
-        options.check()?;
+        let options = options.checked(self.device())?;
+        let chain = options.chain;
         let count = self.device().properties().memory_types.len();
         require!(
             (memory_type as usize) < count,
@@ -21,7 +22,6 @@ impl Allocator {
             shared.types.is_usable(memory_type),
             "memory type {memory_type} needs VK_AMD_device_coherent_memory"
         );
-        self.device().check_handle_types(options.export)?;
         let mut admin = shared.admin.lock();
         self.check_open()?;
         let id = shared.pools.add(admin.vacant.pop(), |id| {
@@ -29,7 +29,7 @@ impl Allocator {
         });
         let mut pool = shared.pools.pool(id)?;
         let ready = pool.set_suspended(admin.suspensions > 0).and_then(|()| pool.preallocate());
-        ready.map(|()| id).inspect_err(|_| {
+        ready.inspect(|()| chain.take_descriptor()).map(|()| id).inspect_err(|_| {
             pool.close();
             admin.vacant.push(id.index);
         })

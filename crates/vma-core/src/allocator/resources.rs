@@ -39,12 +39,14 @@ impl Allocator {
         pinned: bool,
     ) -> Result<Resource<H>> {
         let (device, flags) = (self.device(), options.flags);
-        device.check_handle_types(options.external_types())?;
+        device.check_options(options)?;
         shape.add_handle_types(options.external_types());
         if let Some(id) = options.pool {
             shape.add_handle_types(self.0.pools.pool(id)?.handle_types());
         }
         device.check(&shape)?;
+        let flags_of = |id| Ok(self.0.pools.pool(id)?.memory_request(0).allocate_flags());
+        let options = &options.for_shape(&shape, flags_of)?;
         let handle = device.create(&shape)?;
         let order = self.0.order_for(handle, shape.kind(), options);
         let order = order.map(|order| Order { used_by_device: shape.is_used_by_device(), ..order });
@@ -104,6 +106,7 @@ impl Allocator {
             );
         }
         shape.add_handle_types(pool.block_of(slot).handle_types);
+        shape.check_memory(pool.block_of(slot).allocate_flags)?;
         device.check(&shape)?;
         let handle = device.create(&shape)?;
         pool.bind(slot, handle, offset, Chain::default(), Some(shape.kind()))

@@ -34,6 +34,7 @@ pub(super) struct EntryPoints {
     pub buffer_address: Option<vk::PFN_vkGetBufferDeviceAddress>,
     #[cfg_attr(not(unix), allow(dead_code))]
     pub memory_fd: Option<vk::PFN_vkGetMemoryFdKHR>,
+    pub fd_properties: Option<vk::PFN_vkGetMemoryFdPropertiesKHR>,
     pub memory_win32_handle: Option<vk::PFN_vkGetMemoryWin32HandleKHR>,
     pub host_pointer_properties: Option<vk::PFN_vkGetMemoryHostPointerPropertiesEXT>,
     pub set_tag: Option<vk::PFN_vkSetDebugUtilsObjectTagEXT>,
@@ -120,6 +121,7 @@ pub(super) unsafe fn load(
         buffer_address: promoted!(of_device, "GetBufferDeviceAddress", 2, "VK_KHR_buffer_device_address")
             .filter(|_| has("VK_KHR_buffer_device_address")),
         memory_fd: typed(of_device, has("VK_KHR_external_memory_fd"), "GetMemoryFdKHR"),
+        fd_properties: typed(of_device, has("VK_KHR_external_memory_fd"), "GetMemoryFdPropertiesKHR"),
         memory_win32_handle: typed(of_device, has("VK_KHR_external_memory_win32"), "GetMemoryWin32HandleKHR"),
         host_pointer_properties: typed(of_device, has("VK_EXT_external_memory_host"), "GetMemoryHostPointerPropertiesEXT"),
         set_tag: typed(of_instance, has("VK_EXT_debug_utils"), "SetDebugUtilsObjectTagEXT"),

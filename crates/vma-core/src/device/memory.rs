@@ -7,9 +7,10 @@ use std::ptr::NonNull;
 
 use ash::vk::{self, ExternalMemoryHandleTypeFlags as HandleTypes};
 
-use super::chain::prepend;
-use super::{Chain, Device, Handle};
-use crate::error::{Called, Result, require};
+use super::chain::Outgoing;
+use super::features::HANDLE_TYPES;
+use super::{Device, Handle, MemoryRequest};
+use crate::error::{Called, Result, invalid, require};
 
 /// Memory from elsewhere, to be adopted instead of allocated.
 #[derive(Clone, Copy, Debug)]
@@ -42,33 +43,6 @@ impl Import<'_> {
     }
 }
 
-/// Everything that goes into one `vkAllocateMemory`.
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct MemoryRequest<'a> {
-    pub size: u64,
-    pub memory_type: u32,
-    pub priority: f32,
-    /// The only resource that may be bound to it.
-    pub dedicated_to: Option<Handle>,
-    pub export: HandleTypes,
-    pub import: Option<Import<'a>>,
-    pub chain: Chain,
-}
-
-impl MemoryRequest<'_> {
-    /// The handle types that the memory can be exported as.
-    pub fn exports(&self) -> HandleTypes {
-        self.chain
-            .find::<vk::ExportMemoryAllocateInfo>()
-            .map_or(self.export, |info| info.handle_types)
-    }
-
-    /// The handle types that resources must declare to be bound to the memory.
-    pub fn handle_types(&self) -> HandleTypes {
-        self.exports() | self.import.map(Import::handle_type).unwrap_or_default()
-    }
-}
-
 /// The host address of mapped memory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct HostPointer(NonNull<u8>);
@@ -93,8 +67,7 @@ fn lend<R>(fd: BorrowedFd, size: u64, import: impl FnOnce(i32) -> Result<R>) -> 
     use std::os::unix::fs::MetadataExt;
 
     let number = fd.as_raw_fd();
-    let unusable =
-        |cause| crate::error::invalid!("cannot import file descriptor {number}: {cause}");
+    let unusable = |cause| invalid!("cannot import file descriptor {number}: {cause}");
     let copy = File::from(fd.try_clone_to_owned().map_err(unusable)?);
     let before = copy.metadata().map_err(unusable)?;
     // Software drivers map the file, and touching memory beyond its end kills the process.
@@ -114,29 +87,43 @@ fn lend<R>(fd: BorrowedFd, size: u64, import: impl FnOnce(i32) -> Result<R>) -> 
 
 impl Device {
     /// Refuses handle types whose extension is not enabled.
-    pub(crate) fn check_handle_types(&self, types: HandleTypes) -> Result<()> {
-        let win32 = HandleTypes::OPAQUE_WIN32 | HandleTypes::OPAQUE_WIN32_KMT;
-        let mut unknown = types;
-        for (served, extension) in [
-            (HandleTypes::OPAQUE_FD, "VK_KHR_external_memory_fd"),
-            (win32, "VK_KHR_external_memory_win32"),
-            (HandleTypes::HOST_ALLOCATION_EXT, "VK_EXT_external_memory_host"),
-            (HandleTypes::DMA_BUF_EXT, "VK_EXT_external_memory_dma_buf"),
-        ] {
-            if types.intersects(served) && !self.has(extension) {
-                return Err(Self::missing(extension, "this kind of external memory"));
-            }
-            unknown &= !served;
+    pub(super) fn check_handle_types(&self, types: HandleTypes) -> Result<()> {
+        let lacking = types & !self.0.features.handle_types;
+        if lacking.is_empty() {
+            return Ok(());
         }
-        require!(unknown.is_empty(), "handle types {:#x} need a pNext chain", unknown.as_raw());
-        Ok(())
+        Err(match HANDLE_TYPES.iter().find(|&&(served, _)| lacking.contains(served)) {
+            Some((_, extension)) => Self::missing(extension, "this kind of external memory"),
+            None => invalid!(
+                "handle types {:#x} need a pNext chain, on a device that you created",
+                lacking.as_raw()
+            ),
+        })
+    }
+
+    /// The memory types that can adopt a descriptor.
+    pub(super) fn fd_types(&self, link: &vk::ImportMemoryFdInfoKHR) -> Result<u32> {
+        // Vulkan cannot be asked about an opaque one: that needs the exporter's type.
+        let query = self.0.calls.fd_properties;
+        let Some(query) = query.filter(|_| link.handle_type != HandleTypes::OPAQUE_FD) else {
+            return Ok(u32::MAX);
+        };
+        let mut found = vk::MemoryFdPropertiesKHR::default();
+        // SAFETY: the descriptor is of that type, by the promise made with the chain.
+        unsafe { query(self.raw().handle(), link.handle_type, link.fd, &mut found) }
+            .result_with_success(found.memory_type_bits)
+            .called("vkGetMemoryFdPropertiesKHR")
     }
 
     /// The memory types that can adopt `size` bytes of host memory.
-    pub(crate) fn host_pointer_types(&self, pointer: NonNull<c_void>, size: u64) -> Result<u32> {
-        let query = self.0.calls.host_pointer_properties;
-        let query = query
-            .ok_or_else(|| Self::missing("VK_EXT_external_memory_host", "importing host memory"))?;
+    pub(super) fn host_pointer_types(
+        &self,
+        kind: HandleTypes,
+        pointer: NonNull<c_void>,
+        size: u64,
+    ) -> Result<u32> {
+        // A chain may use the extension without our having been told of it.
+        let Some(query) = self.0.calls.host_pointer_properties else { return Ok(u32::MAX) };
         let unit = self.properties().limits.min_imported_host_pointer_alignment.max(1);
         require!(
             (pointer.addr().get() as u64).is_multiple_of(unit) && size.is_multiple_of(unit),
@@ -144,88 +131,77 @@ impl Device {
              {size} bytes at {pointer:p}"
         );
         let mut found = vk::MemoryHostPointerPropertiesEXT::default();
-        let kind = HandleTypes::HOST_ALLOCATION_EXT;
         // SAFETY: the pointer is aligned, and valid by the promise made with the import.
         unsafe { query(self.raw().handle(), kind, pointer.as_ptr(), &mut found) }
             .result_with_success(found.memory_type_bits)
             .called("vkGetMemoryHostPointerPropertiesEXT")
     }
 
-    /// Only `Heaps` calls this, after checking the limits.
-    pub(crate) fn allocate_memory(&self, request: &MemoryRequest) -> Result<vk::DeviceMemory> {
-        require!(
-            !request.export.contains(HandleTypes::HOST_ALLOCATION_EXT),
-            "host memory can be imported, but not exported"
-        );
-        let chain = request.chain;
-        let mut info = vk::MemoryAllocateInfo::default()
-            .allocation_size(request.size)
-            .memory_type_index(request.memory_type);
-        info.p_next = chain.as_ptr();
-        // A structure may appear once, so the caller's own takes the place of ours.
-        macro_rules! add {
-            ($wanted:expr, $type:ident, $link:expr) => {
-                let mut link: vk::$type = $link(vk::$type::default());
-                if $wanted && chain.find::<vk::$type>().is_none() {
-                    prepend!(info, link);
-                }
-            };
+    /// The chain for a request, but for a descriptor that it imports.
+    fn allocate_chain(&self, request: &MemoryRequest) -> Outgoing {
+        let (given, calls) = (request.chain, &self.0.calls);
+        let mut chain = Outgoing::new(given);
+        let resource = request.sole_resource();
+        if let Some(resource) = resource.filter(|_| calls.buffer_requirements2.is_some()) {
+            let link = vk::MemoryDedicatedAllocateInfo::default();
+            chain.set(match resource {
+                Handle::Buffer(buffer) => link.buffer(buffer),
+                Handle::Image(image) => link.image(image),
+            });
         }
-        let (buffer, image) = match request.dedicated_to {
-            Some(Handle::Buffer(buffer)) => (buffer, vk::Image::null()),
-            Some(Handle::Image(image)) => (vk::Buffer::null(), image),
-            None => Default::default(),
-        };
-        let dedicated =
-            request.dedicated_to.is_some() && self.0.calls.buffer_requirements2.is_some();
-        add!(dedicated, MemoryDedicatedAllocateInfo, |link| vk::MemoryDedicatedAllocateInfo {
-            buffer,
-            image,
-            ..link
-        });
-        let addressable = self.0.calls.buffer_address.is_some() && image == vk::Image::null();
-        let flags = vk::MemoryAllocateFlags::DEVICE_ADDRESS;
-        add!(addressable, MemoryAllocateFlagsInfo, |link| vk::MemoryAllocateFlagsInfo {
-            flags,
-            ..link
-        });
-        let priority = request.priority;
-        add!(self.has("VK_EXT_memory_priority"), MemoryPriorityAllocateInfoEXT, |link| {
-            vk::MemoryPriorityAllocateInfoEXT { priority, ..link }
-        });
-        let handle_types = request.export;
-        add!(!handle_types.is_empty(), ExportMemoryAllocateInfo, |link| {
-            vk::ExportMemoryAllocateInfo { handle_types, ..link }
-        });
-
-        let handle_type = request.import.map(Import::handle_type).unwrap_or_default();
-        let mut win32 = vk::ImportMemoryWin32HandleInfoKHR::default().handle_type(handle_type);
-        let mut host = vk::ImportMemoryHostPointerInfoEXT::default().handle_type(handle_type);
-        // SAFETY: the chain is alive for the call, and each structure's extension is enabled.
-        let allocate = |info: &vk::MemoryAllocateInfo| unsafe {
-            self.raw().allocate_memory(info, self.callbacks()).called("vkAllocateMemory")
-        };
+        let mut flags = request.allocate_flags();
+        if calls.buffer_address.is_some() && !matches!(resource, Some(Handle::Image(_))) {
+            flags |= vk::MemoryAllocateFlags::DEVICE_ADDRESS;
+        }
+        if request.is_replayed() {
+            flags |= vk::MemoryAllocateFlags::DEVICE_ADDRESS_CAPTURE_REPLAY;
+        }
+        if !flags.is_empty() {
+            chain.set(given.find::<vk::MemoryAllocateFlagsInfo>().unwrap_or_default().flags(flags));
+        }
+        if self.0.features.memory_priority
+            && given.find::<vk::MemoryPriorityAllocateInfoEXT>().is_none()
+        {
+            chain.set(vk::MemoryPriorityAllocateInfoEXT::default().priority(request.priority));
+        }
+        if !request.export.is_empty() {
+            chain.set(vk::ExportMemoryAllocateInfo::default().handle_types(request.exports()));
+        }
         match request.import {
-            #[cfg(unix)]
-            Some(Import::Fd(fd)) => {
-                return lend(fd, request.size, |copy| {
-                    let mut link =
-                        vk::ImportMemoryFdInfoKHR::default().handle_type(handle_type).fd(copy);
-                    prepend!(info, link);
-                    allocate(&info)
-                });
+            Some(import @ Import::Win32Handle(handle)) => {
+                let link = vk::ImportMemoryWin32HandleInfoKHR::default().handle(handle);
+                chain.set(link.handle_type(import.handle_type()));
             }
-            Some(Import::Win32Handle(handle)) => {
-                win32.handle = handle;
-                prepend!(info, win32);
-            }
-            Some(Import::HostPointer(pointer)) => {
-                host.p_host_pointer = pointer.as_ptr();
-                prepend!(info, host);
+            Some(import @ Import::HostPointer(pointer)) => {
+                let link = vk::ImportMemoryHostPointerInfoEXT::default();
+                chain.set(link.handle_type(import.handle_type()).host_pointer(pointer.as_ptr()));
             }
             _ => {}
         }
-        allocate(&info)
+        chain
+    }
+
+    /// Only `Heaps` calls this, after checking the limits.
+    pub(crate) fn allocate_memory(&self, request: &MemoryRequest) -> Result<vk::DeviceMemory> {
+        // A pool's options and an allocation's meet only here.
+        request.check()?;
+        let allocate = |mut chain: Outgoing| {
+            let info = vk::MemoryAllocateInfo { p_next: chain.link(), ..Default::default() };
+            let info = info.allocation_size(request.size).memory_type_index(request.memory_type);
+            // SAFETY: the chain is alive for the call, and each structure's extension is enabled.
+            unsafe { self.raw().allocate_memory(&info, self.callbacks()) }
+                .called("vkAllocateMemory")
+        };
+        let chain = self.allocate_chain(request);
+        #[cfg(unix)]
+        if let Some((kind, fd)) = request.descriptor() {
+            return lend(fd, request.size, |copy| {
+                let mut chain = chain;
+                chain.set(vk::ImportMemoryFdInfoKHR::default().handle_type(kind).fd(copy));
+                allocate(chain)
+            });
+        }
+        allocate(chain)
     }
 
     pub(crate) fn free_memory(&self, memory: vk::DeviceMemory) {

@@ -9,8 +9,12 @@ mod checks;
 mod commands;
 mod entry_points;
 mod families;
+mod features;
 mod formats;
+mod image_checks;
+mod image_limits;
 mod memory;
+mod memory_request;
 mod open;
 mod properties;
 mod resource_info;
@@ -27,8 +31,11 @@ pub(crate) use chain::Chain;
 pub(crate) use commands::{BufferCopy, Copies, ImageCopy};
 use entry_points::EntryPoints;
 pub(crate) use families::Families;
+use features::Features;
+use image_limits::ImageLimits;
+pub(crate) use memory::HostPointer;
 pub use memory::Import;
-pub(crate) use memory::{HostPointer, MemoryRequest};
+pub(crate) use memory_request::MemoryRequest;
 pub use open::{OpenOptions, ValidationLog};
 use parking_lot::Mutex;
 pub use properties::{DeviceProperties, Limits};
@@ -108,6 +115,8 @@ struct Inner {
     device: ash::Device,
     calls: EntryPoints,
     properties: DeviceProperties,
+    features: Features,
+    image_limits: ImageLimits,
     queue_families: Vec<vk::QueueFamilyProperties>,
     /// Vulkan wants submissions to a queue made one at a time.
     queue_lock: Mutex<()>,
@@ -167,7 +176,10 @@ impl Device {
         // SAFETY: the handles are valid, by the caller's promise.
         let (instance, device, calls) =
             unsafe { entry_points::load(get_instance_proc_addr, &mut handles) }?;
-        let properties = DeviceProperties::query(&instance, &calls, &handles);
+        // SAFETY: the physical device belongs to the instance.
+        let core = unsafe { instance.get_physical_device_properties(handles.physical_device) };
+        let properties = DeviceProperties::query(&instance, &calls, &handles, &core);
+        let features = Features::new(&handles, &properties, &core.limits);
         // SAFETY: the physical device belongs to the instance.
         let families = unsafe {
             instance.get_physical_device_queue_family_properties(handles.physical_device)
@@ -185,6 +197,8 @@ impl Device {
             device,
             calls,
             properties,
+            features,
+            image_limits: ImageLimits::new(),
             queue_families: families,
             queue_lock,
             validation,

@@ -13,7 +13,7 @@ pub struct Limits {
     pub buffer_image_granularity: u64,
     /// The unit of flushing and invalidating.
     pub non_coherent_atom_size: u64,
-    /// How many memory objects may exist at once.
+    /// How many memory objects may exist at once; `u32::MAX` where the device does not say.
     pub max_memory_allocation_count: u32,
     /// The largest memory object; `u64::MAX` where the device does not say.
     pub max_memory_allocation_size: u64,
@@ -48,15 +48,11 @@ impl DeviceProperties {
         instance: &ash::Instance,
         calls: &EntryPoints,
         handles: &DeviceHandles,
+        core: &vk::PhysicalDeviceProperties,
     ) -> Self {
         let physical = handles.physical_device;
         // SAFETY: the physical device belongs to the instance.
-        let (core, memory) = unsafe {
-            (
-                instance.get_physical_device_properties(physical),
-                instance.get_physical_device_memory_properties(physical),
-            )
-        };
+        let memory = unsafe { instance.get_physical_device_memory_properties(physical) };
         let mut maintenance3 = vk::PhysicalDeviceMaintenance3Properties::default();
         let mut maintenance4 = vk::PhysicalDeviceMaintenance4Properties::default();
         let mut host = vk::PhysicalDeviceExternalMemoryHostPropertiesEXT::default();
@@ -78,14 +74,17 @@ impl DeviceProperties {
         let or_unlimited = |limit| if limit == 0 { u64::MAX } else { limit };
         let power_of_two = |unit: u64| unit.checked_next_power_of_two().unwrap_or(1 << 63);
         Self {
-            name: name_of(&core),
+            name: name_of(core),
             device_type: core.device_type,
             heaps: memory.memory_heaps_as_slice().to_vec(),
             memory_types: memory.memory_types_as_slice().to_vec(),
             limits: Limits {
                 buffer_image_granularity: power_of_two(core.limits.buffer_image_granularity),
                 non_coherent_atom_size: power_of_two(core.limits.non_coherent_atom_size),
-                max_memory_allocation_count: core.limits.max_memory_allocation_count,
+                max_memory_allocation_count: match core.limits.max_memory_allocation_count {
+                    0 => u32::MAX,
+                    most => most,
+                },
                 max_memory_allocation_size: or_unlimited(maintenance3.max_memory_allocation_size),
                 max_buffer_size: or_unlimited(maintenance4.max_buffer_size),
                 min_imported_host_pointer_alignment: host.min_imported_host_pointer_alignment,

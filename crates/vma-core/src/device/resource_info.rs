@@ -3,8 +3,16 @@
 use ash::vk::{self, StructureType};
 
 use super::Chain;
-use super::chain::prepend;
+use super::chain::Outgoing;
 use crate::setters::setters;
+
+/// The usages that `VkBufferCreateInfo::usage` can hold. Bits 29 and 31 are not among them.
+pub(super) const NARROW_USAGES: u64 = 0x1fff_ffff;
+
+// These are newer than ash. Each has one member of 64 bits, which overrides or stands for one of 32.
+const IMAGE_FLAGS_2: StructureType = StructureType::from_raw(1_000_668_001);
+const IMAGE_USAGE_2: StructureType = StructureType::from_raw(1_000_668_002);
+const STENCIL_USAGE_2: StructureType = StructureType::from_raw(1_000_668_005);
 
 /// What [`create_buffer`](crate::Allocator::create_buffer) makes.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -12,7 +20,7 @@ use crate::setters::setters;
 pub struct BufferInfo {
     /// The size in bytes.
     pub size: u64,
-    /// The usage. Bits above the 32nd need `VK_KHR_maintenance5`.
+    /// The usage. Bits 29 and up need Vulkan 1.4 or `VK_KHR_maintenance5`.
     pub usage: vk::BufferUsageFlags2KHR,
     /// The creation flags; none of the sparse ones.
     pub flags: vk::BufferCreateFlags,
@@ -43,13 +51,15 @@ pub struct ImageInfo {
     pub samples: vk::SampleCountFlags,
     /// Optimal or linear.
     pub tiling: vk::ImageTiling,
-    /// Undefined or preinitialized.
+    /// Undefined, or for a linear image in memory that is not external, preinitialized.
     pub initial_layout: vk::ImageLayout,
     /// The creation flags; neither `DISJOINT` nor the sparse ones.
     pub flags: vk::ImageCreateFlags,
     /// The queue families that share it concurrently; empty for exclusive use.
     pub queue_families: Vec<u32>,
-    view_formats: Vec<vk::Format>,
+    pub(super) view_formats: Vec<vk::Format>,
+    /// Where the stencil aspect has a usage of its own. The chain that says so is kept.
+    pub(super) stencil_usage: Option<vk::ImageUsageFlags>,
     pub(crate) handle_types: vk::ExternalMemoryHandleTypeFlags,
     pub(crate) chain: Chain,
 }
@@ -103,15 +113,23 @@ impl BufferInfo {
         if let Some(external) = chain.find::<vk::ExternalMemoryBufferCreateInfo>() {
             copy.handle_types = external.handle_types;
         }
-        if !chain.holds_only(&[
-            StructureType::BUFFER_USAGE_FLAGS_2_CREATE_INFO_KHR,
-            StructureType::EXTERNAL_MEMORY_BUFFER_CREATE_INFO,
-        ]) {
+        // An invalid chain is kept too, for the call that is given it to refuse.
+        if chain.check().is_err()
+            || !chain.holds_only(&[
+                StructureType::BUFFER_USAGE_FLAGS_2_CREATE_INFO_KHR,
+                StructureType::EXTERNAL_MEMORY_BUFFER_CREATE_INFO,
+            ])
+        {
             copy.chain = chain;
         }
         copy
     }
 
+    fn has_chained_usage(&self) -> bool {
+        self.chain.find::<vk::BufferUsageFlags2CreateInfoKHR>().is_some()
+    }
+
+    #[inline]
     pub(super) fn with_raw<R>(
         &self,
         more_usage: vk::BufferUsageFlags2KHR,
@@ -120,24 +138,19 @@ impl BufferInfo {
         let usage = self.usage | more_usage;
         let mut info = vk::BufferCreateInfo::default()
             .size(self.size)
-            .usage(vk::BufferUsageFlags::from_raw(usage.as_raw() as u32))
+            .usage(vk::BufferUsageFlags::from_raw((usage.as_raw() & NARROW_USAGES) as u32))
             .flags(self.flags)
             .sharing_mode(sharing_mode(&self.queue_families))
             .queue_family_indices(&self.queue_families);
-        info.p_next = self.chain.as_ptr();
-        let mut wide = vk::BufferUsageFlags2CreateInfoKHR::default().usage(usage);
-        if usage.as_raw() >> 32 != 0
-            && self.chain.find::<vk::BufferUsageFlags2CreateInfoKHR>().is_none()
-        {
-            prepend!(info, wide);
+        let mut chain = Outgoing::new(self.chain);
+        if usage.as_raw() & !NARROW_USAGES != 0 || self.has_chained_usage() {
+            chain.set(vk::BufferUsageFlags2CreateInfoKHR::default().usage(usage));
         }
-        let mut external =
-            vk::ExternalMemoryBufferCreateInfo::default().handle_types(self.handle_types);
-        if !self.handle_types.is_empty()
-            && self.chain.find::<vk::ExternalMemoryBufferCreateInfo>().is_none()
-        {
-            prepend!(info, external);
+        if !self.handle_types.is_empty() {
+            chain
+                .set(vk::ExternalMemoryBufferCreateInfo::default().handle_types(self.handle_types));
         }
+        info.p_next = chain.link();
         call(&info)
     }
 }
@@ -162,6 +175,7 @@ impl ImageInfo {
             flags: vk::ImageCreateFlags::empty(),
             queue_families: Vec::new(),
             view_formats: Vec::new(),
+            stencil_usage: None,
             handle_types: Default::default(),
             chain: Chain::default(),
         }
@@ -201,18 +215,40 @@ impl ImageInfo {
         if let Some(external) = chain.find::<vk::ExternalMemoryImageCreateInfo>() {
             copy.handle_types = external.handle_types;
         }
-        if !chain.holds_only(&[
-            StructureType::IMAGE_FORMAT_LIST_CREATE_INFO,
-            StructureType::EXTERNAL_MEMORY_IMAGE_CREATE_INFO,
-        ]) {
-            copy.chain = chain;
-        } else if let Some(list) = chain.find::<vk::ImageFormatListCreateInfo>() {
+        if let Some(list) = chain.find::<vk::ImageFormatListCreateInfo>() {
             // SAFETY: the caller's promise.
             copy.view_formats = unsafe { copy_array(list.p_view_formats, list.view_format_count) };
+        }
+        // SAFETY: that is the type of these structures' member. The driver gets its high half too.
+        let [flags, usage, stencil] = [IMAGE_FLAGS_2, IMAGE_USAGE_2, STENCIL_USAGE_2]
+            .map(|wide| unsafe { chain.first_member::<u64>(wide) }.map(|bits| bits as u32));
+        copy.flags = flags.map_or(copy.flags, vk::ImageCreateFlags::from_raw);
+        copy.usage = usage.map_or(copy.usage, vk::ImageUsageFlags::from_raw);
+        let narrow = chain.find::<vk::ImageStencilUsageCreateInfo>().map(|link| link.stencil_usage);
+        copy.stencil_usage = narrow.or(stencil.map(vk::ImageUsageFlags::from_raw));
+        // An invalid chain is kept too, for the call that is given it to refuse.
+        if chain.check().is_err()
+            || !chain.holds_only(&[
+                StructureType::IMAGE_FORMAT_LIST_CREATE_INFO,
+                StructureType::EXTERNAL_MEMORY_IMAGE_CREATE_INFO,
+            ])
+        {
+            copy.chain = chain;
         }
         copy
     }
 
+    /// The usages that any aspect has.
+    pub(super) fn any_usage(&self) -> vk::ImageUsageFlags {
+        self.usage | self.stencil_usage.unwrap_or_default()
+    }
+
+    /// Whether the chain gives a usage, which may lie wholly beyond the bits of `usage`.
+    pub(super) fn has_chained_usage(&self) -> bool {
+        self.chain.count(&[IMAGE_USAGE_2]) > 0
+    }
+
+    #[inline]
     pub(super) fn with_raw<R>(&self, call: impl FnOnce(&vk::ImageCreateInfo) -> R) -> R {
         let mut info = vk::ImageCreateInfo::default()
             .image_type(self.image_type)
@@ -227,18 +263,14 @@ impl ImageInfo {
             .flags(self.flags)
             .sharing_mode(sharing_mode(&self.queue_families))
             .queue_family_indices(&self.queue_families);
-        info.p_next = self.chain.as_ptr();
-        let mut list = vk::ImageFormatListCreateInfo::default().view_formats(&self.view_formats);
+        let mut chain = Outgoing::new(self.chain);
         if !self.view_formats.is_empty() {
-            prepend!(info, list);
+            chain.set(vk::ImageFormatListCreateInfo::default().view_formats(&self.view_formats));
         }
-        let mut external =
-            vk::ExternalMemoryImageCreateInfo::default().handle_types(self.handle_types);
-        if !self.handle_types.is_empty()
-            && self.chain.find::<vk::ExternalMemoryImageCreateInfo>().is_none()
-        {
-            prepend!(info, external);
+        if !self.handle_types.is_empty() {
+            chain.set(vk::ExternalMemoryImageCreateInfo::default().handle_types(self.handle_types));
         }
+        info.p_next = chain.link();
         call(&info)
     }
 }

@@ -2,8 +2,11 @@
 
 use ash::vk;
 
+use super::checks::TILE_MEMORY;
+use super::image_checks::ZERO_INITIALIZED;
+use super::memory_request::ZERO_INITIALIZE;
 use super::{BufferInfo, Chain, Device, ImageInfo};
-use crate::error::{Called, Result};
+use crate::error::{Called, Result, require};
 use crate::metadata::ResourceKind;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -53,7 +56,46 @@ impl Shape {
 
     /// Whether the device does more with it than copy: both kinds have the transfer bits lowest.
     pub fn is_used_by_device(&self) -> bool {
-        self.usage() & !0x3 != 0
+        match self {
+            Self::Buffer(info) => info.usage.as_raw() & !0x3 != 0,
+            Self::Image(info) => info.any_usage().as_raw() & !0x3 != 0,
+        }
+    }
+
+    /// The flags that its memory must have been allocated with, and that blocks do not have.
+    #[inline]
+    pub fn memory_flags(&self) -> vk::MemoryAllocateFlags {
+        use vk::{BufferCreateFlags as Buffer, MemoryAllocateFlags as Memory};
+        let (is_captured, is_zeroed) = match self {
+            Self::Buffer(info) => {
+                let captured = Buffer::DEVICE_ADDRESS_CAPTURE_REPLAY
+                    | Buffer::DESCRIPTOR_BUFFER_CAPTURE_REPLAY_EXT;
+                (info.flags.intersects(captured), false)
+            }
+            Self::Image(info) => (
+                info.flags.contains(vk::ImageCreateFlags::DESCRIPTOR_BUFFER_CAPTURE_REPLAY_EXT),
+                info.initial_layout == ZERO_INITIALIZED,
+            ),
+        };
+        let when = |wanted, flags| if wanted { flags } else { Memory::empty() };
+        when(is_captured, Memory::DEVICE_ADDRESS | Memory::DEVICE_ADDRESS_CAPTURE_REPLAY)
+            | when(is_zeroed, ZERO_INITIALIZE)
+    }
+
+    pub fn is_addressed(&self) -> bool {
+        let usage = vk::BufferUsageFlags2KHR::SHADER_DEVICE_ADDRESS;
+        matches!(self, Self::Buffer(info) if info.usage.contains(usage))
+    }
+
+    /// Refuses to be an alias in memory that was allocated with these flags.
+    pub fn check_memory(&self, flags: vk::MemoryAllocateFlags) -> Result<()> {
+        let captured = vk::MemoryAllocateFlags::DEVICE_ADDRESS_CAPTURE_REPLAY;
+        require!(
+            flags.contains(self.memory_flags() & captured),
+            "a CAPTURE_REPLAY resource needs memory with that flag; allocate it with a \
+             VkMemoryAllocateFlagsInfo as `next`"
+        );
+        Ok(())
     }
 
     /// False when it was made with a chain that may be gone by now.
@@ -114,7 +156,9 @@ impl Device {
 
     /// Whether a buffer made from `info` can be copied to and from.
     pub(crate) fn can_stage(&self, info: &BufferInfo) -> bool {
-        self.queue().is_some() && info.chain.is_empty() || info.usage.as_raw() & 0x3 == 0x3
+        // Tile memory, and for all we know a chain, may forbid the transfer usages.
+        let may_add = info.chain.is_empty() && info.usage.as_raw() & TILE_MEMORY == 0;
+        self.queue().is_some() && may_add || info.usage.as_raw() & 0x3 == 0x3
     }
 
     fn with_buffer_info<R>(

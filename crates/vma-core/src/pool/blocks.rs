@@ -29,8 +29,9 @@ pub(crate) struct Block {
     pub exports: vk::ExternalMemoryHandleTypeFlags,
     /// What resources must declare to be bound to it.
     pub handle_types: vk::ExternalMemoryHandleTypeFlags,
-    /// Whether its contents belong to someone else as well.
-    pub is_imported: bool,
+    pub allocate_flags: vk::MemoryAllocateFlags,
+    /// Whether it came with bytes that the caller counts on.
+    pub has_contents: bool,
     pub mapped: Option<HostPointer>,
     /// What keeps it mapped: see [`super::Hold`].
     pub persistent: u32,
@@ -55,7 +56,7 @@ pub(super) fn preferred_size(heaps: &Heaps, memory_type: u32, chosen: Option<u64
 }
 
 impl Pool {
-    pub(super) fn memory_request(&self, size: u64) -> MemoryRequest<'static> {
+    pub fn memory_request(&self, size: u64) -> MemoryRequest<'static> {
         let options = &self.options;
         MemoryRequest {
             size,
@@ -86,10 +87,11 @@ impl Pool {
             size,
             serial,
             dedicated,
-            dedicated_to: request.dedicated_to,
+            dedicated_to: request.sole_resource(),
             exports: request.exports(),
             handle_types: request.handle_types(),
-            is_imported: request.import.is_some(),
+            allocate_flags: request.allocate_flags(),
+            has_contents: request.has_contents(),
             mapped: None,
             persistent: 0,
             temporary: 0,

@@ -86,7 +86,7 @@ impl Pool {
     }
 
     fn fill(&mut self, slot: Slot, byte: u8) -> Result<()> {
-        if !self.fills || self.is_lost(slot) || self.block_of(slot).is_imported {
+        if !self.fills || self.is_lost(slot) || self.block_of(slot).has_contents {
             return Ok(());
         }
         self.while_mapped(slot, |pool| {

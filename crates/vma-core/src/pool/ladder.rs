@@ -1,7 +1,7 @@
 //! The allocation order within one pool: free space, a new block, dedicated memory, eviction.
 
 use super::{Access, Hold, Pool};
-use crate::device::{Dedication, Handle, MemoryRequest};
+use crate::device::{Dedication, Handle};
 use crate::error::{Error, Result, invalid, out_of_memory};
 use crate::flags::AllocationFlags as Flags;
 use crate::handles::Allocation;
@@ -162,20 +162,7 @@ impl Pool {
 
     fn claim_dedicated(&mut self, order: &Order, request: &Request) -> Result<Claim> {
         let (options, pool) = (order.options, self.memory_request(order.request.size));
-        if !options.chain.is_empty() && !pool.chain.is_empty() {
-            return Err(invalid!("{} has a pNext chain already", self.title()));
-        }
-        let mut memory = MemoryRequest {
-            priority: options.priority.unwrap_or(pool.priority),
-            export: options.export | pool.export,
-            import: options.import,
-            chain: if options.chain.is_empty() { pool.chain } else { options.chain },
-            ..pool
-        };
-        // External memory that is tied to a resource can only be imported for an identical one.
-        let tied = !options.flags.contains(Flags::CAN_ALIAS) && memory.handle_types().is_empty();
-        memory.dedicated_to =
-            order.resource.filter(|_| tied || order.dedication == Dedication::Required);
+        let memory = pool.dedicated(options, order.resource, order.dedication)?;
         self.make_way_for(memory.size);
         let slot = self.metadata.ranges.create(request.size, request.alignment, Some(request.kind));
         let block = self

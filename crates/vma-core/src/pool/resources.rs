@@ -220,7 +220,12 @@ impl Pool {
             what()
         );
         // What is bound to a destination may meet the replacement that we bind there.
-        if alias.is_some() || self.is_aliased(slot) || self.state(slot).is_destination() {
+        // And a bare allocation is the caller's to share out.
+        if alias.is_some()
+            || self.owner(slot).is_none()
+            || self.is_aliased(slot)
+            || self.state(slot).is_destination()
+        {
             self.device().declare_alias(handle);
         }
         self.device().bind(handle, block.memory, start, chain)?;

@@ -126,9 +126,8 @@ impl VirtualBlock {
 
     #[inline(never)]
     fn check(&self, size: u64, alignment: u64, flags: AllocationFlags) -> Result<Request> {
-        let request = self.request(size, alignment);
+        let request = self.request(size, alignment.max(1));
         require!(size > 0, "an allocation's size must be at least 1");
-        require!(request.alignment > 0, "alignment must be at least 1");
         if self.metadata.algorithm() != Algorithm::Tlsf {
             check_alignment("outside TLSF blocks, alignment", request.alignment)?;
         }
