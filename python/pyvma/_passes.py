@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 import threading
 from typing import Generic, NoReturn, Protocol, Self, TypeVar
 
@@ -123,7 +124,11 @@ class Defragmentation(_Live, Generic[A]):
         self._engine = engine
         self._lock = threading.RLock()
         self._turn: _Turn[A] | None = None
-        self._final: DefragmentationResult[A] | None = None
+        self._closed: list[DefragmentationResult[A]] = []
+
+    @property
+    def _final(self) -> DefragmentationResult[A] | None:
+        return self._closed[0] if self._closed else None
 
     @property
     def result(self) -> DefragmentationResult[A]:
@@ -135,9 +140,10 @@ class Defragmentation(_Live, Generic[A]):
         """End the run, cancelling an open pass. A second call does nothing."""
         with self._lock:
             if self._final is None:
-                self._final = self._engine.close()
                 if self._turn is not None:
                     self._turn.engine = None
+                # Stored with no instruction between, where Ctrl-C could drop the only result.
+                self._closed.extend(map(operator.call, [self._engine.close]))
 
     def __iter__(self) -> Self:
         return self
@@ -146,11 +152,17 @@ class Defragmentation(_Live, Generic[A]):
         with self._lock:
             if self._turn is not None and self._turn.engine is not None:
                 raise StateError("the last pass is still open; use `with`, commit() or cancel()")
-            if self._final is not None or not (pairs := self._engine.begin_pass()):
-                self.close()
-                raise StopIteration
-            self._turn = _Turn(self._engine, self._lock)
-            return DefragmentationPass(self._turn, pairs)
+            try:
+                if self._final is None and (pairs := self._engine.begin_pass()):
+                    self._turn = _Turn(self._engine, self._lock)
+                    return DefragmentationPass(self._turn, pairs)
+            except KeyboardInterrupt:
+                # The caller never gets this pass, and so could not end it.
+                self._turn = None
+                self._engine.cancel_pass()
+                raise
+            self.close()
+            raise StopIteration
 
     def __enter__(self) -> Self:
         return self

@@ -109,12 +109,18 @@ class DefragmentationResult(Generic[A]):
     others could not move. `complete` is false if a limit, an error or the caller stopped it early.
     """
 
+    # The native module keeps something of its own in `_receipt`, which copies must not share.
+    __slots__ = ("__dict__", "__weakref__", "_receipt")
+
     moved: list[A]
     skipped: dict[A, SkipReason]
     complete: bool
     bytes_moved: int
     bytes_freed: int
     blocks_freed: int
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self)
 
     def __repr__(self) -> str:
         return (

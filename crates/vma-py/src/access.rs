@@ -2,14 +2,16 @@
 
 use pyo3::exceptions::{PyMemoryError, PyTypeError, PyValueError};
 use pyo3::prelude::*;
-use pyo3::types::{PyBytes, PyTuple};
+use pyo3::types::{PyBytes, PyInt, PyTuple};
 use vma_core::Contents;
 use vma_core::ash::vk;
 
 use crate::allocation::Allocation;
 use crate::allocator::Allocator;
 use crate::convert::{Bytes, Extent, Int, U64};
+use crate::errors::warn_of_mistake;
 use crate::interpreter::{call_python, items};
+use crate::interrupts::{Stop, Watch, with_partial_result};
 use crate::resources::Buffer;
 
 /// Some bytes of device memory.
@@ -22,6 +24,22 @@ pub struct Access<'a, 'py> {
 pub type Synchronise = fn(&vma_core::Allocator, &[(Contents, u64, u64)]) -> vma_core::Result<()>;
 
 impl<'py> Access<'_, 'py> {
+    /// Runs a read or a write, which says how many bytes it did. An interruption tells the same.
+    fn transfer(
+        &self,
+        work: impl FnOnce(&vma_core::Allocator, Stop) -> vma_core::Result<usize> + Send,
+    ) -> PyResult<()> {
+        let (py, allocator) = (self.allocator.py(), self.allocator.get());
+        if let Contents::Allocation(id) = self.contents
+            && let Some(warning) = allocator.look(|core| core.transfer_warning(id))?
+        {
+            warn_of_mistake(py, &warning)?;
+        }
+        let mut watch = Watch::new(py, allocator);
+        let done = watch.call(work)?;
+        watch.end().map_err(|error| with_partial_result(error, &PyInt::new(py, done)))
+    }
+
     pub fn read(&self, size: Extent, Int(offset): U64) -> PyResult<Bound<'py, PyBytes>> {
         let (py, total, contents) = (self.allocator.py(), self.size, self.contents);
         let size = size.0.unwrap_or(total.saturating_sub(offset));
@@ -37,7 +55,7 @@ impl<'py> Access<'_, 'py> {
             )));
         }
         PyBytes::new_with(py, size as usize, |target| {
-            self.allocator.get().call(py, |core| core.read(contents, offset, target))
+            self.transfer(|core, stop| core.read_until(contents, offset, target, stop))
         })
     }
 
@@ -45,12 +63,12 @@ impl<'py> Access<'_, 'py> {
         let (bytes, contents) = (Bytes::writable(target)?, self.contents);
         // SAFETY: the export is writable and outlives the call; see `Bytes::as_slice` on races.
         let data = unsafe { bytes.as_ptr().as_mut() };
-        self.allocator.get().call(target.py(), |core| core.read(contents, offset, data))
+        self.transfer(|core, stop| core.read_until(contents, offset, data, stop))
     }
 
     pub fn write(&self, data: &Bound<'_, PyAny>, Int(offset): U64) -> PyResult<()> {
         let (bytes, contents) = (Bytes::readable(data)?, self.contents);
-        self.allocator.get().call(data.py(), |core| core.write(contents, offset, bytes.as_slice()))
+        self.transfer(|core, stop| core.write_until(contents, offset, bytes.as_slice(), stop))
     }
 
     pub fn synchronise(&self, call: Synchronise, offset: U64, size: Extent) -> PyResult<()> {

@@ -10,6 +10,7 @@ use crate::access::Access;
 use crate::allocator::Allocator;
 use crate::convert::{self, Extent, Handle, Int, U32, U64};
 use crate::errors::{StateError, on_exit, uncopyable};
+use crate::interrupts::Watch;
 use crate::mapping::Mapping;
 use crate::options::Description;
 use crate::pool::Pool;
@@ -289,10 +290,11 @@ impl Allocation {
         let info = Description::of_buffer(size, usage)?
             .with_all(keywords, Description::take_buffer_keyword)?;
         let Self { id, allocator, .. } = this.get();
-        let buffer = allocator
-            .get()
-            .call(this.py(), |core| core.create_aliasing_buffer(*id, offset.0, &info))?;
-        Ok(Buffer(Resource::alias(buffer.id, this), info.size))
+        let mut watch = Watch::new(this.py(), allocator.get());
+        let buffer = watch.call(|core, _| core.create_aliasing_buffer(*id, offset.0, &info))?;
+        watch.hand_over(Buffer(Resource::alias(buffer.id, this), info.size), |made| {
+            made.0.destroy(this.py())
+        })
     }
 
     /// Create an image over part of this allocation. It is destroyed with it, if not before.
@@ -309,10 +311,9 @@ impl Allocation {
         let info = Description::of_image(extent, format, usage)?
             .with_all(keywords, Description::take_image_keyword)?;
         let Self { id, allocator, .. } = this.get();
-        let image = allocator
-            .get()
-            .call(this.py(), |core| core.create_aliasing_image(*id, offset.0, &info))?;
-        Ok(Image(Resource::alias(image.id, this)))
+        let mut watch = Watch::new(this.py(), allocator.get());
+        let image = watch.call(|core, _| core.create_aliasing_image(*id, offset.0, &info))?;
+        watch.hand_over(Image(Resource::alias(image.id, this)), |made| made.0.destroy(this.py()))
     }
 
     /// A new file descriptor for the whole memory object, which the caller must close.
@@ -320,10 +321,11 @@ impl Allocation {
     /// The importer also needs `memory_size`, `memory_type` and `offset`.
     fn export_fd(&self, py: Python<'_>) -> PyResult<i32> {
         #[cfg(unix)]
-        return self
-            .allocator
-            .get()
-            .call(py, |core| core.export_fd(self.id).map(std::os::fd::IntoRawFd::into_raw_fd));
+        {
+            let mut watch = Watch::new(py, self.allocator.get());
+            let fd = watch.call(|core, _| core.export_fd(self.id))?;
+            watch.end().map(|()| std::os::fd::IntoRawFd::into_raw_fd(fd))
+        }
         #[cfg(not(unix))]
         self.allocator.get().call(py, |_| {
             Err(vma_core::Error::State("file descriptors can be exported only on Unix".into()))
@@ -345,7 +347,7 @@ impl Allocation {
     /// Free the memory and destroy the buffers and images that pyvma made on it.
     ///
     /// A second call does nothing. While a view lives it raises BufferError.
-    fn free(&self, py: Python<'_>) -> PyResult<()> {
+    pub fn free(&self, py: Python<'_>) -> PyResult<()> {
         let allocator = self.allocator.get();
         let outcome = allocator.end(
             py,

@@ -4,7 +4,7 @@ use std::ops::Deref;
 
 use pyo3::exceptions::{PyTypeError, PyValueError};
 use pyo3::prelude::*;
-use pyo3::types::PyDict;
+use pyo3::types::{PyDict, PyList};
 use pyo3::{PyTraverseError, PyVisit};
 use vma_core::ash::vk;
 use vma_core::{AllocationOptions, AllocatorOptions, Import, PoolOptions, Requirements};
@@ -16,6 +16,7 @@ use crate::defragmentation::{self, Choices, RecordedDefragmentation};
 use crate::device::Device;
 use crate::errors::{on_exit, uncopyable};
 use crate::interpreter::call_python;
+use crate::interrupts::Watch;
 use crate::options::{Description, Options};
 use crate::pool::Pool;
 use crate::resources::{Buffer, Image, Resource};
@@ -84,11 +85,9 @@ impl Allocator {
         ) -> vma_core::Result<vma_core::Allocation>
         + Send,
     ) -> PyResult<Py<Allocation>> {
-        Self::wrap(
-            this,
-            &this.get().call(this.py(), |core| allocate(core, &options.core()))?,
-            options,
-        )
+        let mut watch = Watch::new(this.py(), this.get());
+        let made = watch.call(|core, _| allocate(core, &options.core()))?;
+        watch.hand_over(Self::wrap(this, &made, options)?, |made| made.get().free(this.py()))
     }
 }
 
@@ -182,13 +181,20 @@ impl Allocator {
         alignment: U64,
         kind: U32,
         options: Option<&Bound<'_, PyDict>>,
-    ) -> PyResult<Vec<Py<Allocation>>> {
+    ) -> PyResult<Py<PyList>> {
         let needs = Requirements::new(size.0, alignment.0).kind(convert::resource_kind(kind)?);
         let options = Options::parse(this, options)?;
-        let pages = this
-            .get()
-            .call(this.py(), |core| core.allocate_pages(count.0, &needs, &options.core()))?;
-        pages.iter().map(|page| Self::wrap(this, page, &options)).collect()
+        let (py, mut watch) = (this.py(), Watch::new(this.py(), this.get()));
+        let pages = watch.call(|core, _| core.allocate_pages(count.0, &needs, &options.core()))?;
+        let objects = pages.iter().map(|page| Self::wrap(this, page, &options));
+        let objects = PyList::new(py, objects.collect::<PyResult<Vec<_>>>()?)?;
+        watch.hand_over(objects.unbind(), |_| {
+            let freed = this.get().call(py, |core| {
+                pages.iter().rev().map(|page| core.free(page.id)).fold(Ok(()), Result::and)
+            });
+            this.get().prune(pages.iter().map(|page| page.id));
+            freed
+        })
     }
 
     /// Allocate memory that suits the caller's VkBuffer. `Allocation.bind_buffer` binds it.
@@ -229,10 +235,10 @@ impl Allocator {
         let (bytes, mut options) = (Bytes::writable(memory)?, Options::parse(this, options)?);
         options.import(Import::HostPointer(bytes.as_ptr().cast()))?;
         let needs = Requirements::new(bytes.as_ptr().len() as u64, 1);
-        let allocation =
-            this.get().call(this.py(), |core| core.allocate(&needs, &options.core()))?;
+        let mut watch = Watch::new(this.py(), this.get());
+        let allocation = watch.call(|core, _| core.allocate(&needs, &options.core()))?;
         this.get().imports.lock().insert(allocation.id, bytes);
-        Self::wrap(this, &allocation, &options)
+        watch.hand_over(Self::wrap(this, &allocation, &options)?, |made| made.get().free(this.py()))
     }
 
     /// An allocation that is lost from the start: a placeholder in a cache.
@@ -255,15 +261,16 @@ impl Allocator {
         let options = Options::parse_with(this, options, |name, value| {
             description.take_buffer_keyword(name, value)
         })?;
+        let mut watch = Watch::new(py, this.get());
         let buffer =
-            this.get().call(py, |core| core.create_buffer(&description.info, &options.core()))?;
+            watch.call(|core, _| core.create_buffer(&description.info, &options.core()))?;
         let allocation = Self::wrap(this, &buffer.allocation, &options)?;
         let object = Py::new(
             py,
             Buffer(Resource::owner(buffer.id, allocation.clone_ref(py)), description.info.size),
         )?;
         allocation.get().resource.set(Some(object.clone_ref(py).into_any()));
-        Ok(object)
+        watch.hand_over(object, |made| made.get().0.destroy(py))
     }
 
     /// Create an image, allocate its memory and bind the two: all of that or nothing.
@@ -283,12 +290,12 @@ impl Allocator {
         let options = Options::parse_with(this, options, |name, value| {
             description.take_image_keyword(name, value)
         })?;
-        let image =
-            this.get().call(py, |core| core.create_image(&description.info, &options.core()))?;
+        let mut watch = Watch::new(py, this.get());
+        let image = watch.call(|core, _| core.create_image(&description.info, &options.core()))?;
         let allocation = Self::wrap(this, &image.allocation, &options)?;
         let object = Py::new(py, Image(Resource::owner(image.id, allocation.clone_ref(py))))?;
         allocation.get().resource.set(Some(object.clone_ref(py).into_any()));
-        Ok(object)
+        watch.hand_over(object, |made| made.get().0.destroy(py))
     }
 
     /// The memory type that these options would try first: for a buffer, an image or bare memory.
@@ -356,12 +363,13 @@ impl Allocator {
             .transpose()?;
         // SAFETY: the pool object keeps the chain, and the allocator keeps that until it is closed.
         let options = unsafe { options.next(convert::chain(next.as_ref())?) };
-        let id = this.get().call(py, |core| core.create_pool(options))?;
+        let mut watch = Watch::new(py, this.get());
+        let id = watch.call(|core, _| core.create_pool(options))?;
         let pool = Py::new(
             py,
             Pool { id, allocator: this.clone().unbind(), next: next.map(Bound::unbind) },
         )?;
-        Ok(this.get().pools.adopt(py, id, pool))
+        watch.hand_over(this.get().pools.adopt(py, id, pool), |made| made.get().close(py))
     }
 
     /// Flush many ranges at once. Each is an Allocation, a Buffer, or (either, offset, size).
@@ -401,6 +409,8 @@ impl Allocator {
     /// limit the moves; `max_host_bytes`, `max_host_allocations`, `max_device_bytes` and
     /// `max_device_allocations` limit them by who copies. `prefer_device_copies` uses the queue
     /// even for host-visible memory.
+    ///
+    /// If Ctrl-C or an error ends it early, the exception's `partial_result` lists what has moved.
     #[pyo3(signature = (allocations = None, pools = None, **choices))]
     fn defragment<'py>(
         this: &Bound<'py, Self>,
@@ -410,10 +420,7 @@ impl Allocator {
     ) -> PyResult<Bound<'py, PyAny>> {
         let (choices, core) =
             (Choices::parse(this, allocations, pools, choices)?, this.get().core()?);
-        defragmentation::conclude(
-            this,
-            this.get().run(this.py(), || core.defragment(&choices.core())),
-        )
+        defragmentation::run(this, |stop| core.defragment_until(&choices.core(), stop))
     }
 
     /// As `defragment`, with the device's copies recorded into the caller's command buffer.

@@ -16,6 +16,7 @@ use crate::allocator::Allocator;
 use crate::convert::{Extent, defragmentation_algorithm};
 use crate::errors::{StateError, exception, uncopyable};
 use crate::interpreter::{call, items};
+use crate::interrupts::{Stop, Watch, with_partial_result};
 use crate::options::{Keywords, each_keyword};
 use crate::pool::Pool;
 use crate::resources::{Buffer, Image};
@@ -99,18 +100,20 @@ fn result<'py>(
     })
 }
 
-/// The result, or the exception with what had moved by then.
-pub fn conclude<'py>(
+/// Runs a defragmentation, and gives its result, or the exception with what had moved by then.
+pub fn run<'py>(
     allocator: &Bound<'py, Allocator>,
-    outcome: Result<DefragmentationResult, DefragmentationError>,
+    work: impl FnOnce(Stop) -> Result<DefragmentationResult, DefragmentationError> + Send,
 ) -> PyResult<Bound<'py, PyAny>> {
-    let failure = match outcome {
-        Ok(done) => return result(allocator, &done),
-        Err(failure) => failure,
+    let mut watch = Watch::new(allocator.py(), allocator.get());
+    let (done, outcome) = match watch.run(work) {
+        Ok(done) => (done, Ok(())),
+        Err(failure) => (*failure.partial, Err(exception(failure.error))),
     };
-    let error = exception(failure.error);
-    error.value(allocator.py()).setattr("partial_result", result(allocator, &failure.partial)?)?;
-    Err(error)
+    let done = result(allocator, &done)?;
+    values::add_receipt(&done)?;
+    watch.end().and(outcome).map_err(|error| with_partial_result(error, &done))?;
+    Ok(done)
 }
 
 /// Copies that are in the caller's command buffer. The allocations involved cannot be used until
@@ -130,11 +133,13 @@ impl RecordedDefragmentation {
 #[pymethods]
 impl RecordedDefragmentation {
     /// Commit the moves. The command buffer must have been submitted and have finished.
+    ///
+    /// Ctrl-C cancels the moves that are left; the exception's `partial_result` lists the others.
     fn finish<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
         let job = self.job.lock().take();
         let job =
             job.ok_or_else(|| StateError::new_err("this defragmentation has ended already"))?;
-        conclude(self.allocator.bind(py), self.allocator.get().run(py, || job.finish()))
+        run(self.allocator.bind(py), |stop| job.finish_until(stop))
     }
 
     /// Leave everything where it is. The command buffer must have finished, or never be submitted.

@@ -68,7 +68,7 @@ pub fn items<'py>(iterable: &Bound<'py, PyAny>) -> PyResult<Bound<'py, PyTuple>>
 /// Nothing can be imported during shutdown, when a caller's `__del__` may still call us.
 static MODULES: PyOnceLock<Py<PyDict>> = PyOnceLock::new();
 
-fn module<'py>(py: Python<'py>, name: &str) -> PyResult<Bound<'py, PyAny>> {
+pub fn module<'py>(py: Python<'py>, name: &str) -> PyResult<Bound<'py, PyAny>> {
     let modules = MODULES.get_or_init(py, || PyDict::new(py).unbind()).bind(py);
     if let Some(module) = modules.get_item(name)? {
         return Ok(module);

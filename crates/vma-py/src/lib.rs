@@ -12,6 +12,7 @@ mod defragmentation;
 mod device;
 mod errors;
 mod interpreter;
+mod interrupts;
 mod mapping;
 mod options;
 mod pool;

@@ -75,7 +75,7 @@ impl Pool {
     }
 
     /// Release the pool. Its allocations must all be freed or lost. A second call does nothing.
-    fn close(&self, py: Python<'_>) -> PyResult<()> {
+    pub fn close(&self, py: Python<'_>) -> PyResult<()> {
         let allocator = self.allocator.get();
         allocator.end(
             py,

@@ -73,7 +73,7 @@ impl Resource {
         present.flatten().unwrap_or_else(|| self.allocation.clone_ref(py))
     }
 
-    fn destroy(&self, py: Python<'_>) -> PyResult<()> {
+    pub fn destroy(&self, py: Python<'_>) -> PyResult<()> {
         let allocator = self.allocator().get();
         let outcome =
             allocator.end(py, |core| core.destroy(self.id), |core| state_of(core, self.id).is_ok());

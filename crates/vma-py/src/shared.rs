@@ -108,16 +108,28 @@ impl Shared {
 
     /// Runs without the GIL, after what finalizers have left and before the events are delivered.
     pub fn run<R: Send>(&self, py: Python<'_>, work: impl FnOnce() -> R + Send) -> R {
-        let outcome = py.detach(|| {
+        let outcome = self.detached(py, work);
+        match self.deliver(py) {
+            Ok(()) => {}
+            // SAFETY: this has no preconditions. Python raises Ctrl-C anew once the call returns.
+            Err(error) if error.is_instance_of::<PyKeyboardInterrupt>(py) => unsafe {
+                pyo3::ffi::PyErr_SetInterrupt()
+            },
+            Err(error) => error.write_unraisable(py, None),
+        }
+        outcome
+    }
+
+    /// The first half of `run`; `deliver` must follow.
+    pub fn detached<R: Send>(&self, py: Python<'_>, work: impl FnOnce() -> R + Send) -> R {
+        py.detach(|| {
             if self.device.get().is_borrowed {
                 let _turn = self.dropping_orphans.lock();
                 let orphans = std::mem::take(&mut *self.orphans.lock());
                 drop(orphans);
             }
             work()
-        });
-        self.deliver(py);
-        outcome
+        })
     }
 
     /// Drops a part of the core for a finalizer. That may call the driver, and a borrowed device
@@ -132,10 +144,13 @@ impl Shared {
     }
 
     /// The call that caused an event has succeeded, so a callback's exception cannot be its own.
-    fn deliver(&self, py: Python<'_>) {
-        let mut interrupted = false;
+    /// The error is an interruption, which has kept no event from being delivered.
+    pub fn deliver(&self, py: Python<'_>) -> PyResult<()> {
+        let mut interrupted = Ok(());
         // One by one, so that those which a callback causes come after those already waiting.
         for event in std::iter::from_fn(|| self.events.lock().pop_front()) {
+            // Or a pending signal would strike in place of the callback.
+            interrupted = interrupted.and(py.check_signals());
             let tell = |function, callback: &Attribute, fields| {
                 call_python(py, "pyvma._events", function, (callback.get(py), fields))
             };
@@ -152,15 +167,14 @@ impl Shared {
                 _ => continue,
             };
             match outcome {
-                Err(error) if error.is_instance_of::<PyKeyboardInterrupt>(py) => interrupted = true,
+                Err(error) if error.is_instance_of::<PyKeyboardInterrupt>(py) => {
+                    interrupted = interrupted.and(Err(error))
+                }
                 Err(error) => error.write_unraisable(py, None),
                 Ok(_) => {}
             }
         }
-        if interrupted {
-            // SAFETY: this has no preconditions. Python raises Ctrl-C anew once the call returns.
-            unsafe { pyo3::ffi::PyErr_SetInterrupt() };
-        }
+        interrupted
     }
 
     /// Lets go of what Python keeps for an allocation that is gone.

@@ -1,10 +1,11 @@
 //! The core's plain results as the package's dataclasses.
 
 use pyo3::prelude::*;
-use pyo3::types::PyTuple;
+use pyo3::types::{PyDict, PyTuple};
 use vma_core::{AllocatorStatistics, Budget, DefragmentationResult, SkipReason, Statistics};
 
-use crate::interpreter::call_python;
+use crate::interpreter::{call_python, module};
+use crate::interrupts::Receipt;
 
 pub fn value<'py>(
     py: Python<'py>,
@@ -89,12 +90,32 @@ pub fn defragmentation_result<'py, Id: Copy, T>(
 ) -> PyResult<Bound<'py, PyAny>> {
     let moved: Vec<_> =
         result.moved.iter().filter_map(|&id| Some(object(id)?.into_any())).collect();
-    let skipped = pyo3::types::PyDict::new(py);
+    let skipped = PyDict::new(py);
     for &(id, why) in &result.skipped {
         object(id).map(|object| skipped.set_item(object.into_any(), reason(why))).transpose()?;
     }
-    let (bytes, freed, blocks) = (result.bytes_moved, result.bytes_freed, result.blocks_freed);
-    value(py, "DefragmentationResult", (moved, skipped, result.complete, bytes, freed, blocks))
+    let fields = PyDict::new(py);
+    fields.set_item("moved", moved)?;
+    fields.set_item("skipped", skipped)?;
+    fields.set_item("complete", result.complete)?;
+    fields.set_item("bytes_moved", result.bytes_moved)?;
+    fields.set_item("bytes_freed", result.bytes_freed)?;
+    fields.set_item("blocks_freed", result.blocks_freed)?;
+    result_from(&fields)
+}
+
+/// Not through `__init__`: in Python code a signal's handler could raise, and the result be lost.
+fn result_from<'py>(fields: &Bound<'py, PyAny>) -> PyResult<Bound<'py, PyAny>> {
+    let class = module(fields.py(), "pyvma._values")?.getattr("DefragmentationResult")?;
+    let result = class.call_method1("__new__", (&class,))?;
+    result.getattr("__dict__")?.call_method1("update", (fields,))?;
+    Ok(result)
+}
+
+/// Puts a [`Receipt`] in a defragmentation's result.
+pub fn add_receipt(result: &Bound<'_, PyAny>) -> PyResult<()> {
+    let receipt = Receipt(result_from(&result.getattr("__dict__")?)?.unbind());
+    result.get_type().getattr("_receipt")?.call_method1("__set__", (result, receipt)).map(drop)
 }
 
 /// A dump as HTML for a notebook.

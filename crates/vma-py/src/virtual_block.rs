@@ -11,6 +11,7 @@ use crate::convert::{self, Extent, Int, Real, U32, U64};
 use crate::defragmentation::operation;
 use crate::errors::{StateError, exception, on_exit, uncopyable};
 use crate::interpreter::call_python;
+use crate::interrupts::hand_over;
 use crate::registry::{Attribute, Registry};
 use crate::values;
 
@@ -96,7 +97,9 @@ impl VirtualBlock {
             let id = core.allocate(size.0, alignment.0, convert::flags(flags))?.id;
             name.map_or(Ok(()), |_| core.set_name(id, name)).map(|()| id)
         })?;
-        Self::wrap(this, id).inspect(|object| object.get().user_data.set(user_data))
+        let object =
+            Self::wrap(this, id).inspect(|object| object.get().user_data.set(user_data))?;
+        hand_over(this.py(), Ok(()), object, |made| made.get().free())
     }
 
     /// Extend a TLSF block to `size` bytes in all. Nothing moves.

@@ -1,0 +1,107 @@
+//! Ctrl-C, and any other signal whose handler raises.
+//!
+//! Python runs a pending handler as soon as a call returns, and drops the call's result if that
+//! raises. So a call with something to lose runs the handlers itself: between the core's steps,
+//! where nothing is locked, and once more as its last act. It can then undo or report its work.
+
+use pyo3::prelude::*;
+use pyo3::{PyTraverseError, PyVisit};
+
+use crate::errors::exception;
+use crate::shared::Shared;
+
+/// Whether to end a long call.
+pub type Stop<'a> = &'a mut dyn FnMut() -> bool;
+
+/// Keeps what a signal handler raises during one call from Python.
+#[must_use = "the exception is lost unless the watch is ended"]
+pub struct Watch<'a, 'py> {
+    py: Python<'py>,
+    allocator: &'a Shared,
+    raised: Option<PyErr>,
+}
+
+impl<'a, 'py> Watch<'a, 'py> {
+    pub fn new(py: Python<'py>, allocator: &'a Shared) -> Self {
+        Self { py, allocator, raised: None }
+    }
+
+    /// As `Shared::run`.
+    pub fn run<R: Send>(&mut self, work: impl FnOnce(Stop) -> R + Send) -> R {
+        let raised = &mut self.raised;
+        let mut stop = || {
+            if raised.is_none() {
+                // During shutdown there are no handlers to run.
+                *raised = Python::try_attach(|py| py.check_signals().err()).flatten();
+            }
+            raised.is_some()
+        };
+        let outcome = self.allocator.detached(self.py, || work(&mut stop));
+        self.raised = self.raised.take().or(self.allocator.deliver(self.py).err());
+        outcome
+    }
+
+    /// As `Shared::call`. An interruption goes before the core's own error.
+    pub fn call<R: Send>(
+        &mut self,
+        call: impl FnOnce(&vma_core::Allocator, Stop) -> vma_core::Result<R> + Send,
+    ) -> PyResult<R> {
+        let core = self.allocator.core()?;
+        let outcome = self.run(|stop| call(&core, stop));
+        outcome.map_err(|error| self.raised.take().unwrap_or_else(|| exception(error)))
+    }
+
+    /// What has been raised, up to this instant. No Python code may follow before the return.
+    pub fn end(self) -> PyResult<()> {
+        self.raised.map_or_else(|| self.py.check_signals(), Err)
+    }
+
+    /// Ends the watch, and undoes what was made if the caller would never get it.
+    pub fn hand_over<T>(self, made: T, undo: impl FnOnce(&T) -> PyResult<()>) -> PyResult<T> {
+        hand_over(self.py, self.raised.map_or(Ok(()), Err), made, undo)
+    }
+}
+
+/// As [`Watch::hand_over`], given what the call has been through `so_far`.
+pub fn hand_over<T>(
+    py: Python<'_>,
+    so_far: PyResult<()>,
+    made: T,
+    undo: impl FnOnce(&T) -> PyResult<()>,
+) -> PyResult<T> {
+    let Err(interruption) = so_far.and_then(|()| py.check_signals()) else { return Ok(made) };
+    undo(&made).unwrap_or_else(|error| error.write_unraisable(py, None));
+    Err(interruption)
+}
+
+/// Gives an exception the part of a call that was done.
+pub fn with_partial_result(error: PyErr, partial: &Bound<'_, PyAny>) -> PyErr {
+    // Only an exception class of the caller's could refuse, and it should still be raised.
+    let _ = error.value(partial.py()).setattr("partial_result", partial);
+    error
+}
+
+/// Lives in a result that cannot be undone. A signal can still come between a call's last act and
+/// the caller's next instruction; the result is then dropped with the handler's exception on its
+/// way out, and this puts a twin of it there.
+#[pyclass(frozen, module = "pyvma._native")]
+pub struct Receipt(pub Py<PyAny>);
+
+#[pymethods]
+impl Receipt {
+    fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
+        visit.call(&self.0)
+    }
+}
+
+impl Drop for Receipt {
+    fn drop(&mut self) {
+        Python::try_attach(|py| {
+            let Some(mut error) = PyErr::take(py) else { return };
+            if !error.value(py).getattr("partial_result").is_ok_and(|known| !known.is_none()) {
+                error = with_partial_result(error, self.0.bind(py));
+            }
+            error.restore(py);
+        });
+    }
+}
