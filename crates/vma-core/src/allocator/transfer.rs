@@ -12,7 +12,7 @@ use crate::flags::{AllocationFlags as Flags, MemoryUsage};
 use crate::handles::{AllocationId, Buffer, Contents};
 use crate::metadata::{ResourceKind, Slot};
 use crate::options::AllocationOptions;
-use crate::pool::Pool;
+use crate::pool::{Access, Pool};
 
 /// Larger transfers go in pieces, which bounds their staging memory and the wait for a stop.
 const PIECE: u64 = 16 << 20;
@@ -182,9 +182,9 @@ impl Allocator {
         mut transfer: Transfer,
         limit: u64,
     ) -> Result<u64> {
-        let (mut pool, slot, whole) = self.open(contents)?;
+        let (pool, slot, whole) = self.open(contents)?;
         let range = part(whole, offset, Some(transfer.len()))?;
-        let mut size = transfer.len().min(limit);
+        let size = transfer.len().min(limit);
         if size == 0 {
             return Ok(0);
         }
@@ -192,18 +192,37 @@ impl Allocator {
             check_stageable(&pool, contents, slot, &range)?;
             return self.stage(pool, slot, range.start, transfer.slice(0..size)).map(|()| size);
         }
+        let may_be_dirty = pool.access(slot) >= Access::Viewed;
+        self.copy_directly(pool, slot, range.start, transfer, size, may_be_dirty)
+    }
+
+    /// The host's own copy of at least `size` bytes. `may_be_dirty` keeps unflushed writes there.
+    fn copy_directly(
+        &self,
+        mut pool: Locked,
+        slot: Slot,
+        start: u64,
+        mut transfer: Transfer,
+        mut size: u64,
+        may_be_dirty: bool,
+    ) -> Result<u64> {
         let _pin = self.pin(&mut pool, slot, false)?;
-        let address = pool.address(slot).wrapping_add(range.start as usize);
+        let address = pool.address(slot).wrapping_add(start as usize);
         // Where the data is this very memory, one piece could overwrite the source of the next.
         if address.addr().abs_diff(transfer.bytes().as_ptr().addr()) < transfer.bytes().len() {
             size = transfer.len();
         }
-        let atoms = pool.atoms(slot, range.start..range.start + size);
+        let atoms = pool.atoms(slot, start..start + size);
         if matches!(transfer, Transfer::Read(_)) {
-            pool.declare_host_read(slot, range.start, size);
+            pool.declare_host_read(slot, start, size);
         }
         drop(pool);
-        self.device().refresh(atoms.as_slice())?;
+        // Invalidating leaves unflushed bytes undefined. A write needs it too, since its flush
+        // writes back whole atoms, with whatever the host sees beside the data.
+        if may_be_dirty {
+            self.device().flush(atoms.as_slice())?;
+        }
+        self.device().invalidate(atoms.as_slice())?;
         // SAFETY: the pin keeps the checked range mapped and excludes other transfers and moves.
         // `data` may itself be mapped memory, so the two may overlap.
         unsafe {
@@ -271,13 +290,17 @@ impl Allocator {
                 let buffers = vec![BufferCopy { from, to, region }];
                 self.device().submit(&Copies { buffers, images: Vec::new() })
             };
+            let exchange = || {
+                let (pool, ..) = self.open(staging.into())?;
+                self.copy_directly(pool, slot, 0, piece, size, false).map(drop)
+            };
             if reading {
                 // What an earlier owner left unflushed here would land on top of the copy.
                 self.flush(&[(staging.into(), 0, size)])?;
                 submit(buffer, handle, region.src_offset(offset + done))?;
-                self.transfer(staging.into(), 0, piece, size).map(drop)
+                exchange()
             } else {
-                self.transfer(staging.into(), 0, piece, size)?;
+                exchange()?;
                 submit(handle, buffer, region.dst_offset(offset + done))
             }
         });

@@ -157,15 +157,13 @@ impl Job {
             }
             operations.push(MoveOperation::Copy);
             pool.replace_resources(source, reservation)?;
-            if flight.route == Route::Host {
-                return Ok(());
+            match flight.route {
+                Route::Device if by_windows => copies.add_bytes(pool, source, reservation),
+                Route::Device => copies.add_resource(pool, source),
+                _ => {}
             }
-            match by_windows {
-                true => copies.add_bytes(pool, source, reservation),
-                false => copies.add_resource(pool, source),
-            }
-            // The device must see unflushed writes to the source, and those that an earlier owner
-            // left at the destination must not land on top of the copy.
+            // Unflushed writes to the source must go along, and those that an earlier owner left at
+            // the destination must not land on top of the copy. `complete` invalidates both.
             if pool.needs_flushing() {
                 for slot in [source, reservation] {
                     keep_mapped(&mut self.mapped, pool, slot)?;
@@ -210,7 +208,7 @@ impl Job {
             Ok(())
         })?;
         let device = self.run.allocator.device();
-        device.refresh(&stale)?;
+        device.invalidate(&stale)?;
         // SAFETY: both ends are in held blocks, which the gate keeps from closing. The source is
         // marked so that nothing else uses it, and no one else knows of the destination.
         copies.iter().for_each(|copy| unsafe { copy.to.copy_from(copy.from, copy.size) });

@@ -80,12 +80,6 @@ impl Copies {
 }
 
 impl Device {
-    /// Makes the host's view of some atoms current, and keeps what it has written there: by the
-    /// specification, invalidating unflushed bytes leaves them undefined.
-    pub(crate) fn refresh(&self, atoms: &[vk::MappedMemoryRange]) -> Result<()> {
-        self.flush(atoms).and_then(|()| self.invalidate(atoms))
-    }
-
     /// Records copies after all earlier work and before all later work, the host's included. With
     /// no copies, that still lets the host see all that the device has written.
     ///
