@@ -4,8 +4,10 @@
 //! raises. So a call with something to lose runs the handlers itself: between the core's steps,
 //! where nothing is locked, and once more as its last act. It can then undo or report its work.
 
+use std::ffi::{c_int, c_void};
+
 use pyo3::prelude::*;
-use pyo3::{PyTraverseError, PyVisit};
+use pyo3::{PyTraverseError, PyVisit, ffi};
 
 use crate::errors::exception;
 use crate::shared::Shared;
@@ -72,6 +74,27 @@ pub fn hand_over<T>(
     let Err(interruption) = so_far.and_then(|()| py.check_signals()) else { return Ok(made) };
     undo(&made).unwrap_or_else(|error| error.write_unraisable(py, None));
     Err(interruption)
+}
+
+/// Has the main thread raise an interruption once the present call has returned, as it would have
+/// if the signal had come then.
+pub fn raise_later(py: Python<'_>, interruption: PyErr) {
+    extern "C" fn raise(exception: *mut c_void) -> c_int {
+        // SAFETY: Python calls this once, with the GIL, and the reference is the one given up below.
+        let exception =
+            unsafe { Bound::from_owned_ptr(Python::assume_attached(), exception.cast()) };
+        let py = exception.py();
+        PyErr::from_value(exception).restore(py);
+        -1
+    }
+    let exception = interruption.clone_ref(py).into_value(py).into_ptr();
+    // SAFETY: `raise` takes over the reference, unless Python's queue is full.
+    unsafe {
+        if ffi::Py_AddPendingCall(Some(raise), exception.cast()) != 0 {
+            ffi::Py_DecRef(exception);
+            interruption.write_unraisable(py, None);
+        }
+    }
 }
 
 /// Gives an exception the part of a call that was done.

@@ -15,6 +15,7 @@ use crate::convert::Bytes;
 use crate::device::Device;
 use crate::errors::{StateError, exception, warn_of_leak};
 use crate::interpreter::call_python;
+use crate::interrupts::raise_later;
 use crate::pool::Pool;
 use crate::registry::{Attribute, Registry};
 
@@ -109,14 +110,7 @@ impl Shared {
     /// Runs without the GIL, after what finalizers have left and before the events are delivered.
     pub fn run<R: Send>(&self, py: Python<'_>, work: impl FnOnce() -> R + Send) -> R {
         let outcome = self.detached(py, work);
-        match self.deliver(py) {
-            Ok(()) => {}
-            // SAFETY: this has no preconditions. Python raises Ctrl-C anew once the call returns.
-            Err(error) if error.is_instance_of::<PyKeyboardInterrupt>(py) => unsafe {
-                pyo3::ffi::PyErr_SetInterrupt()
-            },
-            Err(error) => error.write_unraisable(py, None),
-        }
+        self.deliver(py).unwrap_or_else(|interruption| raise_later(py, interruption));
         outcome
     }
 

@@ -11,4 +11,5 @@ mod model;
 mod random;
 mod rig;
 mod ring;
+mod stopping;
 mod threads;
