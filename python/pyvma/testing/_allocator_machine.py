@@ -11,14 +11,14 @@ from hypothesis import event
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
 
-from pyvma import Allocation, Allocator, Buffer, Device, Image, OutOfDeviceMemoryError
+from pyvma import Allocation, Allocator, Buffer, Device, Image, OutOfDeviceMemoryError, ResourceKind
 from pyvma import AllocationFlags as Flags
 from pyvma.testing import _moves as moves
 from pyvma.testing import _placement as placement
 from pyvma.testing import _strategies as strategies
 from pyvma.testing._checked import close_and_check, discard
 from pyvma.testing._layout import require
-from pyvma.testing._model import Entry, Home, Model
+from pyvma.testing._model import Entry, Home, Model, raw_images
 from pyvma.testing._strategies import KIB, MIB, Keywords, Profile
 
 T = TypeVar("T")
@@ -204,7 +204,13 @@ class AllocatorMachine(RuleBasedStateMachine):
         if self._model.is_host_visible(entry) or isinstance(entry.resource, Buffer):
             return True
         # Staging needs a temporary buffer, which can be bound neither to an image's dedicated
-        # memory nor over the end of an odd-sized block.
+        # memory, nor over the end of an odd-sized block, nor on a page with another image.
+        if entry.span.kind == ResourceKind.IMAGE_OPTIMAL and any(
+            isinstance(other.resource, Image) and other.span.memory == entry.span.memory
+            for other in self._model.live()
+            if other is not entry
+        ):
+            return False
         size = self._model.blocks[entry.span.memory].size
         return not entry.span.is_dedicated and entry.span.end <= size - size % _ROUNDING
 
@@ -216,9 +222,10 @@ class AllocatorMachine(RuleBasedStateMachine):
             start %= len(entry.data)
             patch = model.new_bytes((len(entry.data) - start + 1) // 2)
             try:
-                entry.allocation.write(patch, start)
-                entry.data = entry.data[:start] + patch + entry.data[start + len(patch) :]
-                found = entry.allocation.read(len(entry.data))
+                with raw_images():
+                    entry.allocation.write(patch, start)
+                    entry.data = entry.data[:start] + patch + entry.data[start + len(patch) :]
+                    found = entry.allocation.read(len(entry.data))
             except OutOfDeviceMemoryError:
                 # Only a staging buffer needs memory.
                 if model.is_host_visible(entry):

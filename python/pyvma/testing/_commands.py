@@ -16,7 +16,7 @@ if sys.platform == "win32":
 else:
     _prototype = ctypes.CFUNCTYPE
 
-_ALL_COMMANDS, _MEMORY_READ_WRITE, _COLOR, _NO_FAMILY = 0x10000, 0x18000, 1, 0xFFFFFFFF
+_ALL_COMMANDS, _COLOR, _NO_FAMILY = 0x10000, 1, 0xFFFFFFFF
 
 
 def _structure(kind: int, *members: Any) -> Any:
@@ -63,12 +63,16 @@ class Commands:
 
     def make_general(self, image: Image) -> None:
         """Records a new colour image's transition to the GENERAL layout."""
-        access = (0, _MEMORY_READ_WRITE, ImageLayout.UNDEFINED, ImageLayout.GENERAL)
+        self.transition(image, ImageLayout.GENERAL, _COLOR)
+
+    def transition(self, image: Image, layout: int, aspects: int) -> None:
+        """Records the transition of a new image of one level and layer."""
+        access = (0, 0, ImageLayout.UNDEFINED, layout)
         barrier = _structure(
             45,  # VkImageMemoryBarrier
             *map(c_uint32, (*access, _NO_FAMILY, _NO_FAMILY)),
             c_uint64(image.handle),
-            *map(c_uint32, (_COLOR, 0, 1, 0, 1)),
+            *map(c_uint32, (aspects, 0, 1, 0, 1)),
         )
         stages, none = map(c_uint32, (_ALL_COMMANDS, _ALL_COMMANDS, 0)), (c_uint32(0), None)
         arguments = (self.handle, *stages, *none, *none, c_uint32(1), barrier)

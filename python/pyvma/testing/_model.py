@@ -5,12 +5,13 @@ an allocation that moves, vanishes or changes without cause is noticed.
 """
 
 import random
+import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass, field
 
-from pyvma import Allocation, Allocator, Buffer, Device, Image, Pool
+from pyvma import Allocation, Allocator, Buffer, Device, Image, Pool, VmaWarning
 from pyvma import AllocationFlags as Flags
 from pyvma import MemoryProperty as Property
 from pyvma.testing import _layout as layout
@@ -18,6 +19,11 @@ from pyvma.testing._checked import check_driver
 from pyvma.testing._invariants import placed, span_of
 from pyvma.testing._layout import Rules, Span, require
 from pyvma.testing._strategies import Keywords
+
+
+def raw_images() -> AbstractContextManager[None]:
+    """Quiets the warning against copying an optimal image's bytes, which the model means to do."""
+    return warnings.catch_warnings(action="ignore", category=VmaWarning)
 
 
 @dataclass(eq=False)
@@ -157,13 +163,15 @@ class Model:
         if self.simulator and not self.is_host_visible(entry):
             self.simulator.write_device(target.memory, target.offset, data)
         else:
-            target.write(data)
+            with raw_images():
+                target.write(data)
 
     def load(self, entry: Entry) -> bytes:
         """The bytes as the GPU sees them."""
         if self.simulator:
             return self.simulator.read_device(entry.span.memory, entry.span.offset, len(entry.data))
-        return entry.allocation.read(len(entry.data))
+        with raw_images():
+            return entry.allocation.read(len(entry.data))
 
     def check_layout(self) -> dict[int, list[Span]]:
         groups = layout.by_memory(self.spans())
