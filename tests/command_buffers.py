@@ -15,7 +15,7 @@ SOURCE, TARGET = ImageLayout.TRANSFER_SRC_OPTIMAL, ImageLayout.TRANSFER_DST_OPTI
 
 @contextlib.contextmanager
 def submitted(device):
-    """A command buffer that is submitted and waited for on leaving."""
+    """A command buffer that is submitted and waited for on leaving. The host sees its writes."""
     info = vk.VkCommandPoolCreateInfo(queueFamilyIndex=device.queue_family)
     pool = vk.vkCreateCommandPool(device.handle, info, None)
     try:
@@ -23,6 +23,11 @@ def submitted(device):
         buffers = vk.vkAllocateCommandBuffers(device.handle, info)
         vk.vkBeginCommandBuffer(buffers[0], vk.VkCommandBufferBeginInfo())
         yield buffers[0]
+        barrier = vk.VkMemoryBarrier(
+            srcAccessMask=vk.VK_ACCESS_MEMORY_WRITE_BIT, dstAccessMask=vk.VK_ACCESS_HOST_READ_BIT
+        )
+        stages = vk.VK_PIPELINE_STAGE_ALL_COMMANDS_BIT, vk.VK_PIPELINE_STAGE_HOST_BIT
+        vk.vkCmdPipelineBarrier(buffers[0], *stages, 0, 1, [barrier], 0, None, 0, None)
         vk.vkEndCommandBuffer(buffers[0])
         vk.vkQueueSubmit(device.queue, 1, [vk.VkSubmitInfo(pCommandBuffers=[buffers[0]])], None)
         vk.vkQueueWaitIdle(device.queue)

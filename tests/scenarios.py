@@ -34,6 +34,13 @@ def one_block(allocator, size, memory_type=0, **settings):
     return allocator.create_pool(memory_type, block_size=size, max_blocks=1, **settings)
 
 
+def behind_a_hole(allocator, make, memory_type=UPLOAD):
+    """Makes something in a pool of its own, with ample free space before it."""
+    pool = one_block(allocator, MIB, memory_type)
+    with allocator.allocate(512 * KIB, pool=pool):
+        return make(pool=pool)
+
+
 def pattern(seed, size):
     return random.Random(seed).randbytes(size)
 

@@ -19,6 +19,7 @@ from scenarios import (
     UPLOAD,
     assert_disjoint,
     assert_intact,
+    behind_a_hole,
     checkerboard,
     free,
     gpu,
@@ -36,11 +37,13 @@ def half_empty_pool(allocator, memory_type=UPLOAD):
     return pool, checkerboard(lambda: allocator.create_buffer(4 * KIB, STORAGE, pool=pool), 32)
 
 
-def behind_a_hole(allocator, make, memory_type=UPLOAD):
-    """Makes something in a pool of its own, with ample free space before it."""
-    pool = one_block(allocator, MIB, memory_type)
-    with allocator.allocate(512 * KIB, pool=pool):
-        return make(pool=pool)
+def of_kind(allocator, kind, size, pool):
+    """An allocation that can move: bare for a buffer, or that of an image whose contents may go."""
+    if kind == Kind.BUFFER:
+        return allocator.allocate(size, 256, kind=kind, pool=pool)
+    image = allocator.create_image((size // 64, 16), RGBA8, TEXTURE, pool=pool)
+    image.layout = ImageLayout.UNDEFINED
+    return image.allocation
 
 
 @pytest.mark.parametrize("algorithm", EFFORTS)
@@ -286,8 +289,7 @@ def test_device_only_memory_is_skipped_where_there_is_no_queue():
 def test_buffers_and_images_share_no_page_afterwards(simulate, algorithm, prefer_device_copies):
     allocator = simulate(gpu(buffer_image_granularity=4096))
     pool = one_block(allocator, 64 * KIB)
-    kinds = [Kind.BUFFER, Kind.IMAGE_OPTIMAL] * 8
-    made = [allocator.allocate(KIB, 256, kind=kind, pool=pool) for kind in kinds]
+    made = [of_kind(allocator, kind, KIB, pool) for kind in [Kind.BUFFER, Kind.IMAGE_OPTIMAL] * 8]
     free(made[:4])
     assert allocator.defragment(
         pools=[pool], algorithm=algorithm, prefer_device_copies=prefer_device_copies
@@ -301,10 +303,11 @@ def test_extensive_gathers_buffers_below_images(simulate):
     allocator = simulate(gpu(buffer_image_granularity=4096))
     pool = one_block(allocator, 128 * KIB)
     kinds = [Kind.IMAGE_OPTIMAL, Kind.BUFFER] * 4
-    made = [allocator.allocate(5 * KIB, 256, kind=kind, pool=pool) for kind in kinds]
+    made = [of_kind(allocator, kind, 5 * KIB, pool) for kind in kinds]
     allocator.defragment(pools=[pool], algorithm="extensive")
     assert sorted(offsets(made[1::2])) == [n * KIB for n in (0, 5, 10, 15)]
-    assert sorted(offsets(made[::2])) == [n * KIB for n in (20, 25, 30, 35)]
+    # A copy on the device cannot overlap its source, so the images keep some gaps.
+    assert sorted(offsets(made[::2])) == [n * KIB for n in (24, 32, 37, 42)]
 
 
 def test_min_blocks_outlast_a_defragmentation(simulate):

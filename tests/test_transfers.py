@@ -46,6 +46,18 @@ def test_the_device_sees_what_is_written_and_the_host_what_the_device_wrote(
     assert simulator.unflushed() == []
 
 
+@pytest.mark.parametrize("size", [1, 1000, 1024])
+def test_all_of_a_dedicated_buffers_allocation_is_written_and_read(make_buffer, size):
+    buffer = make_buffer(size, flags=Flags.DEDICATED_MEMORY)
+    data = pattern(1, buffer.allocation.size)
+    assert len(buffer.allocation.read()) == len(data)
+    buffer.allocation.write(data)
+    buffer.allocation.write(b"z", len(data) - 1)
+    data = data[:-1] + b"z"
+    assert (buffer.allocation.read(), buffer.read()) == (data, data[:size])
+    assert buffer.allocation.read(2, len(data) - 2) == data[-2:]
+
+
 def test_a_partial_write_keeps_what_the_device_wrote_beside_it(make_buffer):
     buffer = make_buffer(200)
     make_buffer.simulator.write_device(

@@ -91,16 +91,18 @@ fn extensive_gathers_buffers_and_images_apart() {
     assert_eq!(full.after(Full).unused_range_size_max, 32768 - 15 * 1024 - 600);
     let largest = extensive.after(Extensive).unused_range_size_max;
     assert!(largest >= 32768 - 12 * 1024, "{largest}");
-    // Host copies may overlap their sources, and so close the last gaps too.
-    let slid = Layout::new(32768, &pieces);
-    let pools = [slid.pool];
-    slid.allocator
-        .defragment(&DefragmentOptions::default().pools(&pools).algorithm(Extensive))
-        .unwrap();
-    assert_eq!(slid.allocator.statistics().total.unused_range_size_max, 32768 - 5 * 1024 - 8 * 600);
-    for layout in [extensive, slid] {
-        assert_eq!(layout.kinds_by_address(), [[Buffer; 8], [ImageOptimal; 8]].concat());
-    }
+    assert_eq!(extensive.kinds_by_address(), [[Buffer; 8], [ImageOptimal; 8]].concat());
+}
+
+#[test]
+fn bare_optimal_images_stay_while_the_host_closes_the_gaps_between_buffers() {
+    let pieces = [hole(100), used(600), hole(100), used(600), (600, ImageOptimal, true)];
+    let Layout { allocator, pool, ids } = Layout::new(32768, &pieces);
+    let pools = [pool];
+    let options = DefragmentOptions::default().pools(&pools).algorithm(Extensive);
+    assert_eq!(allocator.defragment(&options).unwrap().skipped, [(ids[2], SkipReason::Opaque)]);
+    let offset = |id| allocator.allocation_info(id).unwrap().allocation.offset;
+    assert_eq!(ids.into_iter().map(offset).collect::<Vec<_>>(), [0, 600, 2048]);
 }
 
 #[test]
