@@ -132,14 +132,13 @@ class Gpu:
             commands, compute, self.layout, 0, 1, [self.descriptors], 0, None
         )
         vk.vkCmdDispatch(commands, COUNT // GROUP_SIZE, 1, 1)
-        # pyvma will read on the host or with a transfer, as the memory type needs.
+        # Waiting alone would not show the host what the shader wrote. If pyvma reads through a
+        # transfer instead, that has its own barrier.
         barrier = vk.VkMemoryBarrier(
-            srcAccessMask=vk.VK_ACCESS_SHADER_WRITE_BIT,
-            dstAccessMask=vk.VK_ACCESS_HOST_READ_BIT | vk.VK_ACCESS_TRANSFER_READ_BIT,
+            srcAccessMask=vk.VK_ACCESS_SHADER_WRITE_BIT, dstAccessMask=vk.VK_ACCESS_HOST_READ_BIT
         )
-        writer = vk.VK_PIPELINE_STAGE_COMPUTE_SHADER_BIT
-        readers = vk.VK_PIPELINE_STAGE_HOST_BIT | vk.VK_PIPELINE_STAGE_TRANSFER_BIT
-        vk.vkCmdPipelineBarrier(commands, writer, readers, 0, 1, [barrier], 0, None, 0, None)
+        writer, reader = vk.VK_PIPELINE_STAGE_COMPUTE_SHADER_BIT, vk.VK_PIPELINE_STAGE_HOST_BIT
+        vk.vkCmdPipelineBarrier(commands, writer, reader, 0, 1, [barrier], 0, None, 0, None)
         vk.vkEndCommandBuffer(commands)
         vk.vkQueueSubmit(self.queue, 1, [vk.VkSubmitInfo(pCommandBuffers=[commands])], None)
         vk.vkQueueWaitIdle(self.queue)

@@ -154,6 +154,8 @@ impl Buffer {
     }
 
     /// Copy bytes out: directly if the memory is host-visible, else through the device's queue.
+    ///
+    /// What the device wrote needs your barrier with HOST_READ access, and a wait.
     #[pyo3(signature = (size = Extent(None), offset = Int(0)), text_signature = "($self, size=None, offset=0)")]
     fn read<'py>(
         &self,
