@@ -68,6 +68,7 @@ def test_the_data_of_a_transfer_may_be_a_view_of_the_same_memory(simulate, size,
         view[:size] = data
         buffer.write(view[:size], shift)
         buffer.read_into(view[2 * shift :], shift)
+        buffer.flush()
     is_intact = buffer.read(size, 2 * shift) == data
     assert is_intact
 
