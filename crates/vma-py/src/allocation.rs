@@ -8,7 +8,7 @@ use vma_core::{AllocationId, AllocationInfo};
 
 use crate::access::Access;
 use crate::allocator::Allocator;
-use crate::convert::{self, Extent, Handle, Int, U32, U64};
+use crate::convert::{self, Extent, Handle, Int, U64};
 use crate::errors::{StateError, on_exit, uncopyable};
 use crate::interrupts::Watch;
 use crate::mapping::Mapping;
@@ -285,7 +285,7 @@ impl Allocation {
     fn create_aliasing_buffer(
         this: &Bound<'_, Self>,
         size: &Bound<'_, PyAny>,
-        usage: Option<U64>,
+        usage: Option<convert::BufferUsage>,
         offset: U64,
         keywords: Option<&Bound<'_, PyDict>>,
     ) -> PyResult<Buffer> {
@@ -306,7 +306,7 @@ impl Allocation {
         this: &Bound<'_, Self>,
         extent: &Bound<'_, PyAny>,
         format: Option<Int<i32>>,
-        usage: Option<U32>,
+        usage: Option<convert::ImageUsage>,
         offset: U64,
         keywords: Option<&Bound<'_, PyDict>>,
     ) -> PyResult<Image> {

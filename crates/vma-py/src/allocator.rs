@@ -163,7 +163,7 @@ impl Allocator {
         this: &Bound<'_, Self>,
         size: U64,
         alignment: U64,
-        kind: U32,
+        kind: convert::Kind,
         options: Option<&Bound<'_, PyDict>>,
     ) -> PyResult<Py<Allocation>> {
         let needs = Requirements::new(size.0, alignment.0).kind(convert::resource_kind(kind)?);
@@ -179,7 +179,7 @@ impl Allocator {
         count: Int<usize>,
         size: U64,
         alignment: U64,
-        kind: U32,
+        kind: convert::Kind,
         options: Option<&Bound<'_, PyDict>>,
     ) -> PyResult<Py<PyList>> {
         let needs = Requirements::new(size.0, alignment.0).kind(convert::resource_kind(kind)?);
@@ -254,7 +254,7 @@ impl Allocator {
     fn create_buffer(
         this: &Bound<'_, Self>,
         size: &Bound<'_, PyAny>,
-        usage: Option<U64>,
+        usage: Option<convert::BufferUsage>,
         options: Option<&Bound<'_, PyDict>>,
     ) -> PyResult<Py<Buffer>> {
         let (py, mut description) = (this.py(), Description::of_buffer(size, usage)?);
@@ -283,7 +283,7 @@ impl Allocator {
         this: &Bound<'_, Self>,
         extent: &Bound<'_, PyAny>,
         format: Option<Int<i32>>,
-        usage: Option<U32>,
+        usage: Option<convert::ImageUsage>,
         options: Option<&Bound<'_, PyDict>>,
     ) -> PyResult<Py<Image>> {
         let (py, mut description) = (this.py(), Description::of_image(extent, format, usage)?);
@@ -345,7 +345,7 @@ impl Allocator {
         priority: Real,
         ignore_granularity: bool,
         frames_in_use: Option<U64>,
-        export: U32,
+        export: convert::HandleTypes,
         next: Option<Bound<'_, PyAny>>,
     ) -> PyResult<Py<Pool>> {
         let mut options = PoolOptions::new(memory_type.0)

@@ -10,23 +10,37 @@ use pyo3::{Borrowed, ffi};
 use vma_core::ash::vk;
 use vma_core::{Algorithm, AllocationFlags, DefragmentationAlgorithm, PassOptions, ResourceKind};
 
+use crate::enums::{self, Class};
 use crate::interpreter::call_python;
 
-/// An integer whose being out of range is a `ValueError`, not an `OverflowError`.
+/// An integer whose being out of range is a `ValueError`, not an `OverflowError`. A member of
+/// any enum but `CLASS` draws a warning.
 #[derive(Clone, Copy, Default)]
-pub struct Int<T>(pub T);
+pub struct Int<T, const CLASS: Class = { enums::NUMBER }>(pub T);
 
 pub type U32 = Int<u32>;
 pub type U64 = Int<u64>;
+pub type Flags = Int<u32, { enums::ALLOCATION_FLAGS }>;
+pub type BufferUsage = Int<u64, { enums::BUFFER_USAGE }>;
+pub type HandleTypes = Int<u32, { enums::HANDLE_TYPE }>;
+pub type Layout = Int<i32, { enums::IMAGE_LAYOUT }>;
+pub type Tiling = Int<i32, { enums::IMAGE_TILING }>;
+pub type ImageUsage = Int<u32, { enums::IMAGE_USAGE }>;
+pub type Properties = Int<u32, { enums::MEMORY_PROPERTY }>;
+pub type Purpose = Int<u32, { enums::MEMORY_USAGE }>;
+pub type Kind = Int<u32, { enums::RESOURCE_KIND }>;
 
 macro_rules! integers {
     ($($type:ty),*) => {$(
-        impl FromPyObject<'_, '_> for Int<$type> {
+        impl<const CLASS: Class> FromPyObject<'_, '_> for Int<$type, CLASS> {
             type Error = PyErr;
 
             fn extract(object: Borrowed<'_, '_, PyAny>) -> PyResult<Self> {
-                if !object.is_instance_of::<PyInt>() {
-                    return call_python(object.py(), "operator", "index", (object,))?.extract();
+                if !object.is_exact_instance_of::<PyInt>() {
+                    if !object.is_instance_of::<PyInt>() {
+                        return call_python(object.py(), "operator", "index", (object,))?.extract();
+                    }
+                    enums::check(&object, CLASS)?;
                 }
                 object.extract().map(Self).map_err(|error: PyErr| {
                     if !error.is_instance_of::<PyOverflowError>(object.py()) {
@@ -51,6 +65,7 @@ impl FromPyObject<'_, '_> for Real {
     type Error = PyErr;
 
     fn extract(object: Borrowed<'_, '_, PyAny>) -> PyResult<Self> {
+        enums::check(&object, enums::NUMBER)?;
         object.extract().map(Self).map_err(|error: PyErr| {
             match error.is_instance_of::<PyOverflowError>(object.py()) {
                 true => PyValueError::new_err("the number is too large"),
@@ -121,7 +136,7 @@ pub fn chain(object: Option<&Bound<'_, PyAny>>) -> PyResult<*const c_void> {
     Ok(std::ptr::with_exposed_provenance(address.0))
 }
 
-pub fn flags(bits: U32) -> AllocationFlags {
+pub fn flags(bits: Flags) -> AllocationFlags {
     AllocationFlags::from_bits_retain(bits.0)
 }
 
@@ -169,7 +184,7 @@ pub fn pass_options(
     Ok(options)
 }
 
-pub fn resource_kind(value: U32) -> PyResult<ResourceKind> {
+pub fn resource_kind(value: Kind) -> PyResult<ResourceKind> {
     use ResourceKind::{Buffer, ImageLinear, ImageOptimal, Unknown};
     let found = [Unknown, Buffer, ImageLinear, ImageOptimal]
         .into_iter()
@@ -188,7 +203,7 @@ unsafe impl Sync for Bytes {}
 impl Bytes {
     fn export(object: &Bound<'_, PyAny>, flags: c_int) -> PyResult<Self> {
         let mut view = Box::new(ffi::Py_buffer::new());
-        let flags = flags | ffi::PyBUF_C_CONTIGUOUS | ffi::PyBUF_FORMAT;
+        let flags = flags | ffi::PyBUF_FORMAT;
         // SAFETY: the GIL is held, and the view has a stable address.
         if unsafe { ffi::PyObject_GetBuffer(object.as_ptr(), &mut *view, flags) } != 0 {
             return Err(PyErr::fetch(object.py()));
@@ -207,24 +222,29 @@ impl Bytes {
         Ok(bytes)
     }
 
+    /// A contiguous export, or why there is none. Items that are no data are an error in any layout.
+    fn contiguous(object: &Bound<'_, PyAny>, flags: c_int) -> PyResult<PyResult<Self>> {
+        match Self::export(object, flags | ffi::PyBUF_C_CONTIGUOUS) {
+            Ok(bytes) => Ok(Ok(bytes)),
+            Err(error) if error.is_instance_of::<PyTypeError>(object.py()) => Err(error),
+            Err(cause) => match Self::export(object, ffi::PyBUF_INDIRECT) {
+                Err(error) if error.is_instance_of::<PyTypeError>(object.py()) => Err(error),
+                _ => Ok(Err(cause)),
+            },
+        }
+    }
+
     /// Any buffer; one that is not C-contiguous is copied in that order.
     pub fn readable(object: &Bound<'_, PyAny>) -> PyResult<Self> {
-        Self::export(object, 0).or_else(|error| match PyMemoryView::from(object) {
-            Ok(view) if !error.is_instance_of::<PyTypeError>(object.py()) => {
-                Self::export(&view.call_method0("tobytes")?, 0)
-            }
-            _ => Err(error),
+        Self::contiguous(object, 0)?.or_else(|cause| {
+            let view = PyMemoryView::from(object).map_err(|_| cause)?;
+            Self::export(&view.call_method0("tobytes")?, ffi::PyBUF_C_CONTIGUOUS)
         })
     }
 
     pub fn writable(object: &Bound<'_, PyAny>) -> PyResult<Self> {
-        Self::export(object, ffi::PyBUF_WRITABLE).map_err(|error| {
-            match error.is_instance_of::<PyTypeError>(object.py()) {
-                true => error,
-                false => PyValueError::new_err(format!(
-                    "the object must be writable and C-contiguous ({error})"
-                )),
-            }
+        Self::contiguous(object, ffi::PyBUF_WRITABLE)?.map_err(|cause| {
+            PyValueError::new_err(format!("the object must be writable and C-contiguous ({cause})"))
         })
     }
 

@@ -86,13 +86,19 @@ pub fn module<'py>(py: Python<'py>, name: &str) -> PyResult<Bound<'py, PyAny>> {
 
 /// Imports what cleaning up and reporting need.
 pub fn preload(py: Python<'_>) -> PyResult<()> {
-    for name in
-        ["builtins", "operator", "pyvma._enums", "pyvma._errors", "pyvma._events", "pyvma._values"]
-    {
+    for name in [
+        "builtins",
+        "operator",
+        "pyvma._enums",
+        "pyvma._errors",
+        "pyvma._events",
+        "pyvma._mistakes",
+        "pyvma._values",
+    ] {
         module(py, name)?;
     }
     crate::errors::preload(py);
-    Ok(())
+    crate::enums::preload(&module(py, "pyvma._enums")?)
 }
 
 /// Calls a function of one of the package's Python modules.

@@ -10,6 +10,7 @@ mod allocator;
 mod convert;
 mod defragmentation;
 mod device;
+mod enums;
 mod errors;
 mod interpreter;
 mod interrupts;

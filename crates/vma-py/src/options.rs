@@ -8,7 +8,10 @@ use vma_core::ash::vk;
 use vma_core::{AllocationOptions, BufferInfo, ImageInfo, Import, MemoryUsage};
 
 use crate::allocator::Allocator;
-use crate::convert::{self, Handle, Int, Real, U32, U64};
+use crate::convert::{
+    self, BufferUsage, Handle, HandleTypes, ImageUsage, Int, Layout, Properties, Purpose, Real,
+    Tiling, U32, U64,
+};
 use crate::pool::Pool;
 
 pub type Keywords<'a, 'py> = Option<&'a Bound<'py, PyDict>>;
@@ -37,6 +40,10 @@ fn bits(value: &Bound<'_, PyAny>) -> PyResult<u32> {
 
 fn enumeration(value: &Bound<'_, PyAny>) -> PyResult<i32> {
     value.extract::<Int<i32>>().map(|number| number.0)
+}
+
+fn properties(value: &Bound<'_, PyAny>) -> PyResult<vk::MemoryPropertyFlags> {
+    value.extract::<Properties>().map(|number| vk::MemoryPropertyFlags::from_raw(number.0))
 }
 
 fn families(value: &Bound<'_, PyAny>) -> PyResult<Vec<u32>> {
@@ -80,14 +87,14 @@ impl Options {
         let given = Some(value).filter(|value| !value.is_none());
         match name {
             "memory_usage" => {
-                let number = bits(value)?;
+                let number = value.extract::<Purpose>()?.0;
                 core.memory_usage = MemoryUsage::from_raw(number).ok_or_else(|| {
                     PyValueError::new_err(format!("{number} is not a MemoryUsage"))
                 })?;
             }
             "flags" => core.flags = convert::flags(value.extract()?),
-            "required" => core.required = vk::MemoryPropertyFlags::from_raw(bits(value)?),
-            "preferred" => core.preferred = vk::MemoryPropertyFlags::from_raw(bits(value)?),
+            "required" => core.required = properties(value)?,
+            "preferred" => core.preferred = properties(value)?,
             "memory_type_bits" => core.memory_type_bits = given.map_or(Ok(0), bits)?,
             "pool" => {
                 core.pool =
@@ -99,7 +106,10 @@ impl Options {
             }
             "name" => self.name = value.extract()?,
             "user_data" => self.user_data = given.map(|value| value.clone().unbind()),
-            "export" => core.export = vk::ExternalMemoryHandleTypeFlags::from_raw(bits(value)?),
+            "export" => {
+                core.export =
+                    vk::ExternalMemoryHandleTypeFlags::from_raw(value.extract::<HandleTypes>()?.0)
+            }
             // SAFETY: the chain's object outlives the call; raw pointers are the caller's to get right.
             "next" => *core = unsafe { core.next(convert::chain(given)?) },
             "import_fd" => given.map_or(Ok(()), |fd| self.import(file_descriptor(fd)?))?,
@@ -188,7 +198,7 @@ impl<T> Description<T> {
 }
 
 impl Description<BufferInfo> {
-    pub fn of_buffer(size: &Bound<'_, PyAny>, usage: Option<U64>) -> PyResult<Self> {
+    pub fn of_buffer(size: &Bound<'_, PyAny>, usage: Option<BufferUsage>) -> PyResult<Self> {
         if is_create_info(size, &[usage.is_some()], "size and usage")? {
             let raw = convert::structure(size, "VkBufferCreateInfo")?;
             // SAFETY: the argument keeps what it points to alive for the call.
@@ -206,7 +216,7 @@ impl Description<BufferInfo> {
         if !usage.hasattr("__index__")? {
             return Ok(Self::of_buffer(usage, None)?.info);
         }
-        let usage = vk::BufferUsageFlags2KHR::from_raw(usage.extract::<U64>()?.0);
+        let usage = vk::BufferUsageFlags2KHR::from_raw(usage.extract::<BufferUsage>()?.0);
         Ok(BufferInfo::new(1, Default::default()).usage(usage))
     }
 
@@ -226,7 +236,7 @@ impl Description<ImageInfo> {
     pub fn of_image(
         extent: &Bound<'_, PyAny>,
         format: Option<Int<i32>>,
-        usage: Option<U32>,
+        usage: Option<ImageUsage>,
     ) -> PyResult<Self> {
         if is_create_info(extent, &[format.is_some(), usage.is_some()], "extent, format and usage")?
         {
@@ -256,7 +266,7 @@ impl Description<ImageInfo> {
         if !usage.hasattr("__index__")? {
             return Ok(Self::of_image(usage, None, None)?.info);
         }
-        let usage = vk::ImageUsageFlags::from_raw(bits(usage)?);
+        let usage = vk::ImageUsageFlags::from_raw(usage.extract::<ImageUsage>()?.0);
         let is_depth = usage.contains(vk::ImageUsageFlags::DEPTH_STENCIL_ATTACHMENT);
         let format = if is_depth { vk::Format::D16_UNORM } else { vk::Format::R8G8B8A8_UNORM };
         Ok(ImageInfo::new(vk::Extent3D { width: 1, height: 1, depth: 1 }, format, usage))
@@ -269,9 +279,9 @@ impl Description<ImageInfo> {
                 "mip_levels" => info.mip_levels = bits(value)?,
                 "array_layers" => info.array_layers = bits(value)?,
                 "samples" => info.samples = vk::SampleCountFlags::from_raw(bits(value)?),
-                "tiling" => info.tiling = vk::ImageTiling::from_raw(enumeration(value)?),
+                "tiling" => info.tiling = vk::ImageTiling::from_raw(value.extract::<Tiling>()?.0),
                 "initial_layout" => {
-                    info.initial_layout = vk::ImageLayout::from_raw(enumeration(value)?)
+                    info.initial_layout = vk::ImageLayout::from_raw(value.extract::<Layout>()?.0)
                 }
                 "create_flags" => info.flags = vk::ImageCreateFlags::from_raw(bits(value)?),
                 "queue_families" => info.queue_families = families(value)?,

@@ -82,6 +82,8 @@ impl Pool {
             |core| core.close_pool(self.id),
             |core| core.pool_options(self.id).is_ok(),
         )?;
+        // Its lost allocations have ended with it.
+        allocator.prune(allocator.allocations.ids().into_iter().filter(|id| id.is_in(self.id)));
         drop(allocator.pools.remove(self.id));
         Ok(())
     }

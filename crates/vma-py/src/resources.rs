@@ -253,7 +253,7 @@ impl Image {
     }
 
     #[setter]
-    fn set_layout(&self, layout: Option<Int<i32>>) -> PyResult<()> {
+    fn set_layout(&self, layout: Option<crate::convert::Layout>) -> PyResult<()> {
         let layout = layout.map(|layout| vk::ImageLayout::from_raw(layout.0));
         self.0.allocator().get().look(|core| core.set_image_layout(self.0.id, layout))
     }

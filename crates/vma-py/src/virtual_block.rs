@@ -7,7 +7,7 @@ use pyo3::prelude::*;
 use pyo3::{PyTraverseError, PyVisit};
 use vma_core::{VirtualBlockOptions, VirtualId};
 
-use crate::convert::{self, Extent, Int, Real, U32, U64};
+use crate::convert::{self, Extent, Int, Real, U64};
 use crate::defragmentation::operation;
 use crate::errors::{StateError, exception, on_exit, uncopyable};
 use crate::interpreter::call_python;
@@ -89,7 +89,7 @@ impl VirtualBlock {
         this: &Bound<'_, Self>,
         size: U64,
         alignment: U64,
-        flags: U32,
+        flags: convert::Flags,
         name: Option<&str>,
         user_data: Option<Py<PyAny>>,
     ) -> PyResult<Py<VirtualAllocation>> {
