@@ -2,6 +2,7 @@
 
 import ctypes
 import gc
+import os
 import subprocess
 import sys
 from ctypes import c_int32, c_uint32, c_uint64, c_void_p
@@ -212,11 +213,8 @@ def test_a_cffi_buffer_info_goes_in_with_its_chain(vk, allocator):
     for form in (info, vk.ffi.addressof(info)):
         with allocator.create_buffer(form, next=export) as buffer:
             assert buffer.size == 1000
+            os.close(buffer.allocation.export_fd())
             assert buffer.allocation.memory_type == allocator.find_memory_type(buffer_usage=form)
-    # The chain is what kept the layer quiet: exportable memory needs a buffer that declares it.
-    with Device.open(validation=True) as device, Allocator(device) as other:
-        other.create_buffer(vk.VkBufferCreateInfo(size=1000, usage=STORAGE), next=export).destroy()
-    assert any("external handleType" in message for message in device.validation_messages)
 
 
 def test_a_cffi_image_info_goes_in_with_its_chain(vk, allocator):
@@ -224,10 +222,8 @@ def test_a_cffi_image_info_goes_in_with_its_chain(vk, allocator):
     info = image_info(vk, pNext=formats, flags=vk.VK_IMAGE_CREATE_MUTABLE_FORMAT_BIT, arrayLayers=3)
     with allocator.create_image(info) as image:
         assert image.allocation.size >= 64 * 64 * 4 * 3
-    # Two view formats need a mutable image, which the layer can know only from the chain.
-    with Device.open(validation=True) as device, Allocator(device) as other:
-        other.create_image(image_info(vk, pNext=formats)).destroy()
-    assert any("viewFormatCount" in message for message in device.validation_messages)
+    with pytest.raises(ValueError, match="MUTABLE_FORMAT"):  # which only the chain calls for
+        allocator.create_image(image_info(vk, pNext=formats))
 
 
 def test_a_buffer_moves_after_its_create_info_is_gone(simulate):

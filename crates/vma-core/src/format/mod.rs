@@ -126,10 +126,12 @@ impl FormatInfo {
 
     /// The bytes in one layer and sample of this extent, packed tightly.
     pub fn packed_size(&self, extent: vk::Extent3D) -> u128 {
+        // Every image that is created comes here, and most need no division.
+        let count = |side: u32, unit: u8| {
+            u128::from(if unit > 1 { side.div_ceil(unit.into()) } else { side })
+        };
         let units = |[across, down, deep]: [u8; 3]| {
-            u128::from(extent.width.div_ceil(across.into()))
-                * u128::from(extent.height.div_ceil(down.into()))
-                * u128::from(extent.depth.div_ceil(deep.into()))
+            count(extent.width, across) * count(extent.height, down) * count(extent.depth, deep)
         };
         if self.planes.is_empty() {
             return units(self.block_extent) * u128::from(self.block_size);
