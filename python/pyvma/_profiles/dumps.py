@@ -11,7 +11,7 @@ _POOLS = {"DefaultPools", "CustomPools", "Pools", "DedicatedAllocations"}
 
 def gpu_of_dump(root: Node) -> Gpu:
     """Budgets are left out: they were those of one moment."""
-    dump = read_document(Node({key: root.fields[key] for key in root.fields.keys() - _POOLS}, ""))
+    dump = read_document(Node({key: root.fields[key] for key in root.fields.keys() - _POOLS}))
     if dump.is_virtual:
         raise ValueError("this is the dump of a virtual block, which describes no GPU")
     general = root.optional_child("General").fields

@@ -16,6 +16,7 @@ MAX_NUMBER = 2**64 - 1
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
 _STEP = {ord("["): 1, ord("{"): 1, ord("]"): -1, ord("}"): -1}
 _TOKEN = re.compile(r'"(?:[^"\\]++|\\.)*+"?|[\[\]{}]', re.DOTALL)
+_INDEX = re.compile("0|[1-9][0-9]{0,19}")
 _START = re.compile(r"[ \t\r\n]*")
 _PART_OF_A_VALUE = re.compile(r"[\w.+\\-]{0,12}\s*")
 
@@ -41,7 +42,7 @@ def parse_object(text: str, noun: str = "dump") -> "Node":
         raise DumpError(f"{_place(text, start)}: not a {noun}: expected '{{', found '{found}'")
     _check_limits(text)
     try:
-        return Node(json.loads(text), "")
+        return Node(json.loads(text))
     except json.JSONDecodeError as error:
         raise _syntax_error(text, error, noun) from None
     except ValueError:  # Python refuses to convert thousands of digits
@@ -89,10 +90,10 @@ def _place(text: str, position: int) -> str:
 class Node:
     """A JSON object and the path to it. Keys that nobody asks for are ignored."""
 
-    __slots__ = ("fields", "path")
+    __slots__ = ("fields", "steps")
 
-    def __init__(self, value: object, path: str) -> None:
-        self.path = path
+    def __init__(self, value: object, steps: tuple[str | int, ...] = ()) -> None:
+        self.steps = steps  # spelt out only for an error, since a dump has millions of objects
         if not isinstance(value, dict):
             raise self.error(f"expected an object, found {_describe(value)}")
         self.fields: dict[str, Any] = value
@@ -102,7 +103,9 @@ class Node:
 
     def error(self, cause: str, key: str | None = None) -> DumpError:
         """An error about this object, or about one of its keys."""
-        return DumpError(f"at {self.path if key is None else self._path_to(key)}: {cause}")
+        steps = self.steps if key is None else (*self.steps, key)
+        path = "".join(f"/{shorten(str(step), 40)}" for step in steps)
+        return DumpError(f"at {path}: {cause}")
 
     def number(self, key: str) -> int:
         value = self.fields.get(key)
@@ -132,26 +135,25 @@ class Node:
     def child(self, key: str) -> "Node":
         if key not in self.fields:
             raise self._unexpected(key, "an object")
-        return Node(self.fields[key], self._path_to(key))
+        return Node(self.fields[key], (*self.steps, key))
 
     def optional_child(self, key: str) -> "Node":
         """The object under `key`, or an empty one."""
-        return Node(self.fields.get(key, {}), self._path_to(key))
+        return Node(self.fields.get(key, {}), (*self.steps, key))
 
     def array(self, key: str) -> Iterator["Node"]:
         """The objects of the array under `key`, if there is one."""
         items = self.fields.get(key, [])
         if not isinstance(items, list):
             raise self._unexpected(key, "an array")
-        path = self._path_to(key)
-        return (Node(item, f"{path}/{index}") for index, item in enumerate(items))
+        return (Node(item, (*self.steps, key, index)) for index, item in enumerate(items))
 
     def numbered_keys(self, prefix: str, *, only: bool = True) -> list[tuple[int, str]]:
         """Keys such as "Type 3", in order of number. With `only`, any other key is an error."""
         found = []
         for key in self.fields:
-            if match := re.fullmatch(f"{prefix}(0|[1-9][0-9]{{0,19}})", key):
-                found.append((int(match[1]), key))
+            if key.startswith(prefix) and (match := _INDEX.fullmatch(key, len(prefix))):
+                found.append((int(match[0]), key))
             elif only:
                 raise self.error(f'expected a key such as "{prefix}0"', key)
         return sorted(found)
@@ -162,9 +164,6 @@ class Node:
             return enumerate(self.array(key))
         parent = self.optional_child(key)
         return ((number, parent.child(name)) for number, name in parent.numbered_keys(""))
-
-    def _path_to(self, key: str) -> str:
-        return f"{self.path}/{shorten(key, 40)}"
 
     def _unexpected(self, key: str, expected: str) -> DumpError:
         found = _describe(self.fields[key]) if key in self.fields else "nothing"
