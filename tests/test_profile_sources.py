@@ -63,6 +63,7 @@ def test_each_report_gives_the_whole_profile(name):
 @pytest.mark.parametrize("name", ["vulkaninfo.json", "database.json"])
 def test_a_parsed_report_serves_too(name):
     assert traits(parsed(name)) == traits(CARD)
+    assert traits(json.loads((FOLDER / name).read_text(), parse_int=float)) == traits(CARD)
 
 
 def test_older_json_of_vulkaninfo_has_its_structs_at_the_top():
@@ -149,7 +150,7 @@ REFUSED = {
         parsed("vulkaninfo.json"), "memoryHeaps"
     ),
     "output of vulkaninfo lists no memory heaps; run": "GPU0:\n\tdeviceName = Summary\n",
-    "neither a JSON object nor the text": "heaps: 1",
+    "vulkaninfo prints: it starts with 'heaps: 1'": "heaps: 1",
     "truncated: the text ends before the document": '{"memory": {',
     "GPU 1: memoryTypes[1] is missing": TEXT[: TEXT.index("\tmemoryTypes[1]")],
     "GPU 1: memoryTypes[1] has no propertyFlags": TEXT[: TEXT.index("01: count")],

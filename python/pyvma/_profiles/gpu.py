@@ -76,7 +76,7 @@ class Gpu:
 
     @property
     def device_type(self) -> str:
-        stated = str(self.facts.get("deviceType")).lower()
+        stated = _spelling(self.facts.get("deviceType"))
         named = (
             name for at, name in enumerate(_DEVICE_TYPES) if stated == str(at) or name in stated
         )
@@ -86,7 +86,7 @@ class Gpu:
         """A profile in which whatever the report leaves out keeps its default."""
         extensions = self.extensions & _EXTENSIONS
         for feature in _FEATURES.keys() & self.facts:
-            if str(self.facts[feature]).lower() in ("1", "true"):
+            if _spelling(self.facts[feature]) in ("1", "true"):
                 extensions |= {_FEATURES[feature]}
             else:
                 extensions -= {_FEATURES[feature]}
@@ -104,13 +104,17 @@ class Gpu:
         return profile | {_LIMITS[name]: number(self.facts[name], name) for name in limits}
 
 
+def _spelling(value: object) -> str:
+    """Some tools rewrite 2 as 2.0, which is exact while a double holds every digit."""
+    is_whole = isinstance(value, float) and value.is_integer() and value < 2**53
+    return f"{value:.0f}" if is_whole else str(value).lower()
+
+
 def number(value: object, place: str) -> int:
     """A whole number, or one written in decimal or hexadecimal with any remarks in brackets."""
-    if isinstance(value, float) and value.is_integer() and value < 2**53:
-        value = int(value)
-    text = str(value).partition("(")[0].strip()
+    text = _spelling(value).partition("(")[0].strip()
     if _NUMBER.fullmatch(text):
-        return int(text, 16 if "x" in text.lower() else 10)
+        return int(text, 16 if "x" in text else 10)
     found = "nothing" if value is None else f"'{shorten(str(value), 40)}'"
     raise ValueError(f"{place}: expected a whole number, found {found}")
 
@@ -131,7 +135,7 @@ def flag_bits(names: Iterable[object], known: tuple[str, ...], place: str) -> in
 
 def _api_version(stated: object) -> str:
     """From `1.3.230`, Vulkan's packed number, or both. A newer version acts as the newest known."""
-    if match := re.search(r"(?<![0-9.])1\.([0-9]{1,4})", str(stated)):
+    if match := re.search(r"(?<![0-9.])1\.([0-9]{1,4})", _spelling(stated)):
         minor = int(match[1])
     else:
         minor = number(stated, "apiVersion") >> 12 & 0x3FF

@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterator
 
 from pyvma._profiles.gpu import FACTS, HEAP_FLAGS, INSTANCE_EXTENSIONS, Gpu, flag_bits, number
+from pyvma._text import shorten
 
 MAX_GPUS = 64
 REMEDY = "run 'vulkaninfo > gpu.txt' with no options, or 'pyvma devices -o gpu.json', and give that"
@@ -27,7 +28,9 @@ def gpus_of_text(text: str) -> list[Gpu]:
     if not _ENTRY.search(text):
         if parts or re.search("(?i)vulkan ?info", text):
             raise ValueError(f"this output of vulkaninfo lists no memory heaps; {REMEDY}")
-        raise ValueError("neither a JSON object nor the text that vulkaninfo prints")
+        start = shorten(text.lstrip()[:40].partition("\n")[0], 40)
+        found = f"it starts with '{start}'" if start else "it is empty"
+        raise ValueError(f"neither a JSON object nor the text that vulkaninfo prints: {found}")
     shared = INSTANCE_EXTENSIONS.intersection(_EXTENSION.findall(instance))
     if _ENTRY.search(instance):  # an excerpt that starts below its GPU's heading
         parts.insert(0, instance)
