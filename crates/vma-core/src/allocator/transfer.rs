@@ -145,6 +145,7 @@ impl Allocator {
     #[doc(hidden)]
     pub fn transfer_warning(&self, id: AllocationId) -> Result<Option<String>> {
         let (pool, slot) = self.0.pools.allocation(id)?;
+        pool.check_not_lost(slot)?;
         let kind = pool.owner(slot).map_or(pool.node(slot).kind, |bound| Some(bound.shape.kind()));
         Ok((kind == Some(ResourceKind::ImageOptimal)).then(|| {
             format!(
