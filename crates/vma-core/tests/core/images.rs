@@ -64,6 +64,10 @@ fn transfer(device: &Device, image: vk::Image, buffer: vk::Buffer, upload: bool)
             raw.cmd_copy_image_to_buffer(commands, image, Layout::GENERAL, buffer, &regions);
         }
         turn(Layout::GENERAL, RESTING);
+        let written = vk::MemoryBarrier::default().src_access_mask(Access::TRANSFER_WRITE);
+        let (copy, host) = (vk::PipelineStageFlags::TRANSFER, vk::PipelineStageFlags::HOST);
+        let visible = [written.dst_access_mask(Access::HOST_READ)];
+        raw.cmd_pipeline_barrier(commands, copy, host, Default::default(), &visible, &[], &[]);
     };
     submit(device, record).unwrap();
 }
