@@ -95,6 +95,20 @@ def test_no_temporary_buffer_lies_over_an_image_between_two_moves(simulate):
     assert (page.offset, page.read()) == (0, pattern(1, KIB))
 
 
+def test_an_image_can_take_a_hole_between_recorded_moves(simulate):
+    allocator = simulate(card(buffer_image_granularity=KIB))
+    pool = allocator.create_pool(DEVICE, block_size=32 * KIB)
+    make = functools.partial(allocator.allocate, 4 * KIB, kind=Kind.BUFFER, pool=pool)
+    contents = checkerboard(make, 16)
+    with recording(allocator.device) as commands:
+        job = allocator.record_defragmentation(commands.handle, pools=[pool])
+        for _ in range(4):
+            allocator.create_image((32, 32), RGBA8, TEXTURE, pool=pool, flags=Flags.NEVER_ALLOCATE)
+        commands.submit()
+    assert len(job.finish().moved) == 4
+    assert_intact(contents)
+
+
 def test_neighbours_share_a_temporary_buffer_and_our_own_buffers_need_none(simulate):
     allocator = simulate(card(buffer_image_granularity=64 * KIB))
     simulator, made = allocator.device.simulator, []
@@ -164,6 +178,17 @@ def test_an_image_moves_only_if_its_layout_covers_each_aspect(
         enter_layout(allocator, image, aspects)
     assert reason_for(image, allocator.defragment()) == reason
     assert allocator.device.simulator.warnings == []
+
+
+@pytest.mark.parametrize(
+    ("layout", "flags"),
+    [(1000620000, 0), (ImageLayout.GENERAL, 0x4000), (ImageLayout.GENERAL, 0x1000)],
+    ids=["zero-initialized", "subsampled", "custom sample locations"],
+)
+def test_an_image_that_a_copy_or_its_barriers_cannot_take_stays(simulate, layout, flags):
+    allocator = simulate()
+    image = movable_image(allocator, layout, D32, DEPTH, create_flags=flags)
+    assert reason_for(image, allocator.defragment()) == "not copyable"
 
 
 @pytest.mark.parametrize(

@@ -226,3 +226,23 @@ def test_a_run_of_passes_keeps_its_result_whenever_closing_is_interrupted(simula
         assert set(run.result.moved) == moved() != set()
         if error is None:
             break
+
+
+@pytest.fixture
+def default_handler():
+    """A test run in the background starts with SIGINT ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def test_a_pass_that_the_caller_never_gets_is_cancelled(simulate, default_handler):
+    allocator, signals = simulate(), collections.defaultdict(_thread.interrupt_main)
+    pool = next(iter(fragmented(allocator)[0])).allocation.pool
+    before = pool.statistics()
+    # Written in C, so the signal is first seen as the pass comes back.
+    should_stop = functools.partial(signals.__getitem__, "once")
+    with allocator.begin_defragmentation(pool, should_stop=should_stop) as run:
+        with pytest.raises(KeyboardInterrupt):
+            next(run)
+        assert pool.statistics() == before
