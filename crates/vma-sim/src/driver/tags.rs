@@ -86,7 +86,9 @@ pub extern "system" fn declare_host_access(
                 .uncached_bytes_read
                 .fetch_add(if is_cached { 0 } else { size }, Relaxed);
         }
-        (VIEW_OPENED, _) => {
+        (VIEW_OPENED, Some(memory)) => {
+            // It can fail only for want of pages, and mapped memory has them.
+            let _ = memory.contents.notice(range.clone());
             // SAFETY: the allocator passes `name_size` bytes.
             let name = unsafe { super::arguments::array(name, name_size) };
             state.views.open(handle, range, String::from_utf8_lossy(name).into_owned());

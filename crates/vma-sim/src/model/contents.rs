@@ -54,12 +54,15 @@ impl Cache {
             view.copy_from_slice(noise);
             clean.copy_from_slice(noise);
         } else {
-            for (run, has_value) in noise::runs(part.start, &clean, &vec![0; clean.len()]) {
-                for at in run.filter(|_| !(only_zeros && has_value)) {
-                    if view[at] == clean[at] {
-                        (view[at], clean[at]) = (noise[at], noise[at]);
-                    }
-                }
+            let mut spared = vec![false; noise.len()];
+            let zeros = vec![0; noise.len()];
+            let valued = only_zeros.then(|| noise::runs(part.start, &clean, &zeros));
+            let unflushed = noise::runs(part.start, &view, &clean);
+            for (run, _) in valued.into_iter().flatten().chain(unflushed).filter(|run| run.1) {
+                spared[run].fill(true);
+            }
+            for at in (0..noise.len()).filter(|&at| !spared[at]) {
+                (view[at], clean[at]) = (noise[at], noise[at]);
             }
         }
         self.view.write(part.start, &view)?;
@@ -238,16 +241,24 @@ impl Contents {
         Ok(())
     }
 
+    /// Looks for what others have written to a range, before the host uses it.
+    pub fn notice(&mut self, range: Range<u64>) -> VkResult<()> {
+        match &mut self.host {
+            Host::Cached(cache) if self.is_external => {
+                self.storage.touched(range).try_for_each(|part| cache.notice(part, &self.storage))
+            }
+            _ => Ok(()),
+        }
+    }
+
     /// The host's address for a range.
     pub fn map(&mut self, range: Range<u64>) -> VkResult<*mut u8> {
-        let (offset, size) = (range.start, range.end - range.start);
-        let Host::Cached(cache) = &mut self.host else {
-            return self.storage.pointer(offset, size);
+        self.notice(range.clone())?;
+        let mapped = match &self.host {
+            Host::Cached(cache) => &cache.view,
+            _ => &*self.storage,
         };
-        if self.is_external {
-            self.storage.touched(range).try_for_each(|part| cache.notice(part, &self.storage))?;
-        }
-        cache.view.pointer(offset, size)
+        mapped.pointer(range.start, range.end - range.start)
     }
 
     /// Drops the host's unflushed writes, and says where they were.

@@ -169,3 +169,30 @@ fn coherent_memory_needs_neither() {
     assert!(rig.sim().read_device(memory, 1, u64::MAX).is_err());
     assert!(rig.sim().write_device(vk::DeviceMemory::null(), 0, &[1]).is_err());
 }
+
+#[cfg(unix)]
+#[test]
+fn shared_memory_keeps_the_writes_of_both_sides() {
+    let rig =
+        edited("mobile", |profile| profile.extensions.push("VK_KHR_external_memory_fd".into()));
+    let kind = vk::ExternalMemoryHandleTypeFlags::OPAQUE_FD;
+    let mut export = vk::ExportMemoryAllocateInfo::default().handle_types(kind);
+    let theirs = rig.allocate(&memory_info(64, 2).push_next(&mut export)).unwrap();
+    let request = vk::MemoryGetFdInfoKHR::default().memory(theirs).handle_type(kind);
+    let fd = unsafe {
+        ash::khr::external_memory_fd::Device::new(&rig.instance, &rig.device)
+            .get_memory_fd(&request)
+    };
+    let mut import = vk::ImportMemoryFdInfoKHR::default().handle_type(kind).fd(fd.unwrap());
+    let memory = rig.allocate(&memory_info(64, 2).push_next(&mut import)).unwrap();
+    rig.sim().write_device(theirs, 0, b"earlysoon").unwrap();
+    let it = Cached { base: rig.map(memory).unwrap(), memory, rig };
+    it.rig.sim().write_device(theirs, 16, b"latelate").unwrap();
+    it.write(0, &[0; 4]);
+    it.write(16, &[1, 0, 0, 0]);
+    it.flush(0, 64);
+    assert_eq!(
+        (it.device(0, 9), it.device(16, 8)),
+        (b"\0\0\0\0ysoon".to_vec(), b"\x01\0\0\0late".to_vec())
+    );
+}
