@@ -95,6 +95,7 @@ def test_plain_ints_and_the_enums_of_other_libraries_draw_no_warning(simulate):
         memoryview(np.array([1.5, 2.5, 3.5], object))[::-1],
         np.full((2, 3), None).T,
         np.zeros(4, [("number", "i8"), ("thing", "O")])[::2],
+        np.zeros(4, [("number", "i8"), ("thing", "O")])[["number"]],
         memoryview((ctypes.py_object * 4)(1, 2, 3, 4))[::2],
     ],
 )

@@ -113,6 +113,12 @@ def lasting_chain(value: Any) -> Any:
     return copies[0]
 
 
+def hides_objects(data: Any) -> bool:
+    """Whether records hold Python objects that their format omits, as a NumPy selection's can."""
+    owner = data.obj if isinstance(data, memoryview) else data
+    return bool(getattr(getattr(owner, "dtype", None), "hasobject", False))
+
+
 def api_version(version: Any) -> int:
     """A packed Vulkan version, from one or from (major, minor)."""
     if isinstance(version, tuple) and len(version) in (2, 3):

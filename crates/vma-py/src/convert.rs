@@ -211,10 +211,13 @@ impl Bytes {
         let bytes = Self(view);
         // SAFETY: a format, where there is one, is a C string that lasts as long as the export.
         let format = (!bytes.0.format.is_null()).then(|| unsafe { CStr::from_ptr(bytes.0.format) });
+        let format = format.unwrap_or_default().to_bytes();
         // Between colons are the names of fields.
-        let mut codes =
-            format.unwrap_or_default().to_bytes().split(|&byte| byte == b':').step_by(2);
-        if codes.any(|codes| codes.contains(&b'O')) {
+        let mut codes = format.split(|&byte| byte == b':').step_by(2);
+        let hides = || call_python(object.py(), "pyvma._interop", "hides_objects", (object,));
+        if codes.any(|codes| codes.contains(&b'O'))
+            || (format.starts_with(b"T{") && hides()?.is_truthy()?)
+        {
             return Err(PyTypeError::new_err(
                 "an array of Python objects holds pointers, not data",
             ));

@@ -92,6 +92,7 @@ pub fn preload(py: Python<'_>) -> PyResult<()> {
         "pyvma._enums",
         "pyvma._errors",
         "pyvma._events",
+        "pyvma._interop",
         "pyvma._mistakes",
         "pyvma._values",
     ] {
