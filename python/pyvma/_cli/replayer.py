@@ -24,8 +24,9 @@ _OPTIONS: dict[Access, dict[str, Any]] = {
     Access.READBACK: {"memory_usage": MemoryUsage.GPU_TO_CPU},
 }
 
-# Host bytes for each allocation: for every table to double at once, and to plan moves or a dump.
-_TO_GROW, _TO_SURVEY = 384, 1536
+# Host bytes for each allocation and block, at least twice what was measured: for every table to
+# double at once, and to plan moves or write a dump.
+_TO_GROW, _TO_SURVEY = 576, 1536
 _CHECK_INTERVAL = 1024  # allocations between two checks of the host's memory
 
 
@@ -181,7 +182,7 @@ class Replayer:
 
     def _check_host(self, bytes_each: int, purpose: str) -> None:
         live = self._allocations
-        if not has_room(bytes_each * live.peak_count):
+        if not has_room(bytes_each * (live.peak_count + self._blocks.peak_count)):
             raise MemoryError(
                 f"the host has too little memory {purpose}, with "
                 f"{counted(live.count, 'allocation')} live; free some, or replay fewer lines"
