@@ -10,18 +10,14 @@ import json
 from collections.abc import Hashable
 from xml.etree import ElementTree
 
-import atheris  # type: ignore[import-untyped]
-from harness import FIXTURES, UNSAFE, Ration, fuzz, mutated_json, rng
-
-with atheris.instrument_imports(include=["pyvma"]):
-    from pyvma._text import TextError
-    from pyvma.dump import Dump, DumpError, load_dump
-    from pyvma.dump._read import decode_dump
+from harness import FIXTURES, UNSAFE, Ration, fuzz, instrument, mutated_json, rng
 
 from pyvma._cli.diff import print_changes
 from pyvma._cli.inspect import print_report
-from pyvma.dump import _page, _picture, _svg
+from pyvma._text import TextError
+from pyvma.dump import Dump, DumpError, _page, _picture, _svg, load_dump
 from pyvma.dump._changes import build_changes
+from pyvma.dump._read import decode_dump
 from pyvma.dump._report import build_report
 
 WHOLE = sorted((FIXTURES / "dumps").glob("*.json"))
@@ -83,4 +79,5 @@ def check(data: bytes) -> None:
 
 
 if __name__ == "__main__":
+    instrument(*(f"pyvma.dump._{name}" for name in ("read", "json", "blocks", "version")))
     fuzz(check, mutate, 32768, [*WHOLE, *SMALL])

@@ -6,13 +6,10 @@ printable, and a GPU that the simulator accepts but shows with other heaps or ty
 
 import json
 
-import atheris  # type: ignore[import-untyped]
-from harness import FIXTURES, UNSAFE, Ration, encoded, fuzz, mutated_json, rng
-
-with atheris.instrument_imports(include=["pyvma"]):
-    from pyvma._profiles import describe
+from harness import FIXTURES, UNSAFE, Ration, encoded, fuzz, instrument, mutated_json, rng
 
 from pyvma import Device
+from pyvma._profiles import describe
 from pyvma._text import decode
 
 REPORTS = sorted((FIXTURES / "profiles").iterdir())
@@ -54,4 +51,5 @@ def check(data: bytes) -> None:
 
 
 if __name__ == "__main__":
+    instrument("pyvma._profiles")
     fuzz(check, mutate, 16384, SEEDS)

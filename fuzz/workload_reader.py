@@ -8,16 +8,13 @@ violation in the simulated driver.
 import contextlib
 import io
 
-import atheris  # type: ignore[import-untyped]
-from harness import UNSAFE, Ration, encoded, fuzz, rng
-
-with atheris.instrument_imports(include=["pyvma"], exclude=["pyvma.dump"]):
-    from pyvma._workload import Allocate, Free, Operation, WorkloadError, operations, workload_text
+from harness import UNSAFE, Ration, encoded, fuzz, instrument, rng
 
 from pyvma import Device
 from pyvma._cli.device_choice import PRESETS
 from pyvma._cli.replay import chart_of, print_report
 from pyvma._cli.replayer import Replayer
+from pyvma._workload import Allocate, Free, Operation, WorkloadError, operations, workload_text
 from pyvma.dump import parse_dump
 
 HUGE = {"heaps": [{"size": 2**64 - 1, "flags": 1}], "types": [{"heap": 0, "flags": 7}]}
@@ -122,4 +119,5 @@ def check(data: bytes) -> None:
 
 
 if __name__ == "__main__":
+    instrument("pyvma._workload", "pyvma._lookalikes")
     fuzz(check, mutate, 8192)

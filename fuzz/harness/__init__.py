@@ -4,6 +4,7 @@ Only readers are instrumented, and every input goes through its reader. What fol
 (drawing, replaying, simulating) takes many times as long, so `Ration` picks its inputs.
 """
 
+import gc
 import json
 import random
 import re
@@ -11,6 +12,7 @@ import sys
 from collections.abc import Callable, Hashable, Sequence
 from functools import lru_cache
 from pathlib import Path
+from types import FunctionType
 from typing import Any
 
 import atheris  # type: ignore[import-untyped]
@@ -42,6 +44,19 @@ class Ration:
         is_new = shape not in self._seen
         self._seen.add(shape)
         return is_new or self._count % self._period == 0
+
+
+def instrument(*prefixes: str) -> None:
+    """Report the branches of the decoder, and of each function whose full name has such a prefix.
+
+    `instrument_imports` takes whole packages, so it slows the wording of errors and the checks too.
+    """
+    prefixes += ("pyvma._text.decode", "pyvma._text._unmarked_utf16")
+    for item in gc.get_objects():
+        if isinstance(item, FunctionType):
+            name = f"{item.__module__}.{item.__qualname__}"
+            if name.startswith(prefixes):
+                item.__code__ = atheris.patch_code(item.__code__, trace_dataflow=False)
 
 
 def encoded(text: str) -> bytes:
