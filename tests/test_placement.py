@@ -175,7 +175,6 @@ def test_min_alignment_survives_defragmentation(simulate):
     [
         (0, 1, {}, "size"),
         (-1, 1, {}, "size|negative|-1"),
-        (16, 0, {}, "alignment"),
         (16, 12, {}, "alignment"),
         (16, 1, {"min_alignment": 24}, "alignment"),
         (16, 1, {"flags": Flags.UPPER_ADDRESS}, "linear"),

@@ -27,7 +27,8 @@ impl ImageLimits {
         sort: Sort,
         ask: impl FnOnce() -> Result<vk::ImageFormatProperties>,
     ) -> Result<vk::ImageFormatProperties> {
-        let hash = sort.iter().fold(0u32, |hash, part| (hash ^ part).wrapping_mul(0x9e37_79b1));
+        let mix = |hash: u32, part: &u32| (hash ^ hash >> 15 ^ part).wrapping_mul(0x9e37_79b1);
+        let hash = sort.iter().fold(0, mix);
         let first = (hash >> (32 - SLOTS.ilog2())) as usize;
         for slot in (first..first + PROBES).map(|index| &self.0[index % SLOTS]) {
             match slot.get() {
