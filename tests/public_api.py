@@ -87,6 +87,10 @@ def listing():
     return dict(sorted(entries.items()))
 
 
+# Leaving these out asks for the policy's choice, which like any block size is not promised.
+CHOSEN_BY_POLICY = {"keep_empty_blocks"}
+
+
 def accepts_all_calls(old, new):
     """Whether every call that fits the `old` parameters means the same to the `new` ones."""
 
@@ -104,7 +108,7 @@ def accepts_all_calls(old, new):
         if (
             new_kind not in (kind, "POSITIONAL_OR_KEYWORD")
             or (kind != "KEYWORD_ONLY" and new_index != index)
-            or default not in ("", new_default)
+            or (default not in ("", new_default) and name not in CHOSEN_BY_POLICY)
         ):
             return False
     return all(default or kind.startswith("VAR_") for _, kind, default in places.values())

@@ -1,4 +1,4 @@
-"""The way from free space to out of memory, block sizes, and the release of empty blocks."""
+"""The way from free space to out of memory, and the settings that size and keep blocks."""
 
 import logging
 import re
@@ -6,7 +6,7 @@ import re
 import pytest
 
 from pyvma import AllocationFlags as Flags
-from pyvma import OutOfDeviceMemoryError, VulkanError
+from pyvma import Allocator, MemoryProperty, OutOfDeviceMemoryError, VulkanError
 from scenarios import (
     BAR,
     DEVICE,
@@ -21,7 +21,7 @@ from scenarios import (
     gpu,
 )
 
-DEVICE_LOST = -4
+OUT_OF_HOST_MEMORY, DEVICE_LOST, MAP_FAILED, TOO_MANY_OBJECTS = -1, -4, -5, -10
 
 
 def fill_until_full_size(allocator, size):
@@ -39,13 +39,13 @@ def test_nothing_is_allocated_before_the_first_request(simulate):
 
 def test_free_space_is_used_before_the_driver_is_called(simulate):
     allocator = simulate()
-    assert len({allocator.allocate(64 * KIB).memory for _ in range(100)}) == 1
+    assert len({allocator.allocate(16 * KIB).memory for _ in range(100)}) == 1
     assert allocator.device.simulator.calls["vkAllocateMemory"] == 1
 
 
 @pytest.mark.parametrize(("heap", "first"), [(8 * GIB, 32 * MIB), (GIB, 16 * MIB), (64 * MIB, MIB)])
-def test_the_first_block_is_an_eighth_of_the_size_preferred_for_the_heap(simulate, heap, first):
-    assert simulate(gpu([heap])).allocate(KIB).memory_size == first
+def test_with_fewest_calls_the_first_block_is_an_eighth_of_the_largest(simulate, heap, first):
+    assert simulate(gpu([heap]), policy="fewest_calls").allocate(KIB).memory_size == first
 
 
 def test_blocks_grow_to_the_preferred_size_and_no_further(simulate):
@@ -72,8 +72,10 @@ def test_requests_larger_than_the_first_block_share_larger_ones(simulate):
         (1, DEVICE, 8 * MIB, False),
         (2, DEVICE, 4 * MIB, False),
         (3, DEVICE, 2 * MIB, False),
-        (4, DEVICE, KIB, True),
-        (5, BAR, 2 * MIB, False),
+        (4, DEVICE, MIB, False),
+        (5, DEVICE, 512 * KIB, False),
+        (6, DEVICE, 300 * KIB, True),
+        (7, BAR, 2 * MIB, False),
     ],
 )
 def test_each_refusal_leads_one_step_down_the_ladder(
@@ -84,7 +86,7 @@ def test_each_refusal_leads_one_step_down_the_ladder(
     allocator.device.simulator.fail(
         "vkAllocateMemory", times=failures or 1, after=0 if failures else 1
     )
-    made = allocator.allocate(KIB)
+    made = allocator.allocate(300 * KIB)
     assert (made.memory_type, made.memory_size) == (memory_type, memory_size)
     assert made.is_dedicated == dedicated
 
@@ -100,7 +102,7 @@ def test_out_of_memory_comes_after_every_type_and_names_them(simulate):
     assert [budget.usage for budget in allocator.budgets()] == [0, 0]
 
 
-def test_an_error_other_than_out_of_memory_is_not_retried(simulate):
+def test_a_lost_device_is_not_retried(simulate):
     allocator = simulate()
     allocator.device.simulator.fail("vkAllocateMemory", result=DEVICE_LOST)
     with pytest.raises(VulkanError, match="vkAllocateMemory") as failure:
@@ -227,7 +229,7 @@ def test_callbacks_see_each_memory_object_come_and_go(simulate):
     allocator = simulate(on_allocate=lambda *a: came.append(a), on_free=lambda *a: went.append(a))
     shared = [allocator.allocate(KIB), allocator.allocate(KIB)]
     own = allocator.allocate(KIB, flags=Flags.DEDICATED_MEMORY, memory_type_bits=1 << BAR)
-    assert came == [(DEVICE, shared[0].memory, 32 * MIB), (BAR, own.memory, KIB)]
+    assert came == [(DEVICE, shared[0].memory, 2 * MIB), (BAR, own.memory, KIB)]
     free([own, *shared])
     assert went == came[1:]
     allocator.close()
@@ -239,11 +241,12 @@ def test_driver_calls_and_fallbacks_are_logged_at_debug_level(simulate, caplog):
     allocator.device.simulator.fail("vkAllocateMemory")
     with caplog.at_level(logging.DEBUG, logger="pyvma"):
         allocator.allocate(4321).free()
+        allocator.trim()
     assert {record.levelno for record in caplog.records} == {logging.DEBUG}
     refusal, allocation, release = caplog.messages
-    assert str(32 * MIB) in refusal
-    assert re.search("vkAllocateMemory.* 4321 bytes", allocation)
-    assert re.search("vkFreeMemory.* 4321 bytes", release)
+    assert str(2 * MIB) in refusal
+    assert re.search("vkAllocateMemory.* 1048576 bytes", allocation)
+    assert re.search("vkFreeMemory.* 1048576 bytes", release)
 
 
 @pytest.mark.parametrize("version", ["1.0", "1.1", "1.2", "1.3", "1.4"])
@@ -275,26 +278,96 @@ def test_a_resource_that_fails_at_any_step_leaves_nothing(simulate, version, cal
         assert allocator.statistics().allocation_count == 0
 
 
-def large_pool(simulate):
-    """An allocator whose default pool is four full-size blocks' worth, all in use."""
-    allocator = simulate(gpu(), preferred_block_size=MIB)
-    filling = [allocator.allocate(MIB // 16) for _ in range(64)]
-    assert allocator.statistics().block_bytes == 4 * MIB
-    return allocator, filling
+@pytest.mark.parametrize(
+    ("call", "result"),
+    [
+        ("vkAllocateMemory", OUT_OF_HOST_MEMORY),
+        ("vkAllocateMemory", TOO_MANY_OBJECTS),
+        ("vkMapMemory", MAP_FAILED),
+        ("vkMapMemory", OUT_OF_HOST_MEMORY),
+    ],
+)
+def test_the_ladder_goes_on_after_any_refusal(simulate, call, result):
+    steps = []
+    for failures in range(1, 4):
+        allocator = simulate(gpu([8 * GIB, 8 * GIB], [(0, 7), (1, 6)]))
+        allocator.device.simulator.fail(call, times=failures, result=result)
+        made = allocator.allocate(MIB, flags=Flags.MAPPED | Flags.HOST_ACCESS_SEQUENTIAL_WRITE)
+        assert made.mapped_address and allocator.device.simulator.memory_objects == 1
+        steps.append((made.memory_type, made.memory_size, made.is_dedicated))
+    assert steps == [(0, MIB, False), (0, MIB, True), (1, 2 * MIB, False)]
 
 
-def test_a_large_pool_cuts_new_blocks_to_whole_large_requests(simulate):
-    allocator, _ = large_pool(simulate)
-    made = [allocator.allocate(300_000, 256) for _ in range(3)]
-    assert {(each.memory, each.memory_size) for each in made} == {(made[0].memory, 3 * 300_032)}
+def test_a_block_that_cannot_be_mapped_is_passed_over(simulate):
+    allocator = simulate(gpu())
+    unmapped = allocator.allocate(KIB)
+    allocator.device.simulator.fail("vkMapMemory", result=MAP_FAILED)
+    made = allocator.allocate(KIB, flags=Flags.MAPPED | Flags.HOST_ACCESS_RANDOM)
+    assert made.mapped_address and made.memory != unmapped.memory
 
 
-def test_a_large_pool_gives_up_an_empty_block_rather_than_raise_its_peak(simulate):
-    allocator, _ = large_pool(simulate)
-    allocator.allocate(KIB).free()
-    assert allocator.statistics().block_bytes == 5 * MIB
-    allocator.allocate(2 * MIB).free()
-    assert allocator.statistics().block_bytes == 4 * MIB
-    allocator.allocate(KIB).free()
-    allocator.allocate(MIB).free()  # within the peak of 6 MiB
-    assert allocator.statistics().block_bytes == 5 * MIB
+def test_the_drivers_own_error_is_raised_once_everything_has_been_refused(simulate):
+    allocator = simulate()
+    allocator.device.simulator.fail("vkAllocateMemory", times=1000, result=OUT_OF_HOST_MEMORY)
+    with pytest.raises(VulkanError) as failure:
+        allocator.allocate(KIB)
+    assert failure.value.result == OUT_OF_HOST_MEMORY
+
+
+@pytest.mark.parametrize("left", [MIB, MIB - 1, 100 * KIB])
+@pytest.mark.parametrize("settings", [{}, {"preferred_block_size": 32 * MIB}])
+def test_the_end_of_a_heap_is_not_spent_on_tiny_memory_objects(simulate, left, settings):
+    allocator = simulate(gpu([256 * MIB, 8 * GIB], [(0, 1), (1, 6)]), **settings)
+    allocator.allocate(256 * MIB - left)
+    for _ in range(5000):
+        allocator.allocate(256)
+    assert allocator.device.simulator.memory_objects <= 5
+
+
+def test_with_nowhere_else_to_go_tiny_requests_share_the_last_bytes_of_a_heap(simulate):
+    allocator = simulate(gpu([256 * MIB]))
+    allocator.allocate(256 * MIB - 100 * KIB)
+    for _ in range(400):
+        allocator.allocate(256)
+    assert allocator.device.simulator.memory_objects == 4
+    with pytest.raises(OutOfDeviceMemoryError):
+        allocator.allocate(1)
+
+
+def test_two_allocators_share_their_devices_count_of_memory_objects(simulate):
+    first = simulate(gpu(max_memory_allocation_count=8))
+    with Allocator(first.device) as second:
+        made = [each.allocate(KIB, flags=Flags.DEDICATED_MEMORY) for each in [first, second] * 4]
+        for each in first, second:
+            with pytest.raises(OutOfDeviceMemoryError, match="maxMemoryAllocationCount"):
+                each.allocate(KIB, flags=Flags.DEDICATED_MEMORY)
+        made.pop(0).free()
+        free([second.allocate(KIB, flags=Flags.DEDICATED_MEMORY), *made])
+
+
+def test_a_batch_is_all_of_one_memory_type(simulate):
+    allocator = simulate(heap_size_limits={0: 8 * MIB})
+    made = allocator.allocate_pages(200, 64 * KIB)
+    assert len({page.memory_type for page in made}) == 1
+    assert allocator.statistics().heaps[0].block_count == 0
+
+
+def test_a_failed_batch_leaves_a_pool_its_least_blocks(simulate):
+    allocator = simulate(gpu([8 * MIB]), preferred_block_size=MIB)
+    pool = allocator.create_pool(0, min_blocks=1, max_blocks=3)
+    with pytest.raises(OutOfDeviceMemoryError):
+        allocator.allocate_pages(5, 2 * MIB, pool=pool)
+    assert pool.statistics().block_count == 1
+
+
+@pytest.mark.parametrize("keyword", ["preferred", "required"])
+def test_lazily_allocated_memory_is_dedicated_however_it_is_asked_for(simulate, keyword):
+    allocator, lazy = simulate("mobile"), MemoryProperty.LAZILY_ALLOCATED
+    made = [allocator.allocate(4 * KIB, **{keyword: lazy}) for _ in range(2)]
+    assert all(each.is_dedicated and lazy in each.properties for each in made)
+
+
+def test_a_large_request_with_a_priority_gets_memory_of_that_priority(simulate):
+    allocator = simulate()
+    made = allocator.allocate(200 * MIB, priority=1.0)
+    assert allocator.device.simulator._memory_info(made.memory)["priority"] == 1.0

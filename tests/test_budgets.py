@@ -154,6 +154,6 @@ def test_a_size_near_the_top_of_64_bits_is_plain_out_of_memory(simulate, size):
 def test_limits_that_a_vulkan_1_0_device_cannot_report_are_no_violation(simulate):
     profile = gpu(api_version="1.0", max_memory_allocation_size=MIB, requires_dedicated_from=1)
     allocator = simulate(profile)
-    assert allocator.allocate(1000).is_dedicated  # every block was refused
+    assert allocator.allocate(1000).memory_size == MIB  # the larger block was refused
     allocator.create_buffer(1000, 0x20, pool=allocator.create_pool(0, block_size=MIB))
     assert allocator.device.simulator.violations == []

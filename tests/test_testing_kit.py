@@ -231,7 +231,9 @@ def test_each_call_fails_once_with_each_result():
     calls = ["vkCreateBuffer", "vkAllocateMemory", "vkBindBufferMemory"]
     calls += ["vkCreateBuffer", "vkBindBufferMemory"]
     assert fail_each_call(function) == 3 * len(calls)
-    assert outcomes == [(call, result) for call in calls for result in (-1, -4)]
+    expected = [(call, result) for call in calls for result in (-1, -4)]
+    expected.remove(("vkAllocateMemory", -1))  # a smaller block is tried next
+    assert outcomes == expected
 
 
 def test_a_leak_on_an_error_path_is_caught_with_the_call_that_shows_it():

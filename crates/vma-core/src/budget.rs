@@ -1,15 +1,13 @@
 //! Heap accounting, and the one checked way to `vkAllocateMemory`.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use ash::vk;
-use parking_lot::Mutex;
+use parking_lot::{Condvar, Mutex};
 
 use crate::device::{Device, MemoryRequest};
 use crate::error::{Result, out_of_memory};
-
-/// Driver allocations and frees after which the driver's figures are fetched again.
-const REFRESH_AFTER: u32 = 30;
 
 /// How much of one heap is in use, and how much may be.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -38,37 +36,86 @@ pub enum Event {
     Refused { memory_type: u32, size: u64, reason: String },
 }
 
-/// Receives [`Event`]s. It runs under a pool's lock, so it must not call the allocator or panic.
+/// Receives [`Event`]s. It runs in the middle of a call, so it must not call the allocator or panic.
 pub type Observer = Arc<dyn Fn(Event) + Send + Sync>;
 
 #[derive(Clone, Copy, Debug, Default)]
 struct Heap {
     /// The heap's size, or the caller's lower limit.
     size: u64,
+    /// In memory objects that exist.
     block_bytes: u64,
+    /// In those that the driver is making.
+    pending_bytes: u64,
+    /// The most that the two have come to.
+    peak: u64,
     budget: u64,
     /// What the driver last counted beyond our own blocks.
     foreign_bytes: u64,
 }
 
-#[derive(Debug)]
-struct Ledger {
-    heaps: Vec<Heap>,
-    objects: u32,
-    changes: u32,
+impl Heap {
+    fn held(&self) -> u64 {
+        self.block_bytes + self.pending_bytes
+    }
+
+    /// How far `size` more bytes would take it beyond its budget.
+    fn over_budget(&self, size: u64) -> u64 {
+        self.held()
+            .saturating_add(self.foreign_bytes)
+            .saturating_add(size)
+            .saturating_sub(self.budget)
+    }
 }
 
+#[derive(Debug, Default)]
+struct Ledger {
+    heaps: Vec<Heap>,
+    /// The most that all heaps have held at once.
+    peak: u64,
+    /// Memory objects that pools have let go of, and how many of those the driver has freed.
+    released: u64,
+    freed: u64,
+}
+
+impl Ledger {
+    fn held(&self) -> u64 {
+        self.heaps.iter().map(Heap::held).fold(0, u64::saturating_add)
+    }
+}
+
+/// Memory objects and their bytes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Amount {
+    pub blocks: u32,
+    pub bytes: u64,
+}
+
+/// The bytes that would have to go for a new memory object not to pass each mark.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Excess {
+    pub budget: u64,
+    pub heap_peak: u64,
+    pub peak: u64,
+}
+
+/// The ledger's lock is never held across a driver call.
 pub(crate) struct Heaps {
     pub device: Device,
     ledger: Mutex<Ledger>,
+    /// Signalled when the driver has freed a memory object.
+    has_freed: Condvar,
+    /// One bit for each heap that is beyond its budget, so that a free can ask with no lock.
+    over_budget: AtomicU32,
     observer: Option<Observer>,
 }
 
 impl Heaps {
     pub fn new(device: Device, sizes: &[u64], observer: Option<Observer>) -> Self {
         let heaps = sizes.iter().map(|&size| Heap { size, ..Heap::default() }).collect();
-        let this =
-            Self { device, ledger: Mutex::new(Ledger { heaps, objects: 0, changes: 0 }), observer };
+        let ledger = Mutex::new(Ledger { heaps, ..Ledger::default() });
+        let (has_freed, over_budget) = Default::default();
+        let this = Self { device, ledger, has_freed, over_budget, observer };
         this.refresh();
         this
     }
@@ -81,18 +128,30 @@ impl Heaps {
         self.ledger.lock().heaps[heap].size
     }
 
+    fn change<R>(&self, change: impl FnOnce(&mut Ledger) -> R) -> R {
+        let mut ledger = self.ledger.lock();
+        let result = change(&mut ledger);
+        let bits = ledger.heaps.iter().enumerate();
+        let bits = bits.map(|(index, heap)| u32::from(heap.over_budget(0) > 0) << index);
+        self.over_budget.store(bits.sum(), Relaxed);
+        result
+    }
+
     /// Fetches the driver's figures, and distrusts those that cannot be true.
     pub fn refresh(&self) {
-        let mut ledger = self.ledger.lock();
+        // Blocks that come or go while the driver counts are ours, whichever side they fall on.
+        let before: Vec<_> = self.ledger.lock().heaps.iter().map(|heap| heap.block_bytes).collect();
         let reported = self.device.reported_budgets().unwrap_or_default();
-        ledger.changes = 0;
-        for (index, heap) in ledger.heaps.iter_mut().enumerate() {
-            let (usage, budget) = reported.get(index).copied().unwrap_or_default();
-            let estimate = (u128::from(heap.size) * 8 / 10) as u64;
-            heap.budget = if budget == 0 { estimate } else { budget.min(heap.size) };
-            let plausible = usage / 2 <= self.device.properties().heaps[index].size;
-            heap.foreign_bytes = if plausible { usage.saturating_sub(heap.block_bytes) } else { 0 };
-        }
+        self.change(|ledger| {
+            for (index, heap) in ledger.heaps.iter_mut().enumerate() {
+                let (usage, budget) = reported.get(index).copied().unwrap_or_default();
+                let estimate = (u128::from(heap.size) * 8 / 10) as u64;
+                heap.budget = if budget == 0 { estimate } else { budget.min(heap.size) };
+                let plausible = usage / 2 <= self.device.properties().heaps[index].size;
+                let ours = heap.block_bytes.max(before[index]);
+                heap.foreign_bytes = if plausible { usage.saturating_sub(ours) } else { 0 };
+            }
+        });
     }
 
     /// Everything but `allocation_bytes`, which the pools know.
@@ -106,71 +165,95 @@ impl Heaps {
         self.ledger.lock().heaps.iter().map(budget).collect()
     }
 
-    /// Whether memory objects are so scarce that none should be spent on a mere preference.
-    pub fn are_objects_scarce(&self) -> bool {
-        let most = self.device.properties().limits.max_memory_allocation_count;
-        self.ledger.lock().objects >= most - most / 4
+    pub fn is_over_budget(&self, memory_type: u32) -> bool {
+        self.over_budget.load(Relaxed) >> self.heap_of(memory_type) & 1 == 1
     }
 
-    /// Whether a memory object would pass our checks, once `spare` objects and bytes are freed.
+    pub fn excess(&self, memory_type: u32, size: u64) -> Excess {
+        let ledger = self.ledger.lock();
+        let heap = &ledger.heaps[self.heap_of(memory_type)];
+        Excess {
+            budget: heap.over_budget(size),
+            heap_peak: heap.held().saturating_add(size).saturating_sub(heap.peak),
+            peak: ledger.held().saturating_add(size).saturating_sub(ledger.peak),
+        }
+    }
+
+    /// Whether a memory object would pass our checks once `spare` is freed.
     pub fn would_admit(
         &self,
         memory_type: u32,
         size: u64,
         within_budget: bool,
-        spare: (u32, u64),
+        spare: Amount,
     ) -> bool {
-        self.admit(&self.ledger.lock(), memory_type, size, within_budget, spare).is_ok()
+        let heap = self.ledger.lock().heaps[self.heap_of(memory_type)];
+        let heap = Heap { block_bytes: heap.block_bytes.saturating_sub(spare.bytes), ..heap };
+        self.obstacle(&heap, size, within_budget).is_none()
+            && (spare.blocks > 0 || self.device.objects_left() > 0)
     }
 
-    fn admit(
-        &self,
-        ledger: &Ledger,
-        memory_type: u32,
-        size: u64,
-        within_budget: bool,
-        (spare_objects, spare_bytes): (u32, u64),
-    ) -> Result<()> {
-        let (index, limits) = (self.heap_of(memory_type), &self.device.properties().limits);
-        let heap = &ledger.heaps[index];
-        let held = heap.block_bytes.saturating_sub(spare_bytes);
-        let usage = held.saturating_add(heap.foreign_bytes);
-        if size > limits.max_memory_allocation_size {
-            let most = limits.max_memory_allocation_size;
-            Err(out_of_memory!("{size} bytes exceed maxMemoryAllocationSize, {most}"))
-        } else if size > heap.size - held {
-            Err(out_of_memory!(
-                "heap {index} holds {held} of {} bytes and cannot take {size} more",
-                heap.size
-            ))
-        } else if within_budget && size > heap.budget.saturating_sub(usage) {
-            Err(out_of_memory!(
-                "heap {index} uses {usage} of its budget of {} bytes and cannot take {size} more",
-                heap.budget
-            ))
-        } else if ledger.objects.saturating_sub(spare_objects) >= limits.max_memory_allocation_count
-        {
-            Err(out_of_memory!(
-                "all {} memory objects of maxMemoryAllocationCount exist",
-                ledger.objects
-            ))
+    fn obstacle(&self, heap: &Heap, size: u64, within_budget: bool) -> Option<Obstacle> {
+        if size > self.device.properties().limits.max_memory_allocation_size {
+            Some(Obstacle::ObjectSize)
+        } else if size > heap.size - heap.held() {
+            Some(Obstacle::HeapSize)
         } else {
-            Ok(())
+            (within_budget && heap.over_budget(size) > 0).then_some(Obstacle::Budget)
         }
     }
 
+    /// Takes the room for a memory object, so that no other thread can while the driver works.
+    fn charge(&self, index: usize, size: u64, within_budget: bool) -> Result<()> {
+        let limits = &self.device.properties().limits;
+        self.change(|ledger| {
+            let heap = &mut ledger.heaps[index];
+            let (held, usage) = (heap.held(), heap.held().saturating_add(heap.foreign_bytes));
+            match self.obstacle(heap, size, within_budget) {
+                Some(Obstacle::ObjectSize) => Err(out_of_memory!(
+                    "{size} bytes exceed maxMemoryAllocationSize, {}",
+                    limits.max_memory_allocation_size
+                )),
+                Some(Obstacle::HeapSize) => Err(out_of_memory!(
+                    "heap {index} holds {held} of {} bytes and cannot take {size} more",
+                    heap.size
+                )),
+                Some(Obstacle::Budget) => Err(out_of_memory!(
+                    "heap {index} uses {usage} of its budget of {} bytes and cannot take {size} more",
+                    heap.budget
+                )),
+                None if !self.device.take_object() => Err(out_of_memory!(
+                    "all {} memory objects of maxMemoryAllocationCount exist",
+                    limits.max_memory_allocation_count
+                )),
+                None => {
+                    heap.pending_bytes += size;
+                    Ok(())
+                }
+            }
+        })
+    }
+
+    /// Calls the driver, so the caller holds no pool's lock.
     pub fn allocate(
         &self,
         request: &MemoryRequest,
         within_budget: bool,
     ) -> Result<vk::DeviceMemory> {
         let MemoryRequest { memory_type, size, .. } = *request;
-        if self.ledger.lock().changes >= REFRESH_AFTER {
-            self.refresh();
-        }
-        // Charged first, so that other threads cannot take the same room while the driver works.
-        let outcome = self.charge(memory_type, size, within_budget).and_then(|()| {
-            self.device.allocate_memory(request).inspect_err(|_| self.refund(memory_type, size))
+        let index = self.heap_of(memory_type);
+        let outcome = self.charge(index, size, within_budget).and_then(|()| {
+            let outcome = self.device.allocate_memory(request);
+            self.change(|ledger| {
+                let heap = &mut ledger.heaps[index];
+                heap.pending_bytes -= size;
+                if outcome.is_ok() {
+                    heap.block_bytes += size;
+                    heap.peak = heap.peak.max(heap.held());
+                    ledger.peak = ledger.peak.max(ledger.held());
+                }
+            });
+            outcome.inspect_err(|_| self.device.return_object())
         });
         self.report(|| match &outcome {
             &Ok(memory) => Event::Allocated { memory, memory_type, size },
@@ -179,26 +262,29 @@ impl Heaps {
         outcome
     }
 
+    /// Notes that a call of `free` is sure to follow.
+    pub fn expect_free(&self) {
+        self.ledger.lock().released += 1;
+    }
+
+    /// Calls the driver, so the caller holds no pool's lock.
     pub fn free(&self, memory: vk::DeviceMemory, memory_type: u32, size: u64) {
         self.report(|| Event::Freed { memory, memory_type, size });
         self.device.free_memory(memory);
-        self.refund(memory_type, size);
+        self.device.return_object();
+        self.change(|ledger| {
+            ledger.heaps[self.heap_of(memory_type)].block_bytes -= size;
+            ledger.freed += 1;
+        });
+        self.has_freed.notify_all();
     }
 
-    fn charge(&self, memory_type: u32, size: u64, within_budget: bool) -> Result<()> {
+    /// Waits for the frees that other threads have begun. Says whether there were any.
+    pub fn wait_for_frees(&self) -> bool {
         let mut ledger = self.ledger.lock();
-        self.admit(&ledger, memory_type, size, within_budget, (0, 0))?;
-        ledger.heaps[self.heap_of(memory_type)].block_bytes += size;
-        ledger.objects += 1;
-        ledger.changes = ledger.changes.saturating_add(1);
-        Ok(())
-    }
-
-    fn refund(&self, memory_type: u32, size: u64) {
-        let mut ledger = self.ledger.lock();
-        ledger.heaps[self.heap_of(memory_type)].block_bytes -= size;
-        ledger.objects -= 1;
-        ledger.changes = ledger.changes.saturating_add(1);
+        let (target, any) = (ledger.released, ledger.freed < ledger.released);
+        self.has_freed.wait_while(&mut ledger, |ledger| ledger.freed < target);
+        any
     }
 
     fn report(&self, event: impl FnOnce() -> Event) {
@@ -206,4 +292,10 @@ impl Heaps {
             observer(event());
         }
     }
+}
+
+enum Obstacle {
+    ObjectSize,
+    HeapSize,
+    Budget,
 }

@@ -10,7 +10,7 @@ use crate::allocator::Allocator;
 use crate::budget::Budget;
 use crate::device::Shape;
 use crate::metadata::{Algorithm, Metadata, ResourceKind, Slot};
-use crate::pool::Pool;
+use crate::pool::{Hold, Pool, Use};
 use crate::stats::{AllocatorStatistics, Statistics};
 
 /// Raised only for a change that older readers would misread.
@@ -190,17 +190,20 @@ impl PoolDump {
                 label,
             )
         };
-        let mut dump = Self::empty(&pool.metadata, pool.block_size);
-        for (key, memory) in &pool.blocks {
-            let holds = u64::from(memory.persistent) + u64::from(memory.temporary);
-            match memory.dedicated {
-                Some(slot) => {
+        let mut dump = Self::empty(&pool.metadata, pool.growth.ceiling);
+        for (key, memory) in pool.blocks.iter() {
+            let holds = [Hold::Persistent, Hold::Temporary]
+                .map(|hold| u64::from(memory.mapping.holds(hold)))
+                .iter()
+                .sum();
+            match memory.used_by {
+                Use::Dedicated(slot) => {
                     dump.dedicated_allocations.push(Entry { size: memory.size, ..describe(slot) })
                 }
-                None => dump
+                Use::Shared(_) => dump
                     .blocks
                     .0
-                    .push((key.to_string(), block(&pool.metadata, key as u32, holds, describe))),
+                    .push((key.to_string(), block(&pool.metadata, key, holds, describe))),
             }
         }
         dump
@@ -252,7 +255,7 @@ impl Allocator {
         for pool in self.0.pools.each() {
             sums.push((pool.memory_type(), pool.statistics()));
             let key = format!("Type {}", pool.memory_type());
-            if detailed && pool.is_custom {
+            if detailed && pool.is_custom() {
                 let number = pool.id.index as usize - device.memory_types.len();
                 let name = pool
                     .options

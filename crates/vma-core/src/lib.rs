@@ -32,9 +32,9 @@ mod flags;
 #[doc(hidden)]
 pub mod format;
 mod handles;
-mod memory_type;
 mod metadata;
 mod options;
+mod policy;
 mod pool;
 mod setters;
 mod stats;
@@ -58,5 +58,6 @@ pub use handles::{
 };
 pub use metadata::{Algorithm, ResourceKind};
 pub use options::{AllocationOptions, AllocatorOptions, PoolOptions, Requirements};
+pub use policy::Policy;
 pub use stats::{AllocatorStatistics, Statistics};
 pub use virtual_block::{VirtualAllocation, VirtualBlock, VirtualBlockOptions, VirtualId};

@@ -10,19 +10,26 @@ use crate::error::{Result, require};
 use crate::flags::{AllocationFlags as Flags, MemoryUsage};
 use crate::handles::PoolId;
 use crate::metadata::{Algorithm, ResourceKind};
+use crate::policy::Policy;
 use crate::setters::setters;
 
 /// The settings of an [`Allocator`](crate::Allocator).
 #[derive(Clone)]
 #[non_exhaustive]
 pub struct AllocatorOptions {
-    /// The size that blocks grow to. By default 256 MiB, or an eighth of a heap of up to 1 GiB.
+    /// Whether blocks are sized to save memory, which is the default, or driver calls.
+    pub policy: Policy,
+    /// Makes blocks start at an eighth of this size and double up to it, whatever the policy, and
+    /// gives requests of over half of it dedicated memory. Without it blocks grow to 256 MiB, or to
+    /// an eighth of a heap of up to 1 GiB.
     pub preferred_block_size: Option<u64>,
     /// `(heap, bytes)` pairs that make heaps look smaller than they are. A heap that the device
     /// lacks is an error, unless its limit is `WHOLE_SIZE` or all 16 possible heaps are listed.
     pub heap_size_limits: Vec<(u32, u64)>,
-    /// Empty blocks that each pool keeps for reuse. The default is 1.
+    /// Empty blocks that each pool keeps for reuse. Unless this is changed, or given to its setter,
+    /// a pool keeps them for as long as they are in demand; one with a `block_size` keeps 1.
     pub keep_empty_blocks: usize,
+    has_keep_empty_blocks: bool,
     /// An allocation can become lost only when last touched more than this many frames ago.
     pub frames_in_use: u64,
     /// Bytes left unused after each allocation in a block.
@@ -39,9 +46,11 @@ pub struct AllocatorOptions {
 impl Default for AllocatorOptions {
     fn default() -> Self {
         Self {
+            policy: Policy::Memory,
             preferred_block_size: None,
             heap_size_limits: Vec::new(),
             keep_empty_blocks: 1,
+            has_keep_empty_blocks: false,
             frames_in_use: 0,
             debug_margin: 0,
             detect_corruption: None,
@@ -53,9 +62,9 @@ impl Default for AllocatorOptions {
 
 impl AllocatorOptions {
     setters! {
+        policy: Policy,
         preferred_block_size: u64 => Some,
         heap_size_limits: Vec<(u32, u64)>,
-        keep_empty_blocks: usize,
         frames_in_use: u64,
         debug_margin: u64,
         detect_corruption: bool => Some,
@@ -70,6 +79,17 @@ impl AllocatorOptions {
             let is_absent = (heaps..vk::MAX_MEMORY_HEAPS).contains(&(heap as usize));
             !(is_absent && (is_full || limit == vk::WHOLE_SIZE))
         })
+    }
+
+    /// Sets [`keep_empty_blocks`](#structfield.keep_empty_blocks).
+    #[must_use]
+    pub fn keep_empty_blocks(self, keep_empty_blocks: usize) -> Self {
+        Self { keep_empty_blocks, has_keep_empty_blocks: true, ..self }
+    }
+
+    /// The number of empty blocks to keep, if the caller has chosen one.
+    pub(crate) fn chosen_empty_blocks(&self) -> Option<usize> {
+        Some(self.keep_empty_blocks).filter(|&count| self.has_keep_empty_blocks || count != 1)
     }
 
     pub(crate) fn detects_corruption(&self) -> bool {

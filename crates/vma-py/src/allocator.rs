@@ -25,9 +25,12 @@ use crate::values;
 
 /// Allocates the memory of one device. Any thread may use it.
 ///
-/// Blocks grow to `preferred_block_size`: by default 256 MiB, or an eighth of a heap of up to 1 GiB.
-/// `heap_size_limits` maps heap indexes to bytes. Each pool keeps `keep_empty_blocks` for reuse. An
-/// allocation can become lost only when last touched more than `frames_in_use` frames ago.
+/// With `policy="memory"` blocks start small and grow in proportion; "fewest_calls" starts large and
+/// doubles. With a `preferred_block_size` they double from an eighth of that up to it. Empty blocks
+/// are kept while they are in demand, or else `keep_empty_blocks` of them in each pool.
+///
+/// `heap_size_limits` maps heap indexes to bytes. An allocation can become lost only when last
+/// touched more than `frames_in_use` frames ago.
 ///
 /// For debugging, `debug_margin` leaves bytes free after each allocation and guards them with a pattern,
 /// unless `detect_corruption` is False. `debug_fill` overwrites memory when it is allocated and freed.
@@ -95,15 +98,16 @@ impl Allocator {
 #[allow(clippy::too_many_arguments)]
 impl Allocator {
     #[new]
-    #[pyo3(signature = (device, *, preferred_block_size = None, heap_size_limits = None, keep_empty_blocks = Int(1), frames_in_use = Int(0), debug_margin = Int(0), detect_corruption = None, debug_fill = false, on_allocate = None, on_free = None))]
+    #[pyo3(signature = (device, *, policy = "memory", preferred_block_size = None, heap_size_limits = None, keep_empty_blocks = None, frames_in_use = Int(0), debug_margin = Int(0), detect_corruption = None, debug_fill = false, on_allocate = None, on_free = None))]
     #[pyo3(
-        text_signature = "(device, *, preferred_block_size=None, heap_size_limits=None, keep_empty_blocks=1, frames_in_use=0, debug_margin=0, detect_corruption=None, debug_fill=False, on_allocate=None, on_free=None)"
+        text_signature = "(device, *, policy='memory', preferred_block_size=None, heap_size_limits=None, keep_empty_blocks=None, frames_in_use=0, debug_margin=0, detect_corruption=None, debug_fill=False, on_allocate=None, on_free=None)"
     )]
     fn new(
         device: Bound<'_, Device>,
+        policy: &str,
         preferred_block_size: Option<U64>,
         heap_size_limits: Option<Bound<'_, PyAny>>,
-        keep_empty_blocks: Int<usize>,
+        keep_empty_blocks: Option<Int<usize>>,
         frames_in_use: U64,
         debug_margin: U64,
         detect_corruption: Option<bool>,
@@ -121,10 +125,13 @@ impl Allocator {
                     .map(|(heap, limit)| (heap.0, limit.0.unwrap_or(u64::MAX)))
                     .collect(),
             )
-            .keep_empty_blocks(keep_empty_blocks.0)
+            .policy(convert::policy(policy)?)
             .frames_in_use(frames_in_use.0)
             .debug_margin(debug_margin.0)
             .debug_fill(debug_fill);
+        if let Some(Int(count)) = keep_empty_blocks {
+            options = options.keep_empty_blocks(count);
+        }
         options.preferred_block_size = plain(preferred_block_size);
         options.detect_corruption = detect_corruption;
         let (on_allocate, on_free) =
@@ -141,15 +148,16 @@ impl Allocator {
         &self.0.device
     }
 
-    /// The current frame, by which allocations age. Setting it also refreshes the budgets.
+    /// The current frame, by which allocations age. Setting it also refreshes the budgets, and
+    /// releases the empty blocks that have gone unused or that the budget has no room for.
     #[getter]
     fn frame_index(&self) -> PyResult<u64> {
         Ok(self.core()?.frame_index())
     }
 
     #[setter]
-    fn set_frame_index(&self, frame: U64) -> PyResult<()> {
-        self.look(|core| {
+    fn set_frame_index(&self, py: Python<'_>, frame: U64) -> PyResult<()> {
+        self.call(py, |core| {
             core.set_frame_index(frame.0);
             Ok(())
         })

@@ -167,6 +167,11 @@ pub fn defragmentation_algorithm(name: &str) -> PyResult<DefragmentationAlgorith
     )
 }
 
+pub fn policy(name: &str) -> PyResult<vma_core::Policy> {
+    use vma_core::Policy::{FewestCalls, Memory};
+    choose("policy", name, &[("memory", Memory), ("fewest_calls", FewestCalls)])
+}
+
 pub fn pass_options(
     algorithm: &str,
     bytes: Extent,

@@ -4,8 +4,9 @@ use anyhow::Result;
 use ash::vk::Handle;
 use vma_core::{
     Algorithm, Allocation, AllocationFlags as Flags, AllocationId, AllocationOptions, Allocator,
-    BufferInfo, DefragmentationAlgorithm, Device, ImageInfo, PassOptions, PoolId, PoolOptions,
-    Requirements, ResourceId, ResourceKind, VirtualBlock, VirtualBlockOptions, VirtualId,
+    AllocatorOptions, BufferInfo, DefragmentationAlgorithm, Device, ImageInfo, PassOptions, Policy,
+    PoolId, PoolOptions, Requirements, ResourceId, ResourceKind, VirtualBlock, VirtualBlockOptions,
+    VirtualId,
 };
 
 use super::resources::{self, BUFFER_USAGE, FORMAT, IMAGE_USAGE, extent};
@@ -39,6 +40,10 @@ fn place(allocation: &Allocation) -> Place {
 
 pub fn allocator(device: &Device) -> Result<Allocator> {
     Ok(Allocator::new(device, Default::default())?)
+}
+
+pub fn with_fewest_calls(device: &Device) -> Result<Allocator> {
+    Ok(Allocator::new(device, AllocatorOptions::default().policy(Policy::FewestCalls))?)
 }
 
 fn defragment(

@@ -12,7 +12,7 @@ use crate::Bench;
 use crate::contest::{Contest, entrant};
 use crate::driver::Driver;
 use crate::footprint::Footprint;
-use crate::report::{Key, OURS, VMA};
+use crate::report::{FEWEST_CALLS, Key, OURS, VMA};
 use crate::subjects::floor::Floor;
 use crate::subjects::resources::as_required;
 use crate::subjects::vma::Vma;
@@ -70,9 +70,12 @@ fn chosen(Bench { options, source, .. }: &Bench) -> Vec<String> {
 fn memory(bench: &mut Bench, suite: &'static str, name: &str, work: &Workload) {
     let Bench { options, report, .. } = bench;
     let limit = options.time_limit();
-    let entrants: [(_, &dyn Fn() -> _); 3] = [
+    let entrants: [(_, &dyn Fn() -> _); 4] = [
         (OURS, &|| Footprint::of(|on| pyvma::allocator(on).map(pyvma::Bare::<true>), work, limit)),
         (VMA, &|| Footprint::of(|on| Vma::new(on).map(vma::Bare::<true>), work, limit)),
+        (FEWEST_CALLS, &|| {
+            Footprint::of(|on| pyvma::with_fewest_calls(on).map(pyvma::Bare::<true>), work, limit)
+        }),
         ("gpu-allocator", &|| Footprint::of(gpu_allocator::Bare::<true>::new, work, limit)),
     ];
     let keeps_series = suite == SUITE && options.series.is_some();
@@ -98,7 +101,10 @@ fn time(bench: &mut Bench, name: &str, recording: &Workload) -> Result<()> {
     let driver = &Driver::Simulated { granularity: 1024 };
     let (device, _) = driver.open()?;
     let workload = &recording.try_map(|op| as_required(&device, op))?;
-    let others = [entrant("floor", Floor::new)];
+    let others = [
+        entrant(FEWEST_CALLS, |device| pyvma::with_fewest_calls(device).map(pyvma::Resources)),
+        entrant("floor", Floor::new),
+    ];
     Contest { suite: SUITE, name, workload, driver, extras: &[] }
         .run(bench, resource_entrants().into_iter().chain(others))
 }

@@ -1,19 +1,20 @@
-//! Allocating and freeing: the choice of pool, and falling back from one memory type to the next.
+//! Allocating and freeing bare memory: the shortcut for plain requests, and orders for the rest.
 
 use std::sync::Arc;
 
 use super::{Allocator, Shared};
 use crate::device::{Dedication, Handle, Needs};
-use crate::error::{Error, Result, invalid, out_of_memory, require, state};
+use crate::error::{Result, invalid, require, state};
 use crate::flags::AllocationFlags as Flags;
 use crate::handles::{Allocation, AllocationId};
-use crate::memory_type::Wish;
 use crate::metadata::{Request, ResourceKind};
 use crate::options::{AllocationOptions, Requirements, check_alignment};
-use crate::pool::{Claim, Order, Pool};
+use crate::pool::{Claim, Order, Pool, Role};
 
 /// Far more than a sparse resource has pages; it keeps a wrong count from exhausting the host.
 const MAX_PAGES: usize = 1 << 24;
+/// A batch asks whether to stop after each this many pages.
+const PAGES_PER_STEP: usize = 1024;
 
 /// An allocator's calls without its locks: see [`Allocator::exclusive`].
 pub struct Exclusive<'a>(&'a mut Shared);
@@ -25,20 +26,9 @@ fn allocate_plain(
     needs: &Requirements,
     options: &AllocationOptions,
 ) -> Option<Allocation> {
-    let expected = options.pool.map_or(!pool.is_custom, |id| pool.is(id));
-    if expected { pool.allocate_plain(needs, options) } else { None }
-}
-
-/// A pool's memory type as a mask, if `bits` allows it.
-fn pool_type(pool: &Pool, bits: u32) -> Result<u32> {
-    match bits & 1 << pool.memory_type() {
-        0 => Err(Error::NoMemoryType(format!(
-            "{} has memory type {}, which memoryTypeBits {bits:#b} exclude; use a pool of another type",
-            pool.title(),
-            pool.memory_type()
-        ))),
-        mask => Ok(mask),
-    }
+    let expected = options.pool.map_or(pool.role == Role::Default, |id| pool.is(id));
+    let slot = if expected { pool.place_plain(needs, options) } else { None }?;
+    Some(pool.allocation(slot))
 }
 
 impl Shared {
@@ -77,7 +67,7 @@ impl Shared {
             resource: None,
             dedication: Dedication::Indifferent,
             used_by_device: true,
-            frame: self.frame.load(super::Relaxed),
+            frame: self.surroundings.clock.frame(),
         })
     }
 
@@ -90,87 +80,6 @@ impl Shared {
         let Needs { memory, dedication } = self.heaps.device.needs(resource);
         let order = self.order(&Requirements::from(memory).kind(kind), options)?;
         Ok(Order { resource: Some(resource), dedication, ..order })
-    }
-
-    /// What the options wish for, and the memory types that may serve: at least one.
-    fn candidates(
-        &self,
-        options: &AllocationOptions,
-        bits: u32,
-        used_by_device: bool,
-    ) -> Result<(Wish, u32)> {
-        if let Some(id) = options.pool {
-            return Ok((Wish::default(), pool_type(&*self.pools.pool(id)?, bits)?));
-        }
-        let AllocationOptions { memory_usage, flags, required, preferred, .. } = *options;
-        let wish = self.types.wish(memory_usage, flags, used_by_device, required, preferred);
-        match self.types.candidates(wish, bits) {
-            0 => Err(Error::NoMemoryType(format!(
-                "no usable memory type among {:#b} has the properties {:?}; require less, or allow more types",
-                bits & !(u64::MAX << self.heaps.device.properties().memory_types.len()) as u32,
-                wish.required
-            ))),
-            candidates => Ok((wish, candidates)),
-        }
-    }
-
-    /// Finds memory for an order, and calls `finish` while nothing else can touch it.
-    pub(super) fn place<R>(
-        &self,
-        order: &Order,
-        finish: impl FnOnce(&mut Pool, Claim) -> Result<R>,
-    ) -> Result<R> {
-        let options = order.options;
-        let (wish, mut candidates) =
-            self.candidates(options, order.memory_type_bits, order.used_by_device)?;
-        let (mut causes, mut trimmed) = (Vec::new(), false);
-        while let Some(memory_type) = self.types.best(wish, candidates) {
-            let mut pool = match options.pool {
-                Some(id) => self.pools.pool(id)?,
-                None => self.pools.default_pool(memory_type)?,
-            };
-            let cause = match pool.claim(order) {
-                Ok(claim) => {
-                    return pool
-                        .furnish(claim, order, finish)
-                        .inspect(|_| options.chain.take_descriptor());
-                }
-                Err(cause) if cause.is_out_of_memory() => cause,
-                Err(error) => return Err(error),
-            };
-            let (title, wanted) = (pool.title(), pool.next_object(order));
-            drop(pool);
-            let within_budget = options.flags.contains(Flags::WITHIN_BUDGET);
-            // Before giving up on a type, take back the empty blocks that may be in the way.
-            trimmed = !trimmed
-                && wanted.is_some_and(|size| self.trim_for(memory_type, size, within_budget));
-            if !trimmed {
-                causes.push(format!("{title}: {cause}"));
-                candidates &= !(1 << memory_type);
-            }
-        }
-        let Request { size, alignment, .. } = order.request;
-        Err(out_of_memory!(
-            "no room for {size} bytes aligned to {alignment} ({}); free memory, defragment, or raise the limit",
-            causes.join("; ")
-        ))
-    }
-
-    /// Releases empty blocks if that could make room for a memory object. Says whether it did.
-    fn trim_for(&self, memory_type: u32, size: u64, within_budget: bool) -> bool {
-        let (heap, scarce) = (self.heaps.heap_of(memory_type), self.heaps.are_objects_scarce());
-        let on_heap = |pool: &Pool| self.heaps.heap_of(pool.memory_type()) == heap;
-        let rivals = || self.pools.each().filter(|pool| scarce || on_heap(pool));
-        let spare = rivals().fold((0, 0), |(blocks, bytes), mut pool| {
-            let spare = pool.spare();
-            (
-                blocks + spare.blocks,
-                if on_heap(&pool) { spare.bytes.saturating_add(bytes) } else { bytes },
-            )
-        });
-        spare.0 > 0
-            && self.heaps.would_admit(memory_type, size, within_budget, spare)
-            && rivals().map(|mut pool| pool.trim_to(0).blocks).sum::<u32>() > 0
     }
 
     #[inline(never)]
@@ -194,8 +103,8 @@ impl Allocator {
         needs: &Requirements,
         options: &AllocationOptions,
     ) -> Result<Allocation> {
-        if let Some(cell) = self.0.plain_pool(options).and_then(|index| self.0.pools.cell(index))
-            && let Some(allocation) = allocate_plain(&mut cell.pool.lock(), needs, options)
+        if let Some(mut pool) = self.0.plain_pool(options).and_then(|index| self.0.pools.at(index))
+            && let Some(allocation) = allocate_plain(&mut pool, needs, options)
         {
             return Ok(allocation);
         }
@@ -204,23 +113,35 @@ impl Allocator {
 
     /// Frees an allocation, and destroys the buffers and images that this allocator made on it.
     ///
-    /// It fails while a [`Mapping`](crate::Mapping) of it lives. [`Error::Corruption`] means that it
+    /// It fails while a [`Mapping`](crate::Mapping) of it lives. [`Error::Corruption`](crate::Error::Corruption) means that it
     /// was freed, but had overrun its margin.
     #[inline]
     pub fn free(&self, id: AllocationId) -> Result<()> {
-        if self.0.pools.cell(id.pool.index).is_some_and(|cell| cell.pool.lock().free_plain(id)) {
+        if self.0.pools.at(id.pool.index).is_some_and(|mut pool| pool.free_plain(id)) {
             return Ok(());
         }
         self.0.free(id)
     }
 
-    /// Makes `count` like allocations, as for sparse binding: all of them or none.
+    /// Makes `count` like allocations, as for sparse binding: all in one memory type, or none.
     pub fn allocate_pages(
         &self,
         count: usize,
         needs: &Requirements,
         options: &AllocationOptions,
     ) -> Result<Vec<Allocation>> {
+        self.allocate_pages_until(count, needs, options, || false).map(Option::unwrap_or_default)
+    }
+
+    /// As [`allocate_pages`](Self::allocate_pages), but asks `stop` now and then, with no lock held.
+    /// `None` means that it stopped, and freed what it had made.
+    pub fn allocate_pages_until(
+        &self,
+        count: usize,
+        needs: &Requirements,
+        options: &AllocationOptions,
+        mut stop: impl FnMut() -> bool,
+    ) -> Result<Option<Vec<Allocation>>> {
         require!(count <= MAX_PAGES, "a batch has at most {MAX_PAGES} pages, not {count}");
         if options.flags.contains(Flags::CAN_MAKE_OTHER_LOST) || options.is_import() {
             return Err(invalid!(
@@ -228,21 +149,30 @@ impl Allocator {
             ));
         }
         let order = self.0.order(needs, options)?;
-        let mut pages = Vec::new();
-        for _ in 0..count {
-            match self.0.place(&order, |pool, claim| Ok((pool.allocation(claim.slot), claim))) {
-                Ok(page) => pages.push(page),
-                Err(error) => {
-                    for (page, claim) in pages.into_iter().rev() {
-                        if let Ok((mut pool, _)) = self.0.pools.allocation(page.id) {
-                            pool.undo(claim);
-                        }
+        self.0.in_turn(&order, |memory_type, is_last_resort| {
+            let (mut pages, mut outcome) = (Vec::<(Allocation, Claim)>::new(), Ok(None));
+            while pages.len() < count {
+                if (pages.len() + 1).is_multiple_of(PAGES_PER_STEP) && stop() {
+                    break;
+                }
+                match self.0.claim(&order, memory_type, is_last_resort) {
+                    Ok((pool, claim)) => pages.push((pool.allocation(claim.slot), claim)),
+                    Err(error) => {
+                        outcome = Err(error);
+                        break;
                     }
-                    return Err(error);
                 }
             }
-        }
-        Ok(pages.into_iter().map(|(page, _)| page).collect())
+            if pages.len() == count {
+                return Ok(Some(pages.into_iter().map(|(page, _)| page).collect()));
+            }
+            for (page, claim) in pages.into_iter().rev() {
+                if let Ok((mut pool, _)) = self.0.pools.allocation(page.id) {
+                    pool.undo(claim);
+                }
+            }
+            outcome
+        })
     }
 
     /// An allocation that is lost from the start: a placeholder in a cache.
@@ -284,8 +214,12 @@ impl Exclusive<'_> {
         needs: &Requirements,
         options: &AllocationOptions,
     ) -> Result<Allocation> {
-        let pool = self.0.plain_pool(options).and_then(|index| self.0.pools.unlocked(index));
-        match pool.and_then(|pool| allocate_plain(pool, needs, options)) {
+        let shortcut = |pool: &mut Pool| allocate_plain(pool, needs, options);
+        match self
+            .0
+            .plain_pool(options)
+            .and_then(|index| self.0.pools.with_unlocked(index, shortcut)?)
+        {
             Some(allocation) => Ok(allocation),
             None => self.0.allocate(needs, options),
         }
@@ -294,7 +228,7 @@ impl Exclusive<'_> {
     /// As [`Allocator::free`].
     #[inline]
     pub fn free(&mut self, id: AllocationId) -> Result<()> {
-        if self.0.pools.unlocked(id.pool.index).is_some_and(|pool| pool.free_plain(id)) {
+        if self.0.pools.with_unlocked(id.pool.index, |pool| pool.free_plain(id)) == Some(true) {
             return Ok(());
         }
         self.0.free(id)

@@ -3,6 +3,8 @@
 mod access;
 mod allocate;
 mod external;
+mod growth;
+mod ladder;
 mod pools;
 mod resources;
 mod table;
@@ -10,11 +12,11 @@ mod transfer;
 
 use std::fmt;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 pub use access::Mapping;
 pub use allocate::Exclusive;
 use ash::vk;
+pub(crate) use growth::Purpose;
 use parking_lot::{Mutex, RwLock};
 pub(crate) use table::{Locked, Table};
 
@@ -22,9 +24,9 @@ use crate::budget::{Budget, Heaps};
 use crate::device::Device;
 use crate::error::{Result, require, state};
 use crate::handles::{AllocationId, AllocationInfo};
-use crate::memory_type::MemoryTypes;
 use crate::options::{AllocatorOptions, PoolOptions};
-use crate::pool::Pool;
+use crate::policy::memory_type::MemoryTypes;
+use crate::pool::{Pool, Role, Surroundings};
 use crate::stats::AllocatorStatistics;
 
 /// Allocates the memory of one [`Device`]. Clones share it, and any thread may use it.
@@ -42,7 +44,7 @@ pub(crate) struct Shared {
     pub heaps: Arc<Heaps>,
     types: MemoryTypes,
     options: AllocatorOptions,
-    frame: AtomicU64,
+    surroundings: Surroundings,
 }
 
 #[derive(Default)]
@@ -83,10 +85,18 @@ impl Allocator {
             sizes[heap as usize] = sizes[heap as usize].min(limit);
         }
         let heaps = Arc::new(Heaps::new(device.clone(), &sizes, options.observer.clone()));
-        let pools = Table::new();
+        let (clock, idle_mappings) = Default::default();
+        let surroundings = Surroundings { heaps: heaps.clone(), clock, idle_mappings };
+        let pools = Table::new(surroundings.idle_mappings.clone());
         for memory_type in 0..properties.memory_types.len() as u32 {
             pools.add(None, |id| {
-                Pool::new(id, false, PoolOptions::new(memory_type), &options, heaps.clone())
+                Pool::new(
+                    id,
+                    Role::Default,
+                    PoolOptions::new(memory_type),
+                    &options,
+                    surroundings.clone(),
+                )
             });
         }
         let integrated = properties.device_type == vk::PhysicalDeviceType::INTEGRATED_GPU;
@@ -96,9 +106,14 @@ impl Allocator {
             admin: Mutex::default(),
             pools,
             heaps,
-            types: MemoryTypes::new(&properties.memory_types, integrated, amd_coherent),
+            types: MemoryTypes::new(
+                &properties.memory_types,
+                &properties.heaps,
+                integrated,
+                amd_coherent,
+            ),
             options,
-            frame: AtomicU64::new(0),
+            surroundings,
         })))
     }
 
@@ -113,13 +128,15 @@ impl Allocator {
 
     /// The current frame, by which allocations age.
     pub fn frame_index(&self) -> u64 {
-        self.0.frame.load(Relaxed)
+        self.0.surroundings.clock.frame()
     }
 
-    /// Starts a frame, and fetches the driver's budgets anew.
+    /// Starts a frame: fetches the driver's budgets anew, and releases the empty blocks that have
+    /// gone unused or that the budget has no room for.
     pub fn set_frame_index(&self, frame: u64) {
-        self.0.frame.store(frame, Relaxed);
+        self.0.surroundings.clock.set_frame(frame);
         self.0.heaps.refresh();
+        self.0.pools.sweep();
     }
 
     /// What is known about an allocation now.
@@ -154,19 +171,28 @@ impl Allocator {
         AllocatorStatistics::collect(self.device().properties(), pools)
     }
 
-    /// Each heap's use and budget.
+    /// Each heap's use and budget. It waits for no other thread's call.
     pub fn budgets(&self) -> Vec<Budget> {
         let mut budgets = self.0.heaps.budgets();
-        for pool in self.0.pools.each() {
-            budgets[self.0.heaps.heap_of(pool.memory_type())].allocation_bytes +=
-                pool.allocation_bytes();
+        for (memory_type, bytes) in self.0.pools.allocation_bytes() {
+            let budget = &mut budgets[self.0.heaps.heap_of(memory_type)];
+            // Other threads may have gone on since the blocks were counted.
+            budget.allocation_bytes =
+                budget.allocation_bytes.saturating_add(bytes).min(budget.block_bytes);
         }
         budgets
     }
 
-    /// Releases every empty block beyond the pools' `min_blocks`. Returns the bytes released.
+    /// Releases every empty block beyond the pools' `min_blocks`, and unmaps the blocks that nothing
+    /// keeps mapped. Returns the bytes released.
     pub fn trim(&self) -> u64 {
-        self.0.pools.each().map(|mut pool| pool.trim_to(0).bytes).fold(0, u64::saturating_add)
+        let trim = |mut pool: Locked| {
+            let released = pool.trim_to(0).bytes;
+            let idle: Vec<_> = pool.blocks.idle_mappings().collect();
+            idle.into_iter().for_each(|(_, key)| pool.blocks.unmap_if_idle(key));
+            released
+        };
+        self.0.pools.each().map(trim).fold(0, u64::saturating_add)
     }
 
     /// Checks all the bookkeeping against itself.
@@ -189,7 +215,15 @@ impl Allocator {
     /// nothing done, while a [`Mapping`] lives. A second call does nothing.
     pub fn close(&self) -> Result<Vec<AllocationInfo>> {
         let (_gate, _admin) = (self.0.gate.write(), self.0.admin.lock());
-        let mut pools: Vec<_> = self.0.pools.each().collect();
+        let mut pools = loop {
+            let mut pools: Vec<_> = self.0.pools.each().collect();
+            let Some(index) = pools.iter().position(|pool| pool.blocks.is_growing()) else {
+                break pools;
+            };
+            let mut growing = pools.swap_remove(index);
+            drop(pools);
+            growing.wait();
+        };
         let mut leaks = Vec::new();
         for pool in &pools {
             for slot in pool.slots().filter(|&slot| !pool.is_lost(slot)) {
@@ -203,6 +237,9 @@ impl Allocator {
             pool.close();
             pool.notify();
         }
+        drop(pools);
+        // The caller may destroy the device next.
+        self.0.heaps.wait_for_frees();
         Ok(leaks)
     }
 }

@@ -1,10 +1,11 @@
 //! Custom pools, and settings that reach across all pools.
 
-use super::Allocator;
+use super::{Allocator, Purpose};
 use crate::error::{Result, require, state};
 use crate::handles::PoolId;
+use crate::metadata::Zone;
 use crate::options::PoolOptions;
-use crate::pool::Pool;
+use crate::pool::{Pool, Role};
 use crate::stats::Statistics;
 
 impl Allocator {
@@ -22,23 +23,41 @@ impl Allocator {
             shared.types.is_usable(memory_type),
             "memory type {memory_type} needs VK_AMD_device_coherent_memory"
         );
-        let mut admin = shared.admin.lock();
-        self.check_open()?;
-        let id = shared.pools.add(admin.vacant.pop(), |id| {
-            Pool::new(id, true, options, &shared.options, shared.heaps.clone())
+        let (count, id) = (options.min_blocks, {
+            let mut admin = shared.admin.lock();
+            self.check_open()?;
+            let id = shared.pools.add(admin.vacant.pop(), |id| {
+                Pool::new(id, Role::Custom, options, &shared.options, shared.surroundings.clone())
+            });
+            shared.pools.pool(id)?.set_suspended(admin.suspensions > 0)?;
+            id
         });
-        let mut pool = shared.pools.pool(id)?;
-        let ready = pool.set_suspended(admin.suspensions > 0).and_then(|()| pool.preallocate());
-        ready.inspect(|()| chain.take_descriptor()).map(|()| id).inspect_err(|_| {
-            pool.close();
-            admin.vacant.push(id.index);
-        })
+        let preallocated = (0..count).try_for_each(|_| {
+            let mut pool = shared.pools.pool(id)?;
+            let request = pool.memory_request(pool.growth.full_size());
+            let purpose = Purpose {
+                shared: Some((Zone::Main, request.size)),
+                within_budget: false,
+                is_mapped: false,
+            };
+            let block = shared.obtain(&mut pool, &request, purpose)?;
+            pool.add_shared(block, Zone::Main);
+            Ok(())
+        });
+        // Closing an empty pool fails only if the allocator has closed it already.
+        preallocated
+            .map(|()| chain.take_descriptor())
+            .map(|()| id)
+            .inspect_err(|_| drop(self.close_pool(id)))
     }
 
     /// Releases a pool whose allocations have all been freed or lost.
     pub fn close_pool(&self, id: PoolId) -> Result<()> {
         let mut admin = self.0.admin.lock();
         let mut pool = self.0.pools.pool(id)?;
+        while pool.blocks.is_growing() {
+            pool.wait();
+        }
         if let Some(slot) = pool.slots().find(|&slot| !pool.is_lost(slot)) {
             return Err(state!(
                 "{} still has {} allocation(s), among them {}; free them first",
@@ -49,6 +68,8 @@ impl Allocator {
         }
         pool.close();
         admin.vacant.push(id.index);
+        // Before the pool, whose unlocking calls the driver.
+        drop(admin);
         Ok(())
     }
 
@@ -94,7 +115,10 @@ impl Allocator {
         self.check_open()?;
         let mut pools: Vec<_> = self.0.pools.each().collect();
         pools.iter().try_for_each(|pool| pool.check_suspendable())?;
-        pools.iter_mut().try_for_each(|pool| pool.set_suspended(true))?;
+        if let Err(error) = pools.iter_mut().try_for_each(|pool| pool.set_suspended(true)) {
+            pools.iter_mut().try_for_each(|pool| pool.set_suspended(admin.suspensions > 0))?;
+            return Err(error);
+        }
         admin.suspensions += 1;
         Ok(())
     }

@@ -1,53 +1,129 @@
 //! The pools of an allocator, each behind its own lock. Finding one takes no other lock.
+//!
+//! Whatever is slow, or reaches other pools, is left for the moment after a lock is dropped.
 
 use std::num::NonZeroU32;
 use std::ops::{Deref, DerefMut};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use crate::error::{Result, state};
 use crate::handles::{AllocationId, PoolId, random_tag};
 use crate::metadata::Slot;
-use crate::pool::{Pool, stale};
+use crate::pool::{IdleMappings, Pool, Released, stale};
 
 /// Aligned so that threads on different pools share no cache line.
 #[repr(align(128))]
-pub(crate) struct Cell {
-    pub pool: Mutex<Pool>,
-    /// Signalled when a copy or a transfer ends.
+struct Cell {
+    pool: Mutex<Pool>,
+    /// Signalled when a copy, a transfer or the wait for a new block ends.
     idle: Condvar,
+    /// The pool's own figures as of its last unlocking, for those who may not wait for it.
+    memory_type: AtomicU32,
+    allocation_bytes: AtomicU64,
 }
 
 /// The default pools come first, by memory type.
-pub(crate) struct Table(boxcar::Vec<Cell>);
+pub(crate) struct Table {
+    cells: boxcar::Vec<Cell>,
+    idle_mappings: Arc<IdleMappings>,
+}
+
+/// What a pool has left to do. Dropping this does it.
+struct Chores<'a> {
+    released: Option<Released>,
+    /// The table to sweep, if that is due.
+    sweep: Option<&'a Table>,
+}
+
+impl<'a> Chores<'a> {
+    #[cold]
+    fn of(pool: &mut Pool, table: &'a Table) -> Box<Self> {
+        let (released, sweeps) = pool.take_chores();
+        Box::new(Self { released: Some(released), sweep: sweeps.then_some(table) })
+    }
+}
+
+impl Drop for Chores<'_> {
+    fn drop(&mut self) {
+        self.released = None;
+        self.sweep.into_iter().for_each(Table::sweep);
+    }
+}
 
 pub(crate) struct Locked<'a> {
     pool: MutexGuard<'a, Pool>,
-    idle: &'a Condvar,
+    /// Declared after the guard, so that it is dropped once the pool is unlocked.
+    chores: Option<Box<Chores<'a>>>,
+    cell: &'a Cell,
+    table: &'a Table,
 }
 
 impl Deref for Locked<'_> {
     type Target = Pool;
 
+    #[inline(always)]
     fn deref(&self) -> &Pool {
         &self.pool
     }
 }
 
 impl DerefMut for Locked<'_> {
+    #[inline(always)]
     fn deref_mut(&mut self) -> &mut Pool {
         &mut self.pool
     }
 }
 
-impl Locked<'_> {
-    /// Lets go of the lock until a copy or a transfer has ended. Anything may change meanwhile.
+impl Drop for Locked<'_> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        self.chores = self.leave();
+    }
+}
+
+impl<'a> Locked<'a> {
+    /// What comes before each unlocking.
+    #[inline(always)]
+    fn leave(&mut self) -> Option<Box<Chores<'a>>> {
+        self.cell.allocation_bytes.store(self.pool.allocation_bytes(), Relaxed);
+        self.pool.has_chores().then(|| Chores::of(&mut self.pool, self.table))
+    }
+
+    /// Lets go of the lock, for a while or until something has ended. Anything may change meanwhile.
     pub fn wait(&mut self) {
-        self.idle.wait(&mut self.pool);
+        match self.leave() {
+            Some(chores) => MutexGuard::unlocked(&mut self.pool, || drop(chores)),
+            None => self.cell.idle.wait(&mut self.pool),
+        }
     }
 
     pub fn notify(&self) {
-        self.idle.notify_all();
+        self.cell.idle.notify_all();
+    }
+
+    /// Unlocks the pool while `allocate` gets a block for it, and keeps it from closing meanwhile.
+    /// `room` is what the block will have for other requests, or `None` if it is dedicated.
+    pub fn while_growing<R>(&mut self, room: Option<u64>, allocate: impl FnOnce() -> R) -> R {
+        self.pool.blocks.begin_growth(room);
+        let chores = self.leave();
+        let result = MutexGuard::unlocked(&mut self.pool, || {
+            drop(chores);
+            allocate()
+        });
+        self.pool.blocks.end_growth(room);
+        self.notify();
+        result
+    }
+
+    /// Waits for another thread's `while_growing`, and keeps the pool from closing meanwhile.
+    pub fn wait_for_growth(&mut self) {
+        self.pool.blocks.begin_growth(None);
+        self.wait();
+        self.pool.blocks.end_growth(None);
+        self.notify();
     }
 
     /// Finds an allocation, waiting for as long as it is `busy`.
@@ -79,52 +155,98 @@ impl Locked<'_> {
     }
 }
 
-impl Cell {
-    fn lock(&self) -> Locked<'_> {
-        Locked { pool: self.pool.lock(), idle: &self.idle }
-    }
-}
-
 impl Table {
-    pub fn new() -> Self {
-        Self(boxcar::Vec::new())
+    pub fn new(idle_mappings: Arc<IdleMappings>) -> Self {
+        Self { cells: boxcar::Vec::new(), idle_mappings }
     }
 
     /// Adds a pool, in the place of a closed one if given. Calls must not overlap.
     pub fn add(&self, vacant: Option<u32>, make: impl FnOnce(PoolId) -> Pool) -> PoolId {
         let Some(index) = vacant else {
-            let id = PoolId { index: self.0.count() as u32, tag: random_tag() };
-            self.0.push(Cell { pool: Mutex::new(make(id)), idle: Condvar::new() });
+            let pool = make(PoolId { index: self.cells.count() as u32, tag: random_tag() });
+            let (id, memory_type) = (pool.id, pool.memory_type().into());
+            let (idle, allocation_bytes) = Default::default();
+            self.cells.push(Cell { pool: Mutex::new(pool), idle, memory_type, allocation_bytes });
             return id;
         };
-        let mut pool = self.0[index as usize].pool.lock();
+        let cell = &self.cells[index as usize];
+        let mut pool = cell.pool.lock();
         *pool = make(PoolId { index, tag: pool.id.tag.checked_add(1).unwrap_or(NonZeroU32::MIN) });
+        cell.memory_type.store(pool.memory_type(), Relaxed);
         pool.id
     }
 
     #[inline(always)]
-    pub fn cell(&self, index: u32) -> Option<&Cell> {
-        self.0.get(index as usize)
+    fn locked<'a>(&'a self, cell: &'a Cell, pool: MutexGuard<'a, Pool>) -> Locked<'a> {
+        Locked { pool, chores: None, cell, table: self }
     }
 
+    /// Locks whichever pool has this index, open or not.
     #[inline(always)]
-    pub fn unlocked(&mut self, index: u32) -> Option<&mut Pool> {
-        self.0.get_mut(index as usize).map(|cell| cell.pool.get_mut())
+    pub fn at(&self, index: u32) -> Option<Locked<'_>> {
+        self.cells.get(index as usize).map(|cell| self.locked(cell, cell.pool.lock()))
+    }
+
+    /// As `at`, for a table that no other thread can have.
+    #[inline(always)]
+    pub fn with_unlocked<R>(&mut self, index: u32, call: impl FnOnce(&mut Pool) -> R) -> Option<R> {
+        let cell = self.cells.get_mut(index as usize)?;
+        let pool = cell.pool.get_mut();
+        let result = call(pool);
+        *cell.allocation_bytes.get_mut() = pool.allocation_bytes();
+        if pool.has_chores() {
+            drop(self.at(index));
+        }
+        Some(result)
     }
 
     /// The open pools, each locked as it is reached.
     pub fn each(&self) -> impl Iterator<Item = Locked<'_>> {
-        self.0.iter().map(|(_, cell)| cell.lock()).filter(|pool| pool.is_open)
+        let pools = self.cells.iter().map(|(_, cell)| self.locked(cell, cell.pool.lock()));
+        pools.filter(|pool| pool.is_open())
+    }
+
+    /// As `each`, for housekeeping that can wait: it passes over the pools that are in use.
+    fn each_free(&self) -> impl Iterator<Item = Locked<'_>> {
+        let pools = self.cells.iter();
+        let pools = pools.filter_map(|(_, cell)| Some(self.locked(cell, cell.pool.try_lock()?)));
+        pools.filter(|pool| pool.is_open())
+    }
+
+    /// Each pool's memory type and the bytes of its allocations, with no lock.
+    pub fn allocation_bytes(&self) -> impl Iterator<Item = (u32, u64)> {
+        let cells = self.cells.iter();
+        cells.map(|(_, cell)| (cell.memory_type.load(Relaxed), cell.allocation_bytes.load(Relaxed)))
+    }
+
+    /// Releases the spares whose time has come, and unmaps the oldest idle blocks if they are too many.
+    pub fn sweep(&self) {
+        self.each_free().for_each(|mut pool| pool.expire_spares());
+        if !self.idle_mappings.are_too_many() {
+            return;
+        }
+        let mut idle = Vec::new();
+        for pool in self.each_free() {
+            idle.extend(pool.blocks.idle_mappings().map(|(turn, key)| (turn, pool.id.index, key)));
+        }
+        idle.sort_unstable();
+        for (_, index, key) in idle.into_iter().take_while(|_| self.idle_mappings.are_too_many()) {
+            let cell = &self.cells[index as usize];
+            if let Some(mut pool) = cell.pool.try_lock() {
+                pool.blocks.unmap_if_idle(key);
+            }
+        }
     }
 
     pub fn default_pool(&self, memory_type: u32) -> Result<Locked<'_>> {
-        let pool = self.cell(memory_type).map(Cell::lock);
-        pool.filter(|pool| pool.is_open).ok_or_else(|| state!("the allocator is closed"))
+        self.at(memory_type)
+            .filter(|pool| pool.is_open())
+            .ok_or_else(|| state!("the allocator is closed"))
     }
 
     /// Locks a pool. `what` names the thing that the caller is after, for the error.
     pub fn lock(&self, id: PoolId, what: &str) -> Result<Locked<'_>> {
-        self.cell(id.index).map(Cell::lock).filter(|pool| pool.is(id)).ok_or_else(|| stale(what))
+        self.at(id.index).filter(|pool| pool.is(id)).ok_or_else(|| stale(what))
     }
 
     pub fn pool(&self, id: PoolId) -> Result<Locked<'_>> {

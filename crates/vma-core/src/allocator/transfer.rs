@@ -79,7 +79,7 @@ fn check_stageable(pool: &Pool, contents: Contents, slot: Slot, range: &Range<u6
              graphics, compute or transfer queue",
             what()
         ))
-    } else if pool.properties.contains(vk::MemoryPropertyFlags::PROTECTED) {
+    } else if pool.properties().contains(vk::MemoryPropertyFlags::PROTECTED) {
         Err(state!(
             "{} is in protected memory, which only your own protected command buffers can copy",
             what()

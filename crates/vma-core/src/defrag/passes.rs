@@ -31,7 +31,7 @@ impl Allocator {
         let pools = match pool {
             Some(id) => self.0.pools.pool(id)?.metadata.check_movable().map(|()| vec![id])?,
             None => {
-                self.0.pools.each().filter(|pool| !pool.is_custom).map(|pool| pool.id).collect()
+                self.0.pools.each().filter(|pool| !pool.is_custom()).map(|pool| pool.id).collect()
             }
         };
         let copier = Copier::Caller { per_pass: options.quota(), left: options.quota() };

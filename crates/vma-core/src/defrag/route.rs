@@ -160,7 +160,7 @@ impl Rules {
             Cargo::Bytes if pool.is_host_visible() && !self.prefers_device => Ok(Route::Host),
             _ if families.is_empty() => Err(SkipReason::NoQueue),
             Cargo::Nothing => Ok(Route::Device),
-            _ if pool.properties.contains(vk::MemoryPropertyFlags::PROTECTED) => {
+            _ if pool.properties().contains(vk::MemoryPropertyFlags::PROTECTED) => {
                 Err(SkipReason::Protected)
             }
             _ if pool.resources_on(slot).any(|bound| !families.may_access(&bound.shape)) => {

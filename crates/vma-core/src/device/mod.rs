@@ -15,6 +15,7 @@ mod image_checks;
 mod image_limits;
 mod memory;
 mod memory_request;
+mod objects;
 mod open;
 mod properties;
 mod resource_info;
@@ -25,6 +26,7 @@ mod windows;
 use std::any::Any;
 use std::fmt;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
 
 use ash::vk;
 pub(crate) use chain::Chain;
@@ -118,6 +120,8 @@ struct Inner {
     features: Features,
     image_limits: ImageLimits,
     queue_families: Vec<vk::QueueFamilyProperties>,
+    /// The memory objects of all its allocators.
+    objects: AtomicU32,
     /// Vulkan wants submissions to a queue made one at a time.
     queue_lock: Mutex<()>,
     /// Present when this crate created the device.
@@ -200,6 +204,7 @@ impl Device {
             features,
             image_limits: ImageLimits::new(),
             queue_families: families,
+            objects: AtomicU32::new(0),
             queue_lock,
             validation,
             handles,

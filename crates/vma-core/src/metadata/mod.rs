@@ -204,6 +204,19 @@ impl Metadata {
         Some(slot)
     }
 
+    /// Places an allocation in a block that has just been added for it. Only TLSF is free to; the
+    /// others keep to their order.
+    pub fn allocate_in_new(&mut self, block: u32, request: &Request) -> Option<Slot> {
+        if self.algorithm() != Algorithm::Tlsf {
+            return self.allocate(request);
+        }
+        let before = self.ranges.edge(block);
+        let offset = self.ranges.fit(before, request)?;
+        let slot = self.ranges.create(request.size, request.alignment, Some(request.kind));
+        self.place_at(slot, Spot { before, offset });
+        Some(slot)
+    }
+
     /// Gives up an allocation's place but keeps its slot. Says whether its block is now empty.
     #[inline(always)]
     pub fn unplace(&mut self, slot: Slot) -> bool {

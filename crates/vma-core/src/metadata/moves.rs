@@ -72,11 +72,11 @@ impl Metadata {
         node.generation = node.generation.wrapping_add(1);
     }
 
-    fn place_at(&mut self, slot: Slot, spot: Spot) {
+    pub(super) fn place_at(&mut self, slot: Slot, spot: Spot) {
         let tlsf = match &mut self.placer {
             Placer::Tlsf(tlsf) => tlsf,
             Placer::Zoned(zoned) => zoned.of(self.ranges.zone(self.ranges[spot.before].block)),
-            _ => unreachable!("check_movable admits only TLSF"),
+            _ => unreachable!("only TLSF takes a chosen place"),
         };
         tlsf.insert(&mut self.ranges, slot, spot, false);
         self.placed += 1;

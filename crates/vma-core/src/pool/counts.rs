@@ -1,33 +1,36 @@
 //! A pool's statistics, and the check that its counters agree with its contents.
 
-use super::{Access, Pool};
+use super::{Access, Hold, Pool, Use};
 use crate::error::{Error, Result};
 use crate::metadata::State;
 use crate::stats::Statistics;
 
 impl Pool {
     pub fn block_bytes(&self) -> u64 {
-        self.shared_bytes + self.dedicated_bytes
+        self.blocks.bytes()
     }
 
+    #[inline(always)]
     pub fn allocation_bytes(&self) -> u64 {
-        self.metadata.bytes() + self.dedicated_bytes
+        self.metadata.bytes() + self.blocks.dedicated_bytes()
     }
 
     /// Allocations that hold memory.
     pub fn allocation_count(&self) -> u64 {
-        self.metadata.count() + (self.blocks.len() - self.shared_blocks) as u64
+        self.metadata.count() + (self.blocks.len() - self.blocks.shared_count()) as u64
     }
 
     pub fn block_statistics(&self, key: u32) -> Statistics {
         match &self.blocks[key as usize] {
-            block if block.dedicated.is_some() => Statistics::of_dedicated(block.size),
+            block if matches!(block.used_by, Use::Dedicated(_)) => {
+                Statistics::of_dedicated(block.size)
+            }
             _ => Statistics::of_block(&self.metadata, key),
         }
     }
 
     pub fn statistics(&self) -> Statistics {
-        let blocks = self.blocks.iter().map(|(key, _)| self.block_statistics(key as u32));
+        let blocks = self.blocks.iter().map(|(key, _)| self.block_statistics(key));
         blocks.fold(Statistics::default(), Statistics::merge)
     }
 
@@ -37,8 +40,11 @@ impl Pool {
         let total = self.statistics();
         let count =
             |test: &dyn Fn(_) -> bool| self.slots().filter(|&slot| test(slot)).count() as u64;
-        let persistent: u64 =
-            self.blocks.iter().map(|(_, block)| u64::from(block.persistent)).sum();
+        let persistent: u64 = self
+            .blocks
+            .iter()
+            .map(|(_, block)| u64::from(block.mapping.holds(Hold::Persistent)))
+            .sum();
         let details = || self.slots().filter_map(|slot| self.detail(slot));
         let checks = [
             (
@@ -46,9 +52,13 @@ impl Pool {
                 total.dedicated_count,
                 count(&|slot| self.state(slot) == State::Dedicated),
             ),
-            ("dedicated bytes", total.dedicated_bytes, self.dedicated_bytes),
-            ("blocks", total.block_count - total.dedicated_count, self.shared_blocks as u64),
-            ("block bytes", total.block_bytes - total.dedicated_bytes, self.shared_bytes),
+            ("dedicated bytes", total.dedicated_bytes, self.blocks.dedicated_bytes()),
+            (
+                "blocks",
+                total.block_count - total.dedicated_count,
+                self.blocks.shared_count() as u64,
+            ),
+            ("block bytes", total.block_bytes, self.blocks.bytes()),
             (
                 "persistent mappings",
                 count(&|slot| self.access(slot) == Access::Persistent),
@@ -58,7 +68,7 @@ impl Pool {
             (
                 "resources",
                 self.slots().map(|slot| self.resource_keys(slot).len() as u64).sum(),
-                self.resources.len() as u64,
+                self.resources.keys().len() as u64,
             ),
         ];
         match checks.into_iter().find(|(_, found, counted)| found != counted) {

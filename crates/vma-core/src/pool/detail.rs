@@ -45,6 +45,12 @@ impl Pool {
         self.set_note(slot, Note { access, ..self.note(slot) });
     }
 
+    /// As `set_access`, for an allocation that has just been placed and has no record yet.
+    #[inline(always)]
+    pub(super) fn set_first_access(&mut self, slot: Slot, access: Access) {
+        self.set_note(slot, Note { access, record: Record::None });
+    }
+
     pub fn detail(&self, slot: Slot) -> Option<&Detail> {
         match self.note(slot).record {
             Record::Detail(key) => self.details.get(key as usize),

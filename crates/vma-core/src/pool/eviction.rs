@@ -8,6 +8,8 @@ use crate::metadata::{Request, ResourceKind, Slot, State};
 /// The allocations that can become lost, indexed so that a request looks at few of them.
 #[derive(Debug, Default)]
 pub(super) struct Candidates {
+    /// How many frames must have passed since the last touch.
+    frames_in_use: u64,
     /// `(frame, slot)` of those not yet seen to be old enough.
     recent: BTreeSet<(u64, Slot)>,
     /// `(size, frame, slot)` of the rest.
@@ -18,6 +20,10 @@ pub(super) struct Candidates {
 }
 
 impl Candidates {
+    pub fn new(frames_in_use: u64) -> Self {
+        Self { frames_in_use, ..Self::default() }
+    }
+
     pub fn insert(&mut self, slot: Slot, frame: u64) {
         self.recent.insert((frame, slot));
     }
@@ -48,7 +54,7 @@ impl Candidates {
 
 impl Pool {
     fn is_old(&self, touched: u64, frame: u64) -> bool {
-        frame.saturating_sub(touched) > self.frames_in_use
+        frame.saturating_sub(touched) > self.candidates.frames_in_use
     }
 
     fn touched(&self, slot: Slot) -> Option<u64> {
@@ -100,16 +106,17 @@ impl Pool {
     fn evict(&mut self, slot: Slot) {
         let (block, size) = (self.node(slot).block, self.node(slot).size);
         self.declare_vacated(slot);
+        self.discard_unflushed(slot);
         self.candidates.remove(slot, size, self.touched(slot).unwrap_or(0));
         if self.metadata.unplace(slot) {
-            self.note_idle(block);
+            self.note_empty(block);
         }
         let node = &mut self.metadata.ranges[slot];
         (node.block, node.state) = (NO_BLOCK, State::Lost);
     }
 
     /// Places a request by evicting others, or changes nothing.
-    pub(super) fn evict_for(&mut self, request: &Request, frame: u64) -> Option<Slot> {
+    pub fn evict_for(&mut self, request: &Request, frame: u64) -> Option<Slot> {
         let now = (frame, self.metadata.removals());
         if let Some((failed, frame, removals)) = self.candidates.failure
             && (frame, removals) == now
@@ -128,7 +135,7 @@ impl Pool {
             return None;
         };
         victims.into_iter().for_each(|slot| self.evict(slot));
-        self.metadata.allocate(request)
+        self.place_anywhere(request)
     }
 
     /// Evicts all that can be, and returns how many that was.
@@ -137,7 +144,7 @@ impl Pool {
         let mut victims: Vec<_> = self.candidates.around(0).collect();
         victims.retain(|&slot| self.is_evictable(slot, frame));
         victims.iter().for_each(|&slot| self.evict(slot));
-        self.trim_to(self.keep_empty_blocks);
+        self.release_surplus();
         victims.len() as u64
     }
 

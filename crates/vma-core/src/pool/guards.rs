@@ -1,8 +1,11 @@
 //! Debug patterns: in the margin after an allocation, and over its contents.
 
+use ash::vk::MemoryPropertyFlags as Property;
+
 use super::Pool;
 use crate::error::{Error, Result};
 use crate::metadata::{Copying, Motion, Slot, State};
+use crate::options::AllocatorOptions;
 
 const GUARD: [u8; 4] = 0x7F84_E666_u32.to_le_bytes();
 /// Only this much of a wider margin gets the pattern.
@@ -10,9 +13,31 @@ const MAX_GUARD: u64 = 4096;
 const FILL_ALLOCATED: u8 = 0xDC;
 const FILL_FREED: u8 = 0xEF;
 
+/// Which patterns a pool writes.
+pub(super) struct Guards {
+    detects_corruption: bool,
+    fills: bool,
+}
+
+impl Guards {
+    pub fn new(settings: &AllocatorOptions, properties: Property) -> Self {
+        let is_coherent = properties.contains(Property::HOST_VISIBLE | Property::HOST_COHERENT);
+        Self {
+            detects_corruption: settings.detects_corruption() && is_coherent,
+            fills: settings.debug_fill && properties.contains(Property::HOST_VISIBLE),
+        }
+    }
+
+    /// Whether allocating and freeing leave the memory itself alone.
+    #[inline(always)]
+    pub fn is_quiet(&self) -> bool {
+        !(self.detects_corruption | self.fills)
+    }
+}
+
 impl Pool {
     pub fn detects_corruption(&self) -> bool {
-        self.detects_corruption
+        self.guards.detects_corruption
     }
 
     /// Each address in the margin of an allocation whose block is held, with its expected byte.
@@ -23,7 +48,7 @@ impl Pool {
     }
 
     fn is_guarded(&self, slot: Slot) -> bool {
-        self.detects_corruption && self.node(slot).is_placed()
+        self.guards.detects_corruption && self.node(slot).is_placed()
     }
 
     pub(super) fn write_guard(&mut self, slot: Slot) -> Result<()> {
@@ -86,7 +111,7 @@ impl Pool {
     }
 
     fn fill(&mut self, slot: Slot, byte: u8) -> Result<()> {
-        if !self.fills || self.is_lost(slot) || self.block_of(slot).has_contents {
+        if !self.guards.fills || self.is_lost(slot) || self.block_of(slot).has_contents {
             return Ok(());
         }
         self.while_mapped(slot, |pool| {

@@ -1,161 +1,183 @@
 //! The blocks of one memory type and the allocations in them. Everything here runs under the
-//! pool's lock.
+//! pool's lock, so nothing here allocates or frees a memory object.
 //!
-//! A plain allocation is just a node of the metadata. Names, pins, resources and the like are a
-//! separate [`Detail`], so that unused features cost nothing.
+//! A plain allocation is just a node of the metadata. Names, pins and the like are a separate
+//! [`Detail`], so that unused features cost nothing.
 
 mod blocks;
+mod claims;
+mod clock;
 mod counts;
 mod detail;
 mod eviction;
 mod guards;
-mod ladder;
 mod mapping;
 mod moves;
 mod note;
 mod resources;
+mod spares;
 mod windows;
 
 use std::sync::Arc;
 
 use ash::vk::{self, MemoryPropertyFlags as Property};
-use blocks::Block;
+use blocks::Blocks;
+pub(crate) use blocks::{Block, Released, Use};
+pub(crate) use claims::{Claim, Order};
+pub(crate) use clock::Clock;
 use detail::Detail;
 use eviction::Candidates;
-pub(crate) use ladder::{Claim, Order};
-pub(crate) use mapping::Hold;
+use guards::Guards;
+use mapping::Mappings;
+pub(crate) use mapping::{Hold, IdleMappings};
 pub(crate) use note::Access;
 use note::{Note, Record};
 pub(crate) use resources::Bound;
+use resources::Resources;
 use slab::Slab;
+pub(crate) use spares::Spare;
+use spares::Spares;
 
 use crate::budget::Heaps;
-use crate::device::Device;
+use crate::device::{Device, Handle};
 use crate::error::{Error, Result, state};
 use crate::handles::{Allocation, AllocationId, AllocationInfo, PoolId};
-use crate::metadata::{Metadata, Node, Slot, State};
+use crate::metadata::{Algorithm, Metadata, Node, Slot, State};
 use crate::options::{AllocatorOptions, PoolOptions};
+use crate::policy::growth::{Growth, Settings};
+use crate::policy::retention::Retention;
 
 /// The block of a lost allocation.
 const NO_BLOCK: u32 = u32::MAX;
 
+/// What the pools of one allocator share.
+#[derive(Clone)]
+pub(crate) struct Surroundings {
+    pub heaps: Arc<Heaps>,
+    pub clock: Arc<Clock>,
+    pub idle_mappings: Arc<IdleMappings>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Role {
+    /// A memory type's own pool.
+    Default,
+    Custom,
+    Closed,
+}
+
 pub(crate) struct Pool {
     pub id: PoolId,
-    pub is_open: bool,
-    pub is_custom: bool,
-    /// Whether allocating and freeing leave the memory itself alone.
-    is_quiet: bool,
+    pub role: Role,
+    pub options: PoolOptions,
+    pub growth: Growth,
     /// The least alignment of any allocation.
     alignment: u64,
-    /// Larger requests prefer dedicated memory.
-    dedicated_above: u64,
-    /// Larger requests are worth a closer search; none are until the pool is large.
-    thorough_above: u64,
     pub metadata: Metadata,
-    pub blocks: Slab<Block>,
-    pub options: PoolOptions,
-    pub properties: Property,
-    /// The size of every block, or what automatic sizes grow to.
-    pub block_size: u64,
-    keep_empty_blocks: usize,
-    frames_in_use: u64,
-    detects_corruption: bool,
-    fills: bool,
-    /// Whether persistent mappings are suspended.
-    suspended: bool,
-    /// Blocks that are or have lately been empty; checked when one might be released.
-    idle_blocks: Vec<u32>,
-    shared_blocks: usize,
-    shared_bytes: u64,
-    /// The most that `block_bytes` has been.
-    peak_bytes: u64,
-    dedicated_bytes: u64,
-    /// Numbers blocks and resources, whose keys are reused.
-    serial: u32,
+    pub blocks: Blocks,
+    spares: Spares,
     details: Slab<Detail>,
-    pub resources: Slab<Bound>,
+    pub resources: Resources,
+    candidates: Candidates,
+    guards: Guards,
     /// Temporary buffers of device copies in flight.
     windows: Vec<vk::Buffer>,
-    candidates: Candidates,
-    heaps: Arc<Heaps>,
 }
 
 impl Pool {
     pub fn new(
         id: PoolId,
-        is_custom: bool,
+        role: Role,
         options: PoolOptions,
         settings: &AllocatorOptions,
-        heaps: Arc<Heaps>,
+        Surroundings { heaps, clock, idle_mappings }: Surroundings,
     ) -> Self {
-        let device = heaps.device.properties();
-        let properties = device.memory_types[options.memory_type as usize].property_flags;
-        let host_visible = properties.contains(Property::HOST_VISIBLE);
-        let coherent = properties.contains(Property::HOST_VISIBLE | Property::HOST_COHERENT);
-        // Allocations that share no atom can be flushed and invalidated without harming each other.
-        let atom = if host_visible && !coherent { device.limits.non_coherent_atom_size } else { 1 };
-        let granularity =
-            if options.ignore_granularity { 1 } else { device.limits.buffer_image_granularity };
-        let block_size = options.block_size.unwrap_or_else(|| {
-            blocks::preferred_size(&heaps, options.memory_type, settings.preferred_block_size)
+        let (limits, memory_type) = (heaps.device.properties().limits, options.memory_type);
+        let growth = Growth::new(&Settings {
+            policy: settings.policy,
+            heap_size: heaps.size(heaps.heap_of(memory_type)),
+            max_object_size: limits.max_memory_allocation_size,
+            max_objects: limits.max_memory_allocation_count,
+            preferred_block_size: settings.preferred_block_size,
+            block_size: options.block_size,
+            has_min_blocks: options.min_blocks > 0,
+            has_max_blocks: options.max_blocks.is_some(),
+            powers_of_two: options.algorithm == Algorithm::Buddy,
+            fills_holes: options.algorithm == Algorithm::Tlsf,
         });
-        let bounded = options.block_size.is_some() || options.max_blocks.is_some();
-        let detects_corruption = settings.detects_corruption() && coherent;
-        let fills = settings.debug_fill && host_visible;
+        let blocks = Blocks::new(heaps, memory_type, Mappings::new(idle_mappings));
+        // Allocations that share no atom can be flushed and invalidated without harming each other.
+        let atom = if blocks.needs_flushing() { limits.non_coherent_atom_size } else { 1 };
+        let page = if options.ignore_granularity { 1 } else { limits.buffer_image_granularity };
+        let retention =
+            Retention::new(settings.chosen_empty_blocks(), options.block_size.is_some());
         Self {
             id,
-            is_open: true,
-            is_custom,
-            is_quiet: !detects_corruption && !fills,
+            role,
+            growth,
             alignment: options.min_alignment.max(atom),
-            dedicated_above: if bounded { u64::MAX } else { block_size / 2 },
-            metadata: Metadata::new(
-                options.algorithm,
-                granularity,
-                settings.debug_margin,
-                options.max_blocks == Some(1),
-            ),
-            blocks: Slab::new(),
-            properties,
-            block_size,
-            keep_empty_blocks: settings.keep_empty_blocks,
-            frames_in_use: options.frames_in_use.unwrap_or(settings.frames_in_use),
-            options,
-            detects_corruption,
-            fills,
-            suspended: false,
-            idle_blocks: Vec::new(),
-            shared_blocks: 0,
-            shared_bytes: 0,
-            peak_bytes: 0,
-            thorough_above: u64::MAX,
-            dedicated_bytes: 0,
-            serial: 0,
+            metadata: match growth.apart_below {
+                0 => Metadata::new(
+                    options.algorithm,
+                    page,
+                    settings.debug_margin,
+                    options.max_blocks == Some(1),
+                ),
+                _ => Metadata::zoned(page, settings.debug_margin),
+            },
+            spares: Spares::new(retention, clock),
             details: Slab::new(),
-            resources: Slab::new(),
+            resources: Resources::default(),
+            candidates: Candidates::new(options.frames_in_use.unwrap_or(settings.frames_in_use)),
+            guards: Guards::new(settings, blocks.properties),
             windows: Vec::new(),
-            candidates: Candidates::default(),
-            heaps,
+            blocks,
+            options,
         }
     }
 
     pub fn device(&self) -> &Device {
-        &self.heaps.device
+        &self.blocks.heaps.device
     }
 
     #[inline(always)]
     pub fn memory_type(&self) -> u32 {
-        self.options.memory_type
+        self.blocks.memory_type
+    }
+
+    #[inline(always)]
+    pub fn properties(&self) -> Property {
+        self.blocks.properties
+    }
+
+    pub fn is_custom(&self) -> bool {
+        self.role == Role::Custom
+    }
+
+    #[inline(always)]
+    pub fn is_open(&self) -> bool {
+        self.role != Role::Closed
     }
 
     #[inline(always)]
     pub fn is(&self, id: PoolId) -> bool {
-        self.is_open & (self.id.tag == id.tag)
+        self.is_open() & (self.id.tag == id.tag)
     }
 
-    fn next_serial(&mut self) -> u32 {
-        self.serial = self.serial.wrapping_add(1);
-        self.serial
+    /// Whether anything is left to do once the pool is unlocked.
+    #[inline(always)]
+    pub fn has_chores(&self) -> bool {
+        self.blocks.has_released()
+            | self.spares.has_ticked()
+            | self.blocks.mappings.has_overflowed()
+    }
+
+    /// The blocks to free, and whether all the pools should look at what they keep.
+    pub fn take_chores(&mut self) -> (Released, bool) {
+        (
+            self.blocks.take_released(),
+            self.spares.take_tick() | self.blocks.mappings.take_overflow(),
+        )
     }
 
     /// The slot that an id names.
@@ -209,7 +231,7 @@ impl Pool {
     pub fn title(&self) -> String {
         match &self.options.name {
             Some(name) => format!("pool {name:?}"),
-            None if self.is_custom => "the pool".into(),
+            None if self.is_custom() => "the pool".into(),
             None => format!("memory type {}", self.memory_type()),
         }
     }
@@ -249,15 +271,16 @@ impl Pool {
     pub fn info(&self, slot: Slot) -> AllocationInfo {
         let (node, detail) = (self.node(slot), self.detail(slot));
         let block = self.blocks.get(node.block as usize);
-        let persistent = self.access(slot) == Access::Persistent && !self.suspended;
-        let mapped = block.and_then(|block| block.mapped).filter(|_| persistent);
+        let persistent =
+            self.access(slot) == Access::Persistent && !self.blocks.mappings.is_suspended();
+        let mapped = block.and_then(|block| block.mapping.pointer()).filter(|_| persistent);
         AllocationInfo {
             allocation: self.allocation(slot),
             memory_size: block.map_or(0, |block| block.size),
             alignment: node.alignment,
             kind: node.kind.unwrap_or_default(),
-            properties: self.properties,
-            pool: self.is_custom.then_some(self.id),
+            properties: self.properties(),
+            pool: self.is_custom().then_some(self.id),
             is_dedicated: node.state == State::Dedicated,
             is_lost: self.is_lost(slot),
             name: detail.and_then(|detail| detail.name.as_deref()).map(str::to_owned),
@@ -273,14 +296,21 @@ impl Pool {
             return false;
         };
         let plain = Note::is_only(node.note, Record::None) & (node.state == State::IDLE);
-        if !(plain & self.is_quiet & self.is(id.pool)) {
+        if !(plain & self.guards.is_quiet() & self.is(id.pool)) {
             return false;
         }
-        let block = node.block;
-        if self.metadata.free(id.slot) {
+        self.unplace(id.slot);
+        true
+    }
+
+    /// Frees the node of a placed allocation.
+    #[inline(always)]
+    fn unplace(&mut self, slot: Slot) {
+        let block = self.node(slot).block;
+        if self.metadata.free(slot) {
             self.block_emptied(block);
         }
-        true
+        self.spares.count_free(self.metadata.removals());
     }
 
     /// Frees an allocation and destroys its resources. Damage to its margin is reported afterwards.
@@ -321,11 +351,7 @@ impl Pool {
         self.strip(slot);
         let block = self.node(slot).block;
         match self.state(slot) {
-            State::Placed(_) => {
-                if self.metadata.free(slot) {
-                    self.block_emptied(block);
-                }
-            }
+            State::Placed(_) => self.unplace(slot),
             State::Dedicated => {
                 self.metadata.ranges.discard(slot);
                 self.release_block(block);
@@ -336,6 +362,7 @@ impl Pool {
 
     /// Takes from an allocation all but its node.
     fn strip(&mut self, slot: Slot) {
+        self.discard_unflushed(slot);
         let Note { access, record } = self.note(slot);
         match record {
             Record::None => {}
@@ -353,22 +380,23 @@ impl Pool {
         }
     }
 
-    /// Destroys every resource and frees every block. The pool's ids are then stale.
+    /// Destroys every resource and releases every block. The pool's ids are then stale.
     pub fn close(&mut self) {
-        let resources: Vec<_> = self.resources.iter().map(|(key, _)| key as u32).collect();
-        resources.into_iter().for_each(|key| self.drop_resource(key));
+        self.resources.keys().into_iter().for_each(|key| self.drop_resource(key));
         for window in std::mem::take(&mut self.windows) {
-            self.device().destroy(crate::device::Handle::Buffer(window));
+            self.device().destroy(Handle::Buffer(window));
         }
-        for block in std::mem::take(&mut self.blocks).drain() {
-            self.free_memory(&block);
+        let keys: Vec<_> = self.blocks.iter().map(|(key, _)| key).collect();
+        for key in keys {
+            self.spares.remove(key);
+            self.blocks.release(key);
         }
-        let (options, settings) =
-            (PoolOptions::new(self.memory_type()), AllocatorOptions::default());
-        *self = Self {
-            is_open: false,
-            ..Self::new(self.id, self.is_custom, options, &settings, self.heaps.clone())
-        };
+        // What a closed pool still holds on the host is small.
+        self.role = Role::Closed;
+        self.metadata = Metadata::new(Algorithm::Linear, 1, 0, false);
+        (self.details, self.resources) = Default::default();
+        (self.candidates, self.options) =
+            (Candidates::new(0), PoolOptions::new(self.memory_type()));
     }
 }
 

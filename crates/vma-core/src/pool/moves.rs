@@ -97,13 +97,14 @@ impl Pool {
         let old_block = self.node(source).block;
         if !self.overlaps(source, reservation) {
             self.declare_vacated(source);
+            self.discard_unflushed(source);
         }
         for index in 0..self.resource_keys(source).len() {
             let key = self.resource_keys(source)[index];
             let bound = &mut self.resources[key as usize];
             bound.layout = bound.layout.filter(|_| keep_layouts);
             if let Some(handle) = bound.replacement.take() {
-                self.heaps.device.destroy(std::mem::replace(&mut bound.handle, handle));
+                self.blocks.heaps.device.destroy(std::mem::replace(&mut bound.handle, handle));
             }
         }
         // Aliases made on the destination are the source's from now on.
@@ -123,7 +124,7 @@ impl Pool {
         // The destination may have been filled through a view.
         self.set_access(source, self.access(source).max(self.access(reservation)));
         if self.metadata.commit(source, reservation) {
-            self.note_idle(old_block);
+            self.note_empty(old_block);
         }
     }
 

@@ -1,8 +1,9 @@
 //! The buffers and images that the allocator made, kept beside the allocations that they are on.
 
-use std::ops::Range;
+use std::ops::{Index, IndexMut, Range};
 
 use ash::vk;
+use slab::Slab;
 
 use super::{Note, Pool, Record, stale};
 use crate::device::{Chain, Dedication, Families, Handle, Shape};
@@ -31,6 +32,33 @@ pub(crate) struct Bound {
     serial: u32,
 }
 
+#[derive(Default)]
+pub(crate) struct Resources {
+    all: Slab<Bound>,
+    /// Numbers them, since their keys are reused.
+    serial: u32,
+}
+
+impl Index<usize> for Resources {
+    type Output = Bound;
+
+    fn index(&self, key: usize) -> &Bound {
+        &self.all[key]
+    }
+}
+
+impl IndexMut<usize> for Resources {
+    fn index_mut(&mut self, key: usize) -> &mut Bound {
+        &mut self.all[key]
+    }
+}
+
+impl Resources {
+    pub(super) fn keys(&self) -> Vec<u32> {
+        self.all.iter().map(|(key, _)| key as u32).collect()
+    }
+}
+
 impl Pool {
     /// Records a resource on an allocation: its owner, or else an alias at `alias_offset`.
     pub fn attach(
@@ -42,9 +70,10 @@ impl Pool {
         is_bound: bool,
     ) -> u32 {
         let (offset, owns_allocation) = (alias_offset.unwrap_or(0), alias_offset.is_none());
-        let serial = self.next_serial();
-        let key = self.resources.vacant_key() as u32;
-        self.resources.insert(Bound {
+        self.resources.serial = self.resources.serial.wrapping_add(1);
+        let serial = self.resources.serial;
+        let key = self.resources.all.vacant_key() as u32;
+        self.resources.all.insert(Bound {
             handle,
             shape,
             slot,
@@ -67,7 +96,8 @@ impl Pool {
     }
 
     pub fn resolve_resource(&self, id: ResourceId) -> Result<&Bound> {
-        let found = self.resources.get(id.key as usize).filter(|bound| bound.serial == id.serial);
+        let found =
+            self.resources.all.get(id.key as usize).filter(|bound| bound.serial == id.serial);
         let found = found.filter(|bound| self.is(id.pool) && !self.is_retired(bound.slot));
         found.ok_or_else(|| stale("buffer or image"))
     }
@@ -126,7 +156,7 @@ impl Pool {
 
     /// Destroys a resource that its allocation no longer lists.
     pub(super) fn drop_resource(&mut self, key: u32) {
-        let bound = self.resources.remove(key as usize);
+        let bound = self.resources.all.remove(key as usize);
         bound
             .replacement
             .into_iter()

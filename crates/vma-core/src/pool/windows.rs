@@ -95,7 +95,7 @@ impl Pool {
 
     pub fn close_window(&mut self, window: vk::Buffer) {
         if let Some(index) = self.windows.iter().rposition(|&open| open == window) {
-            self.heaps.device.destroy(Handle::Buffer(self.windows.swap_remove(index)));
+            self.blocks.heaps.device.destroy(Handle::Buffer(self.windows.swap_remove(index)));
         }
     }
 }

@@ -11,5 +11,6 @@ mod model;
 mod random;
 mod rig;
 mod ring;
+mod slow_driver;
 mod stopping;
 mod threads;

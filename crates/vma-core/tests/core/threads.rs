@@ -17,7 +17,7 @@ use crate::rig::{allocator, assert_clean, buffer_info, simulator};
 const THREADS: usize = 8;
 
 /// Turns a deadlock into a failure.
-fn with_watchdog(test: impl FnOnce() + Send + 'static) {
+pub fn with_watchdog(test: impl FnOnce() + Send + 'static) {
     let (done, ended) = mpsc::channel::<()>();
     let worker = thread::spawn(move || {
         let _done = done;

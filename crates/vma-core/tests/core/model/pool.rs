@@ -91,6 +91,7 @@ impl Run {
         };
         let options = AllocatorOptions::default()
             .preferred_block_size(block_size)
+            .keep_empty_blocks(1)
             .frames_in_use(FRAMES_IN_USE)
             .debug_margin(setup.margin)
             .detect_corruption(setup.margin > 0)

@@ -2,6 +2,7 @@
 
 use ash::vk::{self, MemoryPropertyFlags as Property};
 
+use super::MIB;
 use crate::flags::{AllocationFlags as Flags, MemoryUsage};
 
 /// Types that serve one purpose, and so are a last resort unless asked for.
@@ -14,12 +15,17 @@ const AMD_COHERENT: Property = Property::from_raw(
     Property::DEVICE_COHERENT_AMD.as_raw() | Property::DEVICE_UNCACHED_AMD.as_raw(),
 );
 
+/// A window into video memory that the host can map is a small BAR up to this size.
+const SMALL_BAR: u64 = 1024 * MIB;
+
 /// The properties that a request wants.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Wish {
     pub required: Property,
     pub preferred: Property,
     avoided: Property,
+    /// The types that come after all others.
+    last: u32,
 }
 
 #[derive(Clone, Debug)]
@@ -27,6 +33,8 @@ pub(crate) struct MemoryTypes {
     properties: Vec<Property>,
     /// The types whose features are enabled.
     usable: u32,
+    /// The types in a small BAR.
+    small_bar: u32,
     integrated: bool,
     /// The answer of `best` for each usage and set of host-access flags when nothing else is asked.
     favourites: [[u8; 8]; 16],
@@ -37,10 +45,37 @@ fn host_access_index(flags: Flags) -> usize {
     (flags.bits() / Flags::HOST_ACCESS_SEQUENTIAL_WRITE.bits()) as usize % 8
 }
 
+/// The types whose heap is wholly mappable video memory, beside more that is not.
+fn small_bar(types: &[vk::MemoryType], heaps: &[vk::MemoryHeap]) -> u32 {
+    let size = |entry: &vk::MemoryType| heaps[entry.heap_index as usize].size;
+    let window = Property::DEVICE_LOCAL | Property::HOST_VISIBLE;
+    let hidden =
+        types.iter().filter(|entry| entry.property_flags & window == Property::DEVICE_LOCAL);
+    let video_memory = hidden.map(size).max().unwrap_or(0);
+    let is_small_bar = |entry: &vk::MemoryType| {
+        let mut siblings = types.iter().filter(|other| other.heap_index == entry.heap_index);
+        size(entry) <= SMALL_BAR
+            && size(entry) < video_memory
+            && siblings.all(|other| other.property_flags.contains(window))
+    };
+    types.iter().enumerate().map(|(index, entry)| u32::from(is_small_bar(entry)) << index).sum()
+}
+
 impl MemoryTypes {
-    pub fn new(types: &[vk::MemoryType], integrated: bool, amd_coherent: bool) -> Self {
+    pub fn new(
+        types: &[vk::MemoryType],
+        heaps: &[vk::MemoryHeap],
+        integrated: bool,
+        amd_coherent: bool,
+    ) -> Self {
         let properties = types.iter().map(|memory_type| memory_type.property_flags).collect();
-        let mut this = Self { properties, usable: 0, integrated, favourites: [[u8::MAX; 8]; 16] };
+        let mut this = Self {
+            properties,
+            usable: 0,
+            small_bar: small_bar(types, heaps),
+            integrated,
+            favourites: [[u8::MAX; 8]; 16],
+        };
         this.usable = this.matching(|flags| amd_coherent || !flags.intersects(AMD_COHERENT));
         for usage in MemoryUsage::ALL {
             for index in 0..8 {
@@ -79,7 +114,7 @@ impl MemoryTypes {
         required: Property,
         preferred: Property,
     ) -> Wish {
-        let mut wish = Wish { required, preferred, avoided: Property::empty() };
+        let mut wish = Wish { required, preferred, avoided: Property::empty(), last: 0 };
         let host_visible = preferred.contains(Property::HOST_VISIBLE);
         match usage {
             MemoryUsage::Unknown => {}
@@ -103,6 +138,13 @@ impl MemoryTypes {
         }
         if !(required | preferred).intersects(AMD_COHERENT) {
             wish.avoided |= Property::DEVICE_UNCACHED_AMD;
+        }
+        // What is never mapped would gain a little speed there, and what must be would lose much.
+        let is_for_device = usage == MemoryUsage::GpuOnly || usage.is_auto();
+        let is_for_host = flags.intersects(Flags::HOST_ACCESS | Flags::MAPPED)
+            || (required | preferred).contains(Property::HOST_VISIBLE);
+        if is_for_device && !is_for_host {
+            wish.last = self.small_bar;
         }
         wish
     }
@@ -149,13 +191,16 @@ impl MemoryTypes {
 
     /// The candidate that misses the fewest preferences; the driver's order breaks ties.
     pub fn best(&self, wish: Wish, candidates: u32) -> Option<u32> {
-        (0..self.properties.len() as u32).filter(|index| candidates >> index & 1 == 1).min_by_key(
-            |&index| {
-                let flags = self.properties[index as usize];
-                (wish.preferred & !flags).as_raw().count_ones()
-                    + (wish.avoided & flags).as_raw().count_ones()
-            },
-        )
+        let types = (0..self.properties.len() as u32).filter(|index| candidates >> index & 1 == 1);
+        types.min_by_key(|&index| self.cost(wish, index))
+    }
+
+    /// How badly a type suits a wish.
+    fn cost(&self, wish: Wish, index: u32) -> (u32, u32) {
+        let flags = self.properties[index as usize];
+        let misses = (wish.preferred & !flags).as_raw().count_ones()
+            + (wish.avoided & flags).as_raw().count_ones();
+        (wish.last >> index & 1, misses)
     }
 }
 

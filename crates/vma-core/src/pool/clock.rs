@@ -1,0 +1,30 @@
+//! An allocator's time, by which things in all its pools age.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use crate::policy::retention::{FREES_PER_TICK, Moment};
+
+#[derive(Debug, Default)]
+pub(crate) struct Clock {
+    frame: AtomicU64,
+    frees: AtomicU64,
+}
+
+impl Clock {
+    #[inline(always)]
+    pub fn frame(&self) -> u64 {
+        self.frame.load(Relaxed)
+    }
+
+    pub fn set_frame(&self, frame: u64) {
+        self.frame.store(frame, Relaxed);
+    }
+
+    pub(super) fn tick(&self) {
+        self.frees.fetch_add(FREES_PER_TICK, Relaxed);
+    }
+
+    pub(super) fn now(&self) -> Moment {
+        Moment { frees: self.frees.load(Relaxed), frame: self.frame() }
+    }
+}

@@ -1,0 +1,156 @@
+//! A pool's empty blocks. `policy::retention` says which of them go; this carries it out.
+
+use std::sync::Arc;
+
+use super::{Clock, Pool};
+use crate::budget::Amount;
+use crate::metadata::Zone;
+use crate::policy::retention::{FREES_PER_TICK, Moment, Pressure, Retention};
+
+/// An empty block.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Spare {
+    pub key: u32,
+    pub size: u64,
+    pub zone: Zone,
+    pub emptied: Moment,
+}
+
+pub(super) struct Spares {
+    /// By zone: one zone cannot use the other's spares, any more than another pool could.
+    retention: [Retention; 2],
+    clock: Arc<Clock>,
+    /// Oldest first. Placing a request does not look here, so some may be in use again.
+    listed: Vec<Spare>,
+    /// Whether the clock has moved on since all the pools last looked at their spares.
+    has_ticked: bool,
+}
+
+impl Spares {
+    pub fn new(retention: Retention, clock: Arc<Clock>) -> Self {
+        Self { retention: [retention; 2], clock, listed: Vec::new(), has_ticked: false }
+    }
+
+    pub fn add(&mut self, key: u32, size: u64, zone: Zone) {
+        self.remove(key);
+        self.listed.push(Spare { key, size, zone, emptied: self.clock.now() });
+    }
+
+    pub fn remove(&mut self, key: u32) {
+        if let Some(index) = self.listed.iter().rposition(|spare| spare.key == key) {
+            self.listed.remove(index);
+        }
+    }
+
+    /// Moves the clock on, given how many frees the pool has seen.
+    #[inline(always)]
+    pub fn count_free(&mut self, frees: u64) {
+        if frees.is_multiple_of(FREES_PER_TICK) {
+            self.clock.tick();
+            self.has_ticked = true;
+        }
+    }
+
+    #[inline(always)]
+    pub fn has_ticked(&self) -> bool {
+        self.has_ticked
+    }
+
+    pub fn take_tick(&mut self) -> bool {
+        std::mem::take(&mut self.has_ticked)
+    }
+
+    pub fn note_growth(&mut self, zone: Zone, size: u64) {
+        self.retention[zone as usize].note_growth(size, self.clock.now());
+    }
+
+    fn note_loss(&mut self, spare: &Spare, was_taken: bool) {
+        self.retention[spare.zone as usize].note_loss(spare.size, was_taken, self.clock.now());
+    }
+}
+
+impl Pool {
+    /// Notes that a block is empty, and releases nothing yet.
+    pub(super) fn note_empty(&mut self, key: u32) {
+        self.spares.add(key, self.blocks[key as usize].size, self.metadata.ranges.zone(key));
+    }
+
+    #[inline(never)]
+    pub(super) fn block_emptied(&mut self, key: u32) {
+        self.note_empty(key);
+        self.release_surplus();
+    }
+
+    /// Releases the empty blocks that are too many, or that the budget has no room for.
+    pub(super) fn release_surplus(&mut self) {
+        let (retention, heaps) = (&self.spares.retention[Zone::Main as usize], &self.blocks.heaps);
+        if heaps.is_over_budget(self.memory_type()) && retention.yields_to(Pressure::Budget) {
+            let excess = heaps.excess(self.memory_type(), 0).budget;
+            let mut released = 0;
+            for spare in self.spares() {
+                if released < excess {
+                    released += self.release_block(spare.key);
+                }
+            }
+        } else if self.spares.listed.len() > retention.most() {
+            self.trim_to(retention.most());
+        }
+    }
+
+    /// The blocks that are empty now, oldest first.
+    fn empty_blocks(&mut self) -> Vec<Spare> {
+        self.spares.listed.retain(|spare| self.metadata.is_block_empty(spare.key));
+        self.spares.listed.clone()
+    }
+
+    /// How many blocks could go before `min_blocks` is reached.
+    pub(super) fn beyond_minimum(&self) -> usize {
+        self.blocks.shared_count().saturating_sub(self.options.min_blocks)
+    }
+
+    /// The empty blocks that could go, oldest first.
+    pub fn spares(&mut self) -> Vec<Spare> {
+        let mut spares = self.empty_blocks();
+        spares.truncate(self.beyond_minimum());
+        spares
+    }
+
+    pub fn yields_to(&self, spare: &Spare, pressure: Pressure) -> bool {
+        self.spares.retention[spare.zone as usize].yields_to(pressure)
+    }
+
+    /// Releases a block if it is still a spare, and returns the bytes released.
+    pub fn give_up(&mut self, key: u32, pressure: Pressure) -> u64 {
+        let Some(spare) = self.spares().into_iter().find(|spare| spare.key == key) else {
+            return 0;
+        };
+        if pressure == Pressure::OtherPeak {
+            self.spares.note_loss(&spare, true);
+        }
+        self.release_block(key)
+    }
+
+    /// Releases the spares whose time has come.
+    pub fn expire_spares(&mut self) {
+        if self.spares.listed.is_empty() {
+            return;
+        }
+        self.release_surplus();
+        let now = self.spares.clock.now();
+        for spare in self.spares() {
+            if self.spares.retention[spare.zone as usize].has_expired(spare.emptied, now) {
+                self.release_block(spare.key);
+                self.spares.note_loss(&spare, false);
+            }
+        }
+    }
+
+    /// Releases empty blocks, the smallest first, until `keep` are left.
+    pub fn trim_to(&mut self, keep: usize) -> Amount {
+        let mut empty = self.empty_blocks();
+        empty.sort_by_key(|spare| spare.size);
+        empty.truncate(empty.len().saturating_sub(keep).min(self.beyond_minimum()));
+        let bytes = empty.iter().map(|spare| self.release_block(spare.key)).sum();
+        Amount { blocks: empty.len() as u32, bytes }
+    }
+}
