@@ -170,7 +170,6 @@ def test_a_large_transfer_stops_after_one_piece_and_says_so(simulate, memory_typ
 CREATIONS = {
     "allocate": lambda allocator, _: (allocator.allocate, KIB),
     "few pages": lambda allocator, _: (allocator.allocate_pages, 3, 64),
-    "many pages": lambda allocator, _: (allocator.allocate_pages, 20_000, 64),
     "buffer": lambda allocator, _: (allocator.create_buffer, KIB, STORAGE),
     "image": lambda allocator, _: (allocator.create_image, (8, 8), RGBA8, TEXTURE),
     "import": lambda allocator, _: (allocator.import_host_memory, mmap.mmap(-1, 64 * KIB)),
@@ -190,6 +189,16 @@ def test_an_interrupted_creation_is_undone(simulate, what):
     allocator.trim()
     assert allocator.statistics() == before
     assert (simulator.buffers, simulator.images, simulator.memory_objects) == (0, 0, 1)
+
+
+@pytest.mark.parametrize(("count", "chance"), [(500_000, 1), (2000, 500)], ids=["early", "late"])
+def test_a_long_batch_of_pages_stops_soon_and_is_undone(simulate, count, chance):
+    allocator = simulate()
+    options = {"kind": ResourceKind.BUFFER, "pool": allocator.create_pool(0, block_size=STEP * 64)}
+    error = interrupt(functools.partial(allocator.allocate_pages, count, 64, **options), chance)
+    assert isinstance(error, KeyboardInterrupt)
+    assert allocator.device.simulator.calls["vkAllocateMemory"] <= 2
+    assert allocator.statistics().allocation_count == 0
 
 
 def test_an_interrupted_virtual_allocation_is_undone():

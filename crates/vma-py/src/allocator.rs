@@ -193,14 +193,17 @@ impl Allocator {
         let needs = Requirements::new(size.0, alignment.0).kind(convert::resource_kind(kind)?);
         let options = Options::parse(this, options)?;
         let (py, mut watch) = (this.py(), Watch::new(this.py(), this.get()));
-        let pages = watch.call(|core, _| core.allocate_pages(count.0, &needs, &options.core()))?;
-        let objects = pages.iter().map(|page| Self::wrap(this, page, &options));
+        let pages = watch
+            .call(|core, stop| core.allocate_pages_until(count.0, &needs, &options.core(), stop))?
+            .unwrap_or_default();
+        let objects = pages.iter().take_while(|_| !watch.is_interrupted());
+        let objects = objects.map(|page| Self::wrap(this, page, &options));
         let objects = PyList::new(py, objects.collect::<PyResult<Vec<_>>>()?)?;
         watch.hand_over(objects.unbind(), |_| {
             let freed = this.get().call(py, |core| {
                 pages.iter().rev().map(|page| core.free(page.id)).fold(Ok(()), Result::and)
             });
-            this.get().prune(pages.iter().map(|page| page.id));
+            pages.iter().for_each(|page| this.get().forget(page.id));
             freed
         })
     }

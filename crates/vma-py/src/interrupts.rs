@@ -53,6 +53,12 @@ impl<'a, 'py> Watch<'a, 'py> {
         outcome.map_err(|error| self.raised.take().unwrap_or_else(|| exception(error)))
     }
 
+    /// For a long loop that holds the GIL.
+    pub fn is_interrupted(&mut self) -> bool {
+        self.raised = self.raised.take().or_else(|| self.py.check_signals().err());
+        self.raised.is_some()
+    }
+
     /// What has been raised, up to this instant. No Python code may follow before the return.
     pub fn end(self) -> PyResult<()> {
         self.raised.map_or_else(|| self.py.check_signals(), Err)
