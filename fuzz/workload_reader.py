@@ -20,6 +20,7 @@ from pyvma.dump import parse_dump
 HUGE = {"heaps": [{"size": 2**64 - 1, "flags": 1}], "types": [{"heap": 0, "flags": 7}]}
 PROFILES = [*PRESETS, HUGE]
 BLOCK_SIZES = [None, 1, 4096, 1 << 20, 2**63 - 1, None, 65536]
+POLICIES = ["memory", "memory", "fewest_calls"]
 ALGORITHMS = ["fast", "balanced", "full", "extensive"]
 MISFITS = ["", "#", "-1", "0", "3", "1.5", "\u0663", "\x1b[2J", "9" * 99, str(2**64), *"afnbu"]
 LOOKALIKES = [
@@ -82,7 +83,8 @@ def check_order(steps: list[Operation]) -> None:
 def replay(device: Device, steps: list[Operation], pick: int) -> None:
     """Replay and defragment, and compare the figures with those of the allocator's own dump."""
     block_size = BLOCK_SIZES[pick % len(BLOCK_SIZES)]
-    with Replayer(device, keeps_history=True, preferred_block_size=block_size) as replayer:
+    settings = {"preferred_block_size": block_size, "policy": POLICIES[pick % 3]}
+    with Replayer(device, keeps_history=True, **settings) as replayer:
         for step in steps:
             replayer.apply(step)
         report = replayer.report()

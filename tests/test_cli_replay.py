@@ -142,6 +142,14 @@ def test_access_chooses_the_memory_type(report, device):
     assert types == {0: 0, 1: 0, 2: 1, 3: 2}
 
 
+def test_the_policy_trades_memory_for_driver_calls(report):
+    text = "".join(f"a {n} {MIB // 4} 256 b\n" for n in range(160))
+    tight, quick = (report(text, "--simulate", "--policy", p) for p in ("memory", "fewest_calls"))
+    assert report(text, "--simulate") == tight
+    assert tight["over_time"]["block_bytes"] < quick["over_time"]["block_bytes"]
+    assert tight["driver_calls"]["vkAllocateMemory"] > quick["driver_calls"]["vkAllocateMemory"]
+
+
 def test_a_frame_line_advances_the_allocators_frame(report, monkeypatch):
     frames, leave = [], replay.Replayer.__exit__
 

@@ -58,6 +58,12 @@ def register(commands: Commands) -> None:
         help="the size that blocks grow to, such as 64MiB (default: the allocator's)",
     )
     parser.add_argument(
+        "--policy",
+        choices=("memory", "fewest_calls"),
+        default="memory",
+        help="what the allocator saves as it grows (default: %(default)s)",
+    )
+    parser.add_argument(
         "--defragment",
         metavar="ALGORITHM",
         nargs="?",
@@ -102,7 +108,7 @@ def _run(arguments: argparse.Namespace) -> int:
         check_not_input(output, file, profile_file(arguments.simulate))
     if dump and chart and os.path.realpath(dump) == os.path.realpath(chart):
         raise CommandError(f"--dump and --chart both name {chart}")
-    settings = {"preferred_block_size": arguments.block_size}
+    settings = {"preferred_block_size": arguments.block_size, "policy": arguments.policy}
     try:
         text = workload_text(read_input(file, MAX_BYTES))
         with (
