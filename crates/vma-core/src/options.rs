@@ -340,20 +340,24 @@ impl<'a> AllocationOptions<'a> {
         Self { import: Some(import), ..self }
     }
 
-    /// Whether the options ask for nothing that a bare entry in the metadata cannot express.
+    /// Whether the options are valid, and free space in the first choice of memory type will do.
     #[inline(always)]
     pub(crate) fn are_plain(&self) -> bool {
         let plain =
             Flags::PLACEMENT | Flags::HOST_ACCESS | Flags::NEVER_ALLOCATE | Flags::WITHIN_BUDGET;
+        let plain = if self.allow_mapping() { plain | Flags::MAPPED } else { plain };
         // `&`, not `&&`: one branch for the lot.
         plain.contains(self.flags)
             & !self.flags.contains(Flags::HOST_ACCESS)
             & (self.required | self.preferred).is_empty()
-            & (self.min_alignment == 1)
-            & (self.user_data == 0)
+            & (self.min_alignment <= 1)
             & self.priority.is_none()
-            & self.name.is_none()
             & !self.need_own_memory()
+    }
+
+    #[inline(always)]
+    pub(crate) fn are_labelled(&self) -> bool {
+        self.name.is_some() | (self.user_data != 0)
     }
 
     /// Whether the options describe a memory object, which other allocations then cannot share.

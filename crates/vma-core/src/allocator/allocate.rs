@@ -1,15 +1,15 @@
-//! Allocating and freeing bare memory: the shortcut for plain requests, and orders for the rest.
+//! Allocating and freeing bare memory: singly, in batches and without locks.
 
 use std::sync::Arc;
 
-use super::{Allocator, Shared};
+use super::{Allocator, Shared, shortcut};
 use crate::device::{Dedication, Handle, Needs};
 use crate::error::{Result, invalid, require, state};
 use crate::flags::AllocationFlags as Flags;
 use crate::handles::{Allocation, AllocationId};
 use crate::metadata::{Request, ResourceKind};
 use crate::options::{AllocationOptions, Requirements, check_alignment};
-use crate::pool::{Claim, Order, Pool, Role};
+use crate::pool::{Claim, Order, Pool};
 
 /// Far more than a sparse resource has pages; it keeps a wrong count from exhausting the host.
 const MAX_PAGES: usize = 1 << 24;
@@ -19,26 +19,7 @@ const PAGES_PER_STEP: usize = 1024;
 /// An allocator's calls without its locks: see [`Allocator::exclusive`].
 pub struct Exclusive<'a>(&'a mut Shared);
 
-/// The shortcut of `allocate`, given the pool that `plain_pool` named.
-#[inline(always)]
-fn allocate_plain(
-    pool: &mut Pool,
-    needs: &Requirements,
-    options: &AllocationOptions,
-) -> Option<Allocation> {
-    let expected = options.pool.map_or(pool.role == Role::Default, |id| pool.is(id));
-    let slot = if expected { pool.place_plain(needs, options) } else { None }?;
-    Some(pool.allocation(slot))
-}
-
 impl Shared {
-    /// The pool to try first, if the options allow the shortcut.
-    #[inline(always)]
-    fn plain_pool(&self, options: &AllocationOptions) -> Option<u32> {
-        let favourite = || self.types.favourite(options.memory_usage, options.flags);
-        options.are_plain().then(|| options.pool.map_or_else(favourite, |pool| pool.index))
-    }
-
     pub(super) fn order<'a>(
         &self,
         needs: &Requirements,
@@ -103,8 +84,9 @@ impl Allocator {
         needs: &Requirements,
         options: &AllocationOptions,
     ) -> Result<Allocation> {
-        if let Some(mut pool) = self.0.plain_pool(options).and_then(|index| self.0.pools.at(index))
-            && let Some(allocation) = allocate_plain(&mut pool, needs, options)
+        if options.are_plain()
+            && let Some(mut pool) = self.0.pools.at(self.0.plain_pool(options, true))
+            && let Some(allocation) = shortcut::allocate(&mut pool, needs, options)
         {
             return Ok(allocation);
         }
@@ -214,15 +196,15 @@ impl Exclusive<'_> {
         needs: &Requirements,
         options: &AllocationOptions,
     ) -> Result<Allocation> {
-        let shortcut = |pool: &mut Pool| allocate_plain(pool, needs, options);
-        match self
-            .0
-            .plain_pool(options)
-            .and_then(|index| self.0.pools.with_unlocked(index, shortcut)?)
+        let (index, quickly) = (self.0.plain_pool(options, true), |pool: &mut Pool| {
+            shortcut::allocate(pool, needs, options)
+        });
+        if options.are_plain()
+            && let Some(allocation) = self.0.pools.with_unlocked(index, quickly).flatten()
         {
-            Some(allocation) => Ok(allocation),
-            None => self.0.allocate(needs, options),
+            return Ok(allocation);
         }
+        self.0.allocate(needs, options)
     }
 
     /// As [`Allocator::free`].

@@ -7,11 +7,13 @@ mod growth;
 mod ladder;
 mod pools;
 mod resources;
+mod shortcut;
 mod table;
 mod transfer;
 
 use std::fmt;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 pub use access::Mapping;
 pub use allocate::Exclusive;
@@ -45,6 +47,8 @@ pub(crate) struct Shared {
     types: MemoryTypes,
     options: AllocatorOptions,
     surroundings: Surroundings,
+    /// Whether a pool has ever had memory that resources must declare handle types for.
+    has_external_pools: AtomicBool,
 }
 
 #[derive(Default)]
@@ -52,6 +56,14 @@ struct Admin {
     suspensions: u64,
     /// Indexes of closed custom pools.
     vacant: Vec<u32>,
+}
+
+impl Shared {
+    /// Whoever has a pool's id has also seen what its creation stored here.
+    #[inline(always)]
+    fn has_external_pools(&self) -> bool {
+        self.has_external_pools.load(Relaxed)
+    }
 }
 
 impl Drop for Shared {
@@ -114,6 +126,7 @@ impl Allocator {
             ),
             options,
             surroundings,
+            has_external_pools: AtomicBool::new(false),
         })))
     }
 

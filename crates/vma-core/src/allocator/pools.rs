@@ -1,5 +1,7 @@
 //! Custom pools, and settings that reach across all pools.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use super::{Allocator, Purpose};
 use crate::error::{Result, require, state};
 use crate::handles::PoolId;
@@ -29,7 +31,9 @@ impl Allocator {
             let id = shared.pools.add(admin.vacant.pop(), |id| {
                 Pool::new(id, Role::Custom, options, &shared.options, shared.surroundings.clone())
             });
-            shared.pools.pool(id)?.set_suspended(admin.suspensions > 0)?;
+            let mut pool = shared.pools.pool(id)?;
+            shared.has_external_pools.fetch_or(!pool.handle_types().is_empty(), Relaxed);
+            pool.set_suspended(admin.suspensions > 0)?;
             id
         });
         let preallocated = (0..count).try_for_each(|_| {

@@ -5,7 +5,7 @@ use std::ffi::c_void;
 use ash::vk::{self, Handle as _};
 
 use super::{Allocator, Locked};
-use crate::device::{BufferInfo, Chain, Handle, ImageInfo, Shape};
+use crate::device::{BufferInfo, Chain, Description, Handle, ImageInfo, Shape};
 use crate::error::{Result, invalid, require, state};
 use crate::flags::AllocationFlags as Flags;
 use crate::handles::{Allocation, AllocationId, Buffer, Image, Resource, ResourceId};
@@ -23,22 +23,40 @@ impl Allocator {
     /// Where the device has a queue the buffer also gets the transfer usages, so that
     /// [`read`](Self::read) and [`write`](Self::write) work in any memory.
     pub fn create_buffer(&self, info: &BufferInfo, options: &AllocationOptions) -> Result<Buffer> {
-        self.create(Shape::Buffer(info.clone()), options, false)
+        self.create_from(info, options)
     }
 
     /// Creates an image, allocates its memory and binds the two: all of that or nothing.
     pub fn create_image(&self, info: &ImageInfo, options: &AllocationOptions) -> Result<Image> {
-        self.create(Shape::Image(Box::new(info.clone())), options, false)
+        self.create_from(info, options)
+    }
+
+    #[inline(always)]
+    fn create_from<H: vk::Handle>(
+        &self,
+        info: &impl Description,
+        options: &AllocationOptions,
+    ) -> Result<Resource<H>> {
+        if !self.0.is_plain(info, options) {
+            return self.create(info.shape(), options, false);
+        }
+        info.check(self.device())?;
+        let handle = info.create(self.device())?;
+        match self.0.bind_plain(handle, info, options) {
+            Some(outcome) => outcome.inspect_err(|_| self.device().destroy(handle)),
+            None => self.find_memory(handle, info.shape(), options, false),
+        }
     }
 
     /// `pinned` gives the allocation a view before any other thread can see it.
+    #[inline(never)]
     pub(super) fn create<H: vk::Handle>(
         &self,
         mut shape: Shape,
         options: &AllocationOptions,
         pinned: bool,
     ) -> Result<Resource<H>> {
-        let (device, flags) = (self.device(), options.flags);
+        let device = self.device();
         device.check_options(options)?;
         shape.add_handle_types(options.external_types());
         if let Some(id) = options.pool {
@@ -47,7 +65,19 @@ impl Allocator {
         device.check(&shape)?;
         let flags_of = |id| Ok(self.0.pools.pool(id)?.memory_request(0).allocate_flags());
         let options = &options.for_shape(&shape, flags_of)?;
-        let handle = device.create(&shape)?;
+        self.find_memory(device.create(&shape)?, shape, options, pinned)
+    }
+
+    /// Gives a new resource its memory, or destroys it.
+    #[inline(never)]
+    fn find_memory<H: vk::Handle>(
+        &self,
+        handle: Handle,
+        shape: Shape,
+        options: &AllocationOptions,
+        pinned: bool,
+    ) -> Result<Resource<H>> {
+        let (device, flags) = (self.device(), options.flags);
         let order = self.0.order_for(handle, shape.kind(), options);
         let order = order.map(|order| Order { used_by_device: shape.is_used_by_device(), ..order });
         let placed = order.and_then(|order| {
@@ -63,8 +93,8 @@ impl Allocator {
                 if pinned {
                     pool.pin(slot, true)?;
                 }
-                let key = pool.attach(slot, handle, shape, None, bind);
-                Ok(pool.resource(key))
+                let id = pool.attach(slot, handle, || shape, None, bind);
+                Ok(pool.resource(id.key))
             })
         });
         placed.inspect_err(|_| device.destroy(handle))
@@ -77,7 +107,7 @@ impl Allocator {
         offset: u64,
         info: &BufferInfo,
     ) -> Result<Buffer> {
-        self.create_alias(id, offset, Shape::Buffer(info.clone()))
+        self.create_alias(id, offset, info.shape())
     }
 
     /// Creates an image over part of an allocation. It ends when that is freed, if not before.
@@ -87,7 +117,7 @@ impl Allocator {
         offset: u64,
         info: &ImageInfo,
     ) -> Result<Image> {
-        self.create_alias(id, offset, Shape::Image(Box::new(info.clone())))
+        self.create_alias(id, offset, info.shape())
     }
 
     fn create_alias<H: vk::Handle>(
@@ -111,13 +141,21 @@ impl Allocator {
         let handle = device.create(&shape)?;
         pool.bind(slot, handle, offset, Chain::default(), Some(shape.kind()))
             .inspect_err(|_| device.destroy(handle))?;
-        let key = pool.attach(slot, handle, shape, Some(offset), true);
-        Ok(pool.resource(key))
+        let id = pool.attach(slot, handle, || shape, Some(offset), true);
+        Ok(pool.resource(id.key))
     }
 
     /// Destroys a buffer or an image and, unless it is an alias, frees its allocation as
     /// [`free`](Self::free) does.
     pub fn destroy(&self, id: ResourceId) -> Result<()> {
+        if self.0.pools.at(id.pool.index).is_some_and(|mut pool| pool.destroy_plain(id)) {
+            return Ok(());
+        }
+        self.destroy_any(id)
+    }
+
+    #[inline(never)]
+    fn destroy_any(&self, id: ResourceId) -> Result<()> {
         let mut pool = self.0.pools.lock(id.pool, "buffer or image")?;
         let owns_allocation = pool.resolve_resource(id)?.owns_allocation;
         let slot = pool.wait_for(
@@ -193,7 +231,7 @@ impl Allocator {
         info: &BufferInfo,
         options: &AllocationOptions,
     ) -> Result<u32> {
-        self.find_type_for(&Shape::Buffer(info.clone()), options)
+        self.find_type_for(&info.shape(), options)
     }
 
     /// The memory type that [`create_image`](Self::create_image) would try first.
@@ -202,7 +240,7 @@ impl Allocator {
         info: &ImageInfo,
         options: &AllocationOptions,
     ) -> Result<u32> {
-        self.find_type_for(&Shape::Image(Box::new(info.clone())), options)
+        self.find_type_for(&info.shape(), options)
     }
 
     fn find_type_for(&self, shape: &Shape, options: &AllocationOptions) -> Result<u32> {

@@ -44,7 +44,7 @@ impl DeviceCopies {
                 from: bound.handle.typed(),
                 to: to.typed(),
                 layout,
-                info: (**info).clone(),
+                info: info.clone(),
             }),
         }
     }

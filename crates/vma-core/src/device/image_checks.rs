@@ -47,7 +47,48 @@ fn is_of_extension(number: i32) -> bool {
     (1_000_000_000..1_002_000_000).contains(&number)
 }
 
+/// The sizes at which a plain image is valid, given that one of its sort has been.
+#[derive(Clone, Copy)]
+pub(super) struct Envelope {
+    width: u32,
+    height: u32,
+    levels: u32,
+    layers: u32,
+    /// In all the layers of its first level.
+    texels: u64,
+}
+
+impl Envelope {
+    #[inline(always)]
+    fn holds(&self, info: &ImageInfo) -> bool {
+        let vk::Extent3D { width, height, .. } = info.extent;
+        let full_chain = (width | height | 1).ilog2() + 1;
+        // Wrapping also rules out 0.
+        let within = |count: u32, most| count.wrapping_sub(1) < most;
+        within(width, self.width)
+            & within(height, self.height)
+            & within(info.mip_levels, self.levels.min(full_chain))
+            & within(info.array_layers, self.layers)
+            & ((u64::from(width) * u64::from(height)).saturating_mul(info.array_layers.into())
+                <= self.texels)
+    }
+}
+
 impl ImageInfo {
+    /// Whether nothing but its sort and its size bears on whether it is valid.
+    #[inline(always)]
+    fn is_plain(&self) -> bool {
+        (self.image_type == ImageType::TYPE_2D)
+            & (self.extent.depth == 1)
+            & (self.samples == vk::SampleCountFlags::TYPE_1)
+            & (self.initial_layout == Layout::UNDEFINED)
+            & self.flags.is_empty()
+            & self.queue_families.is_empty()
+            & self.view_formats.is_empty()
+            & self.stencil_usage.is_none()
+            & self.chain.is_empty()
+    }
+
     /// Refuses a layout that a barrier may not put this image in.
     pub(crate) fn check_layout(&self, layout: vk::ImageLayout) -> Result<()> {
         let (color, depth) = (Usage::COLOR_ATTACHMENT, Usage::DEPTH_STENCIL_ATTACHMENT);
@@ -270,7 +311,17 @@ impl Device {
         Ok(Some(info))
     }
 
+    #[inline(always)]
     pub(super) fn check_image(&self, info: &ImageInfo) -> Result<()> {
+        let known = self.0.plain_images.get(info.sort());
+        if known.is_some_and(|envelope| info.is_plain() & envelope.holds(info)) {
+            return Ok(());
+        }
+        self.check_new_image(info)
+    }
+
+    #[inline(never)]
+    fn check_new_image(&self, info: &ImageInfo) -> Result<()> {
         let is_external = info.format == vk::Format::UNDEFINED
             && !self.is_own()
             && info.chain.count(&EXTERNAL_FORMATS) > 0;
@@ -349,6 +400,22 @@ impl Device {
             return Err(out_of_memory!(
                 "an image of at least {least} bytes exceeds the {most} that this device allows; split it"
             ));
+        }
+        // The formats of Vulkan 1.0 have no rules of their own for an extent.
+        if let Some(format) = format.filter(|format| format.core_since == Some(0))
+            && info.is_plain()
+        {
+            let attachment =
+                info.usage.intersects(ATTACHMENTS).then_some(self.0.features.largest_attachment);
+            let (width, height) = attachment.unwrap_or((u32::MAX, u32::MAX));
+            let envelope = Envelope {
+                width: limits.max_extent.width.min(width),
+                height: limits.max_extent.height.min(height),
+                levels: limits.max_mip_levels,
+                layers: limits.max_array_layers,
+                texels: most.wrapping_sub(1) / u64::from(format.block_size),
+            };
+            self.0.plain_images.insert(info.sort(), envelope);
         }
         Ok(())
     }

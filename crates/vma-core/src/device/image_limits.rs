@@ -1,4 +1,5 @@
-//! The driver's limits for each sort of image, asked for once and then read without a lock.
+//! What is known of each sort of image, such as the driver's limits: found out once, and then read
+//! without a lock.
 
 use std::sync::OnceLock;
 
@@ -14,31 +15,46 @@ const PROBES: usize = 16;
 /// The format, type, tiling, usage and flags.
 type Sort = [u32; 5];
 
-pub(super) struct ImageLimits(Box<[OnceLock<(Sort, vk::ImageFormatProperties)>]>);
+/// A value for each sort of image.
+pub(super) struct BySort<T>(Box<[OnceLock<(Sort, T)>; SLOTS]>);
 
-impl ImageLimits {
+impl<T: Copy> BySort<T> {
     pub fn new() -> Self {
-        Self((0..SLOTS).map(|_| OnceLock::new()).collect())
+        Self(Box::new([const { OnceLock::new() }; SLOTS]))
     }
 
-    #[inline]
-    fn get_or_ask(
-        &self,
-        sort: Sort,
-        ask: impl FnOnce() -> Result<vk::ImageFormatProperties>,
-    ) -> Result<vk::ImageFormatProperties> {
-        let mix = |hash: u32, part: &u32| (hash ^ hash >> 15 ^ part).wrapping_mul(0x9e37_79b1);
-        let hash = sort.iter().fold(0, mix);
-        let first = (hash >> (32 - SLOTS.ilog2())) as usize;
-        for slot in (first..first + PROBES).map(|index| &self.0[index % SLOTS]) {
-            match slot.get() {
-                Some(&(held, limits)) if held == sort => return Ok(limits),
-                Some(_) => {}
-                // If another thread takes the slot first, a later call finds the next one.
-                None => return ask().inspect(|&limits| _ = slot.set((sort, limits))),
-            }
-        }
-        ask()
+    #[inline(always)]
+    fn slots(&self, sort: Sort) -> impl Iterator<Item = &OnceLock<(Sort, T)>> {
+        let [format, image_type, tiling, usage, flags] = sort;
+        let mixed = format ^ usage << 8 ^ image_type << 18 ^ tiling << 20 ^ flags << 21;
+        let first = (mixed.wrapping_mul(0x9e37_79b1) >> (32 - SLOTS.ilog2())) as usize;
+        (first..first + PROBES).map(|index| &self.0[index % SLOTS])
+    }
+
+    #[inline(always)]
+    pub fn get(&self, sort: Sort) -> Option<&T> {
+        let mut held = self.slots(sort).map_while(OnceLock::get);
+        held.find(|entry| entry.0 == sort).map(|entry| &entry.1)
+    }
+
+    /// If another thread takes the slot first, a later call finds the next one.
+    pub fn insert(&self, sort: Sort, value: T) {
+        let slot = self.slots(sort).find(|slot| slot.get().is_none_or(|entry| entry.0 == sort));
+        slot.into_iter().for_each(|slot| _ = slot.set((sort, value)));
+    }
+
+    fn get_or_ask(&self, sort: Sort, ask: impl FnOnce() -> Result<T>) -> Result<T> {
+        self.get(sort)
+            .map_or_else(|| ask().inspect(|&value| self.insert(sort, value)), |&value| Ok(value))
+    }
+}
+
+impl ImageInfo {
+    #[inline(always)]
+    pub(super) fn sort(&self) -> Sort {
+        let enums = [self.format.as_raw(), self.image_type.as_raw(), self.tiling.as_raw()];
+        let [format, image_type, tiling] = enums.map(|number| number as u32);
+        [format, image_type, tiling, self.usage.as_raw(), self.flags.as_raw()]
     }
 }
 
@@ -47,8 +63,7 @@ impl Device {
     #[inline]
     pub(super) fn image_limits(&self, info: &ImageInfo) -> Result<vk::ImageFormatProperties> {
         let ImageInfo { format, image_type, tiling, usage, flags, .. } = *info;
-        let [a, b, c] = [format.as_raw(), image_type.as_raw(), tiling.as_raw()].map(|n| n as u32);
-        self.0.image_limits.get_or_ask([a, b, c, usage.as_raw(), flags.as_raw()], || {
+        self.0.image_limits.get_or_ask(info.sort(), || {
             let (instance, physical) = (self.instance(), self.physical_device());
             // SAFETY: the physical device belongs to the instance.
             let limits = unsafe {
@@ -73,7 +88,7 @@ mod tests {
 
     #[test]
     fn each_sort_gets_its_own_limits_and_the_first_ones_are_asked_for_once() {
-        let (cache, mut asked) = (ImageLimits::new(), [0; 1000]);
+        let (cache, mut asked) = (BySort::new(), [0; 1000]);
         for number in (0..1000).chain(0..1000) {
             let mut sort = [0; 5];
             sort[number as usize % 5] = number;

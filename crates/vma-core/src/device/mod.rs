@@ -34,7 +34,7 @@ pub(crate) use commands::{BufferCopy, Copies, ImageCopy};
 use entry_points::EntryPoints;
 pub(crate) use families::Families;
 use features::Features;
-use image_limits::ImageLimits;
+use image_limits::BySort;
 pub(crate) use memory::HostPointer;
 pub use memory::Import;
 pub(crate) use memory_request::MemoryRequest;
@@ -42,7 +42,7 @@ pub use open::{OpenOptions, ValidationLog};
 use parking_lot::Mutex;
 pub use properties::{DeviceProperties, Limits};
 pub use resource_info::{BufferInfo, ImageInfo};
-pub(crate) use resources::{Dedication, Handle, Needs, Shape};
+pub(crate) use resources::{Dedication, Description, Handle, Needs, Shape};
 pub(crate) use tags::DeclaredView;
 pub(crate) use windows::WindowNeeds;
 
@@ -118,7 +118,8 @@ struct Inner {
     calls: EntryPoints,
     properties: DeviceProperties,
     features: Features,
-    image_limits: ImageLimits,
+    image_limits: BySort<vk::ImageFormatProperties>,
+    plain_images: BySort<image_checks::Envelope>,
     queue_families: Vec<vk::QueueFamilyProperties>,
     /// The memory objects of all its allocators.
     objects: AtomicU32,
@@ -202,7 +203,8 @@ impl Device {
             calls,
             properties,
             features,
-            image_limits: ImageLimits::new(),
+            image_limits: BySort::new(),
+            plain_images: BySort::new(),
             queue_families: families,
             objects: AtomicU32::new(0),
             queue_lock,

@@ -129,7 +129,7 @@ impl BufferInfo {
         self.chain.find::<vk::BufferUsageFlags2CreateInfoKHR>().is_some()
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn with_raw<R>(
         &self,
         more_usage: vk::BufferUsageFlags2KHR,
@@ -142,6 +142,19 @@ impl BufferInfo {
             .flags(self.flags)
             .sharing_mode(sharing_mode(&self.queue_families))
             .queue_family_indices(&self.queue_families);
+        if self.chain.is_empty()
+            & self.handle_types.is_empty()
+            & (usage.as_raw() & !NARROW_USAGES == 0)
+        {
+            return call(&info);
+        }
+        let mut chain = self.outgoing(usage);
+        info.p_next = chain.link();
+        call(&info)
+    }
+
+    #[inline(never)]
+    fn outgoing(&self, usage: vk::BufferUsageFlags2KHR) -> Outgoing {
         let mut chain = Outgoing::new(self.chain);
         if usage.as_raw() & !NARROW_USAGES != 0 || self.has_chained_usage() {
             chain.set(vk::BufferUsageFlags2CreateInfoKHR::default().usage(usage));
@@ -150,8 +163,7 @@ impl BufferInfo {
             chain
                 .set(vk::ExternalMemoryBufferCreateInfo::default().handle_types(self.handle_types));
         }
-        info.p_next = chain.link();
-        call(&info)
+        chain
     }
 }
 
@@ -248,7 +260,7 @@ impl ImageInfo {
         self.chain.count(&[IMAGE_USAGE_2]) > 0
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn with_raw<R>(&self, call: impl FnOnce(&vk::ImageCreateInfo) -> R) -> R {
         let mut info = vk::ImageCreateInfo::default()
             .image_type(self.image_type)
@@ -263,6 +275,17 @@ impl ImageInfo {
             .flags(self.flags)
             .sharing_mode(sharing_mode(&self.queue_families))
             .queue_family_indices(&self.queue_families);
+        if self.chain.is_empty() & self.handle_types.is_empty() & self.view_formats.is_empty() {
+            return call(&info);
+        }
+        let mut chain = self.outgoing();
+        info.p_next = chain.link();
+        call(&info)
+    }
+
+    /// It points into `self`.
+    #[inline(never)]
+    fn outgoing(&self) -> Outgoing {
         let mut chain = Outgoing::new(self.chain);
         if !self.view_formats.is_empty() {
             chain.set(vk::ImageFormatListCreateInfo::default().view_formats(&self.view_formats));
@@ -270,7 +293,6 @@ impl ImageInfo {
         if !self.handle_types.is_empty() {
             chain.set(vk::ExternalMemoryImageCreateInfo::default().handle_types(self.handle_types));
         }
-        info.p_next = chain.link();
-        call(&info)
+        chain
     }
 }

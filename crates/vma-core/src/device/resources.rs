@@ -29,22 +29,140 @@ impl Handle {
     }
 }
 
+/// What a buffer's and an image's descriptions have in common. Code that is generic over this
+/// neither copies the description nor asks which it is.
+pub(crate) trait Description {
+    fn shape(&self) -> Shape;
+
+    fn kind(&self) -> ResourceKind;
+
+    /// Whether the device does more with it than copy: both sorts have the transfer bits lowest.
+    fn is_used_by_device(&self) -> bool;
+
+    /// The allocate flags that its memory must have, and that an ordinary block lacks.
+    fn memory_flags(&self) -> vk::MemoryAllocateFlags;
+
+    fn check(&self, device: &Device) -> Result<()>;
+
+    /// Creates the resource, which must have passed `check`.
+    fn create(&self, device: &Device) -> Result<Handle>;
+}
+
+fn captured(is_captured: bool) -> vk::MemoryAllocateFlags {
+    use vk::MemoryAllocateFlags as Memory;
+    if is_captured {
+        Memory::DEVICE_ADDRESS | Memory::DEVICE_ADDRESS_CAPTURE_REPLAY
+    } else {
+        Memory::empty()
+    }
+}
+
+impl Description for BufferInfo {
+    #[inline(always)]
+    fn shape(&self) -> Shape {
+        Shape::Buffer(Self { queue_families: copy(&self.queue_families), ..*self })
+    }
+
+    #[inline(always)]
+    fn kind(&self) -> ResourceKind {
+        ResourceKind::Buffer
+    }
+
+    #[inline(always)]
+    fn is_used_by_device(&self) -> bool {
+        self.usage.as_raw() & !0x3 != 0
+    }
+
+    #[inline(always)]
+    fn memory_flags(&self) -> vk::MemoryAllocateFlags {
+        use vk::BufferCreateFlags as Flags;
+        captured(self.flags.intersects(
+            Flags::DEVICE_ADDRESS_CAPTURE_REPLAY | Flags::DESCRIPTOR_BUFFER_CAPTURE_REPLAY_EXT,
+        ))
+    }
+
+    #[inline(always)]
+    fn check(&self, device: &Device) -> Result<()> {
+        device.check_buffer(self)
+    }
+
+    /// It also gets the transfer usages where it might need staging.
+    #[inline(always)]
+    fn create(&self, device: &Device) -> Result<Handle> {
+        // SAFETY: `info` has been checked, and what it points to is alive.
+        let create = |info: &vk::BufferCreateInfo| unsafe {
+            device.raw().create_buffer(info, device.callbacks())
+        };
+        device.with_buffer_info(self, create).called("vkCreateBuffer").map(Handle::Buffer)
+    }
+}
+
+impl Description for ImageInfo {
+    #[inline(always)]
+    fn shape(&self) -> Shape {
+        let (queue_families, view_formats) = (copy(&self.queue_families), copy(&self.view_formats));
+        Shape::Image(Self { queue_families, view_formats, ..*self })
+    }
+
+    #[inline(always)]
+    fn kind(&self) -> ResourceKind {
+        match self.tiling {
+            vk::ImageTiling::OPTIMAL => ResourceKind::ImageOptimal,
+            vk::ImageTiling::LINEAR => ResourceKind::ImageLinear,
+            _ => ResourceKind::Unknown,
+        }
+    }
+
+    #[inline(always)]
+    fn is_used_by_device(&self) -> bool {
+        self.any_usage().as_raw() & !0x3 != 0
+    }
+
+    #[inline(always)]
+    fn memory_flags(&self) -> vk::MemoryAllocateFlags {
+        let flags = captured(
+            self.flags.contains(vk::ImageCreateFlags::DESCRIPTOR_BUFFER_CAPTURE_REPLAY_EXT),
+        );
+        if self.initial_layout == ZERO_INITIALIZED { flags | ZERO_INITIALIZE } else { flags }
+    }
+
+    #[inline(always)]
+    fn check(&self, device: &Device) -> Result<()> {
+        device.check_image(self)
+    }
+
+    #[inline(always)]
+    fn create(&self, device: &Device) -> Result<Handle> {
+        // SAFETY: `info` has been checked, and what it points to is alive.
+        let create = |info: &vk::ImageCreateInfo| unsafe {
+            device.raw().create_image(info, device.callbacks())
+        };
+        self.with_raw(create).called("vkCreateImage").map(Handle::Image)
+    }
+}
+
+/// These lists are nearly always empty, and cloning does not look.
+#[inline(always)]
+fn copy<T: Copy>(list: &[T]) -> Vec<T> {
+    if list.is_empty() { Vec::new() } else { list.to_vec() }
+}
+
 #[derive(Clone, Debug)]
 pub(crate) enum Shape {
     Buffer(BufferInfo),
-    Image(Box<ImageInfo>),
+    Image(ImageInfo),
 }
 
 impl Shape {
-    pub fn kind(&self) -> ResourceKind {
+    fn description(&self) -> &dyn Description {
         match self {
-            Self::Buffer(_) => ResourceKind::Buffer,
-            Self::Image(info) => match info.tiling {
-                vk::ImageTiling::OPTIMAL => ResourceKind::ImageOptimal,
-                vk::ImageTiling::LINEAR => ResourceKind::ImageLinear,
-                _ => ResourceKind::Unknown,
-            },
+            Self::Buffer(info) => info,
+            Self::Image(info) => info,
         }
+    }
+
+    pub fn kind(&self) -> ResourceKind {
+        self.description().kind()
     }
 
     pub fn usage(&self) -> u64 {
@@ -54,32 +172,12 @@ impl Shape {
         }
     }
 
-    /// Whether the device does more with it than copy: both kinds have the transfer bits lowest.
     pub fn is_used_by_device(&self) -> bool {
-        match self {
-            Self::Buffer(info) => info.usage.as_raw() & !0x3 != 0,
-            Self::Image(info) => info.any_usage().as_raw() & !0x3 != 0,
-        }
+        self.description().is_used_by_device()
     }
 
-    /// The flags that its memory must have been allocated with, and that blocks do not have.
-    #[inline]
     pub fn memory_flags(&self) -> vk::MemoryAllocateFlags {
-        use vk::{BufferCreateFlags as Buffer, MemoryAllocateFlags as Memory};
-        let (is_captured, is_zeroed) = match self {
-            Self::Buffer(info) => {
-                let captured = Buffer::DEVICE_ADDRESS_CAPTURE_REPLAY
-                    | Buffer::DESCRIPTOR_BUFFER_CAPTURE_REPLAY_EXT;
-                (info.flags.intersects(captured), false)
-            }
-            Self::Image(info) => (
-                info.flags.contains(vk::ImageCreateFlags::DESCRIPTOR_BUFFER_CAPTURE_REPLAY_EXT),
-                info.initial_layout == ZERO_INITIALIZED,
-            ),
-        };
-        let when = |wanted, flags| if wanted { flags } else { Memory::empty() };
-        when(is_captured, Memory::DEVICE_ADDRESS | Memory::DEVICE_ADDRESS_CAPTURE_REPLAY)
-            | when(is_zeroed, ZERO_INITIALIZE)
+        self.description().memory_flags()
     }
 
     pub fn is_addressed(&self) -> bool {
@@ -131,36 +229,23 @@ pub(crate) struct Needs {
 
 impl Device {
     pub(crate) fn check(&self, shape: &Shape) -> Result<()> {
-        match shape {
-            Shape::Buffer(info) => self.check_buffer(info),
-            Shape::Image(info) => self.check_image(info),
-        }
+        shape.description().check(self)
     }
 
-    /// Creates a resource whose shape has passed `check`. A buffer also gets the transfer usages
-    /// where it might need staging.
+    /// Creates a resource whose shape has passed `check`.
     pub(crate) fn create(&self, shape: &Shape) -> Result<Handle> {
-        match shape {
-            Shape::Buffer(info) => self.with_buffer_info(info, |info| {
-                // SAFETY: `info` has been checked, and what it points to is alive.
-                let buffer = unsafe { self.raw().create_buffer(info, self.callbacks()) };
-                buffer.called("vkCreateBuffer").map(Handle::Buffer)
-            }),
-            Shape::Image(info) => info.with_raw(|info| {
-                // SAFETY: as above.
-                let image = unsafe { self.raw().create_image(info, self.callbacks()) };
-                image.called("vkCreateImage").map(Handle::Image)
-            }),
-        }
+        shape.description().create(self)
     }
 
     /// Whether a buffer made from `info` can be copied to and from.
+    #[inline(always)]
     pub(crate) fn can_stage(&self, info: &BufferInfo) -> bool {
         // Tile memory, and for all we know a chain, may forbid the transfer usages.
         let may_add = info.chain.is_empty() && info.usage.as_raw() & TILE_MEMORY == 0;
         self.queue().is_some() && may_add || info.usage.as_raw() & 0x3 == 0x3
     }
 
+    #[inline(always)]
     fn with_buffer_info<R>(
         &self,
         info: &BufferInfo,
@@ -175,6 +260,7 @@ impl Device {
         info.with_raw(transfer, call)
     }
 
+    #[inline(always)]
     pub(crate) fn destroy(&self, handle: Handle) {
         // SAFETY: the module's rule.
         unsafe {
@@ -185,6 +271,7 @@ impl Device {
         }
     }
 
+    #[inline(always)]
     pub(crate) fn needs(&self, handle: Handle) -> Needs {
         let (device, calls) = (self.raw(), &self.0.calls);
         let mut dedicated = vk::MemoryDedicatedRequirements::default();
@@ -244,6 +331,7 @@ impl Device {
     }
 
     /// Binds an unbound resource at a place that meets its needs.
+    #[inline(always)]
     pub(crate) fn bind(
         &self,
         handle: Handle,

@@ -36,8 +36,9 @@ pub(crate) struct MemoryTypes {
     /// The types in a small BAR.
     small_bar: u32,
     integrated: bool,
-    /// The answer of `best` for each usage and set of host-access flags when nothing else is asked.
-    favourites: [[u8; 8]; 16],
+    /// The answer of `best` when nothing else is asked: by usage, host-access flags, and whether the
+    /// device uses the memory.
+    favourites: [[[u8; 2]; 8]; 16],
 }
 
 #[inline(always)]
@@ -74,17 +75,20 @@ impl MemoryTypes {
             usable: 0,
             small_bar: small_bar(types, heaps),
             integrated,
-            favourites: [[u8::MAX; 8]; 16],
+            favourites: [[[u8::MAX; 2]; 8]; 16],
         };
         this.usable = this.matching(|flags| amd_coherent || !flags.intersects(AMD_COHERENT));
         for usage in MemoryUsage::ALL {
             for index in 0..8 {
                 let flags =
                     Flags::from_bits_retain(index * Flags::HOST_ACCESS_SEQUENTIAL_WRITE.bits());
-                let wish = this.wish(usage, flags, true, Property::empty(), Property::empty());
-                let best = this.best(wish, this.candidates(wish, u32::MAX));
                 this.favourites[usage as usize][index as usize] =
-                    best.map_or(u8::MAX, |best| best as u8);
+                    [false, true].map(|used_by_device| {
+                        let none = Property::empty();
+                        let wish = this.wish(usage, flags, used_by_device, none, none);
+                        this.best(wish, this.candidates(wish, u32::MAX))
+                            .map_or(u8::MAX, |best| best as u8)
+                    });
             }
         }
         this
@@ -94,10 +98,11 @@ impl MemoryTypes {
         self.usable.checked_shr(memory_type).is_some_and(|bits| bits & 1 == 1)
     }
 
-    /// The first choice among all types for a bare allocation; beyond the table if there is none.
+    /// The first choice among all types; beyond the table if there is none.
     #[inline(always)]
-    pub fn favourite(&self, usage: MemoryUsage, flags: Flags) -> u32 {
-        self.favourites[usage as usize][host_access_index(flags)].into()
+    pub fn favourite(&self, usage: MemoryUsage, flags: Flags, used_by_device: bool) -> u32 {
+        self.favourites[usage as usize][host_access_index(flags)][usize::from(used_by_device)]
+            .into()
     }
 
     fn matching(&self, test: impl Fn(Property) -> bool) -> u32 {
@@ -141,7 +146,7 @@ impl MemoryTypes {
         }
         // What is never mapped would gain a little speed there, and what must be would lose much.
         let is_for_device = usage == MemoryUsage::GpuOnly || usage.is_auto();
-        let is_for_host = flags.intersects(Flags::HOST_ACCESS | Flags::MAPPED)
+        let is_for_host = flags.intersects(Flags::HOST_ACCESS)
             || (required | preferred).contains(Property::HOST_VISIBLE);
         if is_for_device && !is_for_host {
             wish.last = self.small_bar;

@@ -107,6 +107,7 @@ pub(crate) struct Blocks {
 impl Index<usize> for Blocks {
     type Output = Block;
 
+    #[inline(always)]
     fn index(&self, key: usize) -> &Block {
         &self.all[key]
     }

@@ -57,7 +57,33 @@ impl Pool {
         }
         let slot = self.place(&request)?;
         self.set_first_access(slot, Access::of(options));
+        if options.are_labelled() | options.flags.contains(Flags::MAPPED) {
+            return self.furnish_plain(slot, options);
+        }
         Some(slot)
+    }
+
+    /// As `furnish`, where that needs no driver call.
+    #[inline(never)]
+    fn furnish_plain(&mut self, slot: Slot, options: &AllocationOptions) -> Option<Slot> {
+        let persistent = options.flags.contains(Flags::MAPPED) && self.is_host_visible();
+        let is_mapped = self.block_of(slot).mapping.pointer().is_some();
+        if (persistent && !is_mapped) || self.prepare(slot, persistent).is_err() {
+            self.metadata.free(slot);
+            return None;
+        }
+        self.label(slot, options);
+        Some(slot)
+    }
+
+    fn label(&mut self, slot: Slot, options: &AllocationOptions) {
+        let aliased = options.flags.intersects(Flags::CAN_ALIAS | Flags::DONT_BIND);
+        if options.are_labelled() || aliased {
+            self.edit(slot, |detail| {
+                detail.name = options.name.map(Box::from);
+                (detail.user_data, detail.aliased) = (options.user_data, aliased);
+            });
+        }
     }
 
     /// A request with this pool's margin, alignment and zones.
@@ -232,13 +258,7 @@ impl Pool {
     pub fn furnish(&mut self, claim: Claim, order: &Order) -> Result<()> {
         let (slot, options, flags) = (claim.slot, order.options, order.options.flags);
         self.set_first_access(slot, Access::of(options));
-        let aliased = flags.intersects(Flags::CAN_ALIAS | Flags::DONT_BIND);
-        if options.name.is_some() || options.user_data != 0 || aliased {
-            self.edit(slot, |detail| {
-                detail.name = options.name.map(Box::from);
-                (detail.user_data, detail.aliased) = (options.user_data, aliased);
-            });
-        }
+        self.label(slot, options);
         if flags.contains(Flags::CAN_BECOME_LOST) {
             self.make_losable(slot, order.frame);
         }

@@ -22,6 +22,8 @@ pub(crate) struct Detail {
     pub aliased: bool,
     /// Whether an image of the caller's, which may be optimal, has been put on it.
     pub has_foreign_image: bool,
+    /// See [`Pool::padding`].
+    pub padding: Vec<u8>,
     /// The buffers and images that we made on it.
     pub resources: SmallVec<[u32; 4]>,
 }

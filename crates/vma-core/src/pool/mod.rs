@@ -136,6 +136,7 @@ impl Pool {
         }
     }
 
+    #[inline(always)]
     pub fn device(&self) -> &Device {
         &self.blocks.heaps.device
     }
@@ -264,6 +265,19 @@ impl Pool {
                 .map_or(vk::DeviceMemory::null(), |block| block.memory),
             offset: node.offset,
             size: self.metadata.size_of(slot),
+            memory_type: self.memory_type(),
+        }
+    }
+
+    /// As `allocation`, for one that has just been placed.
+    #[inline(always)]
+    pub fn placed(&self, slot: Slot) -> Allocation {
+        let &Node { block, offset, size, generation, .. } = self.node(slot);
+        Allocation {
+            id: AllocationId { pool: self.id, slot, generation },
+            memory: self.blocks[block as usize].memory,
+            offset,
+            size: size - self.metadata.margin(),
             memory_type: self.memory_type(),
         }
     }

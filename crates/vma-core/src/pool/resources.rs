@@ -9,7 +9,7 @@ use super::{Note, Pool, Record, stale};
 use crate::device::{Chain, Dedication, Families, Handle, Shape};
 use crate::error::{Result, require, state};
 use crate::handles::{Resource, ResourceId};
-use crate::metadata::{ResourceKind, Slot};
+use crate::metadata::{ResourceKind, Slot, State};
 
 #[derive(Debug)]
 pub(crate) struct Bound {
@@ -27,8 +27,6 @@ pub(crate) struct Bound {
     /// Its twin at the destination of a move in flight.
     pub replacement: Option<Handle>,
     key: u32,
-    /// See [`Pool::padding`].
-    padding: Vec<u8>,
     serial: u32,
 }
 
@@ -61,21 +59,22 @@ impl Resources {
 
 impl Pool {
     /// Records a resource on an allocation: its owner, or else an alias at `alias_offset`.
+    #[inline(always)]
     pub fn attach(
         &mut self,
         slot: Slot,
         handle: Handle,
-        shape: Shape,
+        shape: impl FnOnce() -> Shape,
         alias_offset: Option<u64>,
         is_bound: bool,
-    ) -> u32 {
+    ) -> ResourceId {
         let (offset, owns_allocation) = (alias_offset.unwrap_or(0), alias_offset.is_none());
         self.resources.serial = self.resources.serial.wrapping_add(1);
         let serial = self.resources.serial;
         let key = self.resources.all.vacant_key() as u32;
         self.resources.all.insert(Bound {
             handle,
-            shape,
+            shape: shape(),
             slot,
             offset,
             owns_allocation,
@@ -83,16 +82,39 @@ impl Pool {
             layout: None,
             replacement: None,
             key,
-            padding: Vec::new(),
             serial,
         });
         match self.note(slot) {
             Note { access, record: Record::None } if owns_allocation => {
                 self.set_note(slot, Note { access, record: Record::Owner(key) });
             }
-            _ => self.edit(slot, |detail| detail.resources.push(key)),
+            _ => self.list_resource(slot, key),
         }
-        key
+        ResourceId { pool: self.id, key, serial }
+    }
+
+    #[inline(never)]
+    fn list_resource(&mut self, slot: Slot, key: u32) {
+        self.edit(slot, |detail| detail.resources.push(key));
+    }
+
+    /// Destroys a resource whose allocation has nothing else to it, and frees that. False, with
+    /// nothing done, for any other.
+    #[inline(always)]
+    pub fn destroy_plain(&mut self, id: ResourceId) -> bool {
+        let Some(&Bound { handle, slot, serial, .. }) = self.resources.all.get(id.key as usize)
+        else {
+            return false;
+        };
+        let node = self.node(slot);
+        let plain = Note::is_only(node.note, Record::Owner(id.key)) & (node.state == State::IDLE);
+        if !(plain & (serial == id.serial) & self.guards.is_quiet() & self.is(id.pool)) {
+            return false;
+        }
+        self.device().destroy(handle);
+        self.resources.all.remove(id.key as usize);
+        self.unplace(slot);
+        true
     }
 
     pub fn resolve_resource(&self, id: ResourceId) -> Result<&Bound> {
@@ -144,10 +166,12 @@ impl Pool {
     /// The bytes past the end of a buffer of `size`, in device-only memory that is dedicated to it.
     /// No command can reach them there, so what `write` puts in them is kept here for `read`.
     pub fn padding(&mut self, slot: Slot, size: u64) -> &mut [u8] {
-        let (key, total) = (self.resource_keys(slot)[0], self.metadata.size_of(slot));
-        let padding = &mut self.resources[key as usize].padding;
-        padding.resize((total - size) as usize, 0);
-        padding
+        let length = (self.metadata.size_of(slot) - size) as usize;
+        self.edit(slot, |detail| detail.padding.resize(length, 0));
+        match self.note(slot).record {
+            Record::Detail(key) => &mut self.details[key as usize].padding,
+            _ => &mut [],
+        }
     }
 
     pub fn is_aliased(&self, slot: Slot) -> bool {
