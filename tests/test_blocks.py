@@ -58,7 +58,7 @@ def test_a_steady_loop_stops_calling_the_driver_and_gives_back_when_it_ends(simu
         calls.append(allocations_made(allocator))
         advance(allocator, 5)
     assert calls[0] == calls[-1]
-    advance(allocator, 200)
+    advance(allocator, 240)
     assert allocator.device.simulator.reserved_bytes == 0
 
 

@@ -54,6 +54,11 @@ struct Heap {
     foreign_bytes: u64,
 }
 
+/// The budget of a heap for which the driver gives none.
+fn estimate(size: u64) -> u64 {
+    (u128::from(size) * 8 / 10) as u64
+}
+
 impl Heap {
     fn held(&self) -> u64 {
         self.block_bytes + self.pending_bytes
@@ -112,7 +117,10 @@ pub(crate) struct Heaps {
 
 impl Heaps {
     pub fn new(device: Device, sizes: &[u64], observer: Option<Observer>) -> Self {
-        let heaps = sizes.iter().map(|&size| Heap { size, ..Heap::default() }).collect();
+        let heaps = sizes
+            .iter()
+            .map(|&size| Heap { size, budget: estimate(size), ..Heap::default() })
+            .collect();
         let ledger = Mutex::new(Ledger { heaps, ..Ledger::default() });
         let (has_freed, over_budget) = Default::default();
         let this = Self { device, ledger, has_freed, over_budget, observer };
@@ -137,16 +145,19 @@ impl Heaps {
         result
     }
 
-    /// Fetches the driver's figures, and distrusts those that cannot be true.
+    /// Fetches the driver's figures, if it has any, and distrusts those that cannot be true.
     pub fn refresh(&self) {
+        if !self.device.reports_budgets() {
+            return;
+        }
         // Blocks that come or go while the driver counts are ours, whichever side they fall on.
         let before: Vec<_> = self.ledger.lock().heaps.iter().map(|heap| heap.block_bytes).collect();
         let reported = self.device.reported_budgets().unwrap_or_default();
         self.change(|ledger| {
-            for (index, heap) in ledger.heaps.iter_mut().enumerate() {
-                let (usage, budget) = reported.get(index).copied().unwrap_or_default();
-                let estimate = (u128::from(heap.size) * 8 / 10) as u64;
-                heap.budget = if budget == 0 { estimate } else { budget.min(heap.size) };
+            for (index, (heap, (usage, budget))) in
+                ledger.heaps.iter_mut().zip(reported).enumerate()
+            {
+                heap.budget = if budget == 0 { estimate(heap.size) } else { budget.min(heap.size) };
                 let plausible = usage / 2 <= self.device.properties().heaps[index].size;
                 let ours = heap.block_bytes.max(before[index]);
                 heap.foreign_bytes = if plausible { usage.saturating_sub(ours) } else { 0 };
@@ -163,6 +174,10 @@ impl Heaps {
             allocation_bytes: 0,
         };
         self.ledger.lock().heaps.iter().map(budget).collect()
+    }
+
+    pub fn is_any_over_budget(&self) -> bool {
+        self.over_budget.load(Relaxed) != 0
     }
 
     pub fn is_over_budget(&self, memory_type: u32) -> bool {

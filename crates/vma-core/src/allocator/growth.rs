@@ -57,21 +57,28 @@ impl Shared {
         if budget | heap_peak | peak == 0 {
             return;
         }
-        let mut for_budget = self.spares(memory_type, |pool, spare| {
-            pool.yields_to(spare, Pressure::Budget).then_some(Pressure::Budget)
-        });
-        for_budget.retain(|found| found.is_on_heap);
-        // Nothing is given up for a block that would be refused all the same.
-        if !self.heaps.would_admit(memory_type, size, purpose.within_budget, sum(&for_budget)) {
-            return;
+        let is_admitted =
+            |spare| self.heaps.would_admit(memory_type, size, purpose.within_budget, spare);
+        if budget > 0 || !is_admitted(Amount::default()) {
+            let mut for_budget = self.spares(memory_type, |pool, spare| {
+                pool.yields_to(spare, Pressure::Budget).then_some(Pressure::Budget)
+            });
+            for_budget.retain(|found| found.is_on_heap);
+            // Nothing is given up for a block that would be refused all the same.
+            if !is_admitted(sum(&for_budget)) {
+                return;
+            }
+            self.give_up(budget, for_budget.iter());
         }
-        self.give_up(budget, for_budget.iter());
         let for_peak = self.spares(memory_type, |pool, spare| {
             let is_own =
                 pool.id == id && purpose.shared.is_some_and(|(zone, _)| zone == spare.zone);
             let pressure = if is_own { Pressure::OwnPeak } else { Pressure::OtherPeak };
             pool.yields_to(spare, pressure).then_some(pressure)
         });
+        if for_peak.is_empty() {
+            return;
+        }
         self.give_up(excess().heap_peak, for_peak.iter().filter(|found| found.is_on_heap));
         self.give_up(excess().peak, for_peak.iter());
     }
@@ -86,7 +93,7 @@ impl Shared {
         for mut pool in self.pools.each() {
             let is_on_heap =
                 self.heaps.heap_of(pool.memory_type()) == self.heaps.heap_of(memory_type);
-            all.extend(pool.spares().into_iter().filter_map(|spare| {
+            all.extend(pool.spares().to_vec().into_iter().filter_map(|spare| {
                 Some(Found { spare, pool: pool.id, is_on_heap, pressure: yields(&pool, &spare)? })
             }));
         }

@@ -147,9 +147,11 @@ impl Allocator {
     /// Starts a frame: fetches the driver's budgets anew, and releases the empty blocks that have
     /// gone unused or that the budget has no room for.
     pub fn set_frame_index(&self, frame: u64) {
-        self.0.surroundings.clock.set_frame(frame);
+        let has_ticked = self.0.surroundings.clock.set_frame(frame);
         self.0.heaps.refresh();
-        self.0.pools.sweep();
+        if has_ticked || self.0.heaps.is_any_over_budget() {
+            self.0.pools.sweep();
+        }
     }
 
     /// What is known about an allocation now.

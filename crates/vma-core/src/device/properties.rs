@@ -94,6 +94,10 @@ impl DeviceProperties {
 }
 
 impl Device {
+    pub(crate) fn reports_budgets(&self) -> bool {
+        self.0.calls.budget.is_some()
+    }
+
     /// The driver's `(usage, budget)` for each heap, where it has `VK_EXT_memory_budget`.
     pub(crate) fn reported_budgets(&self) -> Option<Vec<(u64, u64)>> {
         let query = self.0.calls.budget?;

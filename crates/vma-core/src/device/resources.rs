@@ -275,7 +275,8 @@ impl Device {
     pub(crate) fn needs(&self, handle: Handle) -> Needs {
         let (device, calls) = (self.raw(), &self.0.calls);
         let mut dedicated = vk::MemoryDedicatedRequirements::default();
-        let mut all = vk::MemoryRequirements2::default().push_next(&mut dedicated);
+        let mut all =
+            vk::MemoryRequirements2 { p_next: (&raw mut dedicated).cast(), ..Default::default() };
         // SAFETY: the module's rule; the second forms exist only with dedicated allocation.
         unsafe {
             match (handle, calls.buffer_requirements2, calls.image_requirements2) {

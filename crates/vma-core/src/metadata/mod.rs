@@ -249,7 +249,10 @@ impl Metadata {
     }
 
     pub fn is_block_empty(&self, block: u32) -> bool {
-        self.allocations(block).next().is_none()
+        // An empty buddy block is one free piece.
+        let (edge, ranges) = (self.ranges.edge(block), &self.ranges);
+        let first = &ranges[ranges[edge].next];
+        first.kind.is_none() && first.next == edge
     }
 
     pub fn block_size(&self, block: u32) -> u64 {

@@ -13,7 +13,8 @@ const FREES: u64 = 2048;
 const MOST_REGRETS: u32 = 8;
 /// A pool that has replaced a spare for the same request this often running keeps its next.
 const REPEATS: u32 = 6;
-/// A pool adds its frees to the allocator's count this many at a time.
+/// The spares' ages are looked at after this many frames, or this many frees in one pool.
+pub(crate) const FRAMES_PER_TICK: u64 = 32;
 pub(crate) const FREES_PER_TICK: u64 = 256;
 /// Blocks that nothing holds stay mapped up to this: a full-size block and some smaller ones, and a
 /// sixth of a 32-bit process's address space.

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use crate::policy::retention::{FREES_PER_TICK, Moment};
+use crate::policy::retention::{FRAMES_PER_TICK, FREES_PER_TICK, Moment};
 
 #[derive(Debug, Default)]
 pub(crate) struct Clock {
@@ -16,8 +16,11 @@ impl Clock {
         self.frame.load(Relaxed)
     }
 
-    pub fn set_frame(&self, frame: u64) {
+    /// Says whether it is time for the pools to look at their spares.
+    pub fn set_frame(&self, frame: u64) -> bool {
+        let before = self.frame();
         self.frame.store(frame, Relaxed);
+        before / FRAMES_PER_TICK != frame / FRAMES_PER_TICK
     }
 
     pub(super) fn tick(&self) {

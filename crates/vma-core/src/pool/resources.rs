@@ -3,13 +3,12 @@
 use std::ops::{Index, IndexMut, Range};
 
 use ash::vk;
-use slab::Slab;
 
 use super::{Note, Pool, Record, stale};
 use crate::device::{Chain, Dedication, Families, Handle, Shape};
 use crate::error::{Result, require, state};
 use crate::handles::{Resource, ResourceId};
-use crate::metadata::{ResourceKind, Slot, State};
+use crate::metadata::{NIL, ResourceKind, Slot, State};
 
 #[derive(Debug)]
 pub(crate) struct Bound {
@@ -30,12 +29,19 @@ pub(crate) struct Bound {
     serial: u32,
 }
 
+/// A table whose entries are overwritten in place and never moved out: they are too large to copy
+/// about, as a slab would.
 #[derive(Default)]
 pub(crate) struct Resources {
-    all: Slab<Bound>,
+    all: Vec<Bound>,
+    /// The keys of the entries that are left over.
+    vacant: Vec<u32>,
     /// Numbers them, since their keys are reused.
     serial: u32,
 }
+
+/// The slot of an entry that is left over.
+const VACANT: Slot = NIL;
 
 impl Index<usize> for Resources {
     type Output = Bound;
@@ -53,7 +59,45 @@ impl IndexMut<usize> for Resources {
 
 impl Resources {
     pub(super) fn keys(&self) -> Vec<u32> {
-        self.all.iter().map(|(key, _)| key as u32).collect()
+        self.all.iter().filter(|bound| bound.slot != VACANT).map(|bound| bound.key).collect()
+    }
+
+    #[inline(always)]
+    fn find(&self, id: ResourceId) -> Option<&Bound> {
+        self.all
+            .get(id.key as usize)
+            .filter(|bound| (bound.serial == id.serial) & (bound.slot != VACANT))
+    }
+
+    #[inline(always)]
+    fn insert(&mut self, make: impl FnOnce(u32, u32) -> Bound) -> (u32, u32) {
+        self.serial = self.serial.wrapping_add(1);
+        let key = self.vacant.pop().unwrap_or_else(|| self.extend());
+        self.all[key as usize] = make(key, self.serial);
+        (key, self.serial)
+    }
+
+    /// Adds a vacant entry.
+    fn extend(&mut self) -> u32 {
+        self.all.push(Bound {
+            handle: Handle::Buffer(vk::Buffer::null()),
+            shape: Shape::Buffer(Default::default()),
+            slot: VACANT,
+            offset: 0,
+            owns_allocation: false,
+            is_bound: false,
+            layout: None,
+            replacement: None,
+            key: 0,
+            serial: 0,
+        });
+        self.all.len() as u32 - 1
+    }
+
+    #[inline(always)]
+    fn remove(&mut self, key: u32) {
+        self.all[key as usize].slot = VACANT;
+        self.vacant.push(key);
     }
 }
 
@@ -69,10 +113,7 @@ impl Pool {
         is_bound: bool,
     ) -> ResourceId {
         let (offset, owns_allocation) = (alias_offset.unwrap_or(0), alias_offset.is_none());
-        self.resources.serial = self.resources.serial.wrapping_add(1);
-        let serial = self.resources.serial;
-        let key = self.resources.all.vacant_key() as u32;
-        self.resources.all.insert(Bound {
+        let (key, serial) = self.resources.insert(|key, serial| Bound {
             handle,
             shape: shape(),
             slot,
@@ -102,24 +143,22 @@ impl Pool {
     /// nothing done, for any other.
     #[inline(always)]
     pub fn destroy_plain(&mut self, id: ResourceId) -> bool {
-        let Some(&Bound { handle, slot, serial, .. }) = self.resources.all.get(id.key as usize)
-        else {
+        let Some(&Bound { handle, slot, .. }) = self.resources.find(id) else {
             return false;
         };
         let node = self.node(slot);
         let plain = Note::is_only(node.note, Record::Owner(id.key)) & (node.state == State::IDLE);
-        if !(plain & (serial == id.serial) & self.guards.is_quiet() & self.is(id.pool)) {
+        if !(plain & self.guards.is_quiet() & self.is(id.pool)) {
             return false;
         }
         self.device().destroy(handle);
-        self.resources.all.remove(id.key as usize);
+        self.resources.remove(id.key);
         self.unplace(slot);
         true
     }
 
     pub fn resolve_resource(&self, id: ResourceId) -> Result<&Bound> {
-        let found =
-            self.resources.all.get(id.key as usize).filter(|bound| bound.serial == id.serial);
+        let found = self.resources.find(id);
         let found = found.filter(|bound| self.is(id.pool) && !self.is_retired(bound.slot));
         found.ok_or_else(|| stale("buffer or image"))
     }
@@ -180,7 +219,8 @@ impl Pool {
 
     /// Destroys a resource that its allocation no longer lists.
     pub(super) fn drop_resource(&mut self, key: u32) {
-        let bound = self.resources.all.remove(key as usize);
+        self.resources.remove(key);
+        let bound = &self.resources[key as usize];
         bound
             .replacement
             .into_iter()

@@ -87,7 +87,7 @@ impl Pool {
         if heaps.is_over_budget(self.memory_type()) && retention.yields_to(Pressure::Budget) {
             let excess = heaps.excess(self.memory_type(), 0).budget;
             let mut released = 0;
-            for spare in self.spares() {
+            for spare in self.spares().to_vec() {
                 if released < excess {
                     released += self.release_block(spare.key);
                 }
@@ -97,10 +97,8 @@ impl Pool {
         }
     }
 
-    /// The blocks that are empty now, oldest first.
-    fn empty_blocks(&mut self) -> Vec<Spare> {
+    fn forget_reused(&mut self) {
         self.spares.listed.retain(|spare| self.metadata.is_block_empty(spare.key));
-        self.spares.listed.clone()
     }
 
     /// How many blocks could go before `min_blocks` is reached.
@@ -109,10 +107,9 @@ impl Pool {
     }
 
     /// The empty blocks that could go, oldest first.
-    pub fn spares(&mut self) -> Vec<Spare> {
-        let mut spares = self.empty_blocks();
-        spares.truncate(self.beyond_minimum());
-        spares
+    pub fn spares(&mut self) -> &[Spare] {
+        self.forget_reused();
+        &self.spares.listed[..self.spares.listed.len().min(self.beyond_minimum())]
     }
 
     pub fn yields_to(&self, spare: &Spare, pressure: Pressure) -> bool {
@@ -121,7 +118,7 @@ impl Pool {
 
     /// Releases a block if it is still a spare, and returns the bytes released.
     pub fn give_up(&mut self, key: u32, pressure: Pressure) -> u64 {
-        let Some(spare) = self.spares().into_iter().find(|spare| spare.key == key) else {
+        let Some(&spare) = self.spares().iter().find(|spare| spare.key == key) else {
             return 0;
         };
         if pressure == Pressure::OtherPeak {
@@ -137,17 +134,19 @@ impl Pool {
         }
         self.release_surplus();
         let now = self.spares.clock.now();
-        for spare in self.spares() {
-            if self.spares.retention[spare.zone as usize].has_expired(spare.emptied, now) {
-                self.release_block(spare.key);
-                self.spares.note_loss(&spare, false);
-            }
+        let retention = self.spares.retention;
+        let has_expired =
+            |spare: &&Spare| retention[spare.zone as usize].has_expired(spare.emptied, now);
+        for spare in Vec::from_iter(self.spares().iter().filter(has_expired).copied()) {
+            self.release_block(spare.key);
+            self.spares.note_loss(&spare, false);
         }
     }
 
     /// Releases empty blocks, the smallest first, until `keep` are left.
     pub fn trim_to(&mut self, keep: usize) -> Amount {
-        let mut empty = self.empty_blocks();
+        self.forget_reused();
+        let mut empty = self.spares.listed.clone();
         empty.sort_by_key(|spare| spare.size);
         empty.truncate(empty.len().saturating_sub(keep).min(self.beyond_minimum()));
         let bytes = empty.iter().map(|spare| self.release_block(spare.key)).sum();
