@@ -1,10 +1,11 @@
 """A compute program written with the `vulkan` package, which leaves only its memory to pyvma.
 
     pip install vulkan numpy
-    python examples/compute.py [--validate]
+    python examples/compute.py [--validate] [--emulate GPU]
 
 It uploads an array, runs compute.comp on it, defragments so that the buffer moves, and runs the
-shader again. It needs glslangValidator (on Debian: glslang-tools) to compile the shader.
+shader again. It needs glslangValidator (on Debian: glslang-tools) to compile the shader. With
+--emulate it runs on the memory of another GPU: a preset such as mobile, or a profile's file.
 """
 
 import argparse
@@ -178,7 +179,9 @@ def run(gpu: Gpu, allocator: pyvma.Allocator) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--validate", action="store_true", help="enable the validation layer")
-    messages: list[str] | None = [] if parser.parse_args().validate else None
+    parser.add_argument("--emulate", metavar="GPU", help="a preset, or the file of a profile")
+    arguments = parser.parse_args()
+    messages: list[str] | None = [] if arguments.validate else None
     code = compile_shader()
     with ExitStack() as cleanup:
         instance = create_instance(cleanup, messages)
@@ -190,6 +193,7 @@ def main() -> None:
             api_version=API_VERSION,
             queue=gpu.queue,  # lets pyvma reach memory that the host cannot map
             queue_family=gpu.family,
+            emulate=arguments.emulate,
         )
         with device, pyvma.Allocator(device) as allocator:
             print(f"Device: {device.name}")

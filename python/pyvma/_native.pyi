@@ -103,7 +103,12 @@ class Simulator:
 @final
 class Device:
     @staticmethod
-    def open(name: str | None = None, *, validation: bool = False) -> Device: ...
+    def open(
+        name: str | None = None,
+        *,
+        validation: bool = False,
+        emulate: str | os.PathLike[str] | _AnyMapping[str, Any] | None = None,
+    ) -> Device: ...
     @staticmethod
     def available() -> list[str]: ...
     @staticmethod
@@ -117,6 +122,7 @@ class Device:
         queue: _Handle | None = None,
         queue_family: int | None = None,
         get_instance_proc_addr: _Handle | None = None,
+        emulate: str | os.PathLike[str] | _AnyMapping[str, Any] | None = None,
     ) -> Device: ...
     @staticmethod
     def simulated(

@@ -32,7 +32,34 @@ fn closed() -> PyErr {
     StateError::new_err("the device is closed")
 }
 
+/// A preset's name, a mapping or the path of anything that describes a GPU.
+fn read_profile(profile: &Bound<'_, PyAny>) -> PyResult<vma_sim::Profile> {
+    let name = profile.extract::<&str>().ok();
+    if let Some(preset) = name.and_then(|name| vma_sim::Profile::preset(name).ok()) {
+        return Ok(preset);
+    }
+    let arguments = (profile, vma_sim::Profile::PRESETS);
+    let text = call_python(profile.py(), "pyvma._profiles", "profile_json", arguments)?;
+    vma_sim::Profile::from_json(text.extract()?).map_err(simulator_exception)
+}
+
 impl Device {
+    /// A real device, with a profile's memory if one is given.
+    fn real(
+        py: Python<'_>,
+        core: vma_core::Device,
+        is_borrowed: bool,
+        profile: Option<vma_sim::Profile>,
+    ) -> PyResult<Self> {
+        let Some(profile) = profile else { return Ok(Self::new(core, is_borrowed, None)) };
+        let (core, simulator) = vma_sim::emulate(&core, profile).map_err(simulator_exception)?;
+        Ok(Self::new(core, is_borrowed, Some(Py::new(py, Simulator(simulator))?)))
+    }
+
+    fn is_simulated(&self) -> bool {
+        self.simulator.as_ref().is_some_and(|simulator| !simulator.get().0.is_emulation())
+    }
+
     fn new(core: vma_core::Device, is_borrowed: bool, simulator: Option<Py<Simulator>>) -> Self {
         let (properties, log) = (core.properties().clone(), core.validation_log());
         Self {
@@ -48,7 +75,7 @@ impl Device {
     /// Whether a real device has come through `fork`. The driver's threads did not, and its memory
     /// is still the parent's, so finalizers leave it alone.
     pub fn is_inherited(&self) -> bool {
-        self.simulator.is_none() && self.process != std::process::id()
+        !self.is_simulated() && self.process != std::process::id()
     }
 
     fn core(&self) -> PyResult<vma_core::Device> {
@@ -81,17 +108,21 @@ impl Device {
     /// Create an instance, a device and a queue, enabling all that the allocator can use.
     ///
     /// `name` is part of the device's name; by default a discrete GPU comes first. `validation`
-    /// enables the Khronos layer. Without a driver this raises `VulkanError`.
+    /// enables the Khronos layer. Without a driver this raises `VulkanError`. `emulate` takes what
+    /// `simulated` does, and shows that GPU's memory over the real driver.
     #[staticmethod]
-    #[pyo3(signature = (name = None, *, validation = false))]
-    fn open(py: Python<'_>, name: Option<&str>, validation: bool) -> PyResult<Self> {
+    #[pyo3(signature = (name = None, *, validation = false, emulate = None))]
+    fn open(
+        py: Python<'_>,
+        name: Option<&str>,
+        validation: bool,
+        emulate: Option<&Bound<'_, PyAny>>,
+    ) -> PyResult<Self> {
+        let profile = emulate.map(read_profile).transpose()?;
         let mut options = OpenOptions::default().validation(validation);
         options.name = name;
-        Ok(Self::new(
-            py.detach(|| vma_core::Device::open(&options)).map_err(exception)?,
-            false,
-            None,
-        ))
+        let core = py.detach(|| vma_core::Device::open(&options)).map_err(exception)?;
+        Self::real(py, core, false, profile)
     }
 
     /// The names of this machine's devices, in the order in which `open` prefers them.
@@ -105,10 +136,11 @@ impl Device {
     /// `api_version` is the instance's, packed or as (1, 3). `extensions` names the enabled instance
     /// and device extensions; naming one says that its feature is on. With a `queue`, which must not
     /// be used meanwhile, `read`, `write` and `defragment` work in memory that is not host-visible.
+    /// `emulate` is as for `open`.
     #[staticmethod]
-    #[pyo3(signature = (instance, physical_device, device, *, api_version, extensions = None, queue = None, queue_family = None, get_instance_proc_addr = None))]
+    #[pyo3(signature = (instance, physical_device, device, *, api_version, extensions = None, queue = None, queue_family = None, get_instance_proc_addr = None, emulate = None))]
     #[pyo3(
-        text_signature = "(instance, physical_device, device, *, api_version, extensions=(), queue=None, queue_family=None, get_instance_proc_addr=None)"
+        text_signature = "(instance, physical_device, device, *, api_version, extensions=(), queue=None, queue_family=None, get_instance_proc_addr=None, emulate=None)"
     )]
     #[allow(clippy::too_many_arguments)]
     fn from_handles(
@@ -120,8 +152,10 @@ impl Device {
         queue: Option<Handle>,
         queue_family: Option<U32>,
         get_instance_proc_addr: Option<Bound<'_, PyAny>>,
+        emulate: Option<&Bound<'_, PyAny>>,
     ) -> PyResult<Self> {
         let py = api_version.py();
+        let profile = emulate.map(read_profile).transpose()?;
         let version =
             call_python(py, "pyvma._interop", "api_version", (api_version,))?.extract::<U32>()?;
         let extensions =
@@ -151,7 +185,7 @@ impl Device {
         }
         // SAFETY: raw handles are the one thing that Python callers must get right.
         let core = unsafe { vma_core::Device::from_handles(handles) };
-        Ok(Self::new(core.map_err(exception)?, true, None))
+        Self::real(py, core.map_err(exception)?, true, profile)
     }
 
     /// A simulated GPU: a preset's name, a profile as a mapping, or the path of a profile.
@@ -163,20 +197,7 @@ impl Device {
     fn simulated(py: Python<'_>, profile: Option<&Bound<'_, PyAny>>) -> PyResult<Self> {
         let default = PyString::new(py, "discrete").into_any();
         let profile = profile.unwrap_or(&default);
-        let preset =
-            profile.extract::<&str>().ok().and_then(|name| vma_sim::Profile::preset(name).ok());
-        let profile = match preset {
-            Some(preset) => preset,
-            None => {
-                let text = call_python(
-                    py,
-                    "pyvma._profiles",
-                    "profile_json",
-                    (profile, vma_sim::Profile::PRESETS),
-                )?;
-                vma_sim::Profile::from_json(text.extract()?).map_err(simulator_exception)?
-            }
-        };
+        let profile = read_profile(profile)?;
         let simulator = vma_sim::Simulator::new(profile).map_err(simulator_exception)?;
         let core = simulator.open().map_err(exception)?;
         Ok(Self::new(core, false, Some(Py::new(py, Simulator(simulator))?)))
@@ -287,7 +308,7 @@ impl Device {
         value(py, "Limits", fields)
     }
 
-    /// The driver of a simulated device; None for a real one. It outlasts `close`.
+    /// The driver of a simulated or emulated device; None for a plain one. It outlasts `close`.
     #[getter]
     fn simulator(&self) -> Option<&Py<Simulator>> {
         self.simulator.as_ref()
@@ -329,7 +350,11 @@ impl Device {
     }
 
     fn __repr__(&self) -> String {
-        let simulated = if self.simulator.is_some() { ", simulated" } else { "" };
+        let simulated = match &self.simulator {
+            None => "",
+            Some(_) if self.is_simulated() => ", simulated",
+            Some(_) => ", emulated",
+        };
         let closed = if self.state.lock().0.is_none() { ", closed" } else { "" };
         format!("<pyvma.Device {:?}{simulated}{closed}>", self.name())
     }

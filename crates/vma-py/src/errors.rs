@@ -41,6 +41,7 @@ pub fn exception(error: Error) -> PyErr {
 pub fn simulator_exception(error: vma_sim::Error) -> PyErr {
     match error {
         vma_sim::Error::OutOfHostMemory(_) => PyMemoryError::new_err(error.to_string()),
+        vma_sim::Error::Unavailable(_) => StateError::new_err(error.to_string()),
         _ => PyValueError::new_err(error.to_string()),
     }
 }

@@ -5,10 +5,10 @@ use pyo3::types::{PyBytes, PyDict};
 use vma_core::ash::vk;
 
 use crate::convert::{Bytes, Handle, Int, U32, U64, plain};
-use crate::errors::{simulator_exception, uncopyable};
+use crate::errors::{StateError, simulator_exception, uncopyable};
 use crate::interpreter::call_python;
 
-/// The driver behind a simulated device: what it has seen, and the failures to come.
+/// The driver behind a simulated or emulated device: what it has seen, and the failures to come.
 #[pyclass(frozen, module = "pyvma")]
 pub struct Simulator(pub vma_sim::Simulator);
 
@@ -20,10 +20,15 @@ impl Simulator {
         self.0.violations()
     }
 
-    /// What has been legal so far, but is flagged by best-practices validation.
+    /// What has been legal so far, but is flagged by best-practices validation. Simulated only.
     #[getter]
-    fn warnings(&self) -> Vec<String> {
-        self.0.warnings()
+    fn warnings(&self) -> PyResult<Vec<String>> {
+        if self.0.is_emulation() {
+            return Err(StateError::new_err(
+                "an emulated device does not judge commands; see device.validation_messages",
+            ));
+        }
+        Ok(self.0.warnings())
     }
 
     /// The bytes of all live memory objects.

@@ -2,7 +2,8 @@
 //!
 //! A [`Simulator`] is a table of Vulkan entry points behind its own `vkGetInstanceProcAddr`. It
 //! takes its heaps, types and limits from a [`Profile`], executes transfers, records violations of
-//! Vulkan's rules, and fails chosen calls on request.
+//! Vulkan's rules, and fails chosen calls on request. [`emulate`] shows the same profiles' memory
+//! over a real driver, where a program's own shaders can run.
 //!
 //! ```
 //! use ash::vk;
@@ -45,12 +46,14 @@ macro_rules! require {
 
 mod commands;
 mod driver;
+mod emulation;
 mod memory;
 mod model;
 mod profile;
 mod resources;
 mod simulator;
 
+pub use emulation::emulate;
 pub use memory::MemoryInfo;
 pub use profile::{Heap, MemoryType, Profile, QueueFamily};
 pub use resources::BufferInfo;
@@ -69,4 +72,7 @@ pub enum Error {
     /// The host could not supply this many bytes to back simulated memory.
     #[error("the host cannot back {0} bytes of simulated memory")]
     OutOfHostMemory(u64),
+    /// The request cannot be met over a real driver.
+    #[error("{0}")]
+    Unavailable(String),
 }

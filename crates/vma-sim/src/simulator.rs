@@ -17,8 +17,11 @@ use crate::{BufferInfo, Error, MemoryInfo, Profile};
 ///
 /// Clones share one driver, and its Vulkan handles are valid until the last clone is dropped.
 /// There is no `vkDestroyDevice` or `vkDestroyInstance` to call.
+///
+/// One that came from [`emulate`](crate::emulate) has the real driver's handles, which are valid, like
+/// its entry points, only while the emulated device lives. It checks memory alone, not commands.
 #[derive(Clone)]
-pub struct Simulator(Arc<Driver>);
+pub struct Simulator(pub(crate) Arc<Driver>);
 
 impl fmt::Debug for Simulator {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
@@ -42,6 +45,10 @@ impl Simulator {
 
     /// This driver as a device for an allocator, which keeps the driver alive.
     pub fn open(&self) -> vma_core::Result<Device> {
+        if self.is_emulation() {
+            let problem = "an emulation has one device, which came with it; clone that";
+            return Err(vma_core::Error::State(problem.into()));
+        }
         let handles = DeviceHandles::new(
             self.instance(),
             self.physical_device(),
@@ -56,29 +63,36 @@ impl Simulator {
         unsafe { Device::from_handles(handles) }
     }
 
+    /// Whether a real driver is behind it.
+    pub fn is_emulation(&self) -> bool {
+        self.0.emulated.get().is_some()
+    }
+
     /// The entry point from which all the others are loaded.
     pub fn get_instance_proc_addr(&self) -> vk::PFN_vkGetInstanceProcAddr {
-        entry_points::get_instance_proc_addr
+        let own: vk::PFN_vkGetInstanceProcAddr = entry_points::get_instance_proc_addr;
+        self.0.emulated.get().map_or(own, |real| real.get_instance_proc_addr)
     }
 
     /// The instance.
     pub fn instance(&self) -> vk::Instance {
-        self.0.instance.handle()
+        self.0.emulated.get().map_or(self.0.instance.handle(), |real| real.instance)
     }
 
     /// The only physical device.
     pub fn physical_device(&self) -> vk::PhysicalDevice {
-        self.0.physical_device.handle()
+        self.0.emulated.get().map_or(self.0.physical_device.handle(), |real| real.physical_device)
     }
 
     /// The device.
     pub fn device(&self) -> vk::Device {
-        self.0.device.handle()
+        self.0.emulated.get().map_or(self.0.device.handle(), |real| real.device)
     }
 
     /// The queue of the profile's `queue_family`.
     pub fn queue(&self) -> vk::Queue {
-        self.0.queues[self.0.profile.queue_family as usize].handle()
+        let own = self.0.queues[self.0.profile.queue_family as usize].handle();
+        self.0.emulated.get().map_or(own, |real| real.queue)
     }
 
     /// The Vulkan version, in Vulkan's encoding.
@@ -86,9 +100,9 @@ impl Simulator {
         self.0.api_version
     }
 
-    /// The enabled extensions: the profile's, and `VK_EXT_debug_utils`.
+    /// The enabled extensions: the profile's and, but in an emulation, `VK_EXT_debug_utils`.
     pub fn extensions(&self) -> Vec<String> {
-        self.0.extensions.clone()
+        if self.is_emulation() { &self.0.profile.extensions } else { &self.0.extensions }.clone()
     }
 
     /// The profile that it was made from.
@@ -193,7 +207,7 @@ impl Simulator {
         Some(self.0.state.lock().memories.get(&memory)?.info.clone())
     }
 
-    /// Describes a live buffer.
+    /// Describes a live buffer. An emulation describes none.
     pub fn buffer_info(&self, buffer: vk::Buffer) -> Option<BufferInfo> {
         Some(self.0.state.lock().resources.get(&buffer.into())?.info.clone())
     }
@@ -267,6 +281,13 @@ impl Simulator {
         offset: u64,
         data: &[u8],
     ) -> Result<(), Error> {
+        if self.is_emulation() {
+            return Err(Error::Unavailable(
+                "an emulated device does not see barriers, so it cannot hold a write back until \
+                 one comes; use a simulated device"
+                    .into(),
+            ));
+        }
         self.with_contents(memory, offset, data.len() as u64, |contents| {
             contents.write(offset, data).ok()
         })
@@ -284,6 +305,12 @@ impl Simulator {
         let Some(found) = state.memories.get_mut(&memory) else {
             return Err(Error::Argument(format!("memory {memory:?} is unknown or freed")));
         };
+        if !found.is_reachable {
+            return Err(Error::Unavailable(format!(
+                "the real driver keeps memory {memory:?} from the host, or has been closed; use \
+                 the allocator's read and write"
+            )));
+        }
         let total = found.info.size;
         if !fits(offset, size, total) {
             return Err(Error::Argument(format!(

@@ -1,4 +1,4 @@
-"""An allocator on a simulated GPU that is checked as it closes: a context manager and fixtures."""
+"""An allocator on a simulated or emulated GPU that is checked as it closes, and its fixtures."""
 
 import warnings
 from collections.abc import Iterator
@@ -12,10 +12,29 @@ from pyvma.testing._layout import require
 from pyvma.testing._strategies import PRESETS, Profile
 
 
+def open_device(profile: Profile, emulate: bool | Device) -> Device:
+    """A simulated device, or one emulated over a new real device or over the one that is given."""
+    if not isinstance(emulate, Device):
+        return (
+            Device.open(validation=True, emulate=profile) if emulate else Device.simulated(profile)
+        )
+    return Device.from_handles(
+        emulate.instance,
+        emulate.physical_device,
+        emulate.handle,
+        api_version=emulate.api_version,
+        extensions=emulate.extensions,
+        queue=emulate.queue,
+        queue_family=emulate.queue_family,
+        get_instance_proc_addr=emulate.simulator and emulate.simulator.get_instance_proc_addr,
+        emulate=profile,
+    )
+
+
 def check_driver(device: Device) -> None:
     """Fails if the simulator or the validation layer has seen a rule of Vulkan broken."""
     __tracebackhide__ = True
-    broken = device.simulator.violations if device.simulator else device.validation_messages
+    broken = (device.simulator.violations if device.simulator else []) + device.validation_messages
     require(not broken, "Vulkan's rules were broken:\n  " + "\n  ".join(broken))
 
 
@@ -61,9 +80,11 @@ def close_and_check(allocator: Allocator, *, flushes: bool = True) -> None:
 
 
 @contextmanager
-def checking(profile: Profile, settings: dict[str, Any], *, flushes: bool) -> Iterator[Allocator]:
+def checking(
+    profile: Profile, settings: dict[str, Any], *, flushes: bool, emulate: bool | Device = False
+) -> Iterator[Allocator]:
     __tracebackhide__ = True
-    subject = Allocator(Device.simulated(profile), **settings)
+    subject = Allocator(open_device(profile, emulate), **settings)
     try:
         yield subject
     except BaseException:
@@ -73,14 +94,17 @@ def checking(profile: Profile, settings: dict[str, Any], *, flushes: bool) -> It
 
 
 def checked_allocator(
-    profile: Profile = "mobile", **settings: Any
+    profile: Profile = "mobile", *, emulate: bool | Device = False, **settings: Any
 ) -> AbstractContextManager[Allocator]:
     """An `Allocator(Device.simulated(profile), **settings)`, for a `with` statement.
 
     Leaving closes it, and raises AssertionError on a leak, a broken rule of Vulkan or a missing
     flush. The default GPU is the preset that has non-coherent memory, where flushes matter.
+
+    With `emulate=True` the device is `Device.open(validation=True, emulate=profile)`, on which
+    shaders can run. With an open `Device` for `emulate`, the profile is emulated over that.
     """
-    return checking(profile, settings, flushes=True)
+    return checking(profile, settings, flushes=True, emulate=emulate)
 
 
 @pytest.fixture(params=PRESETS)
@@ -95,4 +119,12 @@ def allocator(device_profile: Profile) -> Iterator[Allocator]:
     """A simulated allocator. The test fails on a leak, a broken rule or a missing flush."""
     __tracebackhide__ = True
     with checked_allocator(device_profile) as subject:
+        yield subject
+
+
+@pytest.fixture
+def emulated_allocator(device_profile: Profile) -> Iterator[Allocator]:
+    """As `allocator`, but emulated over the real driver and under its validation layer."""
+    __tracebackhide__ = True
+    with checked_allocator(device_profile, emulate=True) as subject:
         yield subject

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from pyvma import Allocator, OutOfDeviceMemoryError, Simulator, VulkanError
+from pyvma import Allocator, Device, OutOfDeviceMemoryError, Simulator, VulkanError
 from pyvma.testing._checked import checking
 from pyvma.testing._layout import require
 from pyvma.testing._strategies import Profile
@@ -39,21 +39,22 @@ def fail_each_call(
     profile: Profile = "mobile",
     *,
     results: Iterable[int] = (-1, -2, -4),
+    emulate: bool | Device = False,
     **settings: Any,
 ) -> int:
     """Run `function(allocator)` once for each of its driver calls and each VkResult in `results`,
     with that one call failing. Return the number of failures injected.
 
     By default the results are out of host memory, out of device memory and device lost. Each run
-    has a new `checked_allocator(profile, **settings)`. The function may recover, or let out the
-    error for that result or one raised `from` it; it must not leak, and must repeat its calls
-    from run to run. Anything else fails, with a note that says which call was failed.
+    has a new `checked_allocator(profile, emulate=emulate, **settings)`. The function may recover,
+    or let out the error for that result or one raised `from` it; it must not leak, and must repeat
+    its calls from run to run. Anything else fails, with a note that says which call was failed.
     """
     __tracebackhide__ = True
     codes = list(results)
     if not codes or any(code >= 0 for code in codes):
         raise ValueError(f"results must be one or more of Vulkan's negative codes, not {codes}")
-    with checking(profile, settings, flushes=True) as allocator:
+    with checking(profile, settings, flushes=True, emulate=emulate) as allocator:
         simulator = _simulator(allocator)
         before = simulator.fallible_calls
         function(allocator)
@@ -63,7 +64,7 @@ def fail_each_call(
         for result in codes:
             try:
                 # A flush that is made to fail is not the function's omission.
-                with checking(profile, settings, flushes=False) as allocator:
+                with checking(profile, settings, flushes=False, emulate=emulate) as allocator:
                     _run(function, allocator, index, result)
             except Exception as error:
                 error.add_note(

@@ -10,7 +10,7 @@ use crate::device::{DeclaredView, Device, Shape};
 use crate::error::{Result, invalid, require, state};
 use crate::handles::{Contents, PoolId};
 use crate::metadata::Slot;
-use crate::pool::{Hold, Pool};
+use crate::pool::{Access, Hold, Pool};
 
 /// Keeps an allocation from being freed, moved or evicted, and mapped if it can be.
 #[derive(Debug)]
@@ -119,19 +119,16 @@ impl Allocator {
     /// Shows the device what the host wrote to `(contents, offset, size)` ranges; `vk::WHOLE_SIZE`
     /// reaches to the end. It takes one driver call for each pool, and none in coherent memory.
     pub fn flush(&self, ranges: &[(Contents, u64, u64)]) -> Result<()> {
-        self.synchronise(ranges, Device::flush)
+        self.synchronise(ranges, true)
     }
 
     /// The reverse of [`flush`](Self::flush). What the host wrote and did not flush is lost.
     pub fn invalidate(&self, ranges: &[(Contents, u64, u64)]) -> Result<()> {
-        self.synchronise(ranges, Device::invalidate)
+        self.synchronise(ranges, false)
     }
 
-    fn synchronise(
-        &self,
-        ranges: &[(Contents, u64, u64)],
-        call: fn(&Device, &[vk::MappedMemoryRange]) -> Result<()>,
-    ) -> Result<()> {
+    fn synchronise(&self, ranges: &[(Contents, u64, u64)], is_flush: bool) -> Result<()> {
+        let call = if is_flush { Device::flush } else { Device::invalidate };
         // Check everything first, so that a bad range leaves the others untouched.
         for &(contents, offset, size) in ranges {
             part(self.open(contents)?.2, offset, unless_whole(size))?;
@@ -151,7 +148,13 @@ impl Allocator {
             let gathered = batch.iter().try_for_each(|&(contents, offset, size)| {
                 let (slot, whole) = locate(&pool, contents)?;
                 pool.check_not_lost(slot)?;
-                if let Some(range) = pool.atoms(slot, part(whole, offset, unless_whole(size))?) {
+                let part = part(whole, offset, unless_whole(size))?;
+                if let Some(range) = pool.atoms(slot, part.clone()) {
+                    if is_flush {
+                        let start = pool.node(slot).offset + part.start;
+                        let place = (range.memory, start, part.end - part.start);
+                        self.device().declare_flush(place, pool.access(slot) == Access::Persistent);
+                    }
                     let block = pool.node(slot).block;
                     pool.hold(block, Hold::Temporary)?;
                     held.push(block);

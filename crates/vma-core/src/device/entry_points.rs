@@ -38,7 +38,7 @@ pub(super) struct EntryPoints {
     pub memory_win32_handle: Option<vk::PFN_vkGetMemoryWin32HandleKHR>,
     pub host_pointer_properties: Option<vk::PFN_vkGetMemoryHostPointerPropertiesEXT>,
     pub set_tag: Option<vk::PFN_vkSetDebugUtilsObjectTagEXT>,
-    /// Only the simulator has it.
+    /// Only a simulated or emulated device has it.
     pub(super) declare_host_access: Option<super::tags::DeclareHostAccess>,
 }
 
@@ -125,7 +125,7 @@ pub(super) unsafe fn load(
         memory_win32_handle: typed(of_device, has("VK_KHR_external_memory_win32"), "GetMemoryWin32HandleKHR"),
         host_pointer_properties: typed(of_device, has("VK_EXT_external_memory_host"), "GetMemoryHostPointerPropertiesEXT"),
         set_tag: typed(of_instance, has("VK_EXT_debug_utils"), "SetDebugUtilsObjectTagEXT"),
-        declare_host_access: typed(of_device, has("VK_EXT_debug_utils"), "DeclareHostAccessPYVMA"),
+        declare_host_access: typed(of_device, true, "DeclareHostAccessPYVMA"),
     } };
     Ok((instance, device, calls))
 }

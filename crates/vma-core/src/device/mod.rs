@@ -124,7 +124,7 @@ struct Inner {
     /// The memory objects of all its allocators.
     objects: AtomicU32,
     /// Vulkan wants submissions to a queue made one at a time.
-    queue_lock: Mutex<()>,
+    queue_lock: Arc<Mutex<()>>,
     /// Present when this crate created the device.
     validation: Option<ValidationLog>,
     handles: DeviceHandles,
@@ -156,13 +156,34 @@ impl Device {
     /// transfer or `defragment` runs.
     pub unsafe fn from_handles(handles: DeviceHandles) -> Result<Self> {
         // SAFETY: the caller's promise.
-        unsafe { Self::adopt(handles, None) }
+        unsafe { Self::adopt(handles, None, Arc::default()) }
+    }
+
+    /// What it was made from, with `get_instance_proc_addr` filled in. For `vma-sim`.
+    #[doc(hidden)]
+    pub fn handles(&self) -> DeviceHandles {
+        self.0.handles.clone()
+    }
+
+    /// This device through other entry points, with its queue's lock and its log. For `vma-sim`.
+    ///
+    /// # Safety
+    ///
+    /// As `from_handles`, and the handles are this device's.
+    #[doc(hidden)]
+    pub unsafe fn intercepted(&self, handles: DeviceHandles) -> Result<Self> {
+        // SAFETY: the caller's promise.
+        unsafe { Self::adopt(handles, self.0.validation.clone(), self.0.queue_lock.clone()) }
     }
 
     /// # Safety
     ///
     /// As `from_handles`.
-    unsafe fn adopt(mut handles: DeviceHandles, validation: Option<ValidationLog>) -> Result<Self> {
+    unsafe fn adopt(
+        mut handles: DeviceHandles,
+        validation: Option<ValidationLog>,
+        queue_lock: Arc<Mutex<()>>,
+    ) -> Result<Self> {
         use vk::Handle as _;
         let null = handles.instance.is_null()
             || handles.physical_device.is_null()
@@ -196,7 +217,7 @@ impl Device {
                 "there is no queue family {family}: the device has {queue_family_count}"
             );
         }
-        let queue_lock = Mutex::new(());
+        handles.get_instance_proc_addr = Some(get_instance_proc_addr);
         let inner = Inner {
             instance,
             device,

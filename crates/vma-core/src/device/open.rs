@@ -328,6 +328,6 @@ impl Device {
                 .get_instance_proc_addr(owned.entry.static_fn().get_instance_proc_addr)
                 .owner(Arc::new(owned));
         // SAFETY: the handles were made above as stated, and their owner travels with them.
-        unsafe { Self::adopt(handles, Some(log)) }
+        unsafe { Self::adopt(handles, Some(log), Arc::default()) }
     }
 }

@@ -20,6 +20,9 @@ const TEMPORARY: u64 = 0x7079_766d_6100_0003;
 const HOST_READ: u32 = 1;
 const VIEW_OPENED: u32 = 2;
 const VIEW_CLOSED: u32 = 3;
+const HOST_WRITE: u32 = 4;
+const PROGRAM_FLUSH: u32 = 5;
+const PERSISTENT_FLUSH: u32 = 6;
 
 /// Takes the kind of access, its memory, offset and size, and a name in UTF-8 with its length.
 pub(super) type DeclareHostAccess =
@@ -42,6 +45,18 @@ impl Device {
 
     pub(crate) fn declare_host_read(&self, memory: vk::DeviceMemory, offset: u64, size: u64) {
         self.declare_host_access(HOST_READ, (memory, offset, size), "");
+    }
+
+    /// The allocator fills these mapped bytes before its next flush. An emulated
+    /// device cannot otherwise find a write of the value that the host last saw.
+    pub(crate) fn declare_host_write(&self, memory: vk::DeviceMemory, offset: u64, size: u64) {
+        self.declare_host_access(HOST_WRITE, (memory, offset, size), "");
+    }
+
+    /// Before a flush that the program asked for, of memory whose address it may have kept.
+    pub(crate) fn declare_flush(&self, place: (vk::DeviceMemory, u64, u64), is_persistent: bool) {
+        let kind = if is_persistent { PERSISTENT_FLUSH } else { PROGRAM_FLUSH };
+        self.declare_host_access(kind, place, "");
     }
 
     pub(crate) fn declare_view(

@@ -118,6 +118,8 @@ impl Pool {
             let size = pool.metadata.size_of(slot);
             // SAFETY: the allocation lies in the mapped block, and has no view or transfer.
             unsafe { pool.address(slot).write_bytes(byte, size as usize) };
+            let start = pool.node(slot).offset;
+            pool.device().declare_host_write(pool.block_of(slot).memory, start, size);
             pool.device().flush(pool.atoms(slot, 0..size).as_slice())
         })
     }

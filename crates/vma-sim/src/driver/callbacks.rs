@@ -8,6 +8,7 @@ use crate::driver::Call;
 pub type Callbacks<'a> = Option<&'a vk::AllocationCallbacks<'a>>;
 
 /// What an object got from the callbacks it was created with. Addresses are plain numbers here.
+#[derive(Default)]
 pub struct HostAllocation {
     user_data: Option<usize>,
     block: usize,

@@ -6,14 +6,14 @@
 pub mod arguments;
 pub mod callbacks;
 pub mod entry_points;
-mod physical_device;
-mod tags;
+pub mod physical_device;
+pub mod tags;
 mod unchecked;
 
 use std::collections::{BTreeMap, HashMap};
 use std::fmt::{Debug, Display};
 use std::hash::Hash;
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 
 use ash::prelude::VkResult;
 use ash::vk;
@@ -23,6 +23,7 @@ use crate::commands::hazards::Hazards;
 use crate::commands::queue::Fence;
 use crate::commands::{CommandBuffer, CommandPool};
 use crate::driver::arguments::Chain;
+use crate::emulation::RealHandles;
 use crate::memory::Memory;
 use crate::model::counters::Counters;
 use crate::model::faults::Faults;
@@ -58,6 +59,8 @@ pub struct Driver {
     pub api_version: u32,
     pub extensions: Vec<String>,
     pub checked: bool,
+    /// Set where this is the model behind an emulation, and no driver in its own right.
+    pub emulated: OnceLock<RealHandles>,
     pub instance: Anchor,
     pub physical_device: Anchor,
     pub device: Anchor,
@@ -85,6 +88,7 @@ impl Driver {
             api_version,
             extensions,
             checked,
+            emulated: OnceLock::new(),
             instance: Anchor(this.clone()),
             physical_device: Anchor(this.clone()),
             device: Anchor(this.clone()),

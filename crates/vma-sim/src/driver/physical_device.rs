@@ -121,27 +121,30 @@ pub extern "system" fn properties2<const KHR: bool>(
         );
         // SAFETY: Vulkan requires a valid chain.
         let mut chain = unsafe { OutChain::new(out.p_next) };
-        // Like a real driver, this one skips the structures of what it does not support.
-        if driver.supports(1, "VK_KHR_maintenance3") {
-            chain.fill(|p: &mut vk::PhysicalDeviceMaintenance3Properties| {
-                p.max_memory_allocation_size = allocation
-            });
-            chain.fill(|p: &mut vk::PhysicalDeviceVulkan11Properties| {
-                p.max_memory_allocation_size = allocation
-            });
-        }
-        if driver.supports(3, "VK_KHR_maintenance4") {
-            chain.fill(|p: &mut vk::PhysicalDeviceMaintenance4Properties| {
-                p.max_buffer_size = buffer
-            });
-            chain.fill(|p: &mut vk::PhysicalDeviceVulkan13Properties| p.max_buffer_size = buffer);
-        }
+        fill_sizes(driver, &mut chain, (allocation, buffer));
         if driver.has("VK_EXT_external_memory_host") {
             chain.fill(|p: &mut vk::PhysicalDeviceExternalMemoryHostPropertiesEXT| {
                 p.min_imported_host_pointer_alignment = external::HOST_POINTER_ALIGNMENT;
             });
         }
     });
+}
+
+/// Reports the largest memory object and the largest buffer.
+pub fn fill_sizes(driver: &Driver, chain: &mut OutChain, (allocation, buffer): (u64, u64)) {
+    // Like a real driver, this one skips the structures of what it does not support.
+    if driver.supports(1, "VK_KHR_maintenance3") {
+        chain.fill(|p: &mut vk::PhysicalDeviceMaintenance3Properties| {
+            p.max_memory_allocation_size = allocation
+        });
+        chain.fill(|p: &mut vk::PhysicalDeviceVulkan11Properties| {
+            p.max_memory_allocation_size = allocation
+        });
+    }
+    if driver.supports(3, "VK_KHR_maintenance4") {
+        chain.fill(|p: &mut vk::PhysicalDeviceMaintenance4Properties| p.max_buffer_size = buffer);
+        chain.fill(|p: &mut vk::PhysicalDeviceVulkan13Properties| p.max_buffer_size = buffer);
+    }
 }
 
 fn describe_memory(driver: &Driver) -> vk::PhysicalDeviceMemoryProperties {

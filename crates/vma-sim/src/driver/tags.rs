@@ -18,6 +18,9 @@ const TEMPORARY: u64 = 0x7079_766d_6100_0003;
 const HOST_READ: u32 = 1;
 const VIEW_OPENED: u32 = 2;
 const VIEW_CLOSED: u32 = 3;
+const HOST_WRITE: u32 = 4;
+const PROGRAM_FLUSH: u32 = 5;
+const PERSISTENT_FLUSH: u32 = 6;
 
 /// Never failed on request: a lost tag would turn into a violation that the caller did not commit.
 pub extern "system" fn set_tag(
@@ -93,9 +96,17 @@ pub extern "system" fn declare_host_access(
             let name = unsafe { super::arguments::array(name, name_size) };
             state.views.open(handle, range, String::from_utf8_lossy(name).into_owned());
         }
+        (HOST_WRITE, Some(memory)) => memory.contents.mark_written(range),
+        (PROGRAM_FLUSH | PERSISTENT_FLUSH, Some(memory)) => {
+            if kind == PERSISTENT_FLUSH || state.views.any_open(handle, &range) {
+                memory.contents.doubt(range.clone());
+            }
+            memory.contents.presume_written(&range);
+        }
         (VIEW_CLOSED, memory) => {
             state.views.close(handle, range.clone());
             if let Some(memory) = memory.filter(|_| !state.views.any_open(handle, &range)) {
+                memory.contents.doubt(range.clone());
                 // It can fail only for want of pages, and stale bytes already have theirs.
                 let _ = memory.contents.look_away(&range);
             }

@@ -47,7 +47,25 @@ pub struct Memory {
     pub mapping: std::ops::Range<u64>,
     pub neighbours: Neighbours,
     pub keys: Keys,
+    /// Whether `contents` has its bytes. It does not where a real driver keeps them from the host.
+    pub is_reachable: bool,
     host_allocation: HostAllocation,
+}
+
+impl Memory {
+    pub fn new(info: MemoryInfo, contents: Contents) -> Self {
+        Self {
+            info,
+            dedicated_to: None,
+            imported_as: Default::default(),
+            contents,
+            mapping: 0..0,
+            neighbours: Neighbours::default(),
+            keys: Keys::default(),
+            is_reachable: true,
+            host_allocation: HostAllocation::default(),
+        }
+    }
 }
 
 pub extern "system" fn allocate(
@@ -60,35 +78,38 @@ pub extern "system" fn allocate(
     // SAFETY: Vulkan requires a valid chain.
     let chain = unsafe { Chain::new(request.p_next) };
     fallible(device, "vkAllocateMemory", |call, state| {
-        let (size, index) = (request.allocation_size, request.memory_type_index);
-        let types = &call.driver.profile.types;
-        require!(call, (index as usize) < types.len(), "there is no memory type {index}");
-        require!(call, size > 0, "allocationSize is 0");
-        let memory_type = &types[index as usize];
+        let size = request.allocation_size;
         call.check_chain(chain);
         let dedicated_to = dedicated_resource(call, state, chain, size)?;
-        let info = describe(call, request, chain, dedicated_to.is_some());
-        check_room(call, &info)?;
+        let info = admit(call, request, chain, dedicated_to.is_some())?;
+        let memory_type = &call.driver.profile.types[info.memory_type as usize];
 
         let source = external::Source::new(call, state, chain, &info)?;
         let host_allocation = HostAllocation::new(call, callbacks)?;
         let imported_as = source.handle_type;
         let is_external = !(imported_as | info.export_handle_types).is_empty();
-        let memory = Memory {
-            info,
-            dedicated_to,
-            imported_as,
-            contents: Contents::new(source.adopt(), memory_type, is_external),
-            mapping: 0..0,
-            neighbours: Neighbours::default(),
-            keys: Keys::default(),
-            host_allocation,
-        };
+        let contents = Contents::new(source.adopt(), memory_type, is_external);
+        let memory =
+            Memory { dedicated_to, imported_as, host_allocation, ..Memory::new(info, contents) };
         call.driver.counters.reserve(memory_type.heap as usize, size);
         *out = state.new_handle();
         state.memories.insert(*out, memory);
         Ok(())
     })
+}
+
+/// Describes a request, if the profile has room for it.
+pub fn admit(
+    call: &Call,
+    request: &vk::MemoryAllocateInfo,
+    chain: Chain,
+    dedicated: bool,
+) -> VkResult<MemoryInfo> {
+    let (index, types) = (request.memory_type_index, call.driver.profile.types.len());
+    require!(call, (index as usize) < types, "there is no memory type {index}");
+    require!(call, request.allocation_size > 0, "allocationSize is 0");
+    let info = describe(call, request, chain, dedicated);
+    check_room(call, &info).map(|()| info)
 }
 
 fn describe(

@@ -42,6 +42,10 @@ struct Cache {
     clean: Storage,
     /// Where the device has written since the cache was filled.
     stale: Ranges,
+    /// Where the host has written since the last flush, perhaps the value that was there.
+    written: Ranges,
+    /// Where the device wrote unseen while the program could write too.
+    doubtful: Ranges,
 }
 
 impl Cache {
@@ -80,7 +84,11 @@ impl Cache {
         let relative =
             |r: &Range<u64>| (r.start - part.start) as usize..(r.end - part.start) as usize;
         for fresh in self.stale.gaps(&part) {
-            storage.write(fresh.start, &view[relative(&fresh)])?;
+            // Only what changed: a real device may be writing to the bytes between.
+            let (view, clean) = (&view[relative(&fresh)], &clean[relative(&fresh)]);
+            for (run, _) in noise::runs(fresh.start, view, clean).into_iter().filter(|run| run.1) {
+                storage.write(fresh.start + run.start as u64, &view[run])?;
+            }
         }
         for stale in self.stale.within(&part) {
             let (view, clean) = (&view[relative(&stale)], &clean[relative(&stale)]);
@@ -112,7 +120,13 @@ impl Contents {
         let host = if !memory_type.has(Flags::HOST_VISIBLE) {
             Host::Direct
         } else if !memory_type.has(Flags::HOST_COHERENT) {
-            Host::Cached(Cache { view: blank(), clean: blank(), stale: Ranges::default() })
+            Host::Cached(Cache {
+                view: blank(),
+                clean: blank(),
+                stale: Ranges::default(),
+                written: Ranges::default(),
+                doubtful: Ranges::default(),
+            })
         } else if is_external {
             Host::Direct
         } else {
@@ -251,6 +265,41 @@ impl Contents {
         }
     }
 
+    /// The cache, where the device's writes go unseen and so leave no noise in it. A host write
+    /// of the value that the cache still holds cannot be found by comparison there.
+    fn blind_cache(&mut self) -> Option<&mut Cache> {
+        match &mut self.host {
+            Host::Cached(cache) if self.is_external => Some(cache),
+            _ => None,
+        }
+    }
+
+    /// The host has written to all of a range.
+    pub fn mark_written(&mut self, range: Range<u64>) {
+        if let Some(cache) = self.blind_cache() {
+            cache.written.insert(range);
+        }
+    }
+
+    /// The program has had the address of a range until now.
+    pub fn doubt(&mut self, range: Range<u64>) {
+        let storage = self.storage.clone();
+        let Some(cache) = self.blind_cache() else { return };
+        for part in cache.view.differences(&storage, range, WRITE_GAP) {
+            cache.doubtful.insert(part);
+        }
+    }
+
+    /// The program is about to flush a range, and is taken at its word that it wrote there
+    /// wherever comparison cannot tell.
+    pub fn presume_written(&mut self, range: &Range<u64>) {
+        let Some(cache) = self.blind_cache() else { return };
+        for part in cache.doubtful.within(range).iter().flat_map(|part| cache.stale.gaps(part)) {
+            cache.written.insert(part);
+        }
+        cache.doubtful.remove(range);
+    }
+
     /// The host's address for a range.
     pub fn map(&mut self, range: Range<u64>) -> VkResult<*mut u8> {
         self.notice(range.clone())?;
@@ -263,8 +312,10 @@ impl Contents {
 
     /// Drops the host's unflushed writes, and says where they were.
     pub fn unmap(&mut self, range: Range<u64>) -> VkResult<Vec<Range<u64>>> {
-        let lost = self.unflushed(range);
-        if let Host::Cached(cache) = &self.host {
+        let lost = self.unflushed(range.clone());
+        if let Host::Cached(cache) = &mut self.host {
+            cache.written.remove(&range);
+            cache.doubtful.remove(&range);
             lost.iter().try_for_each(|part| cache.view.copy_from(&cache.clean, part.clone()))?;
         }
         Ok(lost)
@@ -281,6 +332,12 @@ impl Contents {
         let Host::Cached(cache) = &mut self.host else {
             return Ok(());
         };
+        for part in cache.written.within(&range) {
+            self.storage.copy_from(&cache.view, part.clone())?;
+            cache.clean.copy_from(&cache.view, part.clone())?;
+            cache.stale.remove(&part);
+        }
+        cache.written.remove(&range);
         for part in cache.view.touched(range) {
             if self.is_external {
                 cache.notice(part.clone(), &self.storage)?;

@@ -198,13 +198,16 @@ pub fn length(range: &Range<u64>) -> usize {
     (range.end - range.start) as usize
 }
 
-/// The parts of a range of a page-aligned mapping that are resident.
+/// The parts of a range of a mapping that are resident.
 #[cfg(target_os = "linux")]
 fn resident(base: *mut u8, range: Range<u64>) -> Vec<Range<u64>> {
     const BATCH: usize = 8192;
     // SAFETY: sysconf has no preconditions.
     let page = unsafe { libc::sysconf(libc::_SC_PAGESIZE) } as u64;
     let batch = BATCH as u64 * page;
+    // A real driver's mapping need not start at a page.
+    let skew = base.addr() as u64 % page;
+    let (base, range) = (base.wrapping_sub(skew as usize), range.start + skew..range.end + skew);
     let mut parts = Vec::new();
     for start in (range.start / page * page..range.end).step_by(batch as usize) {
         let length = (range.end - start).min(batch);
@@ -216,7 +219,7 @@ fn resident(base: *mut u8, range: Range<u64>) -> Vec<Range<u64>> {
         }
         for index in (0..length.div_ceil(page)).filter(|&index| resident[index as usize] & 1 != 0) {
             let at = start + index * page;
-            parts.push(at.max(range.start)..(at + page).min(range.end));
+            parts.push(at.max(range.start) - skew..(at + page).min(range.end) - skew);
         }
     }
     parts

@@ -7,7 +7,7 @@ use crate::driver::arguments::array;
 use crate::driver::{Call, Dispatch, State, aliased, fallible, infallible};
 use crate::memory::Memory;
 use crate::model::storage::fits;
-use crate::resources::{Resource, ResourceId};
+use crate::resources::{Resource, ResourceId, Wishes};
 
 fn bind(
     call: &Call,
@@ -31,15 +31,8 @@ fn bind(
     Ok(())
 }
 
-fn check_suitability(
-    call: &Call,
-    id: ResourceId,
-    resource: &Resource,
-    memory: &Memory,
-    offset: u64,
-) {
-    let vk::MemoryRequirements { alignment, memory_type_bits, .. } = resource.needs.memory;
-    let index = memory.info.memory_type;
+pub fn check_place(call: &Call, id: ResourceId, wishes: Wishes, index: u32, offset: u64) {
+    let Wishes { alignment, memory_type_bits } = wishes;
     check!(
         call,
         offset.is_multiple_of(alignment),
@@ -50,6 +43,17 @@ fn check_suitability(
         memory_type_bits & (1 << index) != 0,
         "{id:?} does not accept memory type {index}"
     );
+}
+
+fn check_suitability(
+    call: &Call,
+    id: ResourceId,
+    resource: &Resource,
+    memory: &Memory,
+    offset: u64,
+) {
+    let vk::MemoryRequirements { alignment, memory_type_bits, .. } = resource.needs.memory;
+    check_place(call, id, Wishes { alignment, memory_type_bits }, memory.info.memory_type, offset);
     if let Some(owner) = memory.dedicated_to {
         check!(
             call,

@@ -74,25 +74,19 @@ impl ResourceId {
 #[derive(Clone, Copy, Default)]
 pub struct Needs {
     pub memory: vk::MemoryRequirements,
-    prefers_dedicated: bool,
+    pub prefers_dedicated: bool,
     pub requires_dedicated: bool,
 }
 
-impl Needs {
-    fn new(profile: &Profile, size: u64, alignment: u64, memory_type_bits: u32) -> VkResult<Self> {
-        // A mask, because a division would show in every benchmark. Alignments are powers of two.
-        let end = size.checked_add(alignment - 1).ok_or(vk::Result::ERROR_OUT_OF_DEVICE_MEMORY)?;
-        let size = end & !(alignment - 1);
-        let reaches = |threshold: Option<u64>| threshold.is_some_and(|threshold| size >= threshold);
-        let requires_dedicated = reaches(profile.requires_dedicated_from);
-        Ok(Self {
-            memory: vk::MemoryRequirements { size, alignment, memory_type_bits },
-            prefers_dedicated: requires_dedicated || reaches(profile.prefers_dedicated_from),
-            requires_dedicated,
-        })
-    }
+/// What a profile asks of a resource's place, whatever its size.
+#[derive(Clone, Copy)]
+pub struct Wishes {
+    pub alignment: u64,
+    pub memory_type_bits: u32,
+}
 
-    pub fn of_buffer(profile: &Profile, info: &vk::BufferCreateInfo) -> VkResult<Self> {
+impl Wishes {
+    pub fn of_buffer(profile: &Profile, info: &vk::BufferCreateInfo) -> Self {
         let descriptor = Usage::UNIFORM_BUFFER
             | Usage::STORAGE_BUFFER
             | Usage::UNIFORM_TEXEL_BUFFER
@@ -100,19 +94,45 @@ impl Needs {
         let usual = if buffer_usage(info) & u64::from(descriptor.as_raw()) != 0 { 256 } else { 16 };
         let types =
             suitable_types(profile, info.flags.contains(vk::BufferCreateFlags::PROTECTED), false);
-        let types = types & profile.buffer_memory_type_bits.unwrap_or(u32::MAX);
-        Self::new(profile, info.size, profile.buffer_alignment.unwrap_or(usual), types)
+        Self {
+            alignment: profile.buffer_alignment.unwrap_or(usual),
+            memory_type_bits: types & profile.buffer_memory_type_bits.unwrap_or(u32::MAX),
+        }
+    }
+
+    pub fn of_image(profile: &Profile, info: &vk::ImageCreateInfo) -> Self {
+        let transient = info.usage.contains(vk::ImageUsageFlags::TRANSIENT_ATTACHMENT);
+        let protected = info.flags.contains(vk::ImageCreateFlags::PROTECTED);
+        let types = suitable_types(profile, protected, transient);
+        Self {
+            alignment: profile.image_alignment.unwrap_or(256),
+            memory_type_bits: types & profile.image_memory_type_bits.unwrap_or(u32::MAX),
+        }
+    }
+}
+
+impl Needs {
+    pub fn new(profile: &Profile, memory: vk::MemoryRequirements) -> Self {
+        let reaches = |threshold: Option<u64>| threshold.is_some_and(|least| memory.size >= least);
+        let requires_dedicated = reaches(profile.requires_dedicated_from);
+        let prefers_dedicated = requires_dedicated || reaches(profile.prefers_dedicated_from);
+        Self { memory, prefers_dedicated, requires_dedicated }
+    }
+
+    fn rounded(profile: &Profile, size: u64, wishes: Wishes) -> VkResult<Self> {
+        let Wishes { alignment, memory_type_bits } = wishes;
+        // A mask, because a division would show in every benchmark. Alignments are powers of two.
+        let end = size.checked_add(alignment - 1).ok_or(vk::Result::ERROR_OUT_OF_DEVICE_MEMORY)?;
+        let size = end & !(alignment - 1);
+        Ok(Self::new(profile, vk::MemoryRequirements { size, alignment, memory_type_bits }))
+    }
+
+    pub fn of_buffer(profile: &Profile, info: &vk::BufferCreateInfo) -> VkResult<Self> {
+        Self::rounded(profile, info.size, Wishes::of_buffer(profile, info))
     }
 
     pub fn of_image(profile: &Profile, info: &vk::ImageCreateInfo, size: u64) -> VkResult<Self> {
-        let transient = info.usage.contains(vk::ImageUsageFlags::TRANSIENT_ATTACHMENT);
-        let types = suitable_types(
-            profile,
-            info.flags.contains(vk::ImageCreateFlags::PROTECTED),
-            transient,
-        );
-        let types = types & profile.image_memory_type_bits.unwrap_or(u32::MAX);
-        Self::new(profile, size, profile.image_alignment.unwrap_or(256), types)
+        Self::rounded(profile, size, Wishes::of_image(profile, info))
     }
 
     pub fn report(&self, out: &mut vk::MemoryRequirements2) {
