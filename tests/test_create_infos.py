@@ -165,3 +165,27 @@ def test_the_driver_is_asked_once_for_the_limits_of_each_sort_of_image(simulate)
     with pytest.raises(ValueError, match="exceeds"):
         allocator.create_image((1 << 20, 1), RGBA8, ImageUsage.SAMPLED)
     assert allocator.device.simulator.calls["vkGetPhysicalDeviceImageFormatProperties"] == 2
+
+
+@pytest.mark.parametrize(
+    ("extent", "keywords"),
+    [
+        ((0, 4), {}),
+        ((16385, 4), {}),
+        ((4, 16385), {}),
+        ((4, 4), {"mip_levels": 0}),
+        ((4, 7), {"mip_levels": 4}),
+        ((4, 4), {"array_layers": 0}),
+        ((4, 4), {"array_layers": 2049}),
+        ((4, 4, 2), {"image_type": 1}),
+        ((4, 4), {"samples": 3}),
+        ((4, 4), {"initial_layout": 8}),
+        ((4, 4), {"queue_families": [0, 0]}),
+    ],
+)
+def test_a_valid_image_does_not_vouch_for_invalid_ones_of_its_sort(simulate, extent, keywords):
+    allocator = simulate()
+    allocator.create_image((4, 4), RGBA8, ImageUsage.SAMPLED)
+    with pytest.raises(ValueError):
+        allocator.create_image(extent, RGBA8, ImageUsage.SAMPLED, **keywords)
+    assert allocator.device.simulator.calls["vkCreateImage"] == 1

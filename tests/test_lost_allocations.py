@@ -216,3 +216,11 @@ def test_memory_that_the_driver_makes_dedicated_is_never_evicted(simulate, algor
     assert dedicated.allocation.touch() and not kept.is_lost
     dedicated.destroy()
     assert allocator.device.simulator.memory_objects == 1
+
+
+def test_a_cache_in_the_default_pools_can_evict_for_a_large_request(simulate):
+    allocator = simulate(gpu([64 << 20]))
+    made = [allocator.allocate(256 * KIB, flags=LOSABLE) for _ in range(256)]
+    allocator.frame_index = 1
+    allocator.allocate(8 << 20, flags=LOSABLE | EVICT)
+    assert sum(each.is_lost for each in made) == 32

@@ -221,7 +221,7 @@ impl Shared {
         request: &Request,
         is_last_resort: bool,
     ) -> Result<Claim> {
-        let attempts = pool.block_sizes(request, is_last_resort);
+        let attempts = pool.block_sizes(order, request, is_last_resort);
         let mut cause = None;
         for attempt in attempts {
             // Empty blocks have just proved too small, so they do not count against `max_blocks`.

@@ -130,7 +130,9 @@ impl Site for Lane<'_> {
             *self.limited |= route != Route::Caller;
             return Ok(if route == Route::Caller { Attempt::PassFull } else { Attempt::Dropped });
         }
-        let Some(reservation) = pool.reserve(planned, mobility == Mobility::Slides)? else {
+        let Some(reservation) =
+            pool.reserve(planned.slot, planned.to, planned.hint, mobility == Mobility::Slides)?
+        else {
             return Ok(Attempt::Blocked);
         };
         self.copier.quotas(route).for_each(|quota| quota.spend(size));

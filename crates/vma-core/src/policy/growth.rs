@@ -59,6 +59,8 @@ pub(crate) struct Shortage {
     /// The bytes of the pool's shared blocks, and of those among them that are for small requests.
     pub held: u64,
     pub held_apart: u64,
+    /// Whether it can be evicted, which makes room only within one block.
+    pub is_losable: bool,
     /// Memory objects that the device can still make.
     pub objects_left: u32,
     /// Whether every memory type has refused already.
@@ -168,7 +170,7 @@ impl Growth {
         let full = self.usable(self.ceiling);
         let eighth = (full / 8).max(1);
         let (size, first) = match self.pace {
-            Pace::Gradual if shortage.objects_left >= VERY_FEW_OBJECTS => {
+            Pace::Gradual if shortage.objects_left >= VERY_FEW_OBJECTS && !shortage.is_losable => {
                 (self.gradual(shortage, needed), LARGE_PAGE.min(eighth))
             }
             Pace::Gradual | Pace::Quick => {
@@ -237,6 +239,7 @@ mod tests {
             alignment: 256,
             held,
             held_apart: 0,
+            is_losable: false,
             objects_left: 4000,
             is_last_resort: false,
         }
@@ -265,6 +268,7 @@ mod tests {
             (PLAIN, shortage(GIB, 0), GIB),
             (PLAIN, Shortage { objects_left: 500, ..shortage(small, 100 * MIB) }, 24 * MIB),
             (PLAIN, Shortage { objects_left: 100, ..shortage(small, 100 * MIB) }, 128 * MIB),
+            (PLAIN, Shortage { is_losable: true, ..shortage(small, 0) }, 32 * MIB),
             (Settings { max_objects: 64, ..PLAIN }, shortage(1, 0), 32 * MIB),
             (Settings { heap_size: 64 * MIB, ..PLAIN }, shortage(1, 0), MIB),
             (Settings { max_object_size: 32 * MIB, ..PLAIN }, shortage(small, GIB), 32 * MIB),

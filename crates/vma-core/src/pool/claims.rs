@@ -160,12 +160,18 @@ impl Pool {
     }
 
     /// The sizes to try for a new block that must hold a request, best first.
-    pub fn block_sizes(&self, request: &Request, is_last_resort: bool) -> Vec<Attempt> {
+    pub fn block_sizes(
+        &self,
+        order: &Order,
+        request: &Request,
+        is_last_resort: bool,
+    ) -> Vec<Attempt> {
         self.growth.attempts(&Shortage {
             size: request.size,
             alignment: request.alignment,
             held: self.blocks.shared_bytes(),
             held_apart: self.blocks.bytes_in(Zone::Apart),
+            is_losable: order.options.flags.contains(Flags::CAN_BECOME_LOST),
             objects_left: self.device().objects_left(),
             is_last_resort,
         })
@@ -177,7 +183,7 @@ impl Pool {
         let sizes = steps(self.case(order, is_last_resort)).filter_map(|step| match step {
             Step::Dedicated => Some(order.request.size),
             Step::NewBlock if self.may_grow() => {
-                Some(self.block_sizes(&request, is_last_resort).last()?.size)
+                Some(self.block_sizes(order, &request, is_last_resort).last()?.size)
             }
             _ => None,
         });

@@ -1,7 +1,6 @@
 //! A pool's part in a move: reserving the destination, recreating resources there, and ending it.
 
 use super::{Access, Detail, Hold, Pool};
-use crate::defrag::PlannedMove;
 use crate::device::{Chain, Handle};
 use crate::error::{Result, state};
 use crate::metadata::{Copying, Motion, Slot, State};
@@ -28,13 +27,17 @@ impl Pool {
 
     /// Reserves a move's destination, mapped and guarded as its source is. `None` if it is
     /// taken, or if moving would hide that the source has overrun its margin.
-    pub fn reserve(&mut self, planned: &PlannedMove, may_overlap: bool) -> Result<Option<Slot>> {
-        let source = planned.slot;
+    pub fn reserve(
+        &mut self,
+        source: Slot,
+        to: (u32, u64),
+        hint: Slot,
+        may_overlap: bool,
+    ) -> Result<Option<Slot>> {
         if self.inspect_guard(source)?.is_some() {
             return Ok(None);
         }
-        let Some(slot) = self.metadata.reserve(source, planned.to, planned.hint, may_overlap)
-        else {
+        let Some(slot) = self.metadata.reserve(source, to, hint, may_overlap) else {
             return Ok(None);
         };
         self.set_access(slot, self.access(source).min(Access::Mappable));
