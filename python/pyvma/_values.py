@@ -107,6 +107,7 @@ class DefragmentationResult(Generic[A]):
 
     `moved` lists each allocation once, while `bytes_moved` counts every move. `skipped` says why
     others could not move. `complete` is false if a limit, an error or the caller stopped it early.
+    `bytes_freed` and `blocks_freed` are what went back to the driver, less what was taken from it.
     """
 
     # The native module keeps something of its own in `_receipt`, which copies must not share.

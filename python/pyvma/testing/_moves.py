@@ -77,11 +77,12 @@ def _check_result(
     before: dict[int, int],
     limits: Keywords,
 ) -> None:
-    gone = [size for memory, size in before.items() if memory not in model.blocks]
-    require(model.blocks.keys() <= before.keys(), "defragmentation allocated a block")
+    after = model.sizes(lambda block: True)
+    blocks, size = len(before) - len(after), sum(before.values()) - sum(after.values())
+    require(size >= 0, f"defragmentation reserved {-size} bytes more")
     require(
-        (result.blocks_freed, result.bytes_freed) == (len(gone), sum(gone)),
-        f"{result}, but the driver got back {len(gone)} blocks of {sum(gone)} bytes",
+        (result.blocks_freed, result.bytes_freed) == (max(blocks, 0), size),
+        f"{result}, but the driver got back {blocks} blocks of {size} bytes",
     )
     least = sum(allocation.size for allocation in result.moved)
     require(result.bytes_moved >= least, f"{result}, but what moved has {least} bytes")

@@ -129,7 +129,7 @@ impl Job {
             step: Step::default(),
         };
         let mut run = Run::new(allocator, movable, options.algorithm, copier);
-        run.totals.skipped = skipped;
+        run.totals.result.skipped = skipped;
         let (waiting, windows, mapped) = Default::default();
         Ok(Self { run, waiting, host_sees_all: is_recorded, windows, mapped })
     }
@@ -229,6 +229,13 @@ impl Job {
         }
     }
 
+    /// Cancels the moves that have not been committed.
+    fn abandon(&mut self) {
+        self.close_windows();
+        self.run.flights.extend(self.waiting.drain(..).map(|(flight, _)| flight));
+        self.run.cancel_pass();
+    }
+
     /// Makes and commits one pass, with device copies on our own queue. False if none was left.
     fn run_pass(&mut self) -> Result<bool> {
         if !self.run.begin_pass(&mut || false)? {
@@ -278,6 +285,7 @@ impl Job {
                 break more.map(|_| true);
             }
         };
+        self.abandon();
         let mut result = self.run.result();
         result.complete &= outcome == Ok(true);
         match outcome {
@@ -289,9 +297,7 @@ impl Job {
 
 impl Drop for Job {
     fn drop(&mut self) {
-        self.close_windows();
-        // The run cancels them as it is dropped.
-        self.run.flights.extend(self.waiting.drain(..).map(|(flight, _)| flight));
+        self.abandon();
         for (&(_, key, serial), &id) in &self.mapped {
             // A block that has been released took its mapping with it.
             if let Ok(mut pool) = self.run.allocator.0.pools.pool(id)

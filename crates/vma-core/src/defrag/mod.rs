@@ -15,6 +15,7 @@ mod plan;
 mod route;
 mod run;
 mod schedule;
+mod totals;
 
 pub use copy::RecordedDefragmentation;
 pub use options::{
@@ -22,5 +23,5 @@ pub use options::{
     MoveOperation, PassOptions, SkipReason,
 };
 pub use passes::Defragmentation;
-pub(crate) use plan::{Mobility, PlannedMove, Quota};
+pub(crate) use plan::{Mobility, PlannedMove, Quota, Shrinkage};
 pub(crate) use schedule::{Attempt, Schedule, Site};

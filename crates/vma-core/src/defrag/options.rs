@@ -179,13 +179,14 @@ pub struct DefragmentationResult<Id = AllocationId> {
     pub moved: Vec<Id>,
     /// What could not be moved, for the levels that copy for the caller.
     pub skipped: Vec<(Id, SkipReason)>,
-    /// False if a limit, an error or the caller stopped it early.
+    /// False if a limit, an error or the caller stopped it early, or if ignored moves have left it
+    /// with more memory than it began with.
     pub complete: bool,
     /// Bytes copied; an allocation that moved twice counts twice.
     pub bytes_moved: u64,
-    /// Bytes given back to the driver.
+    /// Bytes given back to the driver, less those taken from it; at least 0.
     pub bytes_freed: u64,
-    /// Blocks given back to the driver.
+    /// Blocks given back to the driver, less those taken from it; at least 0.
     pub blocks_freed: u64,
 }
 

@@ -169,8 +169,11 @@ impl Rules {
             Cargo::Image(info) if !families.can_copy(info) => Err(SkipReason::QueueFamily),
             Cargo::Bytes
                 if self.needs_windows(pool, slot)
-                    && !(self.device_reaches(pool, slot, (node.block, node.offset))
-                        && self.is_clear_of_images(pool, slot)) =>
+                    && !(self.device_reaches(
+                        pool,
+                        slot,
+                        (pool.block_of(slot).size, node.offset),
+                    ) && self.is_clear_of_images(pool, slot)) =>
             {
                 Err(SkipReason::NotCopyable)
             }
@@ -185,10 +188,9 @@ impl Rules {
             && !pool.owner(slot).is_some_and(|bound| matches!(bound.shape, Shape::Image(_)))
     }
 
-    /// Whether the device could copy an allocation at this place. The driver may round a window's
-    /// size up beyond the end of the block.
-    pub fn device_reaches(&self, pool: &Pool, slot: Slot, (block, offset): (u32, u64)) -> bool {
-        let size = pool.blocks.get(block as usize).map_or(0, |block| block.size);
+    /// Whether the device could copy an allocation at an offset in a block of some size. The driver
+    /// may round a window's size up beyond the end of the block.
+    pub fn device_reaches(&self, pool: &Pool, slot: Slot, (size, offset): (u64, u64)) -> bool {
         let range = offset..offset + pool.metadata.size_of(slot);
         !self.needs_windows(pool, slot)
             || self.window.check((size, pool.memory_type()), range).is_ok()

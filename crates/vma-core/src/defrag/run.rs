@@ -1,16 +1,20 @@
 //! One defragmentation of some pools, at any level: its moves in flight, its limits and its totals.
 
+use ash::vk;
+
 use super::copy::Step;
 use super::route::{Route, Rules, obstacle};
+use super::totals::Totals;
 use super::{
     Attempt, DefragmentationAlgorithm, DefragmentationResult, Mobility, MoveOperation, PlannedMove,
-    Quota, Schedule, Site,
+    Quota, Schedule, Shrinkage, Site,
 };
 use crate::allocator::{Allocator, Locked};
-use crate::error::{Result, state};
+use crate::error::{Error, Result, state};
 use crate::handles::{AllocationId, PoolId};
 use crate::metadata::{Copying, Metadata, Slot};
-use crate::pool::Pool;
+use crate::policy::growth::Shrinking;
+use crate::pool::{Block, Pool};
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Flight {
@@ -47,7 +51,7 @@ pub(super) struct Run {
     pub copier: Copier,
     /// Grouped by pool.
     pub flights: Vec<Flight>,
-    pub totals: DefragmentationResult,
+    pub totals: Totals,
     /// Whether a limit has kept something from moving.
     limited: bool,
     finished: bool,
@@ -57,10 +61,18 @@ pub(super) struct Run {
 struct Lane<'a> {
     allocator: &'a Allocator,
     pool: PoolId,
+    /// All the pools of the run.
+    pools: &'a [PoolId],
+    totals: &'a mut Totals,
     copier: &'a mut Copier,
     flights: &'a mut Vec<Flight>,
     limited: &'a mut bool,
     stop: &'a mut dyn FnMut() -> bool,
+}
+
+/// 0 for a block that has gone since a move into it was planned.
+fn block_size(pool: &Pool, key: u32) -> u64 {
+    pool.blocks.get(key as usize).map_or(0, |block| block.size)
 }
 
 impl Copier {
@@ -85,6 +97,43 @@ impl Copier {
             }
         };
         std::iter::once(first).chain(second)
+    }
+
+    /// Whether every move of a plan can be made, and within the limits.
+    fn can_finish(&self, pool: &mut Pool, plan: &Shrinkage) -> Result<bool> {
+        let mut left = match *self {
+            Self::Caller { .. } => [Quota::UNLIMITED; 3],
+            Self::Library { total, host, device, .. } => [total, host, device],
+        };
+        for (index, planned) in plan.inward.iter().chain(&plan.others).enumerate() {
+            let PlannedMove { slot, generation, to: (block, offset), .. } = *planned;
+            if pool.resolve(AllocationId { pool: pool.id, slot, generation }).is_err() {
+                continue;
+            }
+            let Some((route, _)) = self.route(pool, slot) else { return Ok(false) };
+            let room = if index < plan.inward.len() { plan.size } else { block_size(pool, block) };
+            if !self.reaches(route, pool, slot, (room, offset))
+                || pool.inspect_guard(slot)?.is_some()
+            {
+                return Ok(false);
+            }
+            let size = pool.metadata.size_of(slot);
+            for quota in [0, if route == Route::Host { 1 } else { 2 }] {
+                if !left[quota].allows(size) {
+                    return Ok(false);
+                }
+                left[quota].spend(size);
+            }
+        }
+        Ok(true)
+    }
+
+    /// Whether a route leads to an offset in a block of some size.
+    fn reaches(&self, route: Route, pool: &Pool, slot: Slot, place: (u64, u64)) -> bool {
+        match (self, route) {
+            (Self::Library { rules, .. }, Route::Device) => rules.device_reaches(pool, slot, place),
+            _ => true,
+        }
     }
 }
 
@@ -119,10 +168,8 @@ impl Site for Lane<'_> {
             AllocationId { pool: self.pool, slot: planned.slot, generation: planned.generation };
         let routed = pool.resolve(source).ok().and_then(|slot| self.copier.route(&pool, slot));
         let Some((route, mobility)) = routed else { return Ok(Attempt::Dropped) };
-        if let Copier::Library { rules, .. } = self.copier
-            && route == Route::Device
-            && !rules.device_reaches(&pool, source.slot, planned.to)
-        {
+        let place = (block_size(&pool, planned.to.0), planned.to.1);
+        if !self.copier.reaches(route, &pool, source.slot, place) {
             return Ok(Attempt::Dropped);
         }
         let size = pool.metadata.size_of(source.slot);
@@ -154,6 +201,36 @@ impl Site for Lane<'_> {
         Ok(Attempt::Reserved)
     }
 
+    fn shrinking(&self) -> Option<Shrinking> {
+        let pool = self.allocator.0.pools.pool(self.pool).ok()?;
+        pool.growth.shrinking(pool.options.min_blocks)
+    }
+
+    fn add_block(&mut self, plan: &Shrinkage) -> Result<Option<u32>> {
+        let (table, heaps) = (&self.allocator.0.pools, &self.allocator.0.heaps);
+        if !self.copier.can_finish(&mut *table.pool(self.pool)?, plan)? {
+            return Ok(None);
+        }
+        // These would go at the end, and may be in the way. Other pools keep theirs, since the
+        // new block raises the total only for a moment.
+        self.totals.release_empty(table, self.pools);
+        let mut pool = table.pool(self.pool)?;
+        let request = pool.memory_request(plan.size);
+        let obtained = pool.while_growing(Some(0), || {
+            heaps.refresh();
+            Block::allocate(heaps, &request, true, false)
+        });
+        match obtained {
+            Ok(block) => {
+                let key = pool.add_shared(block, plan.zone);
+                self.totals.note_replacement(self.pool, key, plan.size);
+                Ok(Some(key))
+            }
+            Err(error @ Error::Vulkan { result: vk::Result::ERROR_DEVICE_LOST, .. }) => Err(error),
+            Err(_) => Ok(None),
+        }
+    }
+
     fn quota(&self) -> Quota {
         match &*self.copier {
             Copier::Caller { .. } => Quota::UNLIMITED,
@@ -182,7 +259,7 @@ impl Run {
                 .collect(),
             copier,
             flights: Vec::new(),
-            totals: DefragmentationResult::new(),
+            totals: Totals::new(),
             limited: false,
             finished: false,
         }
@@ -202,26 +279,33 @@ impl Run {
         if let Copier::Caller { per_pass, left } = &mut self.copier {
             *left = *per_pass;
         }
-        let Self { allocator, copier, flights, limited, .. } = self;
+        // A pool that has taken a new block goes on alone, so that no other uses up the limits.
+        self.lanes.sort_by_key(|(_, schedule)| !schedule.is_shrinking());
+        let pools = &Vec::from_iter(self.lanes.iter().map(|lane| lane.0));
+        let Self { allocator, copier, flights, limited, totals, .. } = self;
         let mut outcome = Ok(false);
         for (pool, schedule) in &mut self.lanes {
-            outcome =
-                schedule.fill(&mut Lane { allocator, pool: *pool, copier, flights, limited, stop });
+            outcome = schedule.fill(&mut Lane {
+                allocator,
+                pool: *pool,
+                pools,
+                totals,
+                copier,
+                flights,
+                limited,
+                stop,
+            });
             // A pool that has been closed meanwhile has nothing left to move.
             if outcome.is_err() && allocator.0.pools.pool(*pool).is_err() {
                 outcome = allocator.check_open().map(|()| false);
             }
-            if outcome != Ok(false) {
+            if outcome != Ok(false) || (schedule.is_shrinking() && !flights.is_empty()) {
                 break;
             }
         }
         outcome.inspect_err(|_| self.cancel_pass())?;
         if self.flights.is_empty() && !std::mem::replace(&mut self.finished, true) {
-            for (pool, _) in &self.lanes {
-                if let Ok(mut pool) = self.allocator.0.pools.pool(*pool) {
-                    release_empty(&mut pool, &mut self.totals);
-                }
-            }
+            self.totals.release_empty(&self.allocator.0.pools, pools);
         }
         Ok(!self.flights.is_empty())
     }
@@ -241,35 +325,37 @@ impl Run {
     /// Carries out each move's operation. The sources of copies have their replacements.
     pub fn end_pass(&mut self) {
         let flights = std::mem::take(&mut self.flights);
+        self.totals.has_refusals |=
+            flights.iter().any(|flight| flight.operation == MoveOperation::Ignore);
         for group in flights.chunk_by(|a, b| a.source.pool == b.source.pool) {
             let id = group[0].source.pool;
             // Closing the allocator has cleared everything away already.
             let Ok(mut pool) = self.allocator.0.pools.pool(id) else { continue };
             let mut schedule =
                 self.lanes.iter_mut().find(|lane| lane.0 == id).map(|lane| &mut lane.1);
-            let blocks = (pool.blocks.len() as u64, pool.block_bytes());
-            let mut progressed = false;
-            for &Flight { source, reservation, operation, keeps_layout, .. } in group {
-                let alive = pool.resolve(source).is_ok();
-                progressed |= operation != MoveOperation::Ignore;
-                match operation {
-                    MoveOperation::Copy if alive => {
-                        pool.commit_move(source.slot, reservation, keeps_layout);
-                        self.totals.record(source, pool.metadata.size_of(source.slot));
-                        continue;
+            self.totals.count(&mut pool, |pool, result| {
+                let mut progressed = false;
+                for &Flight { source, reservation, operation, keeps_layout, .. } in group {
+                    let alive = pool.resolve(source).is_ok();
+                    progressed |= operation != MoveOperation::Ignore;
+                    match operation {
+                        MoveOperation::Copy if alive => {
+                            pool.commit_move(source.slot, reservation, keeps_layout);
+                            result.record(source, pool.metadata.size_of(source.slot));
+                            continue;
+                        }
+                        MoveOperation::Destroy if alive => pool.retire(source.slot),
+                        MoveOperation::Ignore => schedule
+                            .iter_mut()
+                            .for_each(|schedule| schedule.refuse(source.slot, source.generation)),
+                        _ => schedule.iter_mut().for_each(|schedule| schedule.reconsider()),
                     }
-                    MoveOperation::Destroy if alive => pool.retire(source.slot),
-                    _ => schedule
-                        .iter_mut()
-                        .for_each(|schedule| schedule.refuse(source.slot, source.generation)),
+                    pool.cancel_move(source.slot, reservation);
                 }
-                pool.cancel_move(source.slot, reservation);
-            }
-            self.totals.blocks_freed += blocks.0 - pool.blocks.len() as u64;
-            self.totals.bytes_freed += blocks.1 - pool.block_bytes();
-            if progressed {
-                release_empty(&mut pool, &mut self.totals);
-            }
+                if progressed {
+                    pool.trim_to(0);
+                }
+            });
             pool.notify();
         }
     }
@@ -277,17 +363,12 @@ impl Run {
     pub fn cancel_pass(&mut self) {
         self.flights.iter_mut().for_each(|flight| flight.operation = MoveOperation::Ignore);
         self.end_pass();
+        self.totals.release_unused(&self.allocator.0.pools);
     }
 
     pub fn result(&self) -> DefragmentationResult {
         self.totals.report(self.algorithm, self.finished && !self.limited)
     }
-}
-
-fn release_empty(pool: &mut Pool, totals: &mut DefragmentationResult) {
-    let released = pool.trim_to(0);
-    totals.blocks_freed += u64::from(released.blocks);
-    totals.bytes_freed += released.bytes;
 }
 
 impl Drop for Run {

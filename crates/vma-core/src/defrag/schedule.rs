@@ -8,9 +8,10 @@
 use std::collections::VecDeque;
 
 use super::DefragmentationAlgorithm;
-use super::plan::{Layout, Mobility, PlannedMove, Quota, Room, Stage};
+use super::plan::{Layout, Mobility, PlannedMove, Quota, Room, Shrinkage, Stage};
 use crate::error::Result;
 use crate::metadata::{Metadata, Slot};
+use crate::policy::growth::Shrinking;
 
 /// How often a group of stages is repeated at most.
 const ROUNDS: usize = 8;
@@ -41,6 +42,17 @@ pub(crate) trait Site {
     fn quota(&self) -> Quota {
         Quota::UNLIMITED
     }
+
+    /// The rules for a new block, if it may have one.
+    fn shrinking(&self) -> Option<Shrinking> {
+        None
+    }
+
+    /// Adds the block that a plan needs and gives its key, unless the plan could not be carried
+    /// out to its end or there is no such block to be had.
+    fn add_block(&mut self, _plan: &Shrinkage) -> Result<Option<u32>> {
+        Ok(None)
+    }
 }
 
 #[derive(Debug)]
@@ -54,6 +66,10 @@ pub(crate) struct Schedule {
     /// Whether another round of this phase could do more.
     repeat: bool,
     queue: VecDeque<PlannedMove>,
+    /// Whether a block was added for the present plan.
+    has_added: bool,
+    /// False once such a plan has been spoilt by a refusal.
+    may_add: bool,
     /// By slot, the generation of an allocation that is not to be offered again.
     settled: Vec<Option<u32>>,
 }
@@ -68,6 +84,8 @@ impl Schedule {
             round: 0,
             repeat: false,
             queue: VecDeque::new(),
+            has_added: false,
+            may_add: true,
             settled: Vec::new(),
         }
     }
@@ -85,13 +103,32 @@ impl Schedule {
         self.settled[slot as usize] = Some(generation);
     }
 
-    /// Notes that an allocation was offered and stays where it is.
-    pub fn refuse(&mut self, slot: Slot, generation: u32) {
-        self.settle(slot, generation);
+    /// Notes that a move has not come about, so that another round may do more.
+    pub fn reconsider(&mut self) {
         self.repeat = true;
     }
 
+    /// Notes that an allocation was offered and stays where it is.
+    pub fn refuse(&mut self, slot: Slot, generation: u32) {
+        self.settle(slot, generation);
+        self.reconsider();
+        // The rest would fill the new block in vain.
+        if self.has_added {
+            self.queue.clear();
+            self.may_add = false;
+        }
+    }
+
+    /// Whether it has taken a new block, and has moves left to make before that pays.
+    pub fn is_shrinking(&self) -> bool {
+        self.has_added && !self.queue.is_empty()
+    }
+
     fn next_stage(&mut self) -> Option<Stage> {
+        // A further plan would take the blocks that are being emptied for blocks that stay.
+        if self.single_pass && self.has_added {
+            return None;
+        }
         let phases = self.algorithm.phases();
         if self.stage == phases.get(self.phase)?.len() {
             (self.stage, self.round) = (0, self.round + 1);
@@ -107,17 +144,28 @@ impl Schedule {
         })
     }
 
-    fn plan(&mut self, stage: Stage, site: &mut impl Site) -> Result<()> {
+    fn plan(&mut self, stage: Stage, site: &mut impl Site, may_add: bool) -> Result<()> {
+        let shrinking = may_add.then(|| site.shrinking()).flatten();
         let layout = site.inspect(|metadata, mobility| {
-            Layout::capture(metadata, stage, |slot| match self.settled.get(slot as usize) {
-                Some(&Some(generation)) if generation == metadata.ranges[slot].generation => {
-                    Mobility::Fixed
+            Layout::capture(metadata, stage, shrinking, |slot| {
+                match self.settled.get(slot as usize) {
+                    Some(&Some(generation)) if generation == metadata.ranges[slot].generation => {
+                        Mobility::Fixed
+                    }
+                    _ => mobility(slot),
                 }
-                _ => mobility(slot),
             })
         })?;
-        self.queue =
-            layout.map(|layout| layout.plan(stage, site.quota())).unwrap_or_default().into();
+        let (mut moves, better) =
+            layout.map(|layout| layout.plan(stage, site.quota())).unwrap_or_default();
+        self.has_added = false;
+        if let Some(better) = better
+            && let Some(block) = site.add_block(&better)?
+        {
+            // One block may not have been enough.
+            (moves, self.has_added, self.repeat) = (better.into_moves(block), true, true);
+        }
+        self.queue = moves.into();
         Ok(())
     }
 
@@ -135,7 +183,7 @@ impl Schedule {
                 self.repeat |= !waiting.is_empty();
                 waiting.clear();
                 match self.next_stage() {
-                    Some(stage) => self.plan(stage, site)?,
+                    Some(stage) => self.plan(stage, site, self.may_add && reserved == 0)?,
                     None => break Ok(false),
                 }
                 continue;

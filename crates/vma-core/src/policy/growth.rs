@@ -21,6 +21,9 @@ const TINY_OBJECT: u64 = 256 * KIB;
 const FEW_OBJECTS: u32 = 512;
 const VERY_FEW_OBJECTS: u32 = 128;
 
+/// Defragmentation takes a new block only to save a pool's bytes divided by this.
+const WORTHWHILE: u64 = 16;
+
 /// How quickly blocks reach the ceiling.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Pace {
@@ -73,6 +76,37 @@ pub(crate) struct Attempt {
     pub size: u64,
     /// Whether a smaller one is better than going over the heap's budget.
     pub is_optional: bool,
+}
+
+/// The rules for a block that defragmentation takes in place of larger ones.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Shrinking {
+    /// Its size is a multiple of this.
+    unit: u64,
+    ceiling: u64,
+    /// It is for small requests if all that goes into it is smaller than this.
+    pub apart_below: u64,
+    /// How many of the present blocks must stay.
+    pub min_blocks: usize,
+}
+
+impl Shrinking {
+    /// The size of a block for `bytes`. Only one large allocation may take it beyond the ceiling.
+    pub fn block_size(&self, bytes: u64, largest: u64) -> Option<u64> {
+        let most = self.ceiling.max(largest);
+        (bytes <= most).then(|| bytes.checked_next_multiple_of(self.unit).unwrap_or(most).min(most))
+    }
+
+    /// Whether taking a pool from `before` bytes to `after` repays the copying.
+    pub fn is_worthwhile(&self, before: u64, after: u64) -> bool {
+        before.saturating_sub(after.max(self.unit)) >= (before / WORTHWHILE).max(self.unit)
+    }
+
+    /// As `is_worthwhile`, between two plans. It asks for less, so that the one which is chosen
+    /// leaves nothing worthwhile for another run.
+    pub fn is_better(&self, before: u64, after: u64) -> bool {
+        before.saturating_sub(after.max(self.unit)) >= (before / WORTHWHILE / 2).max(self.unit)
+    }
 }
 
 /// One pool's rules.
@@ -138,6 +172,13 @@ impl Growth {
     /// Whether a request is too small to be worth a memory object.
     pub fn is_tiny(&self, size: u64) -> bool {
         self.pace != Pace::Fixed && size < self.least()
+    }
+
+    /// `None` for a bounded pool: a small block there would take from what it can ever hold.
+    pub fn shrinking(&self, min_blocks: usize) -> Option<Shrinking> {
+        let Self { ceiling, apart_below, .. } = *self;
+        let unit = LARGE_PAGE.min(ceiling / 8).max(1);
+        (!self.is_bounded()).then_some(Shrinking { unit, ceiling, apart_below, min_blocks })
     }
 
     /// The size of a block that is made in advance.
@@ -299,6 +340,26 @@ mod tests {
         ] {
             let expected: Vec<_> = expected.iter().map(|size| size * KIB).collect();
             assert_eq!(sizes(settings, shortage), expected);
+        }
+    }
+
+    #[test]
+    fn a_block_that_replaces_others_is_whole_large_pages_and_saves_a_sixteenth() {
+        let rules = Growth::new(&PLAIN).shrinking(0).unwrap();
+        for (bytes, largest, size) in [
+            (KIB, KIB, Some(2 * MIB)),
+            (5 * MIB, MIB, Some(6 * MIB)),
+            (257 * MIB, MIB, None),
+            (301 * MIB, 301 * MIB, Some(301 * MIB)),
+        ] {
+            assert_eq!(rules.block_size(bytes, largest), size);
+        }
+        for (before, after, expected) in [(64, 60, true), (64, 61, false), (3, 0, false)] {
+            assert_eq!(rules.is_worthwhile(before * MIB, after * MIB), expected);
+        }
+        let fixed = Settings { block_size: Some(GIB), ..PLAIN };
+        for bounded in [fixed, Settings { has_max_blocks: true, ..PLAIN }] {
+            assert!(Growth::new(&bounded).shrinking(0).is_none());
         }
     }
 

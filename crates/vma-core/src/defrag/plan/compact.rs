@@ -49,11 +49,8 @@ pub(super) fn slide(layout: &Layout, reach: Reach) -> Vec<PlannedMove> {
         let start = if reach == Reach::Tail { tail_start(&block.items) } else { 0 };
         let (mut end, mut below) = (0u64, None);
         for (index, item) in block.items.iter().enumerate() {
-            let Request { size, alignment, kind, .. } = item.request;
-            let page = if kind.conflicts_with(below) { layout.granularity } else { 1 };
-            let lowest = end
-                .checked_next_multiple_of(page)
-                .and_then(|end| end.checked_next_multiple_of(alignment));
+            let Request { size, kind, .. } = item.request;
+            let lowest = item.lowest_offset(end, below, layout.granularity);
             let mut offset = item.offset;
             if let Some(lowest) = lowest.filter(|&lowest| lowest < offset)
                 && item.mobility == Mobility::Slides

@@ -12,9 +12,7 @@ type Moves = Vec<(usize, PlannedMove)>;
 
 /// Puts the blocks to keep first, and returns how few could hold everything.
 fn rank(blocks: &mut [BlockLayout], room: Room) -> usize {
-    let can_empty = |block: &BlockLayout| block.items.iter().all(Item::is_movable);
-    blocks.sort_by_cached_key(can_empty);
-    let largest = blocks.iter().map(|block| block.size).max().unwrap_or(0);
+    blocks.sort_by_cached_key(BlockLayout::can_empty);
     let mut needed = blocks.iter().fold(0u64, |sum, block| sum.saturating_add(block.used));
     if room != Room::Anywhere {
         // Alignment padding is seldom filled, and a plan that fails by a hair costs as much as one that works.
@@ -23,8 +21,25 @@ fn rank(blocks: &mut [BlockLayout], room: Room) -> usize {
             items.map(|item| item.request.size.wrapping_neg() & (item.request.alignment - 1));
         needed = needed.saturating_add(padding.fold(0, u64::saturating_add).min(needed / 100));
     }
+    let mut kept = keep_enough(blocks, needed);
+    // Where sizes differ, the room that is left over may hold the contents of a smaller block.
+    let capacity = blocks[..kept].iter().fold(0u64, |sum, block| sum.saturating_add(block.size));
+    let mut spare = capacity.saturating_sub(needed);
+    for index in (0..kept).rev() {
+        if blocks[index].size <= spare && blocks[index].can_empty() {
+            spare -= blocks[index].size;
+            blocks[index..kept].rotate_left(1);
+            kept -= 1;
+        }
+    }
+    kept
+}
+
+/// How many of the first blocks it takes to have `needed` bytes.
+fn keep_enough(blocks: &mut [BlockLayout], mut needed: u64) -> usize {
+    let largest = blocks.iter().map(|block| block.size).max().unwrap_or(0);
     for kept in 0..blocks.len() {
-        if can_empty(&blocks[kept]) {
+        if blocks[kept].can_empty() {
             if needed == 0 {
                 return kept;
             }
@@ -68,7 +83,8 @@ fn attempt(layout: &Layout, kept: usize, movers: &[(usize, &Item)], room: Room) 
     }
 }
 
-pub(super) fn plan(layout: &mut Layout, room: Room, quota: Quota) -> Vec<PlannedMove> {
+/// The moves, and the bytes of the blocks that they leave in use.
+pub(super) fn plan(layout: &mut Layout, room: Room, quota: Quota) -> (Vec<PlannedMove>, u64) {
     let least = rank(&mut layout.blocks, room);
     let blocks = layout.blocks.iter().enumerate().skip(least);
     let mut movers: Vec<_> = blocks
@@ -101,5 +117,5 @@ pub(super) fn plan(layout: &mut Layout, room: Room, quota: Quota) -> Vec<Planned
         _ if block == affordable => 2,
         _ => 3,
     });
-    moves.into_iter().map(|(_, planned)| planned).collect()
+    (moves.into_iter().map(|(_, planned)| planned).collect(), layout.capacity(kept))
 }

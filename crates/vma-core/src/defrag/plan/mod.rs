@@ -8,9 +8,13 @@
 mod compact;
 mod evacuate;
 mod scratch;
+mod shrink;
+
+pub(crate) use shrink::Shrinkage;
 
 use super::DefragmentationAlgorithm;
-use crate::metadata::{Metadata, Request, Slot};
+use crate::metadata::{Metadata, Request, ResourceKind, Slot};
+use crate::policy::growth::Shrinking;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Mobility {
@@ -38,6 +42,12 @@ impl Item {
         self.mobility != Mobility::Fixed
     }
 
+    /// The lowest place for it above an allocation of kind `below` that ends at `end`.
+    fn lowest_offset(&self, end: u64, below: Option<ResourceKind>, page: u64) -> Option<u64> {
+        let page = if self.request.kind.conflicts_with(below) { page } else { 1 };
+        end.checked_next_multiple_of(page)?.checked_next_multiple_of(self.request.alignment)
+    }
+
     fn moved_to(&self, block: u32, offset: u64, hint: Slot) -> PlannedMove {
         PlannedMove { slot: self.slot, generation: self.generation, to: (block, offset), hint }
     }
@@ -53,11 +63,19 @@ struct BlockLayout {
     items: Vec<Item>,
 }
 
+impl BlockLayout {
+    fn can_empty(&self) -> bool {
+        self.items.iter().all(Item::is_movable)
+    }
+}
+
 /// The blocks in use, fullest first.
 #[derive(Debug)]
 pub(crate) struct Layout {
     granularity: u64,
     blocks: Vec<BlockLayout>,
+    /// `None` where no block may be added.
+    shrinking: Option<Shrinking>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -146,12 +164,16 @@ impl DefragmentationAlgorithm {
 
 impl Stage {
     /// A quick test that spares copying a layout which this stage would leave alone.
-    fn applies(self, metadata: &Metadata) -> bool {
+    fn applies(self, metadata: &Metadata, shrinking: Option<Shrinking>) -> bool {
         let used = metadata.ranges.blocks().filter(|&block| !metadata.is_block_empty(block));
         let sizes: Vec<_> = used.map(|block| u128::from(metadata.block_size(block))).collect();
         let (capacity, bytes) = (sizes.iter().sum::<u128>(), u128::from(metadata.bytes()));
         match self {
-            Self::Evacuate(_) => sizes.iter().any(|size| capacity - size >= bytes),
+            Self::Evacuate(_) => {
+                sizes.iter().any(|size| capacity - size >= bytes)
+                    || shrinking
+                        .is_some_and(|rules| rules.is_worthwhile(capacity as u64, bytes as u64))
+            }
             Self::Lower(Reach::Tail) | Self::Slide(Reach::Tail) => {
                 sizes.len() == 1 || bytes * 4 <= capacity * 3
             }
@@ -166,9 +188,10 @@ impl Layout {
     pub fn capture(
         metadata: &Metadata,
         stage: Stage,
+        shrinking: Option<Shrinking>,
         mut mobility: impl FnMut(Slot) -> Mobility,
     ) -> Option<Self> {
-        if !stage.applies(metadata) {
+        if !stage.applies(metadata, shrinking) {
             return None;
         }
         let ranges = &metadata.ranges;
@@ -198,20 +221,37 @@ impl Layout {
                 });
             }
         }
+        let mut layout = Self { granularity: ranges.page_mask() + 1, blocks, shrinking };
+        layout.sort_fullest_first();
+        Some(layout)
+    }
+
+    fn sort_fullest_first(&mut self) {
         let scaled =
             |block: &BlockLayout, by: &BlockLayout| u128::from(block.used) * u128::from(by.size);
-        blocks.sort_by(|a, b| scaled(b, a).cmp(&scaled(a, b)));
-        Some(Self { granularity: ranges.page_mask() + 1, blocks })
+        self.blocks.sort_by(|a, b| scaled(b, a).cmp(&scaled(a, b)));
+    }
+
+    /// The bytes of the first `count` blocks.
+    fn capacity(&self, count: usize) -> u64 {
+        self.blocks[..count].iter().map(|block| block.size).fold(0, u64::saturating_add)
     }
 
     /// The moves of a stage. Those that do most within `quota` come first.
-    pub fn plan(mut self, stage: Stage, quota: Quota) -> Vec<PlannedMove> {
-        match stage {
-            Stage::Evacuate(room) => evacuate::plan(&mut self, room, quota),
+    /// Beside them, a better plan for which a new block is needed, if there is one.
+    pub fn plan(mut self, stage: Stage, quota: Quota) -> (Vec<PlannedMove>, Option<Shrinkage>) {
+        let moves = match stage {
+            Stage::Evacuate(room) => {
+                let (moves, reserved) = evacuate::plan(&mut self, room, quota);
+                let better =
+                    self.shrinking.and_then(|rules| shrink::plan(&mut self, reserved, &rules));
+                return (moves, better);
+            }
             Stage::Lower(reach) => compact::lower(&self, reach),
             Stage::Slide(reach) => compact::slide(&self, reach),
             Stage::RaiseImages => compact::gather(&self, false),
             Stage::LowerBuffers => compact::gather(&self, true),
-        }
+        };
+        (moves, None)
     }
 }
