@@ -9,8 +9,9 @@ use vma_core::{AllocationId, AllocationInfo};
 use crate::access::Access;
 use crate::allocator::Allocator;
 use crate::convert::{self, Extent, Handle, Int, U64};
-use crate::errors::{StateError, on_exit, uncopyable};
+use crate::errors::StateError;
 use crate::interrupts::Watch;
+use crate::lifetime::context_manager;
 use crate::mapping::Mapping;
 use crate::options::Description;
 use crate::pool::Pool;
@@ -359,26 +360,8 @@ impl Allocation {
         allocator.forget_after(self.id, outcome)
     }
 
-    fn __enter__(this: Bound<'_, Self>) -> PyResult<Bound<'_, Self>> {
-        this.get().info().map(|_| this)
-    }
-
-    #[pyo3(signature = (kind, _value, _traceback, /))]
-    fn __exit__(
-        &self,
-        kind: &Bound<'_, PyAny>,
-        _value: Py<PyAny>,
-        _traceback: Py<PyAny>,
-    ) -> PyResult<()> {
-        on_exit(kind, self.free(kind.py()))
-    }
-
     fn __repr__(&self) -> String {
         format!("<pyvma.Allocation {}>", self.describe())
-    }
-
-    fn __reduce__(&self) -> PyResult<()> {
-        uncopyable("Allocation")
     }
 
     fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
@@ -391,3 +374,5 @@ impl Allocation {
         self.clear();
     }
 }
+
+context_manager!(Allocation, enter: Self::info, exit: Self::free);

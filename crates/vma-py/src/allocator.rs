@@ -14,9 +14,9 @@ use crate::allocation::Allocation;
 use crate::convert::{self, Bytes, Extent, Handle, Int, Real, U32, U64, plain};
 use crate::defragmentation::{self, Choices, RecordedDefragmentation};
 use crate::device::Device;
-use crate::errors::{on_exit, uncopyable};
 use crate::interpreter::call_python;
 use crate::interrupts::Watch;
+use crate::lifetime::context_manager;
 use crate::options::{Description, Options};
 use crate::pool::Pool;
 use crate::resources::{Buffer, Image, Resource};
@@ -531,20 +531,6 @@ impl Allocator {
         self.0.close(py)
     }
 
-    fn __enter__(this: Bound<'_, Self>) -> PyResult<Bound<'_, Self>> {
-        this.get().core().map(|_| this)
-    }
-
-    #[pyo3(signature = (kind, _value, _traceback, /))]
-    fn __exit__(
-        &self,
-        kind: &Bound<'_, PyAny>,
-        _value: Py<PyAny>,
-        _traceback: Py<PyAny>,
-    ) -> PyResult<()> {
-        on_exit(kind, self.close(kind.py()))
-    }
-
     fn __repr__(&self) -> String {
         let state =
             self.look(|core| Ok(core.statistics().total)).map_or("closed".into(), |total| {
@@ -560,10 +546,6 @@ impl Allocator {
         self.try_core().map(|_| values::picture(py, self.dump(py, true)?)).transpose()
     }
 
-    fn __reduce__(&self) -> PyResult<()> {
-        uncopyable("Allocator")
-    }
-
     fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
         self.traverse(&visit)
     }
@@ -572,3 +554,5 @@ impl Allocator {
         self.clear();
     }
 }
+
+context_manager!(Allocator, enter: |this| this.core(), exit: Self::close);

@@ -14,9 +14,10 @@ use vma_core::{
 use crate::allocation::Allocation;
 use crate::allocator::Allocator;
 use crate::convert::{Extent, defragmentation_algorithm};
-use crate::errors::{StateError, exception, uncopyable};
+use crate::errors::{StateError, exception};
 use crate::interpreter::{call, items};
 use crate::interrupts::{Stop, Watch, with_partial_result};
+use crate::lifetime::uncopyable;
 use crate::options::{Keywords, each_keyword};
 use crate::pool::Pool;
 use crate::resources::{Buffer, Image};
@@ -155,14 +156,12 @@ impl RecordedDefragmentation {
         )
     }
 
-    fn __reduce__(&self) -> PyResult<()> {
-        uncopyable("RecordedDefragmentation")
-    }
-
     fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
         visit.call(&self.allocator)
     }
 }
+
+uncopyable!(RecordedDefragmentation);
 
 impl Drop for RecordedDefragmentation {
     fn drop(&mut self) {

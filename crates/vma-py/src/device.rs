@@ -10,8 +10,9 @@ use vma_core::ash::vk::{self, Handle as _};
 use vma_core::{DeviceHandles, DeviceProperties, OpenOptions, ValidationLog};
 
 use crate::convert::{Handle, U32};
-use crate::errors::{StateError, exception, on_exit, simulator_exception, uncopyable};
+use crate::errors::{StateError, exception, simulator_exception};
 use crate::interpreter::call_python;
+use crate::lifetime::context_manager;
 use crate::simulator::Simulator;
 use crate::values::{enum_member, tuple, value};
 
@@ -335,20 +336,6 @@ impl Device {
         Ok(())
     }
 
-    fn __enter__(this: Bound<'_, Self>) -> PyResult<Bound<'_, Self>> {
-        this.get().core().map(|_| this)
-    }
-
-    #[pyo3(signature = (kind, _value, _traceback, /))]
-    fn __exit__(
-        &self,
-        kind: &Bound<'_, PyAny>,
-        _value: Py<PyAny>,
-        _traceback: Py<PyAny>,
-    ) -> PyResult<()> {
-        on_exit(kind, self.close(kind.py()))
-    }
-
     fn __repr__(&self) -> String {
         let simulated = match &self.simulator {
             None => "",
@@ -358,8 +345,6 @@ impl Device {
         let closed = if self.state.lock().0.is_none() { ", closed" } else { "" };
         format!("<pyvma.Device {:?}{simulated}{closed}>", self.name())
     }
-
-    fn __reduce__(&self) -> PyResult<()> {
-        uncopyable("Device")
-    }
 }
+
+context_manager!(Device, enter: Self::core, exit: Self::close);

@@ -1,8 +1,6 @@
 //! The core's errors as Python's exceptions.
 
-use pyo3::exceptions::{
-    PyBufferError, PyMemoryError, PyResourceWarning, PyTypeError, PyValueError,
-};
+use pyo3::exceptions::{PyBufferError, PyMemoryError, PyResourceWarning, PyValueError};
 use pyo3::prelude::*;
 use vma_core::Error;
 
@@ -44,19 +42,6 @@ pub fn simulator_exception(error: vma_sim::Error) -> PyErr {
         vma_sim::Error::Unavailable(_) => StateError::new_err(error.to_string()),
         _ => PyValueError::new_err(error.to_string()),
     }
-}
-
-/// What `copy` and `pickle` get.
-pub fn uncopyable(class: &str) -> PyResult<()> {
-    Err(PyTypeError::new_err(format!(
-        "a pyvma.{class} cannot be copied or pickled: it stands for a live object; share it instead"
-    )))
-}
-
-/// The outcome of `__exit__`. An exception on its way out is not hidden by a failure to clean up,
-/// which it often causes itself: its traceback keeps views alive.
-pub fn on_exit(exception: &Bound<'_, PyAny>, cleanup: PyResult<()>) -> PyResult<()> {
-    if exception.is_none() { cleanup } else { Ok(()) }
 }
 
 pub fn warn_of_leak(py: Python<'_>, message: &str) -> PyResult<()> {

@@ -14,6 +14,7 @@ mod enums;
 mod errors;
 mod interpreter;
 mod interrupts;
+mod lifetime;
 mod mapping;
 mod options;
 mod pool;

@@ -7,7 +7,8 @@ use pyo3::types::PyMemoryView;
 use pyo3::{PyTraverseError, PyVisit, ffi};
 
 use crate::allocator::Allocator;
-use crate::errors::{StateError, uncopyable};
+use crate::errors::StateError;
+use crate::lifetime::uncopyable;
 use crate::registry::Attribute;
 
 /// What a view's `obj` is. Every view and array refers to it, so the memory stays mapped and
@@ -102,8 +103,6 @@ impl Mapping {
     fn __repr__(&self, py: Python<'_>) -> &'static str {
         if self.view.get(py).is_some() { "<pyvma.Mapping open>" } else { "<pyvma.Mapping ended>" }
     }
-
-    fn __reduce__(&self) -> PyResult<()> {
-        uncopyable("Mapping")
-    }
 }
+
+uncopyable!(Mapping);

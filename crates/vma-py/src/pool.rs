@@ -6,7 +6,8 @@ use vma_core::{PoolId, PoolOptions};
 
 use crate::allocator::Allocator;
 use crate::convert::algorithm_name;
-use crate::errors::{StateError, on_exit, uncopyable};
+use crate::errors::StateError;
+use crate::lifetime::context_manager;
 use crate::values;
 
 /// Blocks of one memory type, set apart with their own lock, algorithm and limits.
@@ -88,20 +89,6 @@ impl Pool {
         Ok(())
     }
 
-    fn __enter__(this: Bound<'_, Self>) -> PyResult<Bound<'_, Self>> {
-        this.get().options().map(|_| this)
-    }
-
-    #[pyo3(signature = (kind, _value, _traceback, /))]
-    fn __exit__(
-        &self,
-        kind: &Bound<'_, PyAny>,
-        _value: Py<PyAny>,
-        _traceback: Py<PyAny>,
-    ) -> PyResult<()> {
-        on_exit(kind, self.close(kind.py()))
-    }
-
     fn __repr__(&self) -> String {
         let Ok(options) = self.options() else { return "<pyvma.Pool closed>".into() };
         let name = options.name.map_or(String::new(), |name| format!("{name:?}, "));
@@ -112,12 +99,10 @@ impl Pool {
         )
     }
 
-    fn __reduce__(&self) -> PyResult<()> {
-        uncopyable("Pool")
-    }
-
     fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
         visit.call(&self.next)?;
         visit.call(&self.allocator)
     }
 }
+
+context_manager!(Pool, enter: Self::options, exit: Self::close);

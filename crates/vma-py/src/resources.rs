@@ -10,8 +10,9 @@ use crate::access::Access;
 use crate::allocation::Allocation;
 use crate::allocator::Allocator;
 use crate::convert::{Extent, Int, U64};
-use crate::errors::{StateError, on_exit, uncopyable};
+use crate::errors::StateError;
 use crate::interpreter::call_python;
+use crate::lifetime::context_manager;
 use crate::mapping::Mapping;
 
 /// What buffers and images have in common.
@@ -197,32 +198,16 @@ impl Buffer {
         self.0.destroy(py)
     }
 
-    fn __enter__(this: Bound<'_, Self>) -> PyResult<Bound<'_, Self>> {
-        this.get().0.state().map(|_| this)
-    }
-
-    #[pyo3(signature = (kind, _value, _traceback, /))]
-    fn __exit__(
-        &self,
-        kind: &Bound<'_, PyAny>,
-        _value: Py<PyAny>,
-        _traceback: Py<PyAny>,
-    ) -> PyResult<()> {
-        on_exit(kind, self.destroy(kind.py()))
-    }
-
     fn __repr__(&self, py: Python<'_>) -> String {
         format!("<pyvma.Buffer {}>", self.0.describe(py))
-    }
-
-    fn __reduce__(&self) -> PyResult<()> {
-        uncopyable("Buffer")
     }
 
     fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
         visit.call(&self.0.allocation)
     }
 }
+
+context_manager!(Buffer, enter: |this| this.0.state(), exit: Self::destroy);
 
 /// A VkImage with its memory. It lasts until `destroy()`, even if nothing refers to it.
 #[pyclass(frozen, weakref, module = "pyvma")]
@@ -263,29 +248,13 @@ impl Image {
         self.0.destroy(py)
     }
 
-    fn __enter__(this: Bound<'_, Self>) -> PyResult<Bound<'_, Self>> {
-        this.get().0.state().map(|_| this)
-    }
-
-    #[pyo3(signature = (kind, _value, _traceback, /))]
-    fn __exit__(
-        &self,
-        kind: &Bound<'_, PyAny>,
-        _value: Py<PyAny>,
-        _traceback: Py<PyAny>,
-    ) -> PyResult<()> {
-        on_exit(kind, self.destroy(kind.py()))
-    }
-
     fn __repr__(&self, py: Python<'_>) -> String {
         format!("<pyvma.Image {}>", self.0.describe(py))
-    }
-
-    fn __reduce__(&self) -> PyResult<()> {
-        uncopyable("Image")
     }
 
     fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
         visit.call(&self.0.allocation)
     }
 }
+
+context_manager!(Image, enter: |this| this.0.state(), exit: Self::destroy);

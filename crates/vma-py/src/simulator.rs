@@ -5,8 +5,9 @@ use pyo3::types::{PyBytes, PyDict};
 use vma_core::ash::vk;
 
 use crate::convert::{Bytes, Handle, Int, U32, U64, plain};
-use crate::errors::{StateError, simulator_exception, uncopyable};
+use crate::errors::{StateError, simulator_exception};
 use crate::interpreter::call_python;
+use crate::lifetime::uncopyable;
 
 /// The driver behind a simulated or emulated device: what it has seen, and the failures to come.
 #[pyclass(frozen, module = "pyvma")]
@@ -212,8 +213,6 @@ impl Simulator {
         let (objects, violations) = (self.0.memory_objects(), self.0.violations().len());
         format!("<pyvma.Simulator: {objects} memory objects, {violations} violations>")
     }
-
-    fn __reduce__(&self) -> PyResult<()> {
-        uncopyable("Simulator")
-    }
 }
+
+uncopyable!(Simulator);

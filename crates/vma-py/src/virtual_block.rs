@@ -9,9 +9,10 @@ use vma_core::{VirtualBlockOptions, VirtualId};
 
 use crate::convert::{self, Extent, Int, Real, U64};
 use crate::defragmentation::operation;
-use crate::errors::{StateError, exception, on_exit, uncopyable};
+use crate::errors::{StateError, exception};
 use crate::interpreter::call_python;
 use crate::interrupts::hand_over;
+use crate::lifetime::{context_manager, uncopyable};
 use crate::registry::{Attribute, Registry};
 use crate::values;
 
@@ -168,10 +169,6 @@ impl VirtualBlock {
         values::picture(py, self.dump(py, true)?)
     }
 
-    fn __reduce__(&self) -> PyResult<()> {
-        uncopyable("VirtualBlock")
-    }
-
     fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
         self.allocations.traverse(&visit)
     }
@@ -182,6 +179,8 @@ impl VirtualBlock {
         allocations.values().for_each(|allocation| allocation.get().user_data.set(None));
     }
 }
+
+uncopyable!(VirtualBlock);
 
 /// A range of a VirtualBlock. It lasts until `free()`, even if nothing refers to it.
 #[pyclass(frozen, weakref, module = "pyvma")]
@@ -249,29 +248,11 @@ impl VirtualAllocation {
         Ok(())
     }
 
-    fn __enter__(this: Bound<'_, Self>) -> PyResult<Bound<'_, Self>> {
-        this.get().place().map(|_| this)
-    }
-
-    #[pyo3(signature = (kind, _value, _traceback, /))]
-    fn __exit__(
-        &self,
-        kind: &Bound<'_, PyAny>,
-        _value: Py<PyAny>,
-        _traceback: Py<PyAny>,
-    ) -> PyResult<()> {
-        on_exit(kind, self.free())
-    }
-
     fn __repr__(&self) -> String {
         let state = self.place().map_or("freed".into(), |place| {
             format!("{} bytes at offset {}", place.size, place.offset)
         });
         format!("<pyvma.VirtualAllocation {state}>")
-    }
-
-    fn __reduce__(&self) -> PyResult<()> {
-        uncopyable("VirtualAllocation")
     }
 
     fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
@@ -283,6 +264,8 @@ impl VirtualAllocation {
         self.user_data.set(None);
     }
 }
+
+context_manager!(VirtualAllocation, enter: Self::place, exit: |this, _| this.free());
 
 /// What `pyvma.Defragmentation` drives: see `Passes`.
 #[pyclass(frozen, module = "pyvma._native")]
