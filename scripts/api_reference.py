@@ -24,6 +24,8 @@ For Rust, run `cargo doc --open -p vma-core -p vma-sim`.
 `Handle` is an int, or a cffi or ctypes handle. `Struct` is a cffi or ctypes struct. `Data` is any
 object with the buffer protocol. `A` is `Allocation`, or `VirtualAllocation` in a virtual block.
 """
+# Its hundreds of members are the registry's.
+UNLISTED = {"Format"}
 # The keyword sets and literals that signatures name, though they cannot be imported from pyvma.
 SHARED_TYPES = {
     "pyvma._options": [
@@ -129,7 +131,7 @@ def section(module: str, name: str, title: str) -> str:
             inspect.cleandoc(cls.__doc__ or ""),
             f"Bases: {', '.join(bases)}." if bases else "",
             "A context manager." if hasattr(cls, "__enter__") else "",
-            "\n".join(members(node, cls)),
+            "" if name in UNLISTED else "\n".join(members(node, cls)),
         ]
     elif isinstance(node, ast.FunctionDef):
         parts = [f"`{signature(name, node)}`", ast.get_docstring(node) or ""]

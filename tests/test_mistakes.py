@@ -42,6 +42,8 @@ MISTAKES = [
     (lambda a: a.create_image((8, 8), ImageUsage.SAMPLED, 37), "usage=ImageUsage.SAMPLED"),
     (lambda a: a.create_image(*IMAGE, tiling=ImageLayout.GENERAL), "ImageTiling.LINEAR"),
     (lambda a: a.create_image(*IMAGE, initial_layout=ImageTiling.OPTIMAL), "write tiling="),
+    (lambda a: a.create_image((8, 8), ImageUsage.SAMPLED, 4), "read as Format.R5G6B5_UNORM_PACK16"),
+    (lambda a: a.create_image((8, 8), 37, pyvma.Format.R8_UNORM), "write format=Format.R8_UNORM"),
     (lambda a: a.create_pool(LOCAL, min_blocks=1), "a plain number"),
     (lambda a: a.create_pool(0, export=LOCAL), "ExternalMemoryHandleType"),
     (lambda a: a.find_memory_type(buffer_usage=ImageUsage.TRANSFER_DST), "BufferUsage.TRANSFER_D"),

@@ -2,6 +2,8 @@
 
 from enum import IntEnum, IntFlag
 
+from pyvma._formats import Format as Format
+
 
 class MemoryUsage(IntEnum):
     """What an allocation is for. Prefer the AUTO values; the others come from VMA 1 and 2."""
@@ -125,3 +127,12 @@ class ExternalMemoryHandleType(IntFlag):
 def image_layout(number: int) -> int:
     """The member for a layout, or the number itself for one of an extension."""
     return ImageLayout(number) if number <= ImageLayout.PREINITIALIZED else number
+
+
+def member_or_number(kind: str, number: int) -> int:
+    """The member of the enum so named, or the number itself for one that it does not list."""
+    try:
+        member: int = globals()[kind](number)
+    except ValueError:
+        return number
+    return member

@@ -81,6 +81,22 @@ def structure(value: Any, name: str, structure_type: int, size: int) -> int:
     return address
 
 
+def sides(extent: Any) -> Any:
+    """The sides of a VkExtent2D or VkExtent3D, or of a pointer to one. Others pass as they are."""
+    if isinstance(extent, ctypes._Pointer | _BY_REFERENCE):
+        _locate(extent, "an extent")
+        extent = extent._obj if isinstance(extent, _BY_REFERENCE) else extent.contents  # type: ignore[attr-defined]
+    elif (cdata := _as_cdata(extent)) is not None:
+        if _ffi().typeof(cdata).kind == "array":
+            return extent
+        _locate(extent, "an extent")  # reading through a null pointer would crash
+    elif not isinstance(extent, ctypes.Structure):
+        return extent
+    if not (hasattr(extent, "width") and hasattr(extent, "height")):
+        raise TypeError("a struct given as an extent must be a VkExtent2D or a VkExtent3D")
+    return [getattr(extent, side) for side in ("width", "height", "depth") if hasattr(extent, side)]
+
+
 def chain(value: Any) -> int:
     """The address of the first struct of a pNext chain."""
     address, size = _locate(value, "a struct for the pNext chain")

@@ -8,6 +8,7 @@ _PLACES = {
     "AllocationFlags": ("flags",),
     "BufferUsage": ("usage",),
     "ExternalMemoryHandleType": ("export",),
+    "Format": ("format",),
     "ImageLayout": ("initial_layout", "layout"),
     "ImageTiling": ("tiling",),
     "ImageUsage": ("usage",),

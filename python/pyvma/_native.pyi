@@ -7,7 +7,7 @@ from typing import Any, Literal, Self, TypeAlias, Unpack, final
 
 from typing_extensions import Buffer as _Bytes
 
-from pyvma._enums import MemoryProperty, ResourceKind
+from pyvma._enums import BufferUsage, Format, ImageTiling, ImageUsage, MemoryProperty, ResourceKind
 from pyvma._options import (
     Algorithm,
     AllocationOptions,
@@ -356,6 +356,9 @@ class Allocation:
 
 @final
 class Buffer:
+    name: str | None
+    @property
+    def usage(self) -> BufferUsage: ...
     @property
     def handle(self) -> int: ...
     @property
@@ -379,7 +382,24 @@ class Buffer:
 
 @final
 class Image:
+    name: str | None
     layout: int | None
+    @property
+    def extent(self) -> tuple[int, int, int]: ...
+    @property
+    def format(self) -> Format: ...
+    @property
+    def mip_levels(self) -> int: ...
+    @property
+    def array_layers(self) -> int: ...
+    @property
+    def samples(self) -> int: ...
+    @property
+    def usage(self) -> ImageUsage: ...
+    @property
+    def tiling(self) -> ImageTiling: ...
+    @property
+    def row_pitch(self) -> int | None: ...
     @property
     def handle(self) -> int: ...
     @property

@@ -50,6 +50,9 @@ class Limits:
     max_memory_allocation_size: int
     max_buffer_size: int
     min_imported_host_pointer_alignment: int
+    min_uniform_buffer_offset_alignment: int = 256
+    min_storage_buffer_offset_alignment: int = 256
+    min_texel_buffer_offset_alignment: int = 256
 
 
 @dataclass(frozen=True, slots=True)

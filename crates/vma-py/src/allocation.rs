@@ -178,7 +178,7 @@ impl Allocation {
     }
 
     #[setter]
-    fn set_name(&self, name: Option<&str>) -> PyResult<()> {
+    pub fn set_name(&self, name: Option<&str>) -> PyResult<()> {
         self.allocator.get().look(|core| core.set_name(self.id, name))
     }
 
@@ -306,7 +306,7 @@ impl Allocation {
     fn create_aliasing_image(
         this: &Bound<'_, Self>,
         extent: &Bound<'_, PyAny>,
-        format: Option<Int<i32>>,
+        format: Option<convert::Format>,
         usage: Option<convert::ImageUsage>,
         offset: U64,
         keywords: Option<&Bound<'_, PyDict>>,

@@ -286,14 +286,14 @@ impl Allocator {
 
     /// Create an image, allocate its memory and bind the two: all of that or nothing.
     ///
-    /// Give an extent, a VkFormat and a usage, and perhaps `image_type`, `mip_levels`,
+    /// Give an extent, a Format and a usage, and perhaps `image_type`, `mip_levels`,
     /// `array_layers`, `samples`, `tiling`, `initial_layout`, `create_flags` and `queue_families`; or
     /// else a VkImageCreateInfo from cffi or ctypes. The other keywords are `AllocationOptions`.
     #[pyo3(signature = (extent, format = None, usage = None, **options))]
     fn create_image(
         this: &Bound<'_, Self>,
         extent: &Bound<'_, PyAny>,
-        format: Option<Int<i32>>,
+        format: Option<convert::Format>,
         usage: Option<convert::ImageUsage>,
         options: Option<&Bound<'_, PyDict>>,
     ) -> PyResult<Py<Image>> {

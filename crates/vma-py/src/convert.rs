@@ -22,6 +22,7 @@ pub type U32 = Int<u32>;
 pub type U64 = Int<u64>;
 pub type Flags = Int<u32, { enums::ALLOCATION_FLAGS }>;
 pub type BufferUsage = Int<u64, { enums::BUFFER_USAGE }>;
+pub type Format = Int<i32, { enums::FORMAT }>;
 pub type HandleTypes = Int<u32, { enums::HANDLE_TYPE }>;
 pub type Layout = Int<i32, { enums::IMAGE_LAYOUT }>;
 pub type Tiling = Int<i32, { enums::IMAGE_TILING }>;

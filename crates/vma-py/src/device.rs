@@ -305,6 +305,9 @@ impl Device {
             limits.max_memory_allocation_size,
             limits.max_buffer_size,
             limits.min_imported_host_pointer_alignment,
+            limits.min_uniform_buffer_offset_alignment,
+            limits.min_storage_buffer_offset_alignment,
+            limits.min_texel_buffer_offset_alignment,
         );
         value(py, "Limits", fields)
     }

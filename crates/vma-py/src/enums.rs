@@ -19,8 +19,9 @@ pub const IMAGE_USAGE: Class = 5;
 pub const MEMORY_PROPERTY: Class = 6;
 pub const MEMORY_USAGE: Class = 7;
 pub const RESOURCE_KIND: Class = 8;
+pub const FORMAT: Class = 9;
 
-const NAMES: [&str; 9] = [
+const NAMES: [&str; 10] = [
     "AllocationFlags",
     "BufferUsage",
     "ExternalMemoryHandleType",
@@ -30,6 +31,7 @@ const NAMES: [&str; 9] = [
     "MemoryProperty",
     "MemoryUsage",
     "ResourceKind",
+    "Format",
 ];
 
 static CLASSES: PyOnceLock<Vec<Py<PyAny>>> = PyOnceLock::new();

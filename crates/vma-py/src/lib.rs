@@ -9,6 +9,7 @@ mod allocation;
 mod allocator;
 mod convert;
 mod defragmentation;
+mod descriptions;
 mod device;
 mod enums;
 mod errors;

@@ -12,6 +12,7 @@ use crate::convert::{
     self, BufferUsage, Handle, HandleTypes, ImageUsage, Int, Layout, Properties, Purpose, Real,
     Tiling, U32, U64,
 };
+use crate::interpreter::call_python;
 use crate::pool::Pool;
 
 pub type Keywords<'a, 'py> = Option<&'a Bound<'py, PyDict>>;
@@ -48,6 +49,15 @@ fn properties(value: &Bound<'_, PyAny>) -> PyResult<vk::MemoryPropertyFlags> {
 
 fn families(value: &Bound<'_, PyAny>) -> PyResult<Vec<u32>> {
     value.try_iter()?.take(1024).map(|family| bits(&family?)).collect()
+}
+
+/// Up to four numbers of a sequence, or the sides of a `VkExtent2D` or a `VkExtent3D`.
+pub fn sides(extent: &Bound<'_, PyAny>) -> PyResult<Vec<u32>> {
+    let sides = match extent.is_instance_of::<pyo3::types::PyTuple>() {
+        true => extent.clone(),
+        false => call_python(extent.py(), "pyvma._interop", "sides", (extent,))?,
+    };
+    sides.try_iter()?.take(4).map(|side| bits(&side?)).collect()
 }
 
 /// Parsed options. They borrow from the keywords, which outlive the call.
@@ -235,7 +245,7 @@ impl Description<BufferInfo> {
 impl Description<ImageInfo> {
     pub fn of_image(
         extent: &Bound<'_, PyAny>,
-        format: Option<Int<i32>>,
+        format: Option<convert::Format>,
         usage: Option<ImageUsage>,
     ) -> PyResult<Self> {
         if is_create_info(extent, &[format.is_some(), usage.is_some()], "extent, format and usage")?
@@ -244,8 +254,7 @@ impl Description<ImageInfo> {
             // SAFETY: the argument keeps what it points to alive for the call.
             return Ok(Self { info: unsafe { ImageInfo::from_raw(&raw) }, is_raw: true });
         }
-        let sides =
-            extent.try_iter()?.take(4).map(|side| bits(&side?)).collect::<PyResult<Vec<_>>>()?;
+        let sides = sides(extent)?;
         if !(1..=3).contains(&sides.len()) {
             return Err(PyValueError::new_err(
                 "extent must be (width,), (width, height) or (width, height, depth)",

@@ -57,6 +57,25 @@ impl Resource {
         state.map_err(|_| StateError::new_err("this buffer or image has been destroyed"))
     }
 
+    /// Puts a quick question about it to the core.
+    pub fn ask<R: Send>(
+        &self,
+        question: fn(&vma_core::Allocator, ResourceId) -> Result<R, Error>,
+    ) -> PyResult<R> {
+        self.state()?;
+        self.allocator().get().look(|core| question(core, self.id))
+    }
+
+    pub fn name(&self, py: Python<'_>) -> PyResult<Option<String>> {
+        self.state()?;
+        Ok(self.allocation(py).get().info()?.name)
+    }
+
+    pub fn set_name(&self, py: Python<'_>, name: Option<&str>) -> PyResult<()> {
+        self.state()?;
+        self.allocation(py).get().set_name(name)
+    }
+
     fn handle(&self) -> PyResult<u64> {
         match self.state()? {
             (_, allocation, _) if allocation.memory.is_null() => {

@@ -2,6 +2,7 @@
 
 mod access;
 mod allocate;
+mod descriptions;
 mod external;
 mod growth;
 mod ladder;

@@ -13,7 +13,7 @@ use crate::metadata::ResourceKind;
 use crate::options::AllocationOptions;
 use crate::pool::{Bound, Claim, Order};
 
-fn wrong_sort(wanted: &str) -> crate::Error {
+pub(super) fn wrong_sort(wanted: &str) -> crate::Error {
     invalid!("this resource is not {wanted}")
 }
 
@@ -171,7 +171,7 @@ impl Allocator {
         Ok(())
     }
 
-    fn inspect<R>(
+    pub(super) fn inspect<R>(
         &self,
         id: ResourceId,
         look: impl FnOnce(&Locked, &Bound) -> Result<R>,

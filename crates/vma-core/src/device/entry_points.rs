@@ -18,7 +18,7 @@ const DEVICE_FUNCTIONS: &str = "AllocateMemory FreeMemory MapMemory UnmapMemory 
     DestroyImage GetBufferMemoryRequirements GetImageMemoryRequirements BindBufferMemory \
     BindImageMemory CmdPipelineBarrier CmdCopyBuffer CmdCopyImage CreateCommandPool \
     DestroyCommandPool AllocateCommandBuffers BeginCommandBuffer EndCommandBuffer CreateFence \
-    DestroyFence WaitForFences QueueSubmit QueueWaitIdle";
+    DestroyFence WaitForFences QueueSubmit QueueWaitIdle GetImageSubresourceLayout";
 
 pub(super) struct EntryPoints {
     pub properties2: Option<vk::PFN_vkGetPhysicalDeviceProperties2>,

@@ -21,6 +21,12 @@ pub struct Limits {
     pub max_buffer_size: u64,
     /// What an imported host pointer and its size must be multiples of; 0 without the extension.
     pub min_imported_host_pointer_alignment: u64,
+    /// What the offset of a uniform descriptor within a buffer must be a multiple of.
+    pub min_uniform_buffer_offset_alignment: u64,
+    /// What the offset of a storage descriptor within a buffer must be a multiple of.
+    pub min_storage_buffer_offset_alignment: u64,
+    /// What the offset of a texel buffer view within a buffer must be a multiple of.
+    pub min_texel_buffer_offset_alignment: u64,
 }
 
 /// A device's identity, heaps, memory types and limits.
@@ -88,6 +94,18 @@ impl DeviceProperties {
                 max_memory_allocation_size: or_unlimited(maintenance3.max_memory_allocation_size),
                 max_buffer_size: or_unlimited(maintenance4.max_buffer_size),
                 min_imported_host_pointer_alignment: host.min_imported_host_pointer_alignment,
+                min_uniform_buffer_offset_alignment: core
+                    .limits
+                    .min_uniform_buffer_offset_alignment
+                    .max(1),
+                min_storage_buffer_offset_alignment: core
+                    .limits
+                    .min_storage_buffer_offset_alignment
+                    .max(1),
+                min_texel_buffer_offset_alignment: core
+                    .limits
+                    .min_texel_buffer_offset_alignment
+                    .max(1),
             },
         }
     }

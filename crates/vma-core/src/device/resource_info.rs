@@ -250,6 +250,10 @@ impl ImageInfo {
         copy
     }
 
+    pub(crate) fn without_chain(&self) -> Self {
+        Self { chain: Chain::default(), stencil_usage: None, ..self.clone() }
+    }
+
     /// The usages that any aspect has.
     pub(super) fn any_usage(&self) -> vk::ImageUsageFlags {
         self.usage | self.stencil_usage.unwrap_or_default()

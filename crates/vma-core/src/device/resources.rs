@@ -365,6 +365,16 @@ impl Device {
         }
     }
 
+    /// The layout of a part that a linear image has.
+    pub(crate) fn subresource_layout(
+        &self,
+        image: vk::Image,
+        part: vk::ImageSubresource,
+    ) -> vk::SubresourceLayout {
+        // SAFETY: the module's rule.
+        unsafe { self.raw().get_image_subresource_layout(image, part) }
+    }
+
     /// The address of a bound buffer that has the usage for one.
     pub(crate) fn buffer_address(&self, buffer: vk::Buffer) -> Result<u64> {
         let query = self.0.calls.buffer_address;

@@ -112,6 +112,7 @@ fn device_level(driver: &Driver, name: &str) -> Option<Function> {
         "vkDestroyImage" => resources::destroy_image as _,
         "vkGetBufferMemoryRequirements" => resources::buffer_requirements as _,
         "vkGetImageMemoryRequirements" => resources::image_requirements as _,
+        "vkGetImageSubresourceLayout" => resources::linear::subresource_layout as _,
         "vkBindBufferMemory" => binding::bind_buffer as _,
         "vkBindImageMemory" => binding::bind_image as _,
         "vkSetDebugUtilsObjectTagEXT" => tags::set_tag as _,

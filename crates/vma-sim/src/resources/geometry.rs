@@ -167,7 +167,7 @@ impl Geometry {
     }
 
     /// The row pitch, slice pitch and layer size of one level.
-    fn pitches(&self, plane: usize, level: u32) -> [u64; 3] {
+    pub fn pitches(&self, plane: usize, level: u32) -> [u64; 3] {
         let ([width, height, depth], plane) = (self.texels(plane, level), self.planes[plane]);
         let row = width.div_ceil(plane.block[0]) * plane.block_bytes;
         let slice = row * height.div_ceil(plane.block[1]);

@@ -2,6 +2,7 @@
 
 pub mod binding;
 pub mod geometry;
+pub mod linear;
 pub mod neighbours;
 mod rules;
 pub mod scramble;
