@@ -71,3 +71,4 @@ class DefragmentChoices(TypedDict, total=False):
     max_device_bytes: int | None
     max_device_allocations: int | None
     prefer_device_copies: bool
+    migrate: bool

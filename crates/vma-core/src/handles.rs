@@ -118,7 +118,7 @@ pub type Buffer = Resource<vk::Buffer>;
 pub type Image = Resource<vk::Image>;
 
 /// The bytes of an allocation, or of a buffer within one.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Contents {
     /// A whole allocation.
     Allocation(AllocationId),

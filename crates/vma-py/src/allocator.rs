@@ -419,7 +419,8 @@ impl Allocator {
     /// `algorithm` is "fast", "balanced", "full" or "extensive". `max_bytes` and `max_allocations`
     /// limit the moves; `max_host_bytes`, `max_host_allocations`, `max_device_bytes` and
     /// `max_device_allocations` limit them by who copies. `prefer_device_copies` uses the queue
-    /// even for host-visible memory.
+    /// even for host-visible memory. `migrate` also brings back what fell to a worse memory type
+    /// than it asked for, where a better one has room within its budget.
     ///
     /// If Ctrl-C or an error ends it early, the exception's `partial_result` lists what has moved.
     #[pyo3(signature = (allocations = None, pools = None, **choices))]
@@ -435,6 +436,7 @@ impl Allocator {
     }
 
     /// As `defragment`, with the device's copies recorded into the caller's command buffer.
+    /// It cannot `migrate`.
     ///
     /// Submit that, wait for it, then call `finish()` on the result. Keep the result until then.
     #[pyo3(signature = (command_buffer, allocations = None, pools = None, **choices))]

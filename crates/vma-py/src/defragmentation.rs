@@ -74,6 +74,7 @@ impl Choices {
                 "max_device_bytes" => core.max_device_bytes = limit()?,
                 "max_device_allocations" => core.max_device_allocations = limit()?,
                 "prefer_device_copies" => core.prefer_device_copies = value.extract()?,
+                "migrate" => core.migrate = value.extract()?,
                 _ => return Ok(false),
             }
             Ok(true)

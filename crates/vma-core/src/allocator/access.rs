@@ -81,15 +81,20 @@ pub(super) fn part(whole: Range<u64>, offset: u64, size: Option<u64>) -> Result<
     Ok(whole.start + offset..whole.start + offset + size)
 }
 
+/// Some contents, an offset in them and a size.
+type Part = (Contents, u64, u64);
+
 fn unless_whole(size: u64) -> Option<u64> {
     (size != vk::WHOLE_SIZE).then_some(size)
 }
 
 impl Allocator {
     pub(super) fn open(&self, contents: Contents) -> Result<(Locked<'_>, Slot, Range<u64>)> {
-        let mut pool = self.0.pools.lock(contents.pool(), "allocation")?;
-        pool.usable(|pool| Ok(locate(pool, contents)?.0))?;
-        locate(&pool, contents).map(|(slot, whole)| (pool, slot, whole))
+        self.0.pools.forwarding.follow(contents, |contents| {
+            let mut pool = self.0.pools.lock(contents.pool(), "allocation")?;
+            pool.usable(|pool| Ok(locate(pool, contents)?.0))?;
+            locate(&pool, contents).map(|(slot, whole)| (pool, slot, whole))
+        })
     }
 
     /// The caller must release the pool's lock before the result is dropped.
@@ -128,12 +133,23 @@ impl Allocator {
     }
 
     fn synchronise(&self, ranges: &[(Contents, u64, u64)], is_flush: bool) -> Result<()> {
+        let mut left = ranges.to_vec();
+        while !left.is_empty() {
+            left = self.synchronise_in_place(&left, is_flush)?;
+        }
+        Ok(())
+    }
+
+    /// Returns the ranges that have left their pools between the check and the call.
+    fn synchronise_in_place(&self, named: &[Part], is_flush: bool) -> Result<Vec<Part>> {
         let call = if is_flush { Device::flush } else { Device::invalidate };
         // Check everything first, so that a bad range leaves the others untouched.
-        for &(contents, offset, size) in ranges {
-            part(self.open(contents)?.2, offset, unless_whole(size))?;
+        let (mut ranges, mut left) = (Vec::with_capacity(named.len()), Vec::new());
+        for &(name, offset, size) in named {
+            let (pool, slot, whole) = self.open(name)?;
+            part(whole, offset, unless_whole(size))?;
+            ranges.push((pool.direct(slot, name), offset, size, name));
         }
-        let mut ranges = ranges.to_vec();
         ranges.sort_by_key(|range| range.0.pool().index);
         for batch in ranges.chunk_by(|a, b| a.0.pool() == b.0.pool()) {
             let mut pool = self.0.pools.lock(batch[0].0.pool(), "allocation")?;
@@ -145,8 +161,11 @@ impl Allocator {
                 pool.wait();
             }
             let (mut atoms, mut held) = (Vec::new(), Vec::new());
-            let gathered = batch.iter().try_for_each(|&(contents, offset, size)| {
-                let (slot, whole) = locate(&pool, contents)?;
+            let gathered = batch.iter().try_for_each(|&(contents, offset, size, name)| {
+                let Ok((slot, whole)) = locate(&pool, contents) else {
+                    left.push((name, offset, size));
+                    return Ok(());
+                };
                 pool.check_not_lost(slot)?;
                 let part = part(whole, offset, unless_whole(size))?;
                 if let Some(range) = pool.atoms(slot, part.clone()) {
@@ -166,6 +185,6 @@ impl Allocator {
             held.into_iter().for_each(|block| pool.let_go(block, Hold::Temporary));
             outcome?;
         }
-        Ok(())
+        Ok(left)
     }
 }

@@ -70,8 +70,10 @@ impl Shared {
 
     #[inline(never)]
     fn free(&self, id: AllocationId) -> Result<()> {
-        let mut pool = self.pools.lock(id.pool, "allocation")?;
-        let slot = pool.wait_for(|pool| pool.resolve(id), Pool::in_transfer)?;
+        let (mut pool, slot) = self.pools.forwarding.follow(id, |id| {
+            let mut pool = self.pools.lock(id.pool, "allocation")?;
+            pool.wait_for(|pool| pool.resolve(id), Pool::in_transfer).map(|slot| (pool, slot))
+        })?;
         pool.free(slot)
     }
 }
@@ -131,13 +133,13 @@ impl Allocator {
             ));
         }
         let order = self.0.order(needs, options)?;
-        self.0.in_turn(&order, |memory_type, is_last_resort| {
+        self.0.in_turn(&order, |memory_type, is_last_resort, choice| {
             let (mut pages, mut outcome) = (Vec::<(Allocation, Claim)>::new(), Ok(None));
             while pages.len() < count {
                 if (pages.len() + 1).is_multiple_of(PAGES_PER_STEP) && stop() {
                     break;
                 }
-                match self.0.claim(&order, memory_type, is_last_resort) {
+                match self.0.claim(&order, memory_type, is_last_resort, choice) {
                     Ok((pool, claim)) => pages.push((pool.allocation(claim.slot), claim)),
                     Err(error) => {
                         outcome = Err(error);

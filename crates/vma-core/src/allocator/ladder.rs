@@ -11,7 +11,7 @@ use crate::flags::AllocationFlags as Flags;
 use crate::metadata::{Request, Slot};
 use crate::options::AllocationOptions;
 use crate::policy::ladder::{Step, steps};
-use crate::policy::memory_type::Wish;
+use crate::policy::memory_type::{Choice, Wish};
 use crate::pool::{Claim, Order, Pool};
 
 /// What a step gives: a claim, or else why not, if that is worth telling.
@@ -92,8 +92,8 @@ impl Shared {
         order: &Order,
         finish: impl FnOnce(&mut Pool, Claim) -> Result<R>,
     ) -> Result<R> {
-        let (mut pool, claim) = self.in_turn(order, |memory_type, is_last_resort| {
-            self.claim(order, memory_type, is_last_resort)
+        let (mut pool, claim) = self.in_turn(order, |memory_type, is_last_resort, choice| {
+            self.claim(order, memory_type, is_last_resort, choice)
         })?;
         let outcome = finish(&mut pool, claim).inspect_err(|_| pool.undo(claim));
         outcome.inspect(|_| order.options.chain.take_descriptor())
@@ -104,7 +104,7 @@ impl Shared {
     pub(super) fn in_turn<R>(
         &self,
         order: &Order,
-        mut attempt: impl FnMut(u32, bool) -> Result<R>,
+        mut attempt: impl FnMut(u32, bool, Choice) -> Result<R>,
     ) -> Result<R> {
         let (wish, all) =
             self.candidates(order.options, order.memory_type_bits, order.used_by_device)?;
@@ -113,7 +113,8 @@ impl Shared {
             let mut candidates = if is_last_resort { tiny_in } else { all };
             while let Some(memory_type) = self.types.best(wish, candidates) {
                 candidates &= !(1 << memory_type);
-                let cause = match attempt(memory_type, is_last_resort) {
+                let choice = self.types.choice(wish, memory_type, all & !candidates);
+                let cause = match attempt(memory_type, is_last_resort, choice) {
                     Err(cause) if order.goes_on_after(&cause) => cause,
                     outcome => return outcome,
                 };
@@ -146,12 +147,18 @@ impl Shared {
         order: &Order,
         memory_type: u32,
         is_last_resort: bool,
+        choice: Choice,
     ) -> Result<(Locked<'_>, Claim)> {
         let mut has_trimmed = false;
         loop {
             let mut pool = self.lock_for(order, memory_type)?;
             let cause = match self.climb(&mut pool, order, is_last_resort) {
-                Ok(claim) => return Ok((pool, claim)),
+                Ok(claim) => {
+                    if choice.better != 0 {
+                        pool.note_spill(claim.slot, order, choice);
+                    }
+                    return Ok((pool, claim));
+                }
                 Err(cause) if order.goes_on_after(&cause) => cause,
                 Err(error) => return Err(error),
             };

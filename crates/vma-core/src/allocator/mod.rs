@@ -9,6 +9,7 @@ mod ladder;
 mod pools;
 mod resources;
 mod shortcut;
+mod spills;
 mod table;
 mod transfer;
 
@@ -21,6 +22,7 @@ pub use allocate::Exclusive;
 use ash::vk;
 pub(crate) use growth::Purpose;
 use parking_lot::{Mutex, RwLock};
+pub(crate) use spills::Load;
 pub(crate) use table::{Locked, Table};
 
 use crate::budget::{Budget, Heaps};

@@ -142,7 +142,7 @@ impl Allocator {
         pool.bind(slot, handle, offset, Chain::default(), Some(shape.kind()))
             .inspect_err(|_| device.destroy(handle))?;
         let id = pool.attach(slot, handle, || shape, Some(offset), true);
-        Ok(pool.resource(id.key))
+        Ok(pool.named_resource(id.key))
     }
 
     /// Destroys a buffer or an image and, unless it is an alias, frees its allocation as
@@ -151,7 +151,7 @@ impl Allocator {
         if self.0.pools.at(id.pool.index).is_some_and(|mut pool| pool.destroy_plain(id)) {
             return Ok(());
         }
-        self.destroy_any(id)
+        self.0.pools.forwarding.follow(id, |id| self.destroy_any(id))
     }
 
     #[inline(never)]
@@ -176,14 +176,14 @@ impl Allocator {
         id: ResourceId,
         look: impl FnOnce(&Locked, &Bound) -> Result<R>,
     ) -> Result<R> {
-        let pool = self.0.pools.lock(id.pool, "buffer or image")?;
-        look(&pool, pool.resolve_resource(id)?)
+        let (pool, key) = self.0.pools.resource(id)?;
+        look(&pool, &pool.resources[key as usize])
     }
 
     /// A buffer's present handle and place.
     pub fn buffer(&self, id: ResourceId) -> Result<Buffer> {
         self.inspect(id, |pool, bound| match bound.handle {
-            Handle::Buffer(_) => Ok(pool.resource(id.key)),
+            Handle::Buffer(_) => Ok(pool.named_resource(bound.key)),
             Handle::Image(_) => Err(wrong_sort("a buffer")),
         })
     }
@@ -191,7 +191,7 @@ impl Allocator {
     /// An image's present handle and place.
     pub fn image(&self, id: ResourceId) -> Result<Image> {
         self.inspect(id, |pool, bound| match bound.handle {
-            Handle::Image(_) => Ok(pool.resource(id.key)),
+            Handle::Image(_) => Ok(pool.named_resource(bound.key)),
             Handle::Buffer(_) => Err(wrong_sort("an image")),
         })
     }
@@ -216,12 +216,12 @@ impl Allocator {
     /// States the layout that the whole image is in whenever [`defragment`](Self::defragment) may
     /// run; without one it stays put. `UNDEFINED` says that its contents need not be kept.
     pub fn set_image_layout(&self, id: ResourceId, layout: Option<vk::ImageLayout>) -> Result<()> {
-        let mut pool = self.0.pools.lock(id.pool, "buffer or image")?;
-        let Shape::Image(info) = &pool.resolve_resource(id)?.shape else {
+        let (mut pool, key) = self.0.pools.resource(id)?;
+        let Shape::Image(info) = &pool.resources[key as usize].shape else {
             return Err(wrong_sort("an image"));
         };
         layout.map_or(Ok(()), |layout| info.check_layout(layout))?;
-        pool.resources[id.key as usize].layout = layout;
+        pool.resources[key as usize].layout = layout;
         Ok(())
     }
 

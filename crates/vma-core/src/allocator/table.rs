@@ -10,9 +10,9 @@ use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use crate::error::{Result, state};
-use crate::handles::{AllocationId, PoolId, random_tag};
+use crate::handles::{AllocationId, PoolId, ResourceId, random_tag};
 use crate::metadata::Slot;
-use crate::pool::{IdleMappings, Pool, Released, stale};
+use crate::pool::{Forwarding, IdleMappings, Pool, Released, stale};
 
 /// Aligned so that threads on different pools share no cache line.
 #[repr(align(128))]
@@ -29,6 +29,7 @@ struct Cell {
 pub(crate) struct Table {
     cells: boxcar::Vec<Cell>,
     idle_mappings: Arc<IdleMappings>,
+    pub forwarding: Arc<Forwarding>,
 }
 
 /// What a pool has left to do. Dropping this does it.
@@ -157,7 +158,7 @@ impl<'a> Locked<'a> {
 
 impl Table {
     pub fn new(idle_mappings: Arc<IdleMappings>) -> Self {
-        Self { cells: boxcar::Vec::new(), idle_mappings }
+        Self { cells: boxcar::Vec::new(), idle_mappings, forwarding: Arc::default() }
     }
 
     /// Adds a pool, in the place of a closed one if given. Calls must not overlap.
@@ -254,13 +255,34 @@ impl Table {
     }
 
     pub fn allocation(&self, id: AllocationId) -> Result<(Locked<'_>, Slot)> {
-        let pool = self.lock(id.pool, "allocation")?;
-        pool.resolve(id).map(|slot| (pool, slot))
+        self.forwarding.follow(id, |id| {
+            let pool = self.lock(id.pool, "allocation")?;
+            pool.resolve(id).map(|slot| (pool, slot))
+        })
+    }
+
+    /// A resource's pool and its key there.
+    pub fn resource(&self, id: ResourceId) -> Result<(Locked<'_>, u32)> {
+        self.forwarding.follow(id, |id| {
+            let pool = self.lock(id.pool, "buffer or image")?;
+            pool.resolve_resource(id)?;
+            Ok((pool, id.key))
+        })
+    }
+
+    /// Locks two different pools, in the order of their indexes.
+    pub fn both(&self, one: PoolId, other: PoolId) -> Result<(Locked<'_>, Locked<'_>)> {
+        if one.index > other.index {
+            return self.both(other, one).map(|(other, one)| (one, other));
+        }
+        Ok((self.pool(one)?, self.pool(other)?))
     }
 
     /// See [`Locked::usable`].
     pub fn usable(&self, id: AllocationId) -> Result<(Locked<'_>, Slot)> {
-        let mut pool = self.lock(id.pool, "allocation")?;
-        pool.usable(|pool| pool.resolve(id)).map(|slot| (pool, slot))
+        self.forwarding.follow(id, |id| {
+            let mut pool = self.lock(id.pool, "allocation")?;
+            pool.usable(|pool| pool.resolve(id)).map(|slot| (pool, slot))
+        })
     }
 }

@@ -63,7 +63,7 @@ fn own_buffer(pool: &Pool, slot: Slot, range: &Range<u64>) -> Option<(vk::Buffer
 /// Refuses what the device's queue cannot or may not copy.
 fn check_stageable(pool: &Pool, contents: Contents, slot: Slot, range: &Range<u64>) -> Result<()> {
     let (family, what) = (pool.device().own_family(), || pool.describe(slot));
-    let resource = match contents {
+    let resource = match pool.direct(slot, contents) {
         Contents::Buffer(id) => Some(pool.resolve_resource(id)?),
         Contents::Allocation(_) => pool.owner(slot),
     };

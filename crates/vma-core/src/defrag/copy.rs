@@ -7,6 +7,7 @@ use std::collections::btree_map::{BTreeMap, Entry};
 use ash::vk::{self, Handle as _};
 
 use super::device_copies::DeviceCopies;
+use super::migration::{self, Migration};
 use super::route::{Route, Rules};
 use super::run::{Copier, Flight, Run};
 use super::{
@@ -14,7 +15,7 @@ use super::{
     SkipReason,
 };
 use crate::allocator::Allocator;
-use crate::device::{Copies, Families};
+use crate::device::{Copies, Device, Families};
 use crate::error::{Result, require};
 use crate::handles::PoolId;
 use crate::metadata::{Algorithm, Slot};
@@ -42,13 +43,14 @@ impl Step {
 
 /// A run, and the temporary things that its copies need.
 #[derive(Debug)]
-struct Job {
-    run: Run,
+pub(super) struct Job {
+    pub run: Run,
+    pub migration: Migration,
     /// Recorded moves that wait for a later step to commit them, each with its size; last first.
     waiting: Vec<(Flight, u64)>,
     /// Whether a barrier has let the host see what the device wrote before the run.
     host_sees_all: bool,
-    windows: Vec<(PoolId, vk::Buffer)>,
+    pub windows: Vec<(PoolId, vk::Buffer)>,
     mapped: Mapped,
 }
 
@@ -65,11 +67,36 @@ fn keep_mapped(mapped: &mut Mapped, pool: &mut Pool, slot: Slot) -> Result<()> {
 }
 
 /// One copy on the host, between mapped blocks.
-struct HostCopy {
-    from: *mut u8,
-    to: *mut u8,
-    size: usize,
-    overlaps: bool,
+pub(super) struct HostCopy {
+    pub from: *mut u8,
+    pub to: *mut u8,
+    pub size: usize,
+    pub overlaps: bool,
+}
+
+/// The host's part of one pass.
+#[derive(Default)]
+pub(super) struct HostCopies {
+    pub copies: Vec<HostCopy>,
+    /// What to invalidate before them, and to flush afterwards.
+    pub stale: Vec<vk::MappedMemoryRange<'static>>,
+    pub written: Vec<vk::MappedMemoryRange<'static>>,
+}
+
+impl HostCopies {
+    /// # Safety
+    ///
+    /// Both ends of each copy must stay valid, and nothing else may use them meanwhile.
+    pub unsafe fn make(&self, device: &Device) -> Result<()> {
+        device.invalidate(&self.stale)?;
+        // SAFETY: the caller's promise.
+        self.copies.iter().for_each(|copy| unsafe { copy.to.copy_from(copy.from, copy.size) });
+        device.flush(&self.written).inspect_err(|_| {
+            let overwritten = self.copies.iter().filter(|copy| copy.overlaps);
+            // SAFETY: as above. This restores the sources that their own copies reached into.
+            overwritten.for_each(|copy| unsafe { copy.from.copy_from(copy.to, copy.size) });
+        })
+    }
 }
 
 /// Copies that are in the caller's command buffer. Dropping this cancels them, which is safe only
@@ -91,7 +118,7 @@ impl Job {
             if pool.node(slot).is_placed() {
                 pool.metadata.check_movable()?;
             }
-            pools.push(id.pool);
+            pools.push(pool.id);
         }
         for &id in &rules.pools {
             table.pool(id)?.metadata.check_movable()?;
@@ -107,17 +134,25 @@ impl Job {
         pools.sort_by_key(|pool| pool.index);
         pools.dedup();
 
-        let (mut skipped, mut movable) = (Vec::new(), Vec::new());
+        let (mut skipped, mut movable, mut migration) =
+            (Vec::new(), Vec::new(), Migration::default());
         for mut pool in pools.into_iter().filter_map(|id| table.pool(id).ok()) {
             let mut wanted: Vec<_> = pool.slots().collect();
             wanted.retain(|&slot| pool.is_owned(slot));
             wanted.retain(|&slot| rules.everywhere || rules.is_named(&pool, slot));
             for slot in wanted {
-                let reason = match rules.route(&pool, slot) {
+                let mut reason = match rules.route(&pool, slot) {
                     Ok(_) => pool.inspect_guard(slot)?.map(|_| SkipReason::Overrun),
                     Err(reason) => Some(reason),
                 };
-                skipped.extend(reason.map(|reason| (pool.id_of(slot), reason)));
+                if options.migrate {
+                    match migration::routes(allocator, &rules, &pool, slot) {
+                        Ok(routes) if routes.is_empty() => {}
+                        Ok(_) => migration.add(&pool, slot),
+                        Err(why) => reason = Some(why),
+                    }
+                }
+                skipped.extend(reason.map(|reason| (pool.name_of(slot), reason)));
             }
             movable.extend((pool.metadata.algorithm() == Algorithm::Tlsf).then_some(pool.id));
         }
@@ -130,11 +165,13 @@ impl Job {
         };
         let mut run = Run::new(allocator, movable, options.algorithm, copier);
         run.totals.result.skipped = skipped;
+        // What may leave a pool is not moved within it first.
+        run.postponed = migration.sort();
         let (waiting, windows, mapped) = Default::default();
-        Ok(Self { run, waiting, host_sees_all: is_recorded, windows, mapped })
+        Ok(Self { run, migration, waiting, host_sees_all: is_recorded, windows, mapped })
     }
 
-    fn library(&mut self) -> (&mut Rules, &mut Step) {
+    pub fn library(&mut self) -> (&mut Rules, &mut Step) {
         match &mut self.run.copier {
             Copier::Library { rules, step, .. } => (rules, step),
             Copier::Caller { .. } => unreachable!("a job makes its own copies"),
@@ -158,8 +195,13 @@ impl Job {
             operations.push(MoveOperation::Copy);
             pool.replace_resources(source, reservation)?;
             match flight.route {
-                Route::Device if by_windows => copies.add_bytes(pool, source, reservation),
-                Route::Device => copies.add_resource(pool, source),
+                Route::Device if by_windows => {
+                    copies.add_bytes((pool, source), (pool, reservation))
+                }
+                Route::Device => {
+                    let owner = pool.owner(source).and_then(|own| Some((own, own.replacement?)));
+                    owner.into_iter().for_each(|(own, twin)| copies.add_resource(own, twin));
+                }
                 _ => {}
             }
             // Unflushed writes to the source must go along, and those that an earlier owner left at
@@ -182,7 +224,8 @@ impl Job {
     /// Makes the host's copies once the device's are done, and commits the pass.
     fn complete(&mut self) -> Result<()> {
         self.close_windows();
-        let (mut copies, mut stale, mut written) = (Vec::new(), Vec::new(), Vec::new());
+        let mut host = HostCopies::default();
+        let HostCopies { copies, stale, written } = &mut host;
         self.run.each_flight(|pool, flight| {
             let (source, reservation) = (flight.source.slot, flight.reservation);
             if flight.operation == MoveOperation::Ignore {
@@ -207,21 +250,14 @@ impl Job {
             }
             Ok(())
         })?;
-        let device = self.run.allocator.device();
-        device.invalidate(&stale)?;
         // SAFETY: both ends are in held blocks, which the gate keeps from closing. The source is
         // marked so that nothing else uses it, and no one else knows of the destination.
-        copies.iter().for_each(|copy| unsafe { copy.to.copy_from(copy.from, copy.size) });
-        device.flush(&written).inspect_err(|_| {
-            let overwritten = copies.iter().filter(|copy| copy.overlaps);
-            // SAFETY: as above. This restores the sources that their own copies reached into.
-            overwritten.for_each(|copy| unsafe { copy.from.copy_from(copy.to, copy.size) });
-        })?;
+        unsafe { host.make(self.run.allocator.device()) }?;
         self.run.end_pass();
         Ok(())
     }
 
-    fn close_windows(&mut self) {
+    pub fn close_windows(&mut self) {
         for (id, window) in self.windows.drain(..).rev() {
             if let Ok(mut pool) = self.run.allocator.0.pools.pool(id) {
                 pool.close_window(window);
@@ -242,13 +278,19 @@ impl Job {
             return Ok(false);
         }
         let copies = self.prepare()?;
+        self.submit(&copies)?;
+        self.complete().map(|()| true)
+    }
+
+    /// Has our own queue make the device's copies, and waits for it.
+    pub fn submit(&mut self, copies: &Copies) -> Result<()> {
         // Even an empty submission has the barrier without which the host may read stale bytes.
         let needs_barrier = !self.host_sees_all && !self.library().0.families.is_empty();
         if needs_barrier || !copies.is_empty() {
-            self.run.allocator.device().submit(&copies)?;
+            self.run.allocator.device().submit(copies)?;
             self.host_sees_all = true;
         }
-        self.complete().map(|()| true)
+        Ok(())
     }
 
     /// Commits one step's worth of the recorded moves.
@@ -278,7 +320,7 @@ impl Job {
             }
             let _open = allocator.0.gate.read();
             let more = match self.waiting.is_empty() {
-                true => self.run_pass(),
+                true => self.run_pass().and_then(|more| Ok(more || self.migrate_some()?)),
                 false => self.commit_recorded().map(|()| true),
             };
             if more != Ok(true) {
@@ -287,6 +329,7 @@ impl Job {
         };
         self.abandon();
         let mut result = self.run.result();
+        self.migration.correct(&mut result);
         result.complete &= outcome == Ok(true);
         match outcome {
             Ok(_) => Ok(result),
@@ -351,6 +394,10 @@ impl Allocator {
         options: &DefragmentOptions,
     ) -> Result<RecordedDefragmentation> {
         require!(!commands.is_null(), "the command buffer is null");
+        require!(
+            !options.migrate,
+            "a recorded defragmentation cannot migrate; use defragment, with a device that has a queue"
+        );
         let _open = self.0.gate.read();
         let mut job = Job::new(self, options, true)?;
         job.run.begin_pass(&mut || false)?;

@@ -6,11 +6,11 @@ use std::ops::Range;
 use ash::vk;
 
 use crate::allocator::Table;
-use crate::device::{BufferCopy, Copies, ImageCopy, Shape};
+use crate::device::{BufferCopy, Copies, Handle, ImageCopy, Shape};
 use crate::error::{Error, Result};
 use crate::handles::PoolId;
 use crate::metadata::Slot;
-use crate::pool::Pool;
+use crate::pool::{Bound, Pool};
 
 /// A pool's index and a block's key.
 type BlockKey = (u32, u32);
@@ -27,12 +27,8 @@ pub(super) struct DeviceCopies {
 }
 
 impl DeviceCopies {
-    /// Copies the resource that an allocation was made for into its replacement.
-    pub fn add_resource(&mut self, pool: &Pool, source: Slot) {
-        let Some((bound, to)) = pool.owner(source).and_then(|own| Some((own, own.replacement?)))
-        else {
-            return;
-        };
+    /// Copies the resource that an allocation was made for into its twin.
+    pub fn add_resource(&mut self, bound: &Bound, to: Handle) {
         match (&bound.shape, bound.layout) {
             (Shape::Buffer(info), _) => self.copies.buffers.push(BufferCopy {
                 from: bound.handle.typed(),
@@ -50,9 +46,9 @@ impl DeviceCopies {
     }
 
     /// Copies an allocation's bytes through windows.
-    pub fn add_bytes(&mut self, pool: &Pool, source: Slot, reservation: Slot) {
-        let size = pool.metadata.size_of(source);
-        let [from, to] = [source, reservation].map(|slot| {
+    pub fn add_bytes(&mut self, source: (&Pool, Slot), destination: (&Pool, Slot)) {
+        let size = source.0.metadata.size_of(source.1);
+        let [from, to] = [source, destination].map(|(pool, slot)| {
             let node = pool.node(slot);
             let key = (pool.id.index, node.block);
             let (_, ranges) = self.touched.entry(key).or_insert((pool.id, Vec::new()));

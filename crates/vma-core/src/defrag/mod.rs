@@ -5,10 +5,12 @@
 //!   schedule   moves  ->  passes in which no destination overlaps a live source
 //!   run        passes over an allocator's pools; reserves, commits, cancels
 //!   passes     the caller copies          copy   we copy, on the host or the device
+//!   migration  what we copy into another pool, of a better memory type
 //! ```
 
 mod copy;
 mod device_copies;
+mod migration;
 mod options;
 mod passes;
 mod plan;

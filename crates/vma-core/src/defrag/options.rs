@@ -95,6 +95,9 @@ pub struct DefragmentOptions<'a> {
     pub max_device_allocations: Option<u64>,
     /// Has the device copy host-visible memory too. A host limit of 0 implies it.
     pub prefer_device_copies: bool,
+    /// Also brings back what fell to a worse memory type than its options asked for, where a better
+    /// one has room within its budget. Ids stay the same. A recorded defragmentation cannot do this.
+    pub migrate: bool,
 }
 
 impl<'a> DefragmentOptions<'a> {
@@ -109,6 +112,7 @@ impl<'a> DefragmentOptions<'a> {
         max_device_bytes: u64 => Some,
         max_device_allocations: u64 => Some,
         prefer_device_copies: bool,
+        migrate: bool,
     }
 }
 

@@ -58,7 +58,7 @@ impl Defragmentation {
         self.run.each_flight(|pool, flight| {
             // A source that was freed a moment ago must not come back under a fresh id.
             let mut source = pool.allocation(flight.source.slot);
-            source.id = flight.source;
+            source.id = flight.name;
             moves.push(Move { source, destination: pool.allocation(flight.reservation) });
             Ok(())
         })?;

@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use ash::vk::{self, ImageLayout as Layout};
+use ash::vk::{self, ImageLayout as Layout, MemoryPropertyFlags as Property};
 
 use super::{DefragmentOptions, SkipReason};
 use crate::device::{Device, Families, ImageInfo, Shape, WindowNeeds};
@@ -48,6 +48,11 @@ pub(super) fn obstacle(pool: &Pool, slot: Slot) -> Option<SkipReason> {
         State::IDLE => {}
         State::Placed(_) => return Some(SkipReason::Busy),
     }
+    hindrance(pool, slot)
+}
+
+/// What keeps an allocation that has memory, and is in no move, from any other place.
+fn hindrance(pool: &Pool, slot: Slot) -> Option<SkipReason> {
     if pool.is_retired(slot) {
         Some(SkipReason::Busy)
     } else if pool.is_pinned(slot) {
@@ -57,6 +62,11 @@ pub(super) fn obstacle(pool: &Pool, slot: Slot) -> Option<SkipReason> {
     } else {
         None
     }
+}
+
+/// Whether its memory is dedicated to a resource, so that no window may be bound to it.
+pub(super) fn is_tied(pool: &Pool, slot: Slot) -> bool {
+    pool.block_of(slot).dedicated_to.is_some()
 }
 
 /// Whether a copy of its bytes would not be the same thing in another place.
@@ -142,11 +152,28 @@ impl Rules {
 
     pub fn is_named(&self, pool: &Pool, slot: Slot) -> bool {
         !self.everywhere
-            && (self.pools.contains(&pool.id) || self.allocations.contains(&pool.id_of(slot)))
+            && (self.pools.contains(&pool.id) || self.allocations.contains(&pool.name_of(slot)))
     }
 
     pub fn route(&self, pool: &Pool, slot: Slot) -> Result<Route, SkipReason> {
         obstacle(pool, slot).map_or(Ok(()), Err)?;
+        self.carrier(pool, slot, pool.properties())
+    }
+
+    /// The route into a memory type with other properties, which dedicated memory may take too.
+    pub fn route_to(&self, pool: &Pool, slot: Slot, to: Property) -> Result<Route, SkipReason> {
+        let is_dedicated = pool.state(slot) == State::Dedicated;
+        if is_dedicated { hindrance(pool, slot) } else { obstacle(pool, slot) }
+            .map_or(Ok(()), Err)?;
+        // We cannot make a twin of the caller's own resource.
+        if is_tied(pool, slot) && pool.owner(slot).is_none() {
+            return Err(SkipReason::NotCopyable);
+        }
+        self.carrier(pool, slot, to)
+    }
+
+    fn carrier(&self, pool: &Pool, slot: Slot, to: Property) -> Result<Route, SkipReason> {
+        let host_can = (pool.properties() & to).contains(Property::HOST_VISIBLE);
         if !self.is_named(pool, slot) {
             if !self.everywhere || pool.owner(slot).is_none() || pool.is_aliased(slot) {
                 return Err(SkipReason::NotNamed);
@@ -155,26 +182,17 @@ impl Rules {
                 return Err(SkipReason::External);
             }
         }
-        let (node, families) = (pool.node(slot), &self.families);
+        let families = &self.families;
         match cargo(pool, slot)? {
-            Cargo::Bytes if pool.is_host_visible() && !self.prefers_device => Ok(Route::Host),
+            Cargo::Bytes if host_can && !self.prefers_device => Ok(Route::Host),
             _ if families.is_empty() => Err(SkipReason::NoQueue),
             Cargo::Nothing => Ok(Route::Device),
-            _ if pool.properties().contains(vk::MemoryPropertyFlags::PROTECTED) => {
-                Err(SkipReason::Protected)
-            }
+            _ if pool.properties().contains(Property::PROTECTED) => Err(SkipReason::Protected),
             _ if pool.resources_on(slot).any(|bound| !families.may_access(&bound.shape)) => {
                 Err(SkipReason::QueueFamily)
             }
             Cargo::Image(info) if !families.can_copy(info) => Err(SkipReason::QueueFamily),
-            Cargo::Bytes
-                if self.needs_windows(pool, slot)
-                    && !(self.device_reaches(
-                        pool,
-                        slot,
-                        (pool.block_of(slot).size, node.offset),
-                    ) && self.is_clear_of_images(pool, slot)) =>
-            {
+            Cargo::Bytes if self.needs_windows(pool, slot) && !self.has_window(pool, slot) => {
                 Err(SkipReason::NotCopyable)
             }
             _ => Ok(Route::Device),
@@ -184,7 +202,7 @@ impl Rules {
     /// False where the resource that the allocation was made for holds all that is to be copied.
     pub fn needs_windows(&self, pool: &Pool, slot: Slot) -> bool {
         let buffer = pool.copyable_buffer(slot, &self.families);
-        buffer.is_none_or(|(_, size)| size < pool.metadata.size_of(slot))
+        buffer.is_none_or(|(_, size)| size < pool.metadata.size_of(slot) && !is_tied(pool, slot))
             && !pool.owner(slot).is_some_and(|bound| matches!(bound.shape, Shape::Image(_)))
     }
 
@@ -194,6 +212,15 @@ impl Rules {
         let range = offset..offset + pool.metadata.size_of(slot);
         !self.needs_windows(pool, slot)
             || self.window.check((size, pool.memory_type()), range).is_ok()
+    }
+
+    /// Whether a window may cover the whole of an allocation.
+    pub fn has_window(&self, pool: &Pool, slot: Slot) -> bool {
+        let (start, block) = (pool.node(slot).offset, pool.block_of(slot));
+        let range = start..start + pool.metadata.size_of(slot);
+        !is_tied(pool, slot)
+            && self.window.check((block.size, pool.memory_type()), range).is_ok()
+            && self.is_clear_of_images(pool, slot)
     }
 
     /// Whether a window over a source or a reservation keeps off its neighbours' images.

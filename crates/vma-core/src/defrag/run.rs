@@ -18,7 +18,9 @@ use crate::pool::{Block, Pool};
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Flight {
+    /// Its direct id, and the one that callers know.
     pub source: AllocationId,
+    pub name: AllocationId,
     pub reservation: Slot,
     pub route: Route,
     pub operation: MoveOperation,
@@ -48,12 +50,14 @@ pub(super) struct Run {
     pub allocator: Allocator,
     algorithm: DefragmentationAlgorithm,
     lanes: Vec<(PoolId, Schedule)>,
+    /// The pools that take no part until the next `restart`.
+    pub postponed: Vec<PoolId>,
     pub copier: Copier,
     /// Grouped by pool.
     pub flights: Vec<Flight>,
     pub totals: Totals,
     /// Whether a limit has kept something from moving.
-    limited: bool,
+    pub limited: bool,
     finished: bool,
 }
 
@@ -89,7 +93,7 @@ impl Copier {
     }
 
     /// The limits that a move counts against.
-    fn quotas(&mut self, route: Route) -> impl Iterator<Item = &mut Quota> {
+    pub fn quotas(&mut self, route: Route) -> impl Iterator<Item = &mut Quota> {
         let (first, second) = match self {
             Self::Caller { left, .. } => (left, None),
             Self::Library { total, host, device, .. } => {
@@ -193,6 +197,7 @@ impl Site for Lane<'_> {
         let keeps_layout = route != Route::Caller;
         self.flights.push(Flight {
             source,
+            name: pool.name_of(source.slot),
             reservation,
             route,
             operation: MoveOperation::Copy,
@@ -258,6 +263,7 @@ impl Run {
                 .map(|pool| (pool, Schedule::new(algorithm, single_pass)))
                 .collect(),
             copier,
+            postponed: Vec::new(),
             flights: Vec::new(),
             totals: Totals::new(),
             limited: false,
@@ -267,7 +273,16 @@ impl Run {
 
     pub fn restart(&mut self) {
         self.finished = false;
+        self.postponed.clear();
         self.lanes.iter_mut().for_each(|(_, schedule)| schedule.restart());
+    }
+
+    /// Notes that an allocation has come to a pool by a move that was not that pool's.
+    pub fn note_arrival(&mut self, id: AllocationId) {
+        let lane = self.lanes.iter_mut().find(|lane| lane.0 == id.pool);
+        if let Some((_, schedule)) = lane.filter(|_| self.algorithm.moves_once()) {
+            schedule.settle(id.slot, id.generation);
+        }
     }
 
     /// Reserves the next pass. False when nothing is left to move.
@@ -284,7 +299,9 @@ impl Run {
         let pools = &Vec::from_iter(self.lanes.iter().map(|lane| lane.0));
         let Self { allocator, copier, flights, limited, totals, .. } = self;
         let mut outcome = Ok(false);
-        for (pool, schedule) in &mut self.lanes {
+        for (pool, schedule) in
+            self.lanes.iter_mut().filter(|lane| !self.postponed.contains(&lane.0))
+        {
             outcome = schedule.fill(&mut Lane {
                 allocator,
                 pool: *pool,
@@ -335,13 +352,13 @@ impl Run {
                 self.lanes.iter_mut().find(|lane| lane.0 == id).map(|lane| &mut lane.1);
             self.totals.count(&mut pool, |pool, result| {
                 let mut progressed = false;
-                for &Flight { source, reservation, operation, keeps_layout, .. } in group {
+                for &Flight { source, name, reservation, operation, keeps_layout, .. } in group {
                     let alive = pool.resolve(source).is_ok();
                     progressed |= operation != MoveOperation::Ignore;
                     match operation {
                         MoveOperation::Copy if alive => {
                             pool.commit_move(source.slot, reservation, keeps_layout);
-                            result.record(source, pool.metadata.size_of(source.slot));
+                            result.record(name, pool.metadata.size_of(source.slot));
                             continue;
                         }
                         MoveOperation::Destroy if alive => pool.retire(source.slot),

@@ -96,7 +96,8 @@ impl Schedule {
             Self { settled: std::mem::take(&mut self.settled), ..Self::new(self.algorithm, false) };
     }
 
-    fn settle(&mut self, slot: Slot, generation: u32) {
+    /// Notes that an allocation is not to be offered again.
+    pub fn settle(&mut self, slot: Slot, generation: u32) {
         if self.settled.len() <= slot as usize {
             self.settled.resize(slot as usize + 1, None);
         }

@@ -19,13 +19,21 @@ const AMD_COHERENT: Property = Property::from_raw(
 const SMALL_BAR: u64 = 1024 * MIB;
 
 /// The properties that a request wants.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct Wish {
     pub required: Property,
     pub preferred: Property,
     avoided: Property,
     /// The types that come after all others.
     last: u32,
+}
+
+/// How the memory type that is being tried came to be chosen.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Choice {
+    pub wish: Wish,
+    /// The types that would suit the wish strictly better.
+    pub better: u32,
 }
 
 #[derive(Clone, Debug)]
@@ -200,6 +208,16 @@ impl MemoryTypes {
         types.min_by_key(|&index| self.cost(wish, index))
     }
 
+    /// The choice of one type, after the `others` were passed over.
+    #[inline]
+    pub fn choice(&self, wish: Wish, chosen: u32, others: u32) -> Choice {
+        let others = others & !(1 << chosen);
+        let types =
+            (0..u32::BITS - others.leading_zeros()).filter(|index| others >> index & 1 == 1);
+        let better = types.filter(|&index| self.cost(wish, index) < self.cost(wish, chosen));
+        Choice { wish, better: better.map(|index| 1 << index).sum() }
+    }
+
     /// How badly a type suits a wish.
     fn cost(&self, wish: Wish, index: u32) -> (u32, u32) {
         let flags = self.properties[index as usize];
@@ -210,6 +228,10 @@ impl MemoryTypes {
 }
 
 impl Wish {
+    pub fn names(&self, property: Property) -> bool {
+        (self.required | self.preferred).contains(property)
+    }
+
     fn prefer(&mut self, condition: bool, property: Property) {
         if condition {
             self.preferred |= property;

@@ -2,11 +2,12 @@
 
 use smallvec::{SmallVec, smallvec};
 
-use super::Pool;
+use super::forwarding::Names;
 use super::note::{Access, Note, Record};
+use super::{Pool, Spill};
 use crate::metadata::Slot;
 
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Debug, Default, PartialEq)]
 pub(crate) struct Detail {
     pub name: Option<Box<str>>,
     pub user_data: u64,
@@ -24,6 +25,10 @@ pub(crate) struct Detail {
     pub has_foreign_image: bool,
     /// See [`Pool::padding`].
     pub padding: Vec<u8>,
+    /// Set while it is in a worse memory type than it asked for.
+    pub spill: Option<Box<Spill>>,
+    /// Set once it has migrated from another pool.
+    pub names: Option<Box<Names>>,
     /// The buffers and images that we made on it.
     pub resources: SmallVec<[u32; 4]>,
 }

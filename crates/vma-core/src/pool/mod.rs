@@ -10,12 +10,14 @@ mod clock;
 mod counts;
 mod detail;
 mod eviction;
+mod forwarding;
 mod guards;
 mod mapping;
 mod moves;
 mod note;
 mod resources;
 mod spares;
+mod spills;
 mod windows;
 
 use std::sync::Arc;
@@ -27,6 +29,7 @@ pub(crate) use claims::{Claim, Order};
 pub(crate) use clock::Clock;
 use detail::Detail;
 use eviction::Candidates;
+pub(crate) use forwarding::Forwarding;
 use guards::Guards;
 use mapping::Mappings;
 pub(crate) use mapping::{Hold, IdleMappings};
@@ -37,6 +40,7 @@ use resources::Resources;
 use slab::Slab;
 pub(crate) use spares::Spare;
 use spares::Spares;
+pub(crate) use spills::Spill;
 
 use crate::budget::Heaps;
 use crate::device::{Device, Handle};
@@ -289,7 +293,7 @@ impl Pool {
             self.access(slot) == Access::Persistent && !self.blocks.mappings.is_suspended();
         let mapped = block.and_then(|block| block.mapping.pointer()).filter(|_| persistent);
         AllocationInfo {
-            allocation: self.allocation(slot),
+            allocation: Allocation { id: self.name_of(slot), ..self.allocation(slot) },
             memory_size: block.map_or(0, |block| block.size),
             alignment: node.alignment,
             kind: node.kind.unwrap_or_default(),

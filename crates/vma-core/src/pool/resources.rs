@@ -25,7 +25,7 @@ pub(crate) struct Bound {
     pub layout: Option<vk::ImageLayout>,
     /// Its twin at the destination of a move in flight.
     pub replacement: Option<Handle>,
-    key: u32,
+    pub key: u32,
     serial: u32,
 }
 

@@ -11,9 +11,10 @@ use vma_core::{
 use vma_sim::{Profile, Simulator};
 
 use crate::images::{assert_shows, texture, upload};
+use crate::migration::{migrating, open_from, tiers, wish};
 use crate::model::commands::submit;
 use crate::model::pool::pattern;
-use crate::rig::{assert_clean, assert_holds, buffer_info};
+use crate::rig::{assert_clean, assert_holds, buffer_info, filled};
 
 const SIZE: u64 = 1000;
 
@@ -162,6 +163,40 @@ impl Trial {
         [first, second, image].into_iter().for_each(|id| self.allocator.destroy(id).unwrap());
         self.allocator.close_pool(pool).unwrap();
     }
+
+    /// Leaves one buffer in a block of the largest size.
+    fn shrinking(&self, defragment: impl Fn(&Allocator, &DefragmentOptions) -> Result<()>) {
+        let allocator = &self.allocator;
+        let pools = [allocator.create_pool(PoolOptions::new(0)).unwrap()];
+        let options = AllocationOptions::default().pool(pools[0]);
+        let large = allocator.allocate(&Requirements::new(8000, 1), &options).unwrap();
+        let survivor = filled(allocator, &options, 0, SIZE);
+        allocator.free(large.id).unwrap();
+        // A block that the driver refuses is no error, so a second run has to finish the work.
+        let options = DefragmentOptions::default().pools(&pools);
+        self.step(|allocator| defragment(allocator, &options));
+        defragment(allocator, &options).unwrap();
+        assert_eq!(allocator.pool_statistics(pools[0]).unwrap().block_bytes, 2048);
+        assert_holds(allocator, survivor.id, 0, SIZE);
+        allocator.destroy(survivor.id).unwrap();
+    }
+
+    fn migration(&self, by_device: bool) {
+        let allocator = &self.allocator;
+        open_from(&self.simulator, 2);
+        let buffers = [Flags::MAPPED, Flags::DEDICATED_MEMORY]
+            .map(|flags| filled(allocator, &wish(flags), 3, SIZE).id);
+        let image = allocator.create_image(&texture(), &wish(Flags::empty())).unwrap().id;
+        upload(allocator, image, 4);
+        open_from(&self.simulator, 0);
+        let options = migrating().prefer_device_copies(by_device);
+        self.step(|allocator| copied(allocator, &options));
+        copied(allocator, &options).unwrap();
+        assert_eq!(allocator.statistics().memory_types[0].allocation_count, 3);
+        buffers.iter().for_each(|&buffer| assert_holds(allocator, buffer, 3, SIZE));
+        assert_shows(allocator, image, 4);
+        buffers.into_iter().chain([image]).for_each(|id| allocator.destroy(id).unwrap());
+    }
 }
 
 fn copied(allocator: &Allocator, options: &DefragmentOptions) -> Result<()> {
@@ -195,6 +230,12 @@ fn by_hand(allocator: &Allocator, options: &DefragmentOptions) -> Result<()> {
 
 /// Runs a scenario once for each of its driver calls and each way to fail.
 fn fail_each_call(scenario: impl Fn(&Trial)) {
+    let mut profile = Profile::preset("mobile").unwrap();
+    profile.extensions.push("VK_KHR_external_memory_win32".into());
+    fail_each_call_on(&profile, scenario);
+}
+
+fn fail_each_call_on(profile: &Profile, scenario: impl Fn(&Trial)) {
     let mut injected = 0;
     for (result, times) in [
         (vk::Result::ERROR_OUT_OF_HOST_MEMORY, 1),
@@ -203,9 +244,7 @@ fn fail_each_call(scenario: impl Fn(&Trial)) {
         (vk::Result::ERROR_DEVICE_LOST, u64::MAX),
     ] {
         for after in 0.. {
-            let mut profile = Profile::preset("mobile").unwrap();
-            profile.extensions.push("VK_KHR_external_memory_win32".into());
-            let simulator = Simulator::new(profile).unwrap();
+            let simulator = Simulator::new(profile.clone()).unwrap();
             let options = AllocatorOptions::default()
                 .preferred_block_size(16384)
                 .debug_margin(16)
@@ -252,5 +291,19 @@ fn a_failure_in_defragmentation_loses_no_data() {
         for level in [copied, recorded, by_hand] {
             fail_each_call(|trial| trial.defragmentation(memory_type, level));
         }
+    }
+}
+
+#[test]
+fn a_failure_in_moving_to_a_smaller_block_loses_no_data() {
+    for level in [copied, recorded, by_hand] {
+        fail_each_call(|trial| trial.shrinking(level));
+    }
+}
+
+#[test]
+fn a_failure_in_migration_loses_no_data() {
+    for by_device in [false, true] {
+        fail_each_call_on(&tiers(), |trial| trial.migration(by_device));
     }
 }

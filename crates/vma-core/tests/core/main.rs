@@ -7,6 +7,7 @@ mod faults;
 mod host_memory;
 mod images;
 mod memory_types;
+mod migration;
 mod model;
 mod random;
 mod rig;
