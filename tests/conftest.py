@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 import pyvma
+from pyvma.testing._checked import open_device
 
 
 @pytest.fixture(scope="session")
@@ -38,16 +39,31 @@ def real_device(real_driver):
     assert device.validation_messages == []
 
 
+@pytest.fixture(scope="session")
+def shared_device(real_driver):
+    """One real device under the validation layer, to emulate many GPUs on."""
+    with pyvma.Device.open(validation=True) as device:
+        yield device
+
+
 @pytest.fixture
-def simulate():
-    """Makes allocators on simulated devices. The test fails on a violation of Vulkan's rules.
+def driver():
+    """What `simulate` runs on. Parametrize it with "emulated" for lavapipe with validation."""
+    return "simulated"
+
+
+@pytest.fixture
+def simulate(driver, request):
+    """Makes allocators on a profile's GPU. The test fails on a violation of Vulkan's rules.
 
     What a test leaves allocated is freed for it; the driver must then hold nothing.
     """
     allocators = []
+    real = driver == "emulated" and request.getfixturevalue("shared_device")
+    heard = len(real.validation_messages) if real else 0
 
     def make(profile="discrete", **settings):
-        allocators.append(pyvma.Allocator(pyvma.Device.simulated(profile), **settings))
+        allocators.append(pyvma.Allocator(open_device(profile, real), **settings))
         return allocators[-1]
 
     yield make
@@ -57,3 +73,6 @@ def simulate():
         simulator = allocator.device.simulator
         assert simulator.violations == []
         assert (simulator.memory_objects, simulator.buffers, simulator.images) == (0, 0, 0)
+        if real:
+            allocator.device.close()
+            assert real.validation_messages[heard:] == []

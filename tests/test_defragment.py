@@ -31,6 +31,11 @@ from scenarios import (
 )
 
 
+@pytest.fixture(params=["simulated", "emulated"])
+def driver(request):
+    return request.param
+
+
 def half_empty_pool(allocator, memory_type=UPLOAD):
     """Four blocks of 32 KiB, each left with four buffers of 4 KiB."""
     pool = allocator.create_pool(memory_type, block_size=32 * KIB)
@@ -90,6 +95,7 @@ def test_a_host_copy_takes_what_the_device_last_wrote(simulate):
     assert buffer.read() == b"card"
 
 
+@pytest.mark.parametrize("driver", ["simulated"])  # it needs two queue families
 def test_a_moved_buffer_is_the_same_in_all_but_place_and_handle(simulate):
     allocator, payload = simulate(), object()
     options = {"name": "hero", "user_data": payload, "queue_families": [0, 1]}
@@ -137,7 +143,7 @@ def test_persistent_mappings_follow_moves_and_views_hold_still(
 def test_a_host_move_may_overlap_its_source(simulate):
     allocator = simulate(gpu())
     pool = one_block(allocator, 4096)
-    gap, large = allocator.allocate(96, pool=pool), allocator.allocate(4000, pool=pool)
+    gap, large = allocator.allocate(64, pool=pool), allocator.allocate(4000, pool=pool)
     large.write(pattern(1, 4000))
     gap.free()
     assert allocator.defragment([large], algorithm="full", prefer_device_copies=True).moved == []

@@ -1,4 +1,7 @@
-"""Every level of defragmentation on the default Vulkan device, under the validation layer."""
+"""Every level of defragmentation on the default Vulkan device, under the validation layer.
+
+Each runs on the driver's own memory, and on emulated device-only and non-coherent memory.
+"""
 
 import importlib
 import itertools
@@ -6,24 +9,39 @@ import itertools
 import pytest
 
 from pyvma import AllocationFlags as Flags
-from pyvma import Allocator, Image, ImageLayout, StateError
-from scenarios import COPYABLE, EFFORTS, KIB, MIB, pattern, place
+from pyvma import Allocator, Device, Image, ImageLayout, StateError
+from pyvma.testing._checked import check_driver
+from scenarios import COPYABLE, DEVICE, EFFORTS, KIB, MIB, NON_COHERENT, pattern, place
 
 LAYOUTS = [
     ImageLayout.SHADER_READ_ONLY_OPTIMAL,
     ImageLayout.GENERAL,
     ImageLayout.TRANSFER_DST_OPTIMAL,
 ]
+MEMORY_TYPES = {None: None, "discrete": DEVICE, "mobile": NON_COHERENT}
+
+
+@pytest.fixture(params=MEMORY_TYPES, ids=["plain", "device-only", "non-coherent"])
+def emulated(request):
+    return request.param
+
+
+@pytest.fixture
+def real_device(real_driver, emulated):
+    with Device.open(validation=True, emulate=emulated) as device:
+        yield device
+    check_driver(device)
 
 
 class Scene:
     """A pool that two thirds of its buffers and mipmapped array images have left."""
 
-    def __init__(self, allocator):
+    def __init__(self, allocator, memory_type):
         # The `vulkan` package cannot be imported where there is no loader.
         self.gpu = importlib.import_module("command_buffers")
         self.allocator = allocator
-        memory_type = allocator.find_memory_type(flags=Flags.HOST_ACCESS_RANDOM)
+        if memory_type is None:
+            memory_type = allocator.find_memory_type(flags=Flags.HOST_ACCESS_RANDOM)
         self.pool = allocator.create_pool(memory_type, block_size=256 * KIB)
         made = [
             self.gpu.create_texture(allocator, pool=self.pool)
@@ -64,9 +82,9 @@ class Scene:
 
 
 @pytest.fixture
-def scene(real_device):
+def scene(real_device, emulated):
     with Allocator(real_device, preferred_block_size=MIB) as allocator:
-        scene = Scene(allocator)
+        scene = Scene(allocator, MEMORY_TYPES[emulated])
         yield scene
         for resource in scene.contents:
             resource.destroy()
@@ -95,6 +113,8 @@ def test_recorded_copies_are_made_by_the_device_and_not_before_submission(scene)
     buffers = [item for item in scene.contents if not isinstance(item, Image)]
     for buffer in buffers:
         buffer.write(bytes(buffer.size))
+    scene.allocator.trim()  # or an empty staging block would count among those freed
+    scene.blocks = scene.pool.statistics().block_count
     vk, handles = scene.gpu.vk, {buffer: buffer.handle for buffer in buffers}
     with scene.submitted() as commands:
         # A copy made at recording time would miss these bytes.

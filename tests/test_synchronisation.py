@@ -11,6 +11,11 @@ from scenarios import KIB, MIB, NON_COHERENT, STORAGE, UPLOAD, behind_a_hole, pa
 MEMORIES = [("discrete", UPLOAD), ("mobile", NON_COHERENT)]
 
 
+@pytest.fixture(params=["simulated", "emulated"])
+def driver(request):
+    return request.param
+
+
 def cached_buffer(allocator, size=256, flags=0):
     flags |= Flags.HOST_ACCESS_RANDOM
     return allocator.create_buffer(size, STORAGE, flags=flags, memory_type_bits=1 << NON_COHERENT)
@@ -36,6 +41,7 @@ def test_a_write_keeps_unflushed_neighbours_and_what_the_device_wrote(simulate):
     allocator = simulate("mobile")
     buffer, simulator = cached_buffer(allocator), allocator.device.simulator
     memory, offset = place(buffer.allocation)
+    buffer.write(bytes(buffer.size))
     with buffer.map() as view:
         view[:4] = b"head"
         simulator.write_device(memory, offset + 100, b"tail")
@@ -89,6 +95,7 @@ def test_unflushed_writes_survive_a_move(simulate, level, prefer_device_copies, 
 
 @pytest.mark.parametrize("level", ["direct", "recorded"])
 @pytest.mark.parametrize(("profile", "memory_type"), MEMORIES)
+@pytest.mark.parametrize("driver", ["simulated"])  # no other can hold a write back
 def test_a_host_move_takes_device_writes_that_no_barrier_has_followed(
     simulate, level, profile, memory_type
 ):

@@ -17,6 +17,11 @@ MEMORIES = {
 }
 
 
+@pytest.fixture(params=["simulated", "emulated"])
+def driver(request):
+    return request.param
+
+
 @pytest.fixture(params=MEMORIES)
 def make_buffer(request, simulate):
     """Makes buffers with no transfer usage, none of them at the start of its block."""
@@ -55,7 +60,7 @@ def test_all_of_a_dedicated_buffers_allocation_is_written_and_read(make_buffer, 
     buffer.allocation.write(b"z", len(data) - 1)
     data = data[:-1] + b"z"
     assert (buffer.allocation.read(), buffer.read()) == (data, data[:size])
-    assert buffer.allocation.read(2, len(data) - 2) == data[-2:]
+    assert buffer.allocation.read(offset=max(len(data) - 2, 0)) == data[-2:]
 
 
 def test_a_partial_write_keeps_what_the_device_wrote_beside_it(make_buffer):
