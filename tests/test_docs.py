@@ -13,7 +13,9 @@ import pytest
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 FENCE = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
-OPENS_A_DRIVER = re.compile(r"^[^#\n]*(Device\.open|vkCreateInstance)\(", re.MULTILINE)
+OPENS_A_DRIVER = re.compile(
+    r"^[^#\n]*(Device\.open\(|vkCreateInstance\(|emulate=True)", re.MULTILINE
+)
 CALL_ITS_TESTS = """
 import inspect as _inspect
 for _name, _test in list(globals().items()):

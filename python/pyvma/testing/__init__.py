@@ -18,7 +18,7 @@ except ModuleNotFoundError as error:
     ) from error
 
 from pyvma.testing._allocator_machine import AllocatorMachine
-from pyvma.testing._checked import allocator, checked_allocator, device_profile
+from pyvma.testing._checked import allocator, checked_allocator, device_profile, emulated_allocator
 from pyvma.testing._faults import fail_each_call
 from pyvma.testing._invariants import check_invariants
 from pyvma.testing._strategies import pool_settings, profiles, requests
@@ -31,6 +31,7 @@ __all__ = [
     "check_invariants",
     "checked_allocator",
     "device_profile",
+    "emulated_allocator",
     "fail_each_call",
     "pool_settings",
     "profiles",
