@@ -1,6 +1,6 @@
 """Creates, fills, churns, defragments and verifies thousands of buffers and some images.
 
-    python examples/demo.py [--device NAME]
+    python examples/demo.py [--device NAME] [--record FILE]
 
 It needs only pyvma. Where there is no Vulkan driver it says so and runs on a simulated GPU.
 """
@@ -9,7 +9,7 @@ import argparse
 import random
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import pyvma
@@ -85,13 +85,16 @@ def step(allocator: pyvma.Allocator, title: str) -> Iterator[None]:
     )
 
 
-def run(device: pyvma.Device) -> None:
+def run(device: pyvma.Device, workload: str | None = None) -> None:
     blocks: list[int] = []
-    with pyvma.Allocator(
-        device,
-        preferred_block_size=8 * MIB,  # small, so that a small demo has many blocks
-        on_allocate=lambda _type, _memory, size: blocks.append(size),
-    ) as allocator:
+    with (
+        pyvma.Allocator(
+            device,
+            preferred_block_size=8 * MIB,  # small, so that a small demo has many blocks
+            on_allocate=lambda _type, _memory, size: blocks.append(size),
+        ) as allocator,
+        allocator.recording(workload) if workload else nullcontext(),
+    ):
         scene = Scene(allocator)
         print(f"Device: {device.name}\n")
         print(f"{'Step':<44}{'Time':>10}{'Resources':>11}{'Live':>11}{'Blocks':>8}{'Reserved':>11}")
@@ -133,7 +136,9 @@ def run(device: pyvma.Device) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--device", metavar="NAME", help="part of a device's name")
-    name = parser.parse_args().device
+    parser.add_argument("--record", metavar="FILE", help="write a workload for `pyvma replay`")
+    arguments = parser.parse_args()
+    name = arguments.device
     try:
         device = pyvma.Device.open(name)
     except (pyvma.VulkanError, ValueError) as error:
@@ -142,7 +147,7 @@ def main() -> None:
         print(f"No real device: {error}.\nRunning on a simulated GPU instead.\n")
         device = pyvma.Device.simulated("discrete")
     with device:
-        run(device)
+        run(device, arguments.record)
 
 
 if __name__ == "__main__":

@@ -40,7 +40,7 @@ mod setters;
 mod stats;
 mod virtual_block;
 
-pub use allocator::{Allocator, Exclusive, Mapping};
+pub use allocator::{Allocator, Exclusive, Mapping, Recording};
 pub use ash;
 pub use budget::{Budget, Event, Observer};
 pub use defrag::{

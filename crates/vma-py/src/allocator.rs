@@ -1,6 +1,7 @@
 //! `pyvma.Allocator`.
 
 use std::ops::Deref;
+use std::path::PathBuf;
 
 use pyo3::exceptions::{PyTypeError, PyValueError};
 use pyo3::prelude::*;
@@ -19,6 +20,7 @@ use crate::interrupts::Watch;
 use crate::lifetime::context_manager;
 use crate::options::{Description, Options};
 use crate::pool::Pool;
+use crate::recording::Recording;
 use crate::resources::{Buffer, Image, Resource};
 use crate::shared::Shared;
 use crate::values;
@@ -408,6 +410,12 @@ impl Allocator {
     /// A context manager that suspends mappings and then resumes them.
     fn mappings_suspended<'py>(this: &Bound<'py, Self>) -> PyResult<Bound<'py, PyAny>> {
         call_python(this.py(), "pyvma._suspension", "suspended", (this,))
+    }
+
+    /// A context manager that writes a workload for `pyvma replay`: the allocations that are live,
+    /// then each allocation, free and new frame. Leaving raises OSError if writing failed.
+    fn recording(&self, py: Python<'_>, path: PathBuf) -> PyResult<Recording> {
+        Recording::start(py, &self.core()?, path)
     }
 
     /// Move allocations to release blocks, copy their contents, and recreate the buffers and images

@@ -19,6 +19,7 @@ mod lifetime;
 mod mapping;
 mod options;
 mod pool;
+mod recording;
 mod registry;
 mod resources;
 mod shared;

@@ -7,6 +7,7 @@ mod external;
 mod growth;
 mod ladder;
 mod pools;
+mod recording;
 mod resources;
 mod shortcut;
 mod spills;
@@ -23,6 +24,7 @@ use ash::vk;
 pub(crate) use growth::Purpose;
 use parking_lot::{Mutex, RwLock};
 pub(crate) use spills::Load;
+pub use recording::Recording;
 pub(crate) use table::{Locked, Table};
 
 use crate::budget::{Budget, Heaps};
@@ -31,7 +33,7 @@ use crate::error::{Result, require, state};
 use crate::handles::{AllocationId, AllocationInfo};
 use crate::options::{AllocatorOptions, PoolOptions};
 use crate::policy::memory_type::MemoryTypes;
-use crate::pool::{Pool, Role, Surroundings};
+use crate::pool::{Pool, Recorder, Role, Surroundings};
 use crate::stats::AllocatorStatistics;
 
 /// Allocates the memory of one [`Device`]. Clones share it, and any thread may use it.
@@ -46,6 +48,8 @@ pub(crate) struct Shared {
     pub gate: RwLock<()>,
     admin: Mutex<Admin>,
     pub pools: Table,
+    /// The latest recording's, which may have finished.
+    recorder: Mutex<Option<Arc<Recorder>>>,
     pub heaps: Arc<Heaps>,
     types: MemoryTypes,
     options: AllocatorOptions,
@@ -120,6 +124,7 @@ impl Allocator {
             gate: RwLock::new(()),
             admin: Mutex::default(),
             pools,
+            recorder: Mutex::default(),
             heaps,
             types: MemoryTypes::new(
                 &properties.memory_types,
@@ -150,6 +155,11 @@ impl Allocator {
     /// Starts a frame: fetches the driver's budgets anew, and releases the empty blocks that have
     /// gone unused or that the budget has no room for.
     pub fn set_frame_index(&self, frame: u64) {
+        if frame != self.frame_index()
+            && let Some(recorder) = self.0.running_recorder()
+        {
+            recorder.end_frame();
+        }
         let has_ticked = self.0.surroundings.clock.set_frame(frame);
         self.0.heaps.refresh();
         if has_ticked || self.0.heaps.is_any_over_budget() {

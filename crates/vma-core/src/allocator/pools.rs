@@ -34,6 +34,9 @@ impl Allocator {
             let mut pool = shared.pools.pool(id)?;
             shared.has_external_pools.fetch_or(!pool.handle_types().is_empty(), Relaxed);
             pool.set_suspended(admin.suspensions > 0)?;
+            if let Some(recorder) = shared.running_recorder() {
+                pool.record_to(recorder);
+            }
             id
         });
         let preallocated = (0..count).try_for_each(|_| {

@@ -106,6 +106,7 @@ impl Pool {
     fn evict(&mut self, slot: Slot) {
         let (block, size) = (self.node(slot).block, self.node(slot).size);
         self.declare_vacated(slot);
+        self.record_release(slot);
         self.discard_unflushed(slot);
         self.candidates.remove(slot, size, self.touched(slot).unwrap_or(0));
         if self.metadata.unplace(slot) {

@@ -17,21 +17,25 @@ const FILL_FREED: u8 = 0xEF;
 pub(super) struct Guards {
     detects_corruption: bool,
     fills: bool,
+    is_quiet: bool,
 }
 
 impl Guards {
     pub fn new(settings: &AllocatorOptions, properties: Property) -> Self {
         let is_coherent = properties.contains(Property::HOST_VISIBLE | Property::HOST_COHERENT);
-        Self {
-            detects_corruption: settings.detects_corruption() && is_coherent,
-            fills: settings.debug_fill && properties.contains(Property::HOST_VISIBLE),
-        }
+        let detects_corruption = settings.detects_corruption() && is_coherent;
+        let fills = settings.debug_fill && properties.contains(Property::HOST_VISIBLE);
+        Self { detects_corruption, fills, is_quiet: !(detects_corruption | fills) }
     }
 
-    /// Whether allocating and freeing leave the memory itself alone.
+    pub fn set_recorded(&mut self, is_recorded: bool) {
+        self.is_quiet = !(self.detects_corruption | self.fills | is_recorded);
+    }
+
+    /// Whether allocating and freeing leave the memory itself alone, and go unrecorded.
     #[inline(always)]
     pub fn is_quiet(&self) -> bool {
-        !(self.detects_corruption | self.fills)
+        self.is_quiet
     }
 }
 

@@ -15,6 +15,7 @@ mod guards;
 mod mapping;
 mod moves;
 mod note;
+mod recorder;
 mod resources;
 mod spares;
 mod spills;
@@ -35,6 +36,7 @@ use mapping::Mappings;
 pub(crate) use mapping::{Hold, IdleMappings};
 pub(crate) use note::Access;
 use note::{Note, Record};
+pub(crate) use recorder::Recorder;
 pub(crate) use resources::Bound;
 use resources::Resources;
 use slab::Slab;
@@ -84,6 +86,7 @@ pub(crate) struct Pool {
     pub resources: Resources,
     candidates: Candidates,
     guards: Guards,
+    recorder: Option<Arc<Recorder>>,
     /// Temporary buffers of device copies in flight.
     windows: Vec<vk::Buffer>,
 }
@@ -134,6 +137,7 @@ impl Pool {
             resources: Resources::default(),
             candidates: Candidates::new(options.frames_in_use.unwrap_or(settings.frames_in_use)),
             guards: Guards::new(settings, blocks.properties),
+            recorder: None,
             windows: Vec::new(),
             blocks,
             options,
@@ -366,6 +370,7 @@ impl Pool {
     }
 
     fn release(&mut self, slot: Slot) {
+        self.record_release(slot);
         self.strip(slot);
         let block = self.node(slot).block;
         match self.state(slot) {

@@ -1,0 +1,70 @@
+//! The context manager of `Allocator.recording`.
+
+use std::fs::{File, OpenOptions};
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+use parking_lot::Mutex;
+use pyo3::exceptions::PyOSError;
+use pyo3::prelude::*;
+
+use crate::errors::{exception, on_exit};
+
+/// A file that is emptied only once the recording has started, since a second one may be refused.
+struct Output {
+    file: File,
+    is_old: bool,
+}
+
+impl Write for Output {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        if std::mem::take(&mut self.is_old) && self.file.metadata()?.is_file() {
+            self.file.set_len(0)?;
+        }
+        self.file.write(bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.file.flush()
+    }
+}
+
+/// The subclass of OSError that Python itself would raise, with the file's name.
+fn os_error(error: io::Error, path: &Path) -> PyErr {
+    let Some(code) = error.raw_os_error() else { return error.into() };
+    let text = error.to_string().replace(&format!(" (os error {code})"), "");
+    PyOSError::new_err((code, text, path.as_os_str().to_owned()))
+}
+
+#[pyclass(frozen, module = "pyvma")]
+pub struct Recording {
+    core: Mutex<Option<vma_core::Recording>>,
+    path: PathBuf,
+}
+
+impl Recording {
+    pub fn start(py: Python<'_>, allocator: &vma_core::Allocator, path: PathBuf) -> PyResult<Self> {
+        let file =
+            py.detach(|| OpenOptions::new().write(true).create(true).truncate(false).open(&path));
+        let output = Output { file: file.map_err(|error| os_error(error, &path))?, is_old: true };
+        let core = py.detach(|| allocator.recording(output)).map_err(exception)?;
+        Ok(Self { core: Mutex::new(Some(core)), path })
+    }
+}
+
+#[pymethods]
+impl Recording {
+    fn __enter__(&self) {}
+
+    #[pyo3(signature = (kind, _value, _traceback, /))]
+    fn __exit__(
+        &self,
+        kind: &Bound<'_, PyAny>,
+        _value: Py<PyAny>,
+        _traceback: Py<PyAny>,
+    ) -> PyResult<()> {
+        let core = self.core.lock().take();
+        let outcome = kind.py().detach(|| core.map_or(Ok(()), vma_core::Recording::finish));
+        on_exit(kind, outcome.map_err(|error| os_error(error, &self.path)))
+    }
+}
