@@ -10,6 +10,8 @@ from dataclasses import astuple
 from pathlib import Path
 
 import pytest
+from hypothesis import HealthCheck, settings
+from hypothesis.stateful import run_state_machine_as_test
 
 from pyvma import AllocationFlags as Flags
 from pyvma import (
@@ -21,7 +23,13 @@ from pyvma import (
     StateError,
     VulkanError,
 )
-from pyvma.testing import checked_allocator, device_profile, emulated_allocator, fail_each_call
+from pyvma.testing import (
+    AllocatorMachine,
+    checked_allocator,
+    device_profile,
+    emulated_allocator,
+    fail_each_call,
+)
 from pyvma.testing._checked import open_device
 from scenarios import COPYABLE, DEVICE, GIB, KIB, MIB, RGBA8, STORAGE, gpu, pattern, place
 
@@ -306,6 +314,29 @@ def test_staging_and_moving_survive_each_failure(shared_device, profile):
     heard = shared_device.validation_messages
     assert fail_each_call(work, profile, results=[-1], emulate=shared_device) > 30
     assert shared_device.validation_messages == heard
+
+
+def test_the_state_machine_runs_emulated(real_driver):
+    names = set()
+
+    class Emulated(AllocatorMachine):
+        emulate = True
+
+        def open_device(self, profile):
+            device = super().open_device(profile)
+            assert device.simulator.is_emulation
+            names.add(device.name)
+            return device
+
+    limits = {
+        "max_examples": 15,
+        "stateful_step_count": 20,
+        "suppress_health_check": list(HealthCheck),
+    }
+    run_state_machine_as_test(
+        Emulated, settings=settings(deadline=None, derandomize=True, **limits)
+    )
+    assert len(names) > 1
 
 
 @pytest.fixture(scope="module")

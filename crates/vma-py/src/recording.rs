@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use pyo3::exceptions::PyOSError;
 use pyo3::prelude::*;
 
-use crate::errors::{exception, on_exit};
+use crate::errors::exception;
 
 /// A file that is emptied only once the recording has started, since a second one may be refused.
 struct Output {
@@ -65,6 +65,7 @@ impl Recording {
     ) -> PyResult<()> {
         let core = self.core.lock().take();
         let outcome = kind.py().detach(|| core.map_or(Ok(()), vma_core::Recording::finish));
-        on_exit(kind, outcome.map_err(|error| os_error(error, &self.path)))
+        // An exception on its way out is not hidden.
+        outcome.or_else(|error| if kind.is_none() { Err(os_error(error, &self.path)) } else { Ok(()) })
     }
 }

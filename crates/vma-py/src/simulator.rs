@@ -15,6 +15,12 @@ pub struct Simulator(pub vma_sim::Simulator);
 
 #[pymethods]
 impl Simulator {
+    /// Whether a real driver is behind it.
+    #[getter]
+    fn is_emulation(&self) -> bool {
+        self.0.is_emulation()
+    }
+
     /// The rules of Vulkan that have been broken so far.
     #[getter]
     fn violations(&self) -> Vec<String> {

@@ -16,7 +16,7 @@ from pyvma import AllocationFlags as Flags
 from pyvma.testing import _moves as moves
 from pyvma.testing import _placement as placement
 from pyvma.testing import _strategies as strategies
-from pyvma.testing._checked import close_and_check, discard
+from pyvma.testing._checked import close_and_check, discard, open_device
 from pyvma.testing._layout import require
 from pyvma.testing._model import Entry, Home, Model, raw_images
 from pyvma.testing._strategies import KIB, MIB, Keywords, Profile
@@ -98,6 +98,8 @@ class AllocatorMachine(RuleBasedStateMachine):
         st.sampled_from(strategies.PRESETS) | strategies.profiles()
     )
     """What `open_device` gets."""
+    emulate: ClassVar[bool | Device] = False
+    """As for `checked_allocator`: whether to emulate each profile over a real driver."""
     allocator_settings: ClassVar[st.SearchStrategy[Keywords]] = st.fixed_dictionaries(
         {
             "preferred_block_size": st.sampled_from([256 * KIB, MIB]),
@@ -125,7 +127,7 @@ class AllocatorMachine(RuleBasedStateMachine):
 
     def open_device(self, profile: Profile) -> Device:
         """The device for one run, which the machine closes. Override it to use a real one."""
-        return Device.simulated(profile)
+        return open_device(profile, self.emulate)
 
     def own_allocations(self) -> Iterable[Allocation | Buffer | Image]:
         """What a subclass's rules hold. The machine checks these too, and never frees them."""

@@ -72,7 +72,9 @@ class Model:
         counts: Counter[str],
     ) -> None:
         self.device, self.settings, self.counts, self._others = device, settings, counts, others
-        self.simulator, self.types = device.simulator, device.memory_types
+        # An emulated device lays out its images as the real driver does.
+        is_simulated = device.simulator and not device.simulator.is_emulation
+        self.simulator, self.types = device.simulator if is_simulated else None, device.memory_types
         self.blocks: dict[int, Block] = {}
         self.entries: list[Entry] = []
         self.pools: list[Home] = []

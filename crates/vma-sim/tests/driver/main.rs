@@ -8,6 +8,7 @@ mod barriers;
 mod coherence;
 mod contract;
 mod create_infos;
+mod emulation;
 mod faults;
 mod host_access;
 mod limits;
