@@ -8,7 +8,8 @@ use parking_lot::Mutex;
 use pyo3::exceptions::PyOSError;
 use pyo3::prelude::*;
 
-use crate::errors::exception;
+use crate::errors::{StateError, exception};
+use crate::lifetime::context_manager;
 
 /// A file that is emptied only once the recording has started, since a second one may be refused.
 struct Output {
@@ -50,22 +51,17 @@ impl Recording {
         let core = py.detach(|| allocator.recording(output)).map_err(exception)?;
         Ok(Self { core: Mutex::new(Some(core)), path })
     }
-}
 
-#[pymethods]
-impl Recording {
-    fn __enter__(&self) {}
-
-    #[pyo3(signature = (kind, _value, _traceback, /))]
-    fn __exit__(
-        &self,
-        kind: &Bound<'_, PyAny>,
-        _value: Py<PyAny>,
-        _traceback: Py<PyAny>,
-    ) -> PyResult<()> {
+    fn finish(&self, py: Python<'_>) -> PyResult<()> {
         let core = self.core.lock().take();
-        let outcome = kind.py().detach(|| core.map_or(Ok(()), vma_core::Recording::finish));
-        // An exception on its way out is not hidden.
-        outcome.or_else(|error| if kind.is_none() { Err(os_error(error, &self.path)) } else { Ok(()) })
+        let outcome = py.detach(|| core.map_or(Ok(()), vma_core::Recording::finish));
+        outcome.map_err(|error| os_error(error, &self.path))
+    }
+
+    fn check_running(&self) -> PyResult<()> {
+        let is_running = self.core.lock().is_some();
+        is_running.then_some(()).ok_or_else(|| StateError::new_err("this recording has ended"))
     }
 }
+
+context_manager!(Recording, enter: Recording::check_running, exit: Recording::finish);

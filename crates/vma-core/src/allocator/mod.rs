@@ -23,8 +23,8 @@ pub use allocate::Exclusive;
 use ash::vk;
 pub(crate) use growth::Purpose;
 use parking_lot::{Mutex, RwLock};
-pub(crate) use spills::Load;
 pub use recording::Recording;
+pub(crate) use spills::Load;
 pub(crate) use table::{Locked, Table};
 
 use crate::budget::{Budget, Heaps};
