@@ -3,7 +3,7 @@
 import pytest
 
 from pyvma import AllocationFlags as Flags
-from pyvma import StateError
+from pyvma import ResourceKind, StateError
 from scenarios import KIB, RGBA8, STORAGE, TEXTURE, gpu, pages, pattern
 
 
@@ -87,3 +87,49 @@ def test_dont_bind_leaves_the_binding_to_the_caller(simulate):
     buffer.allocation.bind_buffer(buffer.handle)
     image.allocation.bind_image(image.handle)
     assert binds() == 2
+
+
+def behind_a_hole_at_an_odd_offset(allocator, size, offset=64 * KIB, **options):
+    """An allocation that asks for no alignment, and that would move to offset 4."""
+    options["pool"] = allocator.create_pool(1, block_size=256 * KIB)
+    allocator.allocate(4, kind=ResourceKind.BUFFER, pool=options["pool"])
+    with allocator.allocate(offset - 4, kind=ResourceKind.BUFFER, pool=options["pool"]):
+        return allocator.allocate(size, kind=ResourceKind.BUFFER, **options)
+
+
+def test_an_allocation_keeps_the_alignment_of_its_aliases_when_it_moves(simulate):
+    allocator = simulate()
+    allocation = behind_a_hole_at_an_odd_offset(allocator, 4 * KIB)
+    alias = allocation.create_aliasing_buffer(KIB, STORAGE)
+    alias.write(b"kept")
+    assert allocator.defragment([allocation], algorithm="full").moved == [allocation]
+    assert (allocation.offset, alias.read(4)) == (256, b"kept")
+
+
+def test_an_image_alias_keeps_its_pages_to_itself_when_it_moves(simulate):
+    allocator = simulate()
+    allocation = behind_a_hole_at_an_odd_offset(allocator, 4 * KIB)
+    allocation.create_aliasing_image((32, 32), RGBA8, TEXTURE)
+    with allocator.begin_defragmentation(allocation.pool, algorithm="full") as run:
+        for defrag_pass in run:
+            with defrag_pass:
+                pass
+    assert allocation.offset == KIB
+
+
+def test_an_alias_that_is_aligned_by_chance_keeps_its_allocation_in_place(simulate):
+    allocator = simulate()
+    allocation = behind_a_hole_at_an_odd_offset(allocator, 4 * KIB, offset=64 * KIB - 16)
+    allocation.create_aliasing_buffer(KIB, STORAGE, offset=16)
+    assert allocator.defragment([allocation]).skipped == {allocation: "not copyable"}
+
+
+def test_an_alias_made_in_mid_move_is_not_rebound_out_of_line(simulate):
+    allocator = simulate()
+    allocation = behind_a_hole_at_an_odd_offset(allocator, 4 * KIB)
+    with allocator.begin_defragmentation(allocation.pool, algorithm="full") as run:
+        defrag_pass = next(iter(run))
+        allocation.create_aliasing_buffer(KIB, STORAGE)
+        with pytest.raises(StateError, match="misaligned"), defrag_pass:
+            pass
+    assert allocation.offset == 64 * KIB

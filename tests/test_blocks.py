@@ -243,3 +243,16 @@ def test_writes_that_were_never_flushed_do_not_reach_the_next_owner(simulate):
     simulator.write_device(second.memory, second.offset, b"fresh")
     allocator.trim()
     assert simulator.read_device(second.memory, second.offset, 5) == b"fresh"
+
+
+def test_a_write_whose_flush_failed_does_not_reach_the_next_owner(simulate):
+    allocator = simulate(gpu(types=[(0, 0b1011)]))
+    simulator = allocator.device.simulator
+    with allocator.allocate(KIB) as first, pytest.raises(OutOfDeviceMemoryError):
+        simulator.fail("vkFlushMappedMemoryRanges")
+        first.write(b"stale")
+    second = allocator.allocate(KIB, flags=Flags.HOST_ACCESS_RANDOM)
+    assert simulator.flushed_ranges == [(second.memory, second.offset, KIB)]
+    simulator.write_device(second.memory, second.offset, b"fresh")
+    second.flush()
+    assert simulator.read_device(second.memory, second.offset, 5) == b"fresh"

@@ -12,7 +12,7 @@ use crate::flags::{AllocationFlags as Flags, MemoryUsage};
 use crate::handles::{AllocationId, Buffer, Contents};
 use crate::metadata::{ResourceKind, Slot};
 use crate::options::AllocationOptions;
-use crate::pool::{Access, Pool};
+use crate::pool::Pool;
 
 /// Larger transfers go in pieces, which bounds their staging memory and the wait for a stop.
 const PIECE: u64 = 16 << 20;
@@ -193,7 +193,7 @@ impl Allocator {
             check_stageable(&pool, contents, slot, &range)?;
             return self.stage(pool, slot, range.start, transfer.slice(0..size)).map(|()| size);
         }
-        let may_be_dirty = pool.access(slot) >= Access::Viewed;
+        let may_be_dirty = pool.may_be_dirty(slot);
         self.copy_directly(pool, slot, range.start, transfer, size, may_be_dirty)
     }
 

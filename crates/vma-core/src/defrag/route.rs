@@ -57,7 +57,9 @@ fn hindrance(pool: &Pool, slot: Slot) -> Option<SkipReason> {
         Some(SkipReason::Busy)
     } else if pool.is_pinned(slot) {
         Some(SkipReason::Pinned)
-    } else if pool.resources_on(slot).any(|bound| !bound.is_bound || !bound.shape.can_recreate()) {
+    } else if !pool.may_move_to(slot, 0)
+        || pool.resources_on(slot).any(|bound| !bound.is_bound || !bound.shape.can_recreate())
+    {
         Some(SkipReason::NotCopyable)
     } else {
         None

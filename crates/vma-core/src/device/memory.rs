@@ -4,6 +4,7 @@ use std::ffi::c_void;
 #[cfg(unix)]
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 use std::ptr::NonNull;
+use std::sync::atomic::Ordering::Relaxed;
 
 use ash::vk::{self, ExternalMemoryHandleTypeFlags as HandleTypes};
 
@@ -231,7 +232,14 @@ impl Device {
             return Ok(());
         }
         // SAFETY: the module's rule.
-        unsafe { self.raw().flush_mapped_memory_ranges(ranges) }.called("vkFlushMappedMemoryRanges")
+        unsafe { self.raw().flush_mapped_memory_ranges(ranges) }
+            .called("vkFlushMappedMemoryRanges")
+            .inspect_err(|_| self.0.has_failed_flush.store(true, Relaxed))
+    }
+
+    /// Whether a flush has ever failed, after which any mapped byte may be waiting for one.
+    pub(crate) fn has_failed_flush(&self) -> bool {
+        self.0.has_failed_flush.load(Relaxed)
     }
 
     /// The reverse of `flush`.

@@ -26,7 +26,7 @@ mod windows;
 use std::any::Any;
 use std::fmt;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU32;
+use std::sync::atomic::{AtomicBool, AtomicU32};
 
 use ash::vk;
 pub(crate) use chain::Chain;
@@ -123,6 +123,7 @@ struct Inner {
     queue_families: Vec<vk::QueueFamilyProperties>,
     /// The memory objects of all its allocators.
     objects: AtomicU32,
+    has_failed_flush: AtomicBool,
     /// Vulkan wants submissions to a queue made one at a time.
     queue_lock: Arc<Mutex<()>>,
     /// Present when this crate created the device.
@@ -228,6 +229,7 @@ impl Device {
             plain_images: BySort::new(),
             queue_families: families,
             objects: AtomicU32::new(0),
+            has_failed_flush: AtomicBool::new(false),
             queue_lock,
             validation,
             handles,

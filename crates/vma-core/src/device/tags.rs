@@ -1,7 +1,7 @@
 //! Tells tools which overlaps are meant, through `VK_EXT_debug_utils` object tags.
 //!
 //! Vulkan has no way to declare that two buffers alias. The simulated driver reads these tags to
-//! tell aliasing and moves from faults; other tools ignore them.
+//! tell aliasing from faults; other tools ignore them.
 //!
 //! No driver sees what the host does with mapped memory either. The simulator is told through an
 //! entry point of its own, which other drivers lack, so that they are never called for it.
@@ -12,8 +12,6 @@ use super::{Device, Handle};
 
 /// On a resource, before it is bound: it may overlap others.
 const ALIAS: u64 = 0x7079_766d_6100_0001;
-/// On a memory object, with an offset and a size: what is bound there has moved or was evicted.
-const VACATED: u64 = 0x7079_766d_6100_0002;
 /// On a buffer, before it is bound: it lies over other resources, to copy their bytes.
 const TEMPORARY: u64 = 0x7079_766d_6100_0003;
 
@@ -23,6 +21,9 @@ const VIEW_CLOSED: u32 = 3;
 const HOST_WRITE: u32 = 4;
 const PROGRAM_FLUSH: u32 = 5;
 const PERSISTENT_FLUSH: u32 = 6;
+/// What is bound there has moved or was evicted. Not a tag, which would need the memory object
+/// to itself, while other threads flush it.
+const VACATED: u32 = 7;
 
 /// Takes the kind of access, its memory, offset and size, and a name in UTF-8 with its length.
 pub(super) type DeclareHostAccess =
@@ -93,7 +94,7 @@ impl Device {
     }
 
     pub(crate) fn declare_vacated(&self, memory: vk::DeviceMemory, offset: u64, size: u64) {
-        self.tag(memory, VACATED, [offset, size].map(u64::to_ne_bytes).as_flattened());
+        self.declare_host_access(VACATED, (memory, offset, size), "");
     }
 
     fn tag(&self, object: impl vk::Handle, name: u64, data: &[u8]) {

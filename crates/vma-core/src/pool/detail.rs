@@ -23,6 +23,8 @@ pub(crate) struct Detail {
     pub aliased: bool,
     /// Whether an image of the caller's, which may be optimal, has been put on it.
     pub has_foreign_image: bool,
+    /// Whether something bound to it suits its present offset only by chance.
+    pub is_anchored: bool,
     /// See [`Pool::padding`].
     pub padding: Vec<u8>,
     /// Set while it is in a worse memory type than it asked for.

@@ -112,6 +112,7 @@ impl Mappings {
 }
 
 impl Blocks {
+    #[inline(always)]
     pub(super) fn needs_flushing(&self) -> bool {
         self.properties & (Property::HOST_VISIBLE | Property::HOST_COHERENT)
             == Property::HOST_VISIBLE
@@ -142,7 +143,7 @@ impl Blocks {
     fn unmap(&mut self, key: u32) -> Result<()> {
         let needs_flushing = self.needs_flushing();
         let (block, device) = (&mut self.all[key as usize], &self.heaps.device);
-        if block.mapping.is_exposed && needs_flushing {
+        if needs_flushing && (block.mapping.is_exposed || device.has_failed_flush()) {
             device
                 .flush(&[vk::MappedMemoryRange::default().memory(block.memory).size(block.size)])?;
         }
@@ -198,15 +199,23 @@ impl Pool {
         pointer.map_or(std::ptr::null_mut(), |base| base.at(self.node(slot).offset))
     }
 
+    /// Whether the host's cache may hold writes to an allocation that have not been flushed.
+    pub fn may_be_dirty(&self, slot: Slot) -> bool {
+        self.access(slot) >= Access::Viewed || self.device().has_failed_flush()
+    }
+
     /// Drops what the host wrote to a place that is being given up and never flushed. The cache
     /// could otherwise write it back at any time, over the contents of the place's next owner.
     pub(super) fn discard_unflushed(&self, slot: Slot) {
-        if self.access(slot) >= Access::Viewed
+        if self.may_be_dirty(slot)
             && let State::Placed(_) = self.state(slot)
             && self.block_of(slot).mapping.pointer.is_some()
         {
-            // Giving up a place cannot fail, and this fails only with the device.
-            let _ = self.device().invalidate(self.atoms(slot, 0..self.node(slot).size).as_slice());
+            // Invalidating may drop such writes, and lets a simulator report them. Only a flush is
+            // sure to leave none. Giving up a place cannot fail, so neither is an error.
+            let atoms = self.atoms(slot, 0..self.node(slot).size);
+            let _ = self.device().invalidate(atoms.as_slice());
+            let _ = self.device().flush(atoms.as_slice());
         }
     }
 

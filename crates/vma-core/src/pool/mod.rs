@@ -317,12 +317,19 @@ impl Pool {
         let Some(node) = self.metadata.ranges.current(id.slot, id.generation) else {
             return false;
         };
-        let plain = Note::is_only(node.note, Record::None) & (node.state == State::IDLE);
-        if !(plain & self.guards.is_quiet() & self.is(id.pool)) {
+        let plain = self.is_plain(node, Record::None);
+        if !(plain & self.is(id.pool)) {
             return false;
         }
         self.unplace(id.slot);
         true
+    }
+
+    /// Whether freeing an allocation takes no more than ending its record and its node.
+    #[inline(always)]
+    fn is_plain(&self, node: &Node, record: Record) -> bool {
+        Note::is_only(node.note, record) & (node.state == State::IDLE) & self.guards.is_quiet()
+            && !(self.blocks.needs_flushing() && self.device().has_failed_flush())
     }
 
     /// Frees the node of a placed allocation.

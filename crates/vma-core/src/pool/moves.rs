@@ -34,7 +34,7 @@ impl Pool {
         hint: Slot,
         may_overlap: bool,
     ) -> Result<Option<Slot>> {
-        if self.inspect_guard(source)?.is_some() {
+        if !self.may_move_to(source, to.1) || self.inspect_guard(source)?.is_some() {
             return Ok(None);
         }
         let Some(slot) = self.metadata.reserve(source, to, hint, may_overlap) else {
@@ -61,6 +61,12 @@ impl Pool {
         self.metadata.ranges[slot].state.seal(sealed);
     }
 
+    /// Whether all that is bound to an allocation would still be aligned at this offset.
+    pub fn may_move_to(&self, slot: Slot, offset: u64) -> bool {
+        offset.is_multiple_of(self.node(slot).alignment)
+            && !self.detail(slot).is_some_and(|detail| detail.is_anchored)
+    }
+
     /// The twin of one of a source's resources, bound at the destination; made on first asking.
     pub fn replacement(&mut self, key: u32, reservation: Slot) -> Result<Handle> {
         let bound = &self.resources[key as usize];
@@ -69,6 +75,13 @@ impl Pool {
         }
         if !bound.shape.can_recreate() || !bound.is_bound {
             return Err(state!("a resource on {} cannot be recreated", self.describe(bound.slot)));
+        }
+        // It may have been bound since the destination was chosen.
+        if !self.may_move_to(bound.slot, self.node(reservation).offset) {
+            return Err(state!(
+                "a resource on {} would be misaligned at the destination; ignore this move",
+                self.describe(bound.slot)
+            ));
         }
         let device = self.device();
         let handle = device.create(&bound.shape)?;
@@ -112,12 +125,13 @@ impl Pool {
         }
         // Aliases made on the destination are the source's from now on.
         if self.detail(reservation).is_some() {
-            let Detail { resources: keys, has_foreign_image, .. } =
+            let Detail { resources: keys, has_foreign_image, is_anchored, .. } =
                 self.edit(reservation, std::mem::take);
             keys.iter().for_each(|&key| self.resources[key as usize].slot = source);
             self.edit(source, |detail| {
                 detail.aliased |= !keys.is_empty();
                 detail.has_foreign_image |= has_foreign_image;
+                detail.is_anchored |= is_anchored;
                 detail.resources.extend(keys);
             });
         }
@@ -126,9 +140,14 @@ impl Pool {
         }
         // The destination may have been filled through a view.
         self.set_access(source, self.access(source).max(self.access(reservation)));
+        // The caller's own resources may have raised either end's alignment during the pass.
+        let alignment = std::mem::replace(&mut self.metadata.ranges[source].alignment, 1);
+        let at_destination = self.node(reservation).alignment;
         if self.metadata.commit(source, reservation) {
             self.note_empty(old_block);
         }
+        self.keep_in_step(source, at_destination);
+        self.keep_in_step(source, alignment);
     }
 
     /// Leaves the source where it is, or frees it if its owner has meanwhile.

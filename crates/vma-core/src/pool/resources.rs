@@ -8,7 +8,7 @@ use super::{Note, Pool, Record, stale};
 use crate::device::{Chain, Dedication, Families, Handle, Shape};
 use crate::error::{Result, require, state};
 use crate::handles::{Resource, ResourceId};
-use crate::metadata::{NIL, ResourceKind, Slot, State};
+use crate::metadata::{NIL, ResourceKind, Slot};
 
 #[derive(Debug)]
 pub(crate) struct Bound {
@@ -147,8 +147,8 @@ impl Pool {
             return false;
         };
         let node = self.node(slot);
-        let plain = Note::is_only(node.note, Record::Owner(id.key)) & (node.state == State::IDLE);
-        if !(plain & self.guards.is_quiet() & self.is(id.pool)) {
+        let plain = self.is_plain(node, Record::Owner(id.key));
+        if !(plain & self.is(id.pool)) {
             return false;
         }
         self.device().destroy(handle);
@@ -235,14 +235,14 @@ impl Pool {
     }
 
     /// Neighbours were placed for the allocation's kind, so a resource of another kind must keep to
-    /// pages that the allocation has to itself.
+    /// pages that the allocation has to itself. Returns the steps in which it could move and still.
     fn check_pages(
         &self,
         slot: Slot,
         handle: Handle,
         kind: Option<ResourceKind>,
         range: Range<u64>,
-    ) -> Result<()> {
+    ) -> Result<u64> {
         let (node, mask) = (self.node(slot), self.metadata.ranges.page_mask());
         let own = node.kind.unwrap_or_default();
         let kind = kind.unwrap_or(match handle {
@@ -258,7 +258,17 @@ impl Pool {
              kind is {own:?}; allocate that with CAN_ALIAS or with an unknown kind",
             self.describe(slot)
         );
-        Ok(())
+        Ok(if exposed { mask + 1 } else { 1 })
+    }
+
+    /// Notes that something bound to an allocation can move only by multiples of `step`.
+    pub(super) fn keep_in_step(&mut self, slot: Slot, step: u64) {
+        let node = &mut self.metadata.ranges[slot];
+        if node.offset.is_multiple_of(step) {
+            node.alignment = node.alignment.max(step);
+        } else {
+            self.edit(slot, |detail| detail.is_anchored = true);
+        }
     }
 
     /// Binds a resource inside an allocation, having checked all that the driver would assume.
@@ -282,6 +292,7 @@ impl Pool {
         let (block, size) = (self.block_of(slot), self.metadata.size_of(slot));
         let start = self.node(slot).offset.saturating_add(offset);
         let what = || self.describe(slot);
+        let mut step = 1;
         // A chain may name one plane, whose needs are not the whole image's.
         if chain.find::<vk::BindImagePlaneMemoryInfo>().is_none() {
             let needs = self.device().needs(handle);
@@ -301,7 +312,7 @@ impl Pool {
                 what(),
                 self.memory_type()
             );
-            self.check_pages(slot, handle, alias, start..start + wanted)?;
+            step = self.check_pages(slot, handle, alias, start..start + wanted)?.max(alignment);
             require!(
                 needs.dedication != Dedication::Required || block.dedicated_to.is_some(),
                 "the driver requires this resource to have dedicated memory; allocate for it"
@@ -323,6 +334,7 @@ impl Pool {
             self.device().declare_alias(handle);
         }
         self.device().bind(handle, block.memory, start, chain)?;
+        self.keep_in_step(slot, step);
         if let (Handle::Image(_), None, None) = (handle, own, alias) {
             self.note_foreign_image(slot);
         }
