@@ -51,6 +51,7 @@ pub enum Used {
     Pool(vk::CommandPool),
     Commands(vk::CommandBuffer),
     Fence(vk::Fence),
+    Semaphore(vk::Semaphore),
 }
 
 #[derive(Default)]

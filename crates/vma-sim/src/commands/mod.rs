@@ -7,6 +7,7 @@ pub mod hazards;
 mod layouts;
 pub mod queue;
 mod regions;
+pub mod timelines;
 
 use ash::prelude::VkResult;
 use ash::vk::{self, Handle};

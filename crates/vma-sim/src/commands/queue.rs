@@ -5,7 +5,7 @@ use ash::vk::{self, Handle};
 
 use super::execution::Execution;
 use super::hazards::Used;
-use crate::commands::Phase;
+use crate::commands::{Phase, timelines};
 use crate::driver::arguments::{Chain, Out, array};
 use crate::driver::callbacks::{Callbacks, HostAllocation};
 use crate::driver::{Call, Dispatch, State, enter, fallible, infallible};
@@ -88,6 +88,7 @@ pub extern "system" fn submit(
                 // Nobody waits for a submission that failed.
                 execution.run(&buffer.commands).inspect_err(|_| state.hazards.finish(serial))?;
             }
+            timelines::submit(call, state, serial, batch)?;
         }
         if let Some(found) = state.fences.get_mut(&fence) {
             found.signalled_by = Some(serial);
@@ -116,6 +117,7 @@ pub extern "system" fn device_wait_idle(device: Dispatch) -> vk::Result {
 /// Whether a fence is signalled. If so, the host has learnt that its submission is done.
 fn observe(call: &Call, state: &mut State, fence: vk::Fence) -> VkResult<bool> {
     let signalled_by = call.find(&state.fences, fence)?.signalled_by;
+    let signalled_by = signalled_by.filter(|&serial| !state.timelines.is_blocked(serial));
     Ok(signalled_by.map(|serial| state.hazards.finish(serial)).is_some())
 }
 

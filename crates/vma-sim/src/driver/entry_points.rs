@@ -6,7 +6,7 @@ use std::ffi::{CStr, c_char};
 use ash::vk;
 
 use super::{physical_device as gpu, tags, unchecked};
-use crate::commands::{self, queue};
+use crate::commands::{self, queue, timelines};
 use crate::driver::{Anchor, Dispatch, Driver};
 use crate::memory::{self, external, mapping};
 use crate::resources::{self, binding};
@@ -140,6 +140,8 @@ fn device_level(driver: &Driver, name: &str) -> Option<Function> {
         "vkResetFences" => queue::reset_fences as _,
         "vkGetFenceStatus" => queue::fence_status as _,
         "vkWaitForFences" => queue::wait_for_fences as _,
+        "vkCreateSemaphore" => timelines::create as _,
+        "vkDestroySemaphore" => timelines::destroy as _,
         "vkGetMemoryFdKHR" if driver.has("VK_KHR_external_memory_fd") => external::get_fd as _,
         "vkGetMemoryWin32HandleKHR" if driver.has("VK_KHR_external_memory_win32") => {
             external::get_win32_handle as _
@@ -153,6 +155,9 @@ fn device_level(driver: &Driver, name: &str) -> Option<Function> {
             "vkBindBufferMemory2", 1, "VK_KHR_bind_memory2" => binding::bind_buffers;
             "vkBindImageMemory2", 1, "VK_KHR_bind_memory2" => binding::bind_images;
             "vkGetBufferDeviceAddress", 2, "VK_KHR_buffer_device_address" => binding::device_address;
+            "vkGetSemaphoreCounterValue", 2, timelines::EXTENSION => timelines::value;
+            "vkSignalSemaphore", 2, timelines::EXTENSION => timelines::signal;
+            "vkWaitSemaphores", 2, timelines::EXTENSION => timelines::wait;
             "vkGetDeviceBufferMemoryRequirements", 3, "VK_KHR_maintenance4" => resources::device_buffer_requirements;
             "vkGetDeviceImageMemoryRequirements", 3, "VK_KHR_maintenance4" => resources::device_image_requirements;
         },

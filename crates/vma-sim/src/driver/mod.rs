@@ -21,6 +21,7 @@ use parking_lot::Mutex;
 
 use crate::commands::hazards::Hazards;
 use crate::commands::queue::Fence;
+use crate::commands::timelines::Timelines;
 use crate::commands::{CommandBuffer, CommandPool};
 use crate::driver::arguments::Chain;
 use crate::emulation::RealHandles;
@@ -141,6 +142,7 @@ pub struct State {
     pub command_pools: HashMap<vk::CommandPool, CommandPool>,
     pub command_buffers: HashMap<vk::CommandBuffer, CommandBuffer>,
     pub fences: HashMap<vk::Fence, Fence>,
+    pub timelines: Timelines,
     pub win32_handles: HashMap<vk::HANDLE, Arc<Storage>>,
     pub flushed: RangeLog,
     pub invalidated: RangeLog,

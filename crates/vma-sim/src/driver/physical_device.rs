@@ -236,6 +236,11 @@ pub extern "system" fn features2<const KHR: bool>(
         chain.fill(|f: &mut vk::PhysicalDeviceSeparateDepthStencilLayoutsFeatures| {
             f.separate_depth_stencil_layouts = separate
         });
+        let timeline = driver.supports(2, crate::commands::timelines::EXTENSION).into();
+        chain.fill(|f: &mut vk::PhysicalDeviceVulkan12Features| f.timeline_semaphore = timeline);
+        chain.fill(|f: &mut vk::PhysicalDeviceTimelineSemaphoreFeatures| {
+            f.timeline_semaphore = timeline
+        });
         let protected = driver.profile.has_protected_memory().into();
         chain.fill(|f: &mut vk::PhysicalDeviceProtectedMemoryFeatures| {
             f.protected_memory = protected

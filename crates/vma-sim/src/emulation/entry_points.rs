@@ -269,6 +269,7 @@ entry_points! { call;
     vkResetFences: fn(device: vk::Device, count: u32, fences: Any) -> vk::Result = call.fallible();
     vkGetFenceStatus: fn(device: vk::Device, fence: u64) -> vk::Result = call.fallible();
     vkWaitForFences: fn(device: vk::Device, count: u32, fences: Any, all: u32, timeout: u64) -> vk::Result = call.wait();
+    vkGetSemaphoreCounterValue | vkGetSemaphoreCounterValueKHR: fn(device: vk::Device, semaphore: u64, out: Any) -> vk::Result = call.fallible();
     vkQueueWaitIdle: fn(queue: vk::Queue) -> vk::Result = call.wait();
     vkDeviceWaitIdle: fn(device: vk::Device) -> vk::Result = call.wait();
 }
