@@ -40,6 +40,7 @@ def churn(allocator, pools, cache, seed, turns):
             case 1:
                 json.loads(allocator.dump())
                 allocator.budgets(), allocator.trim(), allocator.validate()
+                allocator.collect(), allocator.allocations()
             case 2 | 3 if buffer.allocation.pool is pools[-1]:
                 mine[buffer] = rng.randbytes(buffer.size)
                 with buffer.map() as view:
@@ -58,7 +59,7 @@ def churn(allocator, pools, cache, seed, turns):
         if len(mine) > 8:
             buffer = rng.choice([*mine])
             assert buffer.read() == mine.pop(buffer)
-            buffer.destroy()
+            rng.choice([allocator.retire, type(buffer).destroy])(buffer)
     for buffer, data in mine.items():
         assert buffer.read() == data
         buffer.destroy()
@@ -70,6 +71,7 @@ def stress(device, memory_types, turns):
         cache = one_block(allocator, 4 * KIB, memory_types[-1])
         together(lambda seed: churn(allocator, pools, cache, seed, turns))
         allocator.validate()
+        allocator.frame_index = 2**32
         assert allocator.statistics().allocation_count == 0
 
 

@@ -146,3 +146,24 @@ impl From<ResourceId> for Contents {
         Self::Buffer(id)
     }
 }
+
+/// Whatever can be ended: an allocation, or a buffer or an image.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Object {
+    /// An allocation, with the buffers and images that the allocator made on it.
+    Allocation(AllocationId),
+    /// A buffer or an image and, unless it is an alias, its allocation.
+    Resource(ResourceId),
+}
+
+impl From<AllocationId> for Object {
+    fn from(id: AllocationId) -> Self {
+        Self::Allocation(id)
+    }
+}
+
+impl From<ResourceId> for Object {
+    fn from(id: ResourceId) -> Self {
+        Self::Resource(id)
+    }
+}

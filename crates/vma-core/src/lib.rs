@@ -20,7 +20,7 @@
 //!
 //! Calls return small snapshots that hold an id. Ids are checked, so misuse gives an [`Error`],
 //! never a panic. What the allocator cannot see is the device: as in Vulkan itself, memory must not
-//! be freed or moved while submitted work uses it.
+//! be freed or moved while submitted work uses it. [`Allocator::retire`] frees it afterwards.
 
 mod allocator;
 mod budget;
@@ -40,7 +40,7 @@ mod setters;
 mod stats;
 mod virtual_block;
 
-pub use allocator::{Allocator, Exclusive, Mapping, Recording};
+pub use allocator::{After, Allocator, Exclusive, Mapping, Recording};
 pub use ash;
 pub use budget::{Budget, Event, Observer};
 pub use defrag::{
@@ -54,7 +54,8 @@ pub use device::{
 pub use error::{Error, Result};
 pub use flags::{AllocationFlags, MemoryUsage};
 pub use handles::{
-    Allocation, AllocationId, AllocationInfo, Buffer, Contents, Image, PoolId, Resource, ResourceId,
+    Allocation, AllocationId, AllocationInfo, Buffer, Contents, Image, Object, PoolId, Resource,
+    ResourceId,
 };
 pub use metadata::{Algorithm, ResourceKind};
 pub use options::{AllocationOptions, AllocatorOptions, PoolOptions, Requirements};

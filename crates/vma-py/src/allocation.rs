@@ -4,7 +4,7 @@ use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyDict};
 use pyo3::{PyTraverseError, PyVisit};
 use vma_core::ash::vk::Handle as _;
-use vma_core::{AllocationId, AllocationInfo};
+use vma_core::{AllocationId, AllocationInfo, Object};
 
 use crate::access::Access;
 use crate::allocator::Allocator;
@@ -15,7 +15,7 @@ use crate::lifetime::context_manager;
 use crate::mapping::Mapping;
 use crate::options::Description;
 use crate::pool::Pool;
-use crate::registry::Attribute;
+use crate::registry::{Attribute, references};
 use crate::resources::{Buffer, Image, Resource};
 use crate::values::enum_member;
 
@@ -70,6 +70,23 @@ impl Allocation {
             contents: self.id.into(),
             size: self.size()?,
         })
+    }
+
+    /// Frees or retires it, unless it has ended already.
+    pub fn end(
+        &self,
+        py: Python<'_>,
+        end: impl FnOnce(&vma_core::Allocator, Object) -> vma_core::Result<()> + Send,
+    ) -> PyResult<()> {
+        let allocator = self.allocator.get();
+        let exists = |core: &vma_core::Allocator| core.allocation_info(self.id).is_ok();
+        allocator.forget_after(self.id, allocator.end(py, |core| end(core, self.id.into()), exists))
+    }
+
+    /// Whether nothing refers to it, or to its resource, but the allocator and each other.
+    pub fn is_dropped(this: &Py<Self>) -> bool {
+        let of_resource = this.get().resource.references();
+        of_resource <= 1 && references(this) == 1 + of_resource
     }
 
     pub fn describe(&self) -> String {
@@ -158,7 +175,7 @@ impl Allocation {
         Ok(self.info()?.is_lost)
     }
 
-    /// Whether it has been freed, by itself or with its resource or allocator.
+    /// Whether it has been freed or retired, by itself or with its resource or allocator.
     #[getter]
     fn is_freed(&self) -> bool {
         !self.allocator.get().is_alive(self.id)
@@ -351,13 +368,7 @@ impl Allocation {
     ///
     /// A second call does nothing. While a view lives it raises BufferError.
     pub fn free(&self, py: Python<'_>) -> PyResult<()> {
-        let allocator = self.allocator.get();
-        let outcome = allocator.end(
-            py,
-            |core| core.free(self.id),
-            |core| core.allocation_info(self.id).is_ok(),
-        );
-        allocator.forget_after(self.id, outcome)
+        self.end(py, |core, _| core.free(self.id))
     }
 
     fn __repr__(&self) -> String {

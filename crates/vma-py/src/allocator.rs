@@ -32,7 +32,7 @@ use crate::values;
 /// are kept while they are in demand, or else `keep_empty_blocks` of them in each pool.
 ///
 /// `heap_size_limits` maps heap indexes to bytes. An allocation can become lost only when last
-/// touched more than `frames_in_use` frames ago.
+/// touched more than `frames_in_use` frames ago, and one that is retired is kept as long.
 ///
 /// For debugging, `debug_margin` leaves bytes free after each allocation and guards them with a pattern,
 /// unless `detect_corruption` is False. `debug_fill` overwrites memory when it is allocated and freed.
@@ -150,8 +150,8 @@ impl Allocator {
         &self.0.device
     }
 
-    /// The current frame, by which allocations age. Setting it also refreshes the budgets, and
-    /// releases the empty blocks that have gone unused or that the budget has no room for.
+    /// The current frame, by which allocations age. Setting it also collects what is retired and due,
+    /// refreshes the budgets, and releases the empty blocks that have gone unused or that the budget has no room for.
     #[getter]
     fn frame_index(&self) -> PyResult<u64> {
         Ok(self.core()?.frame_index())
@@ -236,7 +236,7 @@ impl Allocator {
         })
     }
 
-    /// Adopt a writable buffer, such as an mmap, as device memory. It is held until `free()`.
+    /// Adopt a writable buffer, such as an mmap, as device memory. It is held until it is freed.
     ///
     /// Its address and size must be multiples of `limits.min_imported_host_pointer_alignment`.
     #[pyo3(signature = (memory, **options))]
@@ -249,8 +249,11 @@ impl Allocator {
         options.import(Import::HostPointer(bytes.as_ptr().cast()))?;
         let needs = Requirements::new(bytes.as_ptr().len() as u64, 1);
         let mut watch = Watch::new(this.py(), this.get());
-        let allocation = watch.call(|core, _| core.allocate(&needs, &options.core()))?;
-        this.get().imports.lock().insert(allocation.id, bytes);
+        let loan = this.get().lend(bytes);
+        let allocation = watch.call(|core, _| {
+            let allocation = core.allocate(&needs, &options.core())?;
+            core.keep_with_memory(allocation.id, loan).map(|()| allocation)
+        })?;
         watch.hand_over(Self::wrap(this, &allocation, &options)?, |made| made.get().free(this.py()))
     }
 
@@ -536,6 +539,7 @@ impl Allocator {
 
     /// Free everything, and name what was left in a ResourceWarning.
     ///
+    /// If anything retired is still held, it first waits for the device's queue.
     /// A second call does nothing. While a view lives it raises BufferError.
     fn close(&self, py: Python<'_>) -> PyResult<()> {
         self.0.close(py)

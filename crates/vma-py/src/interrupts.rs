@@ -9,7 +9,6 @@ use std::ffi::{c_int, c_void};
 use pyo3::prelude::*;
 use pyo3::{PyTraverseError, PyVisit, ffi};
 
-use crate::errors::exception;
 use crate::shared::Shared;
 
 /// Whether to end a long call.
@@ -50,7 +49,9 @@ impl<'a, 'py> Watch<'a, 'py> {
     ) -> PyResult<R> {
         let core = self.allocator.core()?;
         let outcome = self.run(|stop| call(&core, stop));
-        outcome.map_err(|error| self.raised.take().unwrap_or_else(|| exception(error)))
+        outcome.map_err(|error| {
+            self.raised.take().unwrap_or_else(|| self.allocator.exception(&core, error))
+        })
     }
 
     /// For a long loop that holds the GIL.

@@ -22,6 +22,7 @@ mod pool;
 mod recording;
 mod registry;
 mod resources;
+mod retirement;
 mod shared;
 mod simulator;
 mod values;

@@ -9,6 +9,12 @@ use pyo3::{PyTraverseError, PyVisit};
 
 use crate::interpreter::release;
 
+/// How many references there are to an object. Whoever has one at hand holds the GIL.
+pub fn references<T>(object: &Py<T>) -> isize {
+    // SAFETY: the object is alive.
+    unsafe { pyo3::ffi::Py_REFCNT(object.as_ptr()) }
+}
+
 /// The one Python object for each live id. It keeps the object, and its `user_data`, alive.
 pub struct Registry<K, T>(Mutex<HashMap<K, Py<T>>>);
 
@@ -34,6 +40,11 @@ impl<K: Copy + Eq + Hash, T> Registry<K, T> {
         self.0.lock().keys().copied().collect()
     }
 
+    /// `test` must run no Python code.
+    pub fn ids_where(&self, test: impl Fn(&Py<T>) -> bool) -> Vec<K> {
+        self.0.lock().iter().filter(|(_, object)| test(object)).map(|(&id, _)| id).collect()
+    }
+
     pub fn take_all(&self) -> HashMap<K, Py<T>> {
         std::mem::take(&mut self.0.lock())
     }
@@ -52,6 +63,11 @@ pub struct Attribute(Mutex<Option<Py<PyAny>>>);
 impl Attribute {
     pub fn get(&self, py: Python<'_>) -> Option<Py<PyAny>> {
         self.0.lock().as_ref().map(|object| object.clone_ref(py))
+    }
+
+    /// The references to its object, its own included; 0 if it has none.
+    pub fn references(&self) -> isize {
+        self.0.lock().as_ref().map_or(0, references)
     }
 
     pub fn set(&self, value: Option<Py<PyAny>>) {

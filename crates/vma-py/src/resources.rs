@@ -4,7 +4,7 @@ use pyo3::prelude::*;
 use pyo3::types::PyBytes;
 use pyo3::{PyTraverseError, PyVisit};
 use vma_core::ash::vk::{self, Handle as _};
-use vma_core::{Error, ResourceId};
+use vma_core::{Error, Object, ResourceId};
 
 use crate::access::Access;
 use crate::allocation::Allocation;
@@ -94,9 +94,21 @@ impl Resource {
     }
 
     pub fn destroy(&self, py: Python<'_>) -> PyResult<()> {
+        self.end(py, |core, _| core.destroy(self.id))
+    }
+
+    /// Destroys or retires it, unless it has ended already.
+    pub fn end(
+        &self,
+        py: Python<'_>,
+        end: impl FnOnce(&vma_core::Allocator, Object) -> Result<(), Error> + Send,
+    ) -> PyResult<()> {
         let allocator = self.allocator().get();
-        let outcome =
-            allocator.end(py, |core| core.destroy(self.id), |core| state_of(core, self.id).is_ok());
+        let outcome = allocator.end(
+            py,
+            |core| end(core, self.id.into()),
+            |core| state_of(core, self.id).is_ok(),
+        );
         if self.is_alias {
             outcome
         } else {

@@ -1,6 +1,6 @@
 //! What an allocator's Python objects share: the way into the core, and who is who.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -22,22 +22,39 @@ use crate::registry::{Attribute, Registry};
 /// Leaks named in a warning; the rest are counted.
 const NAMED_LEAKS: usize = 20;
 
+/// What the core has to tell. It may hold locks at the time, so no Python code can run.
+enum Notice {
+    Event(Event),
+    /// Imported host memory that the device has let go of.
+    Returned(Bytes),
+}
+
+type Notices = Arc<Mutex<VecDeque<Notice>>>;
+
+/// Host memory in the core's keeping, which may outlast the allocation's id.
+struct Loan(Option<Bytes>, Notices);
+
+impl Drop for Loan {
+    fn drop(&mut self) {
+        self.1.lock().extend(self.0.take().map(Notice::Returned));
+    }
+}
+
 pub struct Shared {
     /// `None` once closed.
     core: Mutex<Option<vma_core::Allocator>>,
     pub device: Py<Device>,
     pub allocations: Registry<AllocationId, Allocation>,
     pub pools: Registry<PoolId, Pool>,
-    /// The core reports under its locks, where no Python code may run, so events wait here.
-    events: Arc<Mutex<VecDeque<Event>>>,
+    events: Notices,
     pub on_allocate: Attribute,
     pub on_free: Attribute,
     /// What finalizers have left for the next call to drop: see `dispose`.
     orphans: Mutex<Vec<Box<dyn Send>>>,
     /// Held without the GIL, so that no call meets a pin that another thread is about to drop.
     dropping_orphans: Mutex<()>,
-    /// Host memory that allocations have adopted.
-    pub imports: Mutex<HashMap<AllocationId, Bytes>>,
+    /// The sentence on what Python has dropped, and the count of the core's summaries at the time.
+    dropped: Mutex<(u64, String)>,
 }
 
 fn leak_report(what: &str, leaks: &[AllocationInfo]) -> String {
@@ -56,9 +73,10 @@ fn leak_report(what: &str, leaks: &[AllocationInfo]) -> String {
 
 impl Shared {
     pub fn new(device: Py<Device>, options: AllocatorOptions) -> PyResult<Self> {
-        let events = Arc::<Mutex<VecDeque<Event>>>::default();
+        let events = Notices::default();
         let queue = events.clone();
-        let options = options.observer(Arc::new(move |event| queue.lock().push_back(event)));
+        let options =
+            options.observer(Arc::new(move |event| queue.lock().push_back(Notice::Event(event))));
         let core = vma_core::Allocator::new(&device.get().acquire()?, options);
         let core = core.map_err(exception).inspect_err(|_| device.get().release())?;
         Ok(Self {
@@ -71,7 +89,7 @@ impl Shared {
             on_free: Attribute::default(),
             orphans: Mutex::default(),
             dropping_orphans: Mutex::default(),
-            imports: Mutex::default(),
+            dropped: Mutex::default(),
         })
     }
 
@@ -142,7 +160,14 @@ impl Shared {
     pub fn deliver(&self, py: Python<'_>) -> PyResult<()> {
         let mut interrupted = Ok(());
         // One by one, so that those which a callback causes come after those already waiting.
-        for event in std::iter::from_fn(|| self.events.lock().pop_front()) {
+        for notice in std::iter::from_fn(|| self.events.lock().pop_front()) {
+            let event = match notice {
+                Notice::Event(event) => event,
+                Notice::Returned(host_memory) => {
+                    drop(host_memory);
+                    continue;
+                }
+            };
             // Or a pending signal would strike in place of the callback.
             interrupted = interrupted.and(py.check_signals());
             let tell = |function, callback: &Attribute, fields| {
@@ -171,10 +196,45 @@ impl Shared {
         interrupted
     }
 
+    /// Wraps host memory for the core to keep. It is released under the GIL once that drops it.
+    pub fn lend(&self, host_memory: Bytes) -> Box<dyn std::any::Any + Send> {
+        Box::new(Loan(Some(host_memory), self.events.clone()))
+    }
+
+    /// The exception for an error of `core`. A lack of memory tells what Python has dropped, which
+    /// is counted anew only when the core has counted the consumers anew.
+    pub fn exception(&self, core: &vma_core::Allocator, error: Error) -> PyErr {
+        let Error::OutOfDeviceMemory(message) = error else { return exception(error) };
+        let summaries = core.summaries();
+        let is_fresh = self.dropped.lock().0 != summaries;
+        if is_fresh {
+            let ids = self.allocations.ids_where(Allocation::is_dropped);
+            let sizes = self.look(|core| {
+                let found = ids.iter().filter_map(|&id| core.allocation_info(id).ok());
+                Ok(Vec::from_iter(
+                    found.filter(|info| !info.is_lost).map(|info| info.allocation.size),
+                ))
+            });
+            let sentence = sizes.ok().filter(|sizes| !sizes.is_empty()).map(|sizes| {
+                format!(
+                    "dropped {} bytes in {} allocation(s) without freeing them; \
+                     allocator.allocations() still lists them",
+                    sizes.iter().copied().fold(0, u64::saturating_add),
+                    sizes.len()
+                )
+            });
+            *self.dropped.lock() = (summaries, sentence.unwrap_or_default());
+        }
+        let message = match (self.dropped.lock().1.as_str(), is_fresh) {
+            ("", _) => message,
+            (dropped, true) => format!("{message}. Python has {dropped}"),
+            (dropped, false) => format!("{message}. When last counted, Python had {dropped}"),
+        };
+        exception(Error::OutOfDeviceMemory(message))
+    }
+
     /// Lets go of what Python keeps for an allocation that is gone.
     pub fn forget(&self, id: AllocationId) {
-        let host_memory = self.imports.lock().remove(&id);
-        drop(host_memory);
         if let Some(allocation) = self.allocations.remove(id) {
             allocation.get().clear();
         }
@@ -256,17 +316,14 @@ impl Drop for Shared {
         }
         device.release();
         let total = core.statistics().total;
+        let count = core.allocations().iter().filter(|info| !info.is_lost).count();
         if device.is_borrowed && total.block_count > 0 {
-            std::mem::forget((
-                core,
-                std::mem::take(self.orphans.get_mut()),
-                std::mem::take(self.imports.get_mut()),
-            ));
+            std::mem::forget((core, std::mem::take(self.orphans.get_mut())));
         } else {
             drop(core);
         }
-        if total.allocation_count > 0 || (device.is_borrowed && total.block_count > 0) {
-            let (count, bytes) = (total.allocation_count, total.block_bytes);
+        if count > 0 || (device.is_borrowed && total.block_count > 0) {
+            let bytes = total.block_bytes;
             let message = format!(
                 "unclosed allocator with {count} leaked allocation(s) in {bytes} bytes of memory"
             );

@@ -7,6 +7,20 @@ use crate::error::{Result, state};
 use crate::handles::AllocationId;
 
 impl Allocator {
+    /// Keeps `backing` until an allocation's memory object has been freed. Dropping it must not
+    /// call the allocator. For `vma-py`.
+    #[doc(hidden)]
+    pub fn keep_with_memory(
+        &self,
+        id: AllocationId,
+        backing: Box<dyn std::any::Any + Send>,
+    ) -> Result<()> {
+        let (mut pool, slot) = self.0.pools.usable(id)?;
+        let block = pool.node(slot).block;
+        pool.blocks.set_backing(block, backing);
+        Ok(())
+    }
+
     fn export<R>(
         &self,
         id: AllocationId,

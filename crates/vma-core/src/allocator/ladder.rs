@@ -5,6 +5,7 @@
 
 use ash::vk;
 
+use super::census::Rivals;
 use super::{Locked, Purpose, Shared};
 use crate::error::{Error, Result, out_of_memory};
 use crate::flags::AllocationFlags as Flags;
@@ -128,10 +129,18 @@ impl Shared {
         let Request { size, alignment, .. } = order.request;
         Err(drivers_own.unwrap_or_else(|| {
             out_of_memory!(
-                "no room for {size} bytes aligned to {alignment} ({}); free memory, defragment, or raise the limit",
-                causes.join("; ")
+                "no room for {size} bytes aligned to {alignment} ({}); free memory, defragment, or raise the limit{}",
+                causes.join("; "),
+                self.consumers(self.rivals(order, all))
             )
         }))
+    }
+
+    fn rivals(&self, order: &Order, memory_types: u32) -> Rivals {
+        let is_full = |&id: &_| self.pools.pool(id).is_ok_and(|pool| pool.growth.is_bounded());
+        let types = (0..u32::BITS).filter(|index| memory_types >> index & 1 == 1);
+        let heaps = types.fold(0, |mask, index| mask | 1 << self.heaps.heap_of(index));
+        order.options.pool.filter(is_full).map_or(Rivals::Heaps(heaps), Rivals::Pool)
     }
 
     fn lock_for(&self, order: &Order, memory_type: u32) -> Result<Locked<'_>> {
@@ -149,10 +158,11 @@ impl Shared {
         is_last_resort: bool,
         choice: Choice,
     ) -> Result<(Locked<'_>, Claim)> {
-        let mut has_trimmed = false;
+        // What is retired and due comes before anything but free space.
+        let (mut has_trimmed, mut may_collect) = (false, self.retirements.are_pending());
         loop {
             let mut pool = self.lock_for(order, memory_type)?;
-            let cause = match self.climb(&mut pool, order, is_last_resort) {
+            let cause = match self.climb(&mut pool, order, is_last_resort, may_collect) {
                 Ok(claim) => {
                     if choice.better != 0 {
                         pool.note_spill(claim.slot, order, choice);
@@ -164,6 +174,10 @@ impl Shared {
             };
             let smallest = pool.smallest_object(order, is_last_resort);
             drop(pool);
+            if std::mem::take(&mut may_collect) {
+                self.collect_quietly();
+                continue;
+            }
             // Before giving up on a type, take back the empty blocks that may be in the way.
             let is_worth_repeating = !std::mem::replace(&mut has_trimmed, true)
                 && smallest.is_some_and(|size| {
@@ -176,10 +190,16 @@ impl Shared {
         }
     }
 
-    fn climb(&self, pool: &mut Locked, order: &Order, is_last_resort: bool) -> Result<Claim> {
+    fn climb(
+        &self,
+        pool: &mut Locked,
+        order: &Order,
+        is_last_resort: bool,
+        only_free_space: bool,
+    ) -> Result<Claim> {
         let (request, case) = (pool.request_for(order)?, pool.case(order, is_last_resort));
         let mut cause = None;
-        for step in steps(case) {
+        for step in steps(case).take_while(|&step| !only_free_space || step == Step::FreeSpace) {
             let outcome = match step {
                 Step::FreeSpace => in_place(pool.place(&request)),
                 Step::NewBlock => self.in_new_block(pool, order, &request, is_last_resort),

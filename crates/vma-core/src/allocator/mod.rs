@@ -2,6 +2,7 @@
 
 mod access;
 mod allocate;
+mod census;
 mod descriptions;
 mod external;
 mod growth;
@@ -9,6 +10,7 @@ mod ladder;
 mod pools;
 mod recording;
 mod resources;
+mod retirement;
 mod shortcut;
 mod spills;
 mod table;
@@ -24,6 +26,8 @@ use ash::vk;
 pub(crate) use growth::Purpose;
 use parking_lot::{Mutex, RwLock};
 pub use recording::Recording;
+pub use retirement::After;
+use retirement::Retirements;
 pub(crate) use spills::Load;
 pub(crate) use table::{Locked, Table};
 
@@ -47,6 +51,7 @@ pub(crate) struct Shared {
     /// Read by calls that use memory outside a pool's lock, so that `close` can wait for them.
     pub gate: RwLock<()>,
     admin: Mutex<Admin>,
+    retirements: Retirements,
     pub pools: Table,
     /// The latest recording's, which may have finished.
     recorder: Mutex<Option<Arc<Recorder>>>,
@@ -56,6 +61,7 @@ pub(crate) struct Shared {
     surroundings: Surroundings,
     /// Whether a pool has ever had memory that resources must declare handle types for.
     has_external_pools: AtomicBool,
+    census: census::Census,
 }
 
 #[derive(Default)]
@@ -123,6 +129,8 @@ impl Allocator {
         Ok(Self(Arc::new(Shared {
             gate: RwLock::new(()),
             admin: Mutex::default(),
+            retirements: Retirements::default(),
+            census: Default::default(),
             pools,
             recorder: Mutex::default(),
             heaps,
@@ -152,8 +160,8 @@ impl Allocator {
         self.0.surroundings.clock.frame()
     }
 
-    /// Starts a frame: fetches the driver's budgets anew, and releases the empty blocks that have
-    /// gone unused or that the budget has no room for.
+    /// Starts a frame: [collects](Self::collect), fetches the driver's budgets anew, and releases the
+    /// empty blocks that have gone unused or that the budget has no room for.
     pub fn set_frame_index(&self, frame: u64) {
         if frame != self.frame_index()
             && let Some(recorder) = self.0.running_recorder()
@@ -161,6 +169,7 @@ impl Allocator {
             recorder.end_frame();
         }
         let has_ticked = self.0.surroundings.clock.set_frame(frame);
+        self.0.collect_quietly();
         self.0.heaps.refresh();
         if has_ticked || self.0.heaps.is_any_over_budget() {
             self.0.pools.sweep();
@@ -214,6 +223,7 @@ impl Allocator {
     /// Releases every empty block beyond the pools' `min_blocks`, and unmaps the blocks that nothing
     /// keeps mapped. Returns the bytes released.
     pub fn trim(&self) -> u64 {
+        self.0.collect_quietly();
         let trim = |mut pool: Locked| {
             let released = pool.trim_to(0).bytes;
             let idle: Vec<_> = pool.blocks.idle_mappings().collect();
@@ -241,8 +251,15 @@ impl Allocator {
 
     /// Frees everything, for all clones, and returns the allocations that were left. It fails, with
     /// nothing done, while a [`Mapping`] lives. A second call does nothing.
+    ///
+    /// If anything retired is not yet freed, it first waits for the device's queue, which no other
+    /// thread may use meanwhile. It reads no fence or semaphore.
     pub fn close(&self) -> Result<Vec<AllocationInfo>> {
         let (_gate, _admin) = (self.0.gate.write(), self.0.admin.lock());
+        let _paused = self.0.retirements.pause();
+        if self.0.retirements.are_pending() && self.check_open().is_ok() {
+            self.device().drain_queue();
+        }
         let mut pools = loop {
             let mut pools: Vec<_> = self.0.pools.each().collect();
             let Some(index) = pools.iter().position(|pool| pool.blocks.is_growing()) else {

@@ -2,8 +2,9 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::census::Rivals;
 use super::{Allocator, Purpose};
-use crate::error::{Result, require, state};
+use crate::error::{Error, Result, require, state};
 use crate::handles::PoolId;
 use crate::metadata::Zone;
 use crate::options::PoolOptions;
@@ -39,6 +40,9 @@ impl Allocator {
             }
             id
         });
+        if count > 0 {
+            shared.collect_quietly();
+        }
         let preallocated = (0..count).try_for_each(|_| {
             let mut pool = shared.pools.pool(id)?;
             let request = pool.memory_request(pool.growth.full_size());
@@ -56,18 +60,32 @@ impl Allocator {
             .map(|()| chain.take_descriptor())
             .map(|()| id)
             .inspect_err(|_| drop(self.close_pool(id)))
+            .map_err(|error| match error {
+                Error::OutOfDeviceMemory(cause) => {
+                    let rivals = Rivals::Heaps(1 << shared.heaps.heap_of(memory_type));
+                    Error::OutOfDeviceMemory(cause + &shared.consumers(rivals))
+                }
+                other => other,
+            })
     }
 
-    /// Releases a pool whose allocations have all been freed or lost.
+    /// Releases a pool whose allocations have all been freed or lost, or retired and are due.
     pub fn close_pool(&self, id: PoolId) -> Result<()> {
+        self.0.collect_quietly();
         let mut admin = self.0.admin.lock();
         let mut pool = self.0.pools.pool(id)?;
         while pool.blocks.is_growing() {
             pool.wait();
         }
         if let Some(slot) = pool.slots().find(|&slot| !pool.is_lost(slot)) {
+            let remedy = match pool.is_retired(slot) && pool.is_awaited(slot) {
+                true => {
+                    ", which is retired but not yet due; wait for the device and collect everything first"
+                }
+                false => "; free them first",
+            };
             return Err(state!(
-                "{} still has {} allocation(s), among them {}; free them first",
+                "{} still has {} allocation(s), among them {}{remedy}",
                 pool.title(),
                 pool.allocation_count(),
                 pool.describe(slot)

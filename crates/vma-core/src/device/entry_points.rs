@@ -18,7 +18,7 @@ const DEVICE_FUNCTIONS: &str = "AllocateMemory FreeMemory MapMemory UnmapMemory 
     DestroyImage GetBufferMemoryRequirements GetImageMemoryRequirements BindBufferMemory \
     BindImageMemory CmdPipelineBarrier CmdCopyBuffer CmdCopyImage CreateCommandPool \
     DestroyCommandPool AllocateCommandBuffers BeginCommandBuffer EndCommandBuffer CreateFence \
-    DestroyFence WaitForFences QueueSubmit QueueWaitIdle GetImageSubresourceLayout";
+    DestroyFence WaitForFences QueueSubmit QueueWaitIdle GetImageSubresourceLayout GetFenceStatus";
 
 pub(super) struct EntryPoints {
     pub properties2: Option<vk::PFN_vkGetPhysicalDeviceProperties2>,
@@ -37,6 +37,7 @@ pub(super) struct EntryPoints {
     pub fd_properties: Option<vk::PFN_vkGetMemoryFdPropertiesKHR>,
     pub memory_win32_handle: Option<vk::PFN_vkGetMemoryWin32HandleKHR>,
     pub host_pointer_properties: Option<vk::PFN_vkGetMemoryHostPointerPropertiesEXT>,
+    pub semaphore_value: Option<vk::PFN_vkGetSemaphoreCounterValue>,
     pub set_tag: Option<vk::PFN_vkSetDebugUtilsObjectTagEXT>,
     /// Only a simulated or emulated device has it.
     pub(super) declare_host_access: Option<super::tags::DeclareHostAccess>,
@@ -124,6 +125,7 @@ pub(super) unsafe fn load(
         fd_properties: typed(of_device, has("VK_KHR_external_memory_fd"), "GetMemoryFdPropertiesKHR"),
         memory_win32_handle: typed(of_device, has("VK_KHR_external_memory_win32"), "GetMemoryWin32HandleKHR"),
         host_pointer_properties: typed(of_device, has("VK_EXT_external_memory_host"), "GetMemoryHostPointerPropertiesEXT"),
+        semaphore_value: promoted!(of_device, "GetSemaphoreCounterValue", 2, "VK_KHR_timeline_semaphore"),
         set_tag: typed(of_instance, has("VK_EXT_debug_utils"), "SetDebugUtilsObjectTagEXT"),
         declare_host_access: typed(of_device, true, "DeclareHostAccessPYVMA"),
     } };

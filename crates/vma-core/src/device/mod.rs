@@ -17,6 +17,7 @@ mod memory;
 mod memory_request;
 mod objects;
 mod open;
+mod progress;
 mod properties;
 mod resource_info;
 mod resources;

@@ -246,6 +246,13 @@ impl Owned {
             buffer_device_address
         );
         enable!(
+            KHR_TIMELINE_SEMAPHORE_NAME,
+            1,
+            Some(2),
+            PhysicalDeviceTimelineSemaphoreFeatures,
+            timeline_semaphore
+        );
+        enable!(
             EXT_MEMORY_PRIORITY_NAME,
             1,
             None,

@@ -3,6 +3,7 @@
 //! The driver makes and frees them while the pool is unlocked: a [`Block`] arrives here finished,
 //! and one that is removed waits for the lock to be dropped.
 
+use std::any::Any;
 use std::ops::Index;
 use std::sync::Arc;
 
@@ -39,6 +40,8 @@ pub(crate) struct Block {
     /// Whether it came with bytes that the caller counts on.
     pub has_contents: bool,
     pub mapping: BlockMapping,
+    /// Whatever must outlive the memory object, such as the host memory that it imports.
+    pub backing: Option<Box<dyn Any + Send>>,
 }
 
 impl Block {
@@ -65,6 +68,7 @@ impl Block {
             allocate_flags: request.allocate_flags(),
             has_contents: request.has_contents(),
             mapping: BlockMapping::new(pointer),
+            backing: None,
         })
     }
 }
@@ -181,6 +185,10 @@ impl Blocks {
         self.shared_count += usize::from(matches!(used_by, Use::Shared(_)));
         *self.total(used_by) += block.size;
         self.all.insert(Block { serial: self.serial, used_by, ..block }) as u32
+    }
+
+    pub fn set_backing(&mut self, key: u32, backing: Box<dyn Any + Send>) {
+        self.all[key as usize].backing = Some(backing);
     }
 
     /// Removes a block, to be freed once the pool is unlocked. Returns its size.

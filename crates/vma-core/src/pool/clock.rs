@@ -27,7 +27,7 @@ impl Clock {
         self.frees.fetch_add(FREES_PER_TICK, Relaxed);
     }
 
-    pub(super) fn now(&self) -> Moment {
+    pub fn now(&self) -> Moment {
         Moment { frees: self.frees.load(Relaxed), frame: self.frame() }
     }
 }

@@ -15,6 +15,8 @@ pub(crate) struct Detail {
     pub touched: Option<u64>,
     /// Whether its owner has freed it, and only a move or a pin keeps it.
     pub is_retired: bool,
+    /// Retirements, of it or of its aliases, that are not yet due.
+    pub awaited: u32,
     /// Live `Mapping`s.
     pub views: u32,
     /// Whether a read or a write is under way.
@@ -108,8 +110,8 @@ impl Pool {
         self.state(slot).is_being_copied() || self.in_transfer(slot)
     }
 
-    /// Whether the host is using the memory now.
+    /// Whether the host is using the memory now, or the device may be through something retired.
     pub fn is_pinned(&self, slot: Slot) -> bool {
-        self.views(slot) > 0 || self.in_transfer(slot)
+        self.views(slot) > 0 || self.in_transfer(slot) || self.is_awaited(slot)
     }
 }

@@ -53,6 +53,10 @@ impl Candidates {
 }
 
 impl Pool {
+    pub fn frames_in_use(&self) -> u64 {
+        self.candidates.frames_in_use
+    }
+
     fn is_old(&self, touched: u64, frame: u64) -> bool {
         frame.saturating_sub(touched) > self.candidates.frames_in_use
     }

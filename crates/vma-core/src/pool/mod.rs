@@ -17,6 +17,7 @@ mod moves;
 mod note;
 mod recorder;
 mod resources;
+mod retirement;
 mod spares;
 mod spills;
 mod windows;
@@ -39,6 +40,7 @@ use note::{Note, Record};
 pub(crate) use recorder::Recorder;
 pub(crate) use resources::Bound;
 use resources::Resources;
+pub(crate) use retirement::Retired;
 use slab::Slab;
 pub(crate) use spares::Spare;
 use spares::Spares;
@@ -349,9 +351,9 @@ impl Pool {
             return Err(state!("a move's destination cannot be freed; ignore the move instead"));
         }
         self.check_no_views(slot)?;
-        // The margin of an allocation that is being copied is not ours to read.
-        let damage =
-            if state.is_being_copied() || state.is_recorded() { None } else { self.scrub(slot)? };
+        // The margin of an allocation that is in use is not ours to read.
+        let is_in_use = state.is_being_copied() || state.is_recorded() || self.is_awaited(slot);
+        let damage = if is_in_use { None } else { self.scrub(slot)? };
         self.retire(slot);
         damage.map_or(Ok(()), Err)
     }

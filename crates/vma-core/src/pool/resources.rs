@@ -228,6 +228,12 @@ impl Pool {
             .for_each(|handle| self.device().destroy(handle));
     }
 
+    /// Makes a resource's id stale, and leaves the resource as it is.
+    pub(super) fn revoke(&mut self, key: u32) {
+        self.resources.serial = self.resources.serial.wrapping_add(1);
+        self.resources[key as usize].serial = self.resources.serial;
+    }
+
     pub fn destroy_alias(&mut self, key: u32) {
         let slot = self.resources[key as usize].slot;
         self.edit(slot, |detail| detail.resources.retain(|listed| *listed != key));

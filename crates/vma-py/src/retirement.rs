@@ -1,0 +1,84 @@
+//! `Allocator.retire`, and finding what is still allocated.
+
+use pyo3::exceptions::PyTypeError;
+use pyo3::prelude::*;
+use vma_core::{After, Object};
+
+use crate::allocation::Allocation;
+use crate::allocator::Allocator;
+use crate::convert::{Handle, U64};
+use crate::resources::{Buffer, Image, Resource};
+
+fn after(fence: Option<Handle>, semaphore: Option<Handle>, value: Option<U64>) -> PyResult<After> {
+    match (fence, semaphore, value) {
+        (None, None, None) => Ok(After::frames()),
+        // SAFETY: raw handles are the caller's to get right.
+        (Some(fence), None, None) => Ok(unsafe { After::fence(fence.typed()) }),
+        (None, Some(semaphore), Some(value)) => {
+            // SAFETY: as above.
+            Ok(unsafe { After::timeline(semaphore.typed(), value.0) })
+        }
+        _ => Err(PyTypeError::new_err(
+            "give a fence, or a semaphore and a value, or nothing to count frames",
+        )),
+    }
+}
+
+fn resource<'a>(target: &'a Bound<'_, PyAny>) -> PyResult<&'a Resource> {
+    match (target.cast::<Buffer>(), target.cast::<Image>()) {
+        (Ok(buffer), _) => Ok(&buffer.get().0),
+        (_, Ok(image)) => Ok(&image.get().0),
+        _ => Err(PyTypeError::new_err(format!(
+            "expected a Buffer, an Image or an Allocation, not {}",
+            target.get_type().name()?
+        ))),
+    }
+}
+
+#[pymethods]
+impl Allocator {
+    /// End a Buffer, an Image or an Allocation that the GPU may still be using, and free it later.
+    ///
+    /// It is freed once `frame_index` has advanced by more than `frames_in_use`; or else once
+    /// `fence` is signalled, or the timeline `semaphore` has reached `value`. Keep those alive until
+    /// a `collect` has seen that. To you it is destroyed at once, so a second call does nothing.
+    /// While a view lives it raises BufferError.
+    #[pyo3(signature = (target, /, *, fence = None, semaphore = None, value = None))]
+    fn retire(
+        this: &Bound<'_, Self>,
+        target: &Bound<'_, PyAny>,
+        fence: Option<Handle>,
+        semaphore: Option<Handle>,
+        value: Option<U64>,
+    ) -> PyResult<()> {
+        let after = after(fence, semaphore, value)?;
+        let retire = |core: &vma_core::Allocator, object: Object| core.retire(object, after);
+        match target.cast::<Allocation>() {
+            Ok(allocation) => {
+                allocation.get().id_in(this).and_then(|_| allocation.get().end(this.py(), retire))
+            }
+            Err(_) => {
+                let resource = resource(target)?;
+                resource.id_in(this).and_then(|_| resource.end(this.py(), retire))
+            }
+        }
+    }
+
+    /// Free what has been retired and is due, and return how many objects that was. It never waits.
+    ///
+    /// Setting `frame_index` does this too, as does an allocation before it grows a pool or fails.
+    /// Once you have waited for the GPU, `everything` frees the rest as well.
+    #[pyo3(signature = (*, everything = false))]
+    fn collect(&self, py: Python<'_>, everything: bool) -> PyResult<usize> {
+        self.call(py, |core| if everything { core.collect_all() } else { core.collect() })
+    }
+
+    /// Every allocation that is yet to be freed, those that Python has dropped included.
+    ///
+    /// An allocation's `resource` is its Buffer or Image. Lost ones are listed, and retired ones not.
+    #[pyo3(name = "allocations")]
+    fn list_allocations(&self, py: Python<'_>) -> PyResult<Vec<Py<Allocation>>> {
+        let all = self.call(py, |core| Ok(core.allocations()))?;
+        Ok(all.iter().filter_map(|info| self.allocations.get(py, info.allocation.id)).collect())
+    }
+}
