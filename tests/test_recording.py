@@ -11,7 +11,18 @@ import pytest
 from pyvma import AllocationFlags as Flags
 from pyvma import Allocator, Device, MemoryUsage, StateError
 from pyvma._cli import main
-from scenarios import KIB, MIB, READBACK, RGBA8, STORAGE, TEXTURE, behind_a_hole, free, one_block
+from scenarios import (
+    KIB,
+    MIB,
+    READBACK,
+    RGBA8,
+    STORAGE,
+    TEXTURE,
+    behind_a_hole,
+    free,
+    gpu,
+    one_block,
+)
 
 
 @pytest.fixture
@@ -91,6 +102,17 @@ def test_a_move_is_not_recorded(simulate, path):
     assert lines(path) == ["a 1 1024 256 b u", "f 1"]
 
 
+def test_a_migration_is_not_recorded(simulate, path):
+    allocator = simulate(gpu([8 * MIB, 64 * MIB], [(0, 1), (1, 6)]))
+    with allocator.allocate(8 * MIB, memory_type_bits=1):
+        buffer = allocator.create_buffer(KIB, STORAGE)
+    with allocator.recording(path):
+        assert allocator.defragment(migrate=True, prefer_device_copies=True).moved
+        assert buffer.allocation.memory_type == 0
+        buffer.destroy()
+    assert lines(path) == ["a 1 1024 256 b d", "f 1"]
+
+
 def test_threads_make_one_valid_workload(simulate, path, capsys):
     allocator = simulate()
 
@@ -141,7 +163,7 @@ def test_a_full_disk_fails_the_recording_and_no_allocation(simulate):
     assert len(pages) == 5000
 
 
-def test_the_demos_recording_replays_to_the_same_peak_of_live_bytes(real_device, path, capsys):
+def test_the_demos_recording_replays_to_the_same_peak_of_live_bytes(real_driver, path, capsys):
     demo = runpy.run_path(str(Path(__file__).resolve().parents[1] / "examples" / "demo.py"))
     scene, peaks = demo["Scene"], []
 
@@ -153,7 +175,8 @@ def test_the_demos_recording_replays_to_the_same_peak_of_live_bytes(real_device,
         return add_and_look
 
     scene.add_buffer, scene.add_image = watched(scene.add_buffer), watched(scene.add_image)
-    demo["run"](real_device, path)
+    with Device.open() as device:
+        demo["run"](device, path)
     report = replay(path, capsys)
     assert report["peak"]["allocation_bytes"] == max(peaks) > 50 * MIB
     assert report["allocations"] == report["frees"] == len(peaks) + 1  # and one sample image

@@ -140,7 +140,10 @@ impl Allocator {
                     break;
                 }
                 match self.0.claim(&order, memory_type, is_last_resort, choice) {
-                    Ok((pool, claim)) => pages.push((pool.allocation(claim.slot), claim)),
+                    Ok((mut pool, claim)) => {
+                        pool.record_allocation(claim.slot, &order);
+                        pages.push((pool.allocation(claim.slot), claim));
+                    }
                     Err(error) => {
                         outcome = Err(error);
                         break;

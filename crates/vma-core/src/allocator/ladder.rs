@@ -97,7 +97,10 @@ impl Shared {
             self.claim(order, memory_type, is_last_resort, choice)
         })?;
         let outcome = finish(&mut pool, claim).inspect_err(|_| pool.undo(claim));
-        outcome.inspect(|_| order.options.chain.take_descriptor())
+        outcome.inspect(|_| {
+            pool.record_allocation(claim.slot, order);
+            order.options.chain.take_descriptor();
+        })
     }
 
     /// Calls `attempt` with each memory type until one does not refuse. If all do, it goes round

@@ -270,7 +270,7 @@ impl Pool {
         }
         let persistent = flags.contains(Flags::MAPPED) && self.is_host_visible();
         let outcome = self.prepare(slot, persistent).and_then(|()| self.fill_new(slot));
-        outcome.inspect(|()| self.record_allocation(slot, order)).inspect_err(|_| self.undo(claim))
+        outcome.inspect_err(|_| self.undo(claim))
     }
 
     /// Takes back a claim and the block that was added for it, with no driver call that can fail.

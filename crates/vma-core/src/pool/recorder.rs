@@ -23,7 +23,7 @@ struct Tape {
     out: BufWriter<Box<dyn Write + Send>>,
     /// The first error, after which nothing more is written.
     outcome: io::Result<()>,
-    /// The ID of each live allocation, by its pool's index and its slot, which a move keeps.
+    /// The ID of each live allocation, by its pool's index and its slot, which a move in the pool keeps.
     ids: HashMap<(u32, Slot), u64>,
     last_id: u64,
 }
@@ -104,7 +104,7 @@ impl Pool {
     }
 
     #[inline(always)]
-    pub(super) fn record_allocation(&mut self, slot: Slot, order: &Order) {
+    pub fn record_allocation(&mut self, slot: Slot, order: &Order) {
         if self.recorder.is_some() {
             let access = wished_access(order.options).unwrap_or_else(|| self.likely_access(slot));
             self.record_line(slot, order.request.alignment, access);
@@ -135,6 +135,18 @@ impl Pool {
                 }
             });
         }
+    }
+
+    /// An allocation goes on in another pool, under the same ID.
+    pub(super) fn record_migration(&mut self, slot: Slot, to: &mut Self, place: Slot) {
+        // A recording that began during the migration may have taken the place for an allocation.
+        to.record_release(place);
+        let (old, new) = ((self.id.index, slot), (to.id.index, place));
+        self.on_tape(|tape| {
+            if let Some(id) = tape.ids.remove(&old) {
+                tape.ids.insert(new, id);
+            }
+        });
     }
 
     /// Writes, or leaves a recording that has finished.

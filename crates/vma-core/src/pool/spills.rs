@@ -98,6 +98,7 @@ impl Pool {
             to.touch(place, frame);
         }
         to.end_arrival(place);
+        self.record_migration(slot, to, place);
         self.declare_vacated(slot);
         self.retire(slot);
     }
