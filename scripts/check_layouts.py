@@ -65,15 +65,14 @@ def exercise(allocator: Allocator, rng: random.Random) -> None:
         buffer.destroy()
 
 
-def check(profile: dict[str, Any], real: Device | None, rng: random.Random) -> list[str]:
+def check(profile: dict[str, Any], real: Device | None, rng: random.Random) -> str | None:
     """What went wrong on one layout."""
-    heard = len(real.validation_messages) if real else 0
     try:
         with checked_allocator(profile, emulate=real or False) as allocator:
             exercise(allocator, rng)
     except (AssertionError, ValueError, VmaError) as error:
-        return [f"{type(error).__name__}: {error}"]
-    return real.validation_messages[heard:] if real else []
+        return f"{type(error).__name__}: {error}"
+    return None
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -91,9 +90,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         chosen = rng.sample(chosen, min(options.sample, len(chosen)))
     with nullcontext() if options.simulate else Device.open(validation=options.validate) as real:
         for profile in chosen:
-            if faults := check(profile, real, rng):
+            if fault := check(profile, real, rng):
                 failed += 1
-                print(f"{profile['name']}: {faults[0]}", flush=True)
+                print(f"{profile['name']}: {fault}", flush=True)
     print(f"{len(chosen):,} layouts checked, {failed:,} failed; {broken} left out as broken")
     return int(failed > 0)
 

@@ -60,7 +60,6 @@ def simulate(driver, request):
     """
     allocators = []
     real = driver == "emulated" and request.getfixturevalue("shared_device")
-    heard = len(real.validation_messages) if real else 0
 
     def make(profile="discrete", **settings):
         allocators.append(pyvma.Allocator(open_device(profile, real), **settings))
@@ -75,4 +74,4 @@ def simulate(driver, request):
         assert (simulator.memory_objects, simulator.buffers, simulator.images) == (0, 0, 0)
         if real:
             allocator.device.close()
-            assert real.validation_messages[heard:] == []
+            assert allocator.device.validation_messages == []

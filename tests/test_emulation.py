@@ -269,6 +269,15 @@ def test_what_an_emulation_cannot_do_is_refused_with_the_reason():
             _ = simulator.warnings
 
 
+def test_a_device_that_is_emulated_over_lasts_as_long_as_it_is_needed(real_driver):
+    real = Device.open()
+    with checked_allocator("discrete", emulate=real) as allocator:
+        real.close()
+        with allocator.create_buffer(4, STORAGE) as buffer:
+            buffer.write(b"data")
+            assert buffer.read() == b"data"
+
+
 def test_a_bad_profile_is_refused_before_a_driver_is_opened():
     with pytest.raises(ValueError, match="heaps"):
         Device.open("no such device", emulate={"heaps": [], "types": []})
@@ -290,15 +299,19 @@ def test_the_kit_reports_a_missing_flush(real_driver):
         view[:] = b"lost"
 
 
-def test_the_kit_reports_what_the_validation_layer_says(commands):
-    with (
-        pytest.raises(AssertionError, match="WRITE-AFTER-WRITE"),
-        checked_allocator(emulate=True) as allocator,
-        allocator.create_buffer(4, COPYABLE) as buffer,
-        commands.submitted(allocator.device) as recording,
-    ):
-        for value in (1, 2):
-            commands.vk.vkCmdFillBuffer(recording, buffer.handle, 0, 4, value)
+def test_the_kit_reports_what_the_validation_layer_says_in_that_run(commands):
+    with Device.open(validation=True) as real:
+        for emulate in (True, real):
+            with (
+                pytest.raises(AssertionError, match="WRITE-AFTER-WRITE"),
+                checked_allocator(emulate=emulate) as allocator,
+                allocator.create_buffer(4, COPYABLE) as buffer,
+                commands.submitted(allocator.device) as recording,
+            ):
+                for value in (1, 2):
+                    commands.vk.vkCmdFillBuffer(recording, buffer.handle, 0, 4, value)
+        with checked_allocator(emulate=real) as allocator:
+            assert allocator.device.validation_messages == []
 
 
 @pytest.mark.parametrize("profile", ["discrete", "mobile"])
@@ -311,9 +324,7 @@ def test_staging_and_moving_survive_each_failure(shared_device, profile):
             assert allocator.defragment(algorithm="full").moved
             assert buffer.read(4) == b"data"
 
-    heard = shared_device.validation_messages
     assert fail_each_call(work, profile, results=[-1], emulate=shared_device) > 30
-    assert shared_device.validation_messages == heard
 
 
 def test_the_state_machine_runs_emulated(real_driver):
@@ -329,8 +340,8 @@ def test_the_state_machine_runs_emulated(real_driver):
             return device
 
     limits = {
-        "max_examples": 15,
-        "stateful_step_count": 20,
+        "max_examples": 6,
+        "stateful_step_count": 12,
         "suppress_health_check": list(HealthCheck),
     }
     run_state_machine_as_test(

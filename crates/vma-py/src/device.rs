@@ -26,6 +26,8 @@ pub struct Device {
     process: u32,
     properties: DeviceProperties,
     log: ValidationLog,
+    /// How many of the log's messages came before this device.
+    earlier_messages: usize,
     simulator: Option<Py<Simulator>>,
 }
 
@@ -68,6 +70,7 @@ impl Device {
             is_borrowed,
             process: std::process::id(),
             properties,
+            earlier_messages: 0,
             log,
             simulator,
         }
@@ -204,6 +207,14 @@ impl Device {
         Ok(Self::new(core, false, Some(Py::new(py, Simulator(simulator))?)))
     }
 
+    /// A profile's memory over this device, which it keeps alive. For the testing kit.
+    fn _emulating(&self, profile: &Bound<'_, PyAny>) -> PyResult<Self> {
+        let (py, profile) = (profile.py(), read_profile(profile)?);
+        let mut device = Self::real(py, self.core()?, self.is_borrowed, Some(profile))?;
+        device.earlier_messages = self.log.messages().len();
+        Ok(device)
+    }
+
     /// The VkInstance.
     #[getter]
     fn instance(&self) -> PyResult<u64> {
@@ -322,7 +333,7 @@ impl Device {
     /// `close`, which is when leaks are reported.
     #[getter]
     fn validation_messages(&self) -> Vec<String> {
-        self.log.messages()
+        self.log.messages().split_off(self.earlier_messages)
     }
 
     /// Destroy the device, or let go of a borrowed one. Its allocators must be closed first.

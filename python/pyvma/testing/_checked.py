@@ -14,21 +14,9 @@ from pyvma.testing._strategies import PRESETS, Profile
 
 def open_device(profile: Profile, emulate: bool | Device) -> Device:
     """A simulated device, or one emulated over a new real device or over the one that is given."""
-    if not isinstance(emulate, Device):
-        return (
-            Device.open(validation=True, emulate=profile) if emulate else Device.simulated(profile)
-        )
-    return Device.from_handles(
-        emulate.instance,
-        emulate.physical_device,
-        emulate.handle,
-        api_version=emulate.api_version,
-        extensions=emulate.extensions,
-        queue=emulate.queue,
-        queue_family=emulate.queue_family,
-        get_instance_proc_addr=emulate.simulator and emulate.simulator.get_instance_proc_addr,
-        emulate=profile,
-    )
+    if isinstance(emulate, Device):
+        return emulate._emulating(profile)
+    return Device.open(validation=True, emulate=profile) if emulate else Device.simulated(profile)
 
 
 def check_driver(device: Device) -> None:
