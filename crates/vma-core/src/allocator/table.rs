@@ -156,6 +156,21 @@ impl<'a> Locked<'a> {
     }
 }
 
+impl Cell {
+    /// Locks a pool that another thread has. Looking seldom lets that thread keep the pool in its
+    /// cache for a run of calls, which gets more done than taking turns at each call.
+    #[cold]
+    fn lock_in_turn(&self) -> MutexGuard<'_, Pool> {
+        for pauses in [64, 128, 256, 512] {
+            (0..pauses).for_each(|_| std::hint::spin_loop());
+            if let Some(pool) = self.pool.try_lock() {
+                return pool;
+            }
+        }
+        self.pool.lock()
+    }
+}
+
 impl Table {
     pub fn new(idle_mappings: Arc<IdleMappings>) -> Self {
         Self { cells: boxcar::Vec::new(), idle_mappings, forwarding: Arc::default() }
@@ -185,7 +200,8 @@ impl Table {
     /// Locks whichever pool has this index, open or not.
     #[inline(always)]
     pub fn at(&self, index: u32) -> Option<Locked<'_>> {
-        self.cells.get(index as usize).map(|cell| self.locked(cell, cell.pool.lock()))
+        let cell = self.cells.get(index as usize)?;
+        Some(self.locked(cell, cell.pool.try_lock().unwrap_or_else(|| cell.lock_in_turn())))
     }
 
     /// As `at`, for a table that no other thread can have.
