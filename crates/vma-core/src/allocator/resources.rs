@@ -93,7 +93,7 @@ impl Allocator {
                 if pinned {
                     pool.pin(slot, true)?;
                 }
-                let id = pool.attach(slot, handle, || shape, None, bind);
+                let id = pool.attach(slot, handle, shape.description(), None, bind);
                 Ok(pool.resource(id.key))
             })
         });
@@ -141,7 +141,7 @@ impl Allocator {
         let handle = device.create(&shape)?;
         pool.bind(slot, handle, offset, Chain::default(), Some(shape.kind()))
             .inspect_err(|_| device.destroy(handle))?;
-        let id = pool.attach(slot, handle, || shape, Some(offset), true);
+        let id = pool.attach(slot, handle, shape.description(), Some(offset), true);
         Ok(pool.named_resource(id.key))
     }
 

@@ -67,7 +67,7 @@ impl Shared {
             pool.undo(Claim { slot, grew: false });
             return Some(Err(error));
         }
-        let id = pool.attach(slot, handle, || info.shape(), None, true);
+        let id = pool.attach(slot, handle, info, None, true);
         Some(Ok(Resource { id, handle: handle.typed(), allocation, offset: 0 }))
     }
 }

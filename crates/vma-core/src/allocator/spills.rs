@@ -41,7 +41,7 @@ impl Load {
         twin.map_or(Ok(()), |twin| pool.bind(slot, twin, 0, Chain::default(), None))?;
         self.aliases.iter().try_for_each(|(shape, offset)| {
             let twin = pool.device().create(shape)?;
-            pool.attach(slot, twin, || shape.clone(), Some(*offset), false);
+            pool.attach(slot, twin, shape.description(), Some(*offset), false);
             pool.bind(slot, twin, *offset, Chain::default(), Some(shape.kind()))
         })
     }
@@ -89,7 +89,7 @@ impl Shared {
                 claimed => claimed?,
             };
         if let Some((twin, shape)) = twin.zip(load.owner.as_ref()) {
-            pool.attach(claim.slot, twin, || shape.clone(), None, false);
+            pool.attach(claim.slot, twin, shape.description(), None, false);
         }
         pool.pin(claim.slot, false).inspect_err(|_| pool.undo(claim))?;
         pool.expect_arrival(claim.slot, load.is_aliased);

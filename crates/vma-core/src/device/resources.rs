@@ -34,6 +34,16 @@ impl Handle {
 pub(crate) trait Description {
     fn shape(&self) -> Shape;
 
+    /// Overwrites a shape with this. With nothing left to drop in the old one, the new one is built
+    /// in place instead of being copied there.
+    #[inline(always)]
+    fn store(&self, shape: &mut Shape) {
+        if shape.has_lists() {
+            shape.drop_lists();
+        }
+        std::mem::forget(std::mem::replace(shape, self.shape()));
+    }
+
     fn kind(&self) -> ResourceKind;
 
     /// Whether the device does more with it than copy: both sorts have the transfer bits lowest.
@@ -154,7 +164,20 @@ pub(crate) enum Shape {
 }
 
 impl Shape {
-    fn description(&self) -> &dyn Description {
+    #[inline(always)]
+    fn has_lists(&self) -> bool {
+        match self {
+            Self::Buffer(info) => info.queue_families.capacity() > 0,
+            Self::Image(info) => info.queue_families.capacity() | info.view_formats.capacity() > 0,
+        }
+    }
+
+    #[cold]
+    fn drop_lists(&mut self) {
+        *self = Self::Buffer(BufferInfo::default());
+    }
+
+    pub fn description(&self) -> &dyn Description {
         match self {
             Self::Buffer(info) => info,
             Self::Image(info) => info,

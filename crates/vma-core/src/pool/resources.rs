@@ -5,7 +5,7 @@ use std::ops::{Index, IndexMut, Range};
 use ash::vk;
 
 use super::{Note, Pool, Record, stale};
-use crate::device::{Chain, Dedication, Families, Handle, Shape};
+use crate::device::{Chain, Dedication, Description, Families, Handle, Shape};
 use crate::error::{Result, require, state};
 use crate::handles::{Resource, ResourceId};
 use crate::metadata::{NIL, ResourceKind, Slot};
@@ -70,11 +70,12 @@ impl Resources {
     }
 
     #[inline(always)]
-    fn insert(&mut self, make: impl FnOnce(u32, u32) -> Bound) -> (u32, u32) {
+    fn take_vacant(&mut self) -> &mut Bound {
         self.serial = self.serial.wrapping_add(1);
         let key = self.vacant.pop().unwrap_or_else(|| self.extend());
-        self.all[key as usize] = make(key, self.serial);
-        (key, self.serial)
+        let bound = &mut self.all[key as usize];
+        (bound.key, bound.serial) = (key, self.serial);
+        bound
     }
 
     /// Adds a vacant entry.
@@ -108,23 +109,17 @@ impl Pool {
         &mut self,
         slot: Slot,
         handle: Handle,
-        shape: impl FnOnce() -> Shape,
+        info: &(impl Description + ?Sized),
         alias_offset: Option<u64>,
         is_bound: bool,
     ) -> ResourceId {
         let (offset, owns_allocation) = (alias_offset.unwrap_or(0), alias_offset.is_none());
-        let (key, serial) = self.resources.insert(|key, serial| Bound {
-            handle,
-            shape: shape(),
-            slot,
-            offset,
-            owns_allocation,
-            is_bound,
-            layout: None,
-            replacement: None,
-            key,
-            serial,
-        });
+        let bound = self.resources.take_vacant();
+        info.store(&mut bound.shape);
+        (bound.handle, bound.slot, bound.offset) = (handle, slot, offset);
+        (bound.owns_allocation, bound.is_bound) = (owns_allocation, is_bound);
+        (bound.layout, bound.replacement) = (None, None);
+        let Bound { key, serial, .. } = *bound;
         match self.note(slot) {
             Note { access, record: Record::None } if owns_allocation => {
                 self.set_note(slot, Note { access, record: Record::Owner(key) });
