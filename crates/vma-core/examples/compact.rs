@@ -3,23 +3,25 @@
 use vma_core::ash::vk;
 use vma_core::{Allocator, AllocatorOptions, BufferInfo, Device, Result};
 
-const SIZE: usize = 64 << 10;
+const COUNT: usize = 16 << 10;
 
 fn main() -> Result<()> {
     let device = Device::open(&Default::default())?;
     let options = AllocatorOptions::default().preferred_block_size(4 << 20);
     let allocator = Allocator::new(&device, options)?;
 
-    let info = BufferInfo::new(SIZE as u64, vk::BufferUsageFlags::STORAGE_BUFFER);
+    let info = vk::BufferCreateInfo::default()
+        .size(size_of::<[u32; COUNT]>() as u64)
+        .usage(vk::BufferUsageFlags::STORAGE_BUFFER);
+    let info = BufferInfo::try_from(&info)?;
     let mut buffers = Vec::new();
-    for value in 0..=u8::MAX {
-        let buffer = allocator.create_buffer(&info, &Default::default())?;
-        allocator.write(buffer.id, 0, &[value; SIZE])?;
-        buffers.push((buffer.id, value));
+    for value in 0..256u32 {
+        let buffer = allocator.own(allocator.create_buffer(&info, &Default::default())?.id);
+        allocator.write_slice(buffer.id(), 0, &[value; COUNT])?;
+        buffers.push((buffer, value));
     }
-    for (id, _) in buffers.extract_if(.., |(_, value)| *value % 4 != 0) {
-        allocator.destroy(id)?;
-    }
+    // An owned buffer is destroyed when it is dropped.
+    buffers.retain(|(_, value)| value % 4 == 0);
 
     let before = allocator.statistics().total.block_bytes;
     let result = allocator.defragment(&Default::default())?;
@@ -27,13 +29,12 @@ fn main() -> Result<()> {
     let name = &device.properties().name;
     println!("{name}: moved {} buffers, {before} -> {after} bytes", result.moved.len());
 
-    let mut contents = vec![0; SIZE];
-    for (id, value) in buffers {
+    let mut contents = vec![0u32; COUNT];
+    for (buffer, value) in buffers {
         // The id still names the buffer; `allocator.buffer(id)` gives its new handle.
-        allocator.read(id, 0, &mut contents)?;
-        assert!(contents.iter().all(|&byte| byte == value));
-        allocator.destroy(id)?;
+        allocator.read_slice(buffer.id(), 0, &mut contents)?;
+        assert!(contents.iter().all(|&word| word == value));
     }
-    assert!(after < before);
+    assert!(after < before && allocator.allocations().is_empty());
     Ok(())
 }

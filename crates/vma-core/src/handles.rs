@@ -50,6 +50,7 @@ pub struct ResourceId {
 /// Where an allocation was when this was returned. Ask again after defragmentation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
+#[must_use = "its id is needed to free the memory"]
 pub struct Allocation {
     /// Its lasting name.
     pub id: AllocationId,
@@ -99,8 +100,18 @@ impl AllocationInfo {
 }
 
 /// A buffer or an image as it was when this was returned. Ask again after defragmentation.
+///
+/// It owns nothing, unlike an [`Owned`](crate::Owned), so the compiler warns if one is discarded:
+///
+/// ```compile_fail
+/// # #![deny(unused_must_use)]
+/// # fn leak(allocator: vma_core::Allocator, info: vma_core::BufferInfo) -> vma_core::Result<()> {
+/// allocator.create_buffer(&info, &Default::default())?;
+/// # Ok(()) }
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
+#[must_use = "its id is needed to destroy it"]
 pub struct Resource<H> {
     /// Its lasting name.
     pub id: ResourceId,

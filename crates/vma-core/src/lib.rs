@@ -40,9 +40,10 @@ mod setters;
 mod stats;
 mod virtual_block;
 
-pub use allocator::{After, Allocator, Exclusive, Mapping, Recording};
+pub use allocator::{After, Allocator, Exclusive, Mapping, Owned, Recording};
 pub use ash;
 pub use budget::{Budget, Event, Observer};
+pub use bytemuck;
 pub use defrag::{
     DefragmentOptions, Defragmentation, DefragmentationAlgorithm, DefragmentationError,
     DefragmentationResult, Move, MoveOperation, PassOptions, RecordedDefragmentation, SkipReason,
@@ -62,3 +63,7 @@ pub use options::{AllocationOptions, AllocatorOptions, PoolOptions, Requirements
 pub use policy::Policy;
 pub use stats::{AllocatorStatistics, Statistics};
 pub use virtual_block::{VirtualAllocation, VirtualBlock, VirtualBlockOptions, VirtualId};
+
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+struct Readme;

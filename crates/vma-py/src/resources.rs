@@ -62,17 +62,17 @@ impl Resource {
         &self,
         question: fn(&vma_core::Allocator, ResourceId) -> Result<R, Error>,
     ) -> PyResult<R> {
-        self.state()?;
+        let _ = self.state()?;
         self.allocator().get().look(|core| question(core, self.id))
     }
 
     pub fn name(&self, py: Python<'_>) -> PyResult<Option<String>> {
-        self.state()?;
+        let _ = self.state()?;
         Ok(self.allocation(py).get().info()?.name)
     }
 
     pub fn set_name(&self, py: Python<'_>, name: Option<&str>) -> PyResult<()> {
-        self.state()?;
+        let _ = self.state()?;
         self.allocation(py).get().set_name(name)
     }
 

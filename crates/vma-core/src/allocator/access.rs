@@ -33,8 +33,9 @@ impl Drop for Pin {
 
 /// Mapped memory. While it lives, its allocation is neither freed, moved nor evicted.
 ///
-/// The device and other mappings may use the same bytes, so this gives a pointer, not a slice.
+/// The device and other mappings may use the same bytes, so a slice of them takes `unsafe`.
 #[derive(Debug)]
+#[must_use = "the memory is mapped and pinned only while this lives"]
 pub struct Mapping {
     memory: NonNull<[u8]>,
     _view: Option<DeclaredView>,
@@ -130,6 +131,16 @@ impl Allocator {
     /// The reverse of [`flush`](Self::flush). What the host wrote and did not flush is lost.
     pub fn invalidate(&self, ranges: &[(Contents, u64, u64)]) -> Result<()> {
         self.synchronise(ranges, false)
+    }
+
+    /// Flushes all of one allocation or buffer.
+    pub fn flush_whole(&self, contents: impl Into<Contents>) -> Result<()> {
+        self.flush(&[(contents.into(), 0, vk::WHOLE_SIZE)])
+    }
+
+    /// Invalidates all of one allocation or buffer.
+    pub fn invalidate_whole(&self, contents: impl Into<Contents>) -> Result<()> {
+        self.invalidate(&[(contents.into(), 0, vk::WHOLE_SIZE)])
     }
 
     fn synchronise(&self, ranges: &[(Contents, u64, u64)], is_flush: bool) -> Result<()> {

@@ -140,6 +140,15 @@ unsafe impl Send for Inner {}
 // SAFETY: as above.
 unsafe impl Sync for Inner {}
 
+#[cfg(not(feature = "loaded"))]
+fn load_loader() -> Result<ash::Entry> {
+    Err(crate::error::state!(
+        "opening the Vulkan loader needs vma-core's `loaded` feature; enable it, or give \
+         Device::from_handles a get_instance_proc_addr"
+    ))
+}
+
+#[cfg(feature = "loaded")]
 fn load_loader() -> Result<ash::Entry> {
     // SAFETY: this opens the system's Vulkan loader, which is made to be loaded at run time.
     unsafe { ash::Entry::load() }.map_err(|cause| {

@@ -4,6 +4,7 @@ use ash::vk::{self, StructureType};
 
 use super::Chain;
 use super::chain::Outgoing;
+use crate::error::{Error, Result, require};
 use crate::setters::setters;
 
 /// The usages that `VkBufferCreateInfo::usage` can hold. Bits 29 and 31 are not among them.
@@ -68,7 +69,8 @@ pub struct ImageInfo {
 ///
 /// `first` must be null or point to `count` values.
 unsafe fn copy_array<T: Copy>(first: *const T, count: u32) -> Vec<T> {
-    if first.is_null() {
+    // Even an empty slice needs an aligned address.
+    if first.is_null() || count == 0 {
         return Vec::new();
     }
     // SAFETY: the caller's promise.
@@ -92,6 +94,12 @@ impl BufferInfo {
     }
 
     setters! { usage: vk::BufferUsageFlags2KHR, flags: vk::BufferCreateFlags, queue_families: Vec<u32> }
+
+    /// Sets [`usage`](#structfield.usage) from the flags of Vulkan 1.0.
+    #[must_use]
+    pub fn usage_flags(self, usage: vk::BufferUsageFlags) -> Self {
+        self.usage(vk::BufferUsageFlags2KHR::from_raw(usage.as_raw().into()))
+    }
 
     /// Copies a create-info. A chain with anything but external-memory and usage structures is
     /// passed on as it is, and then defragmentation leaves the buffer where it is.
@@ -298,5 +306,46 @@ impl ImageInfo {
             chain.set(vk::ExternalMemoryImageCreateInfo::default().handle_types(self.handle_types));
         }
         chain
+    }
+}
+
+/// Safe code can put any address in a create-info, so none of its pointers may be followed.
+fn check_no_pointers(next: *const std::ffi::c_void, sharing: vk::SharingMode) -> Result<()> {
+    require!(next.is_null(), "a create-info with a pNext chain needs the unsafe `from_raw`");
+    require!(
+        sharing == vk::SharingMode::EXCLUSIVE,
+        "a create-info's queue families cannot be read safely; leave it EXCLUSIVE and set \
+         `queue_families` on the result, or use the unsafe `from_raw`"
+    );
+    Ok(())
+}
+
+/// Copies a create-info that has no chain and is exclusive. Any other is an error.
+///
+/// ```
+/// # use vma_core::{ash::vk, BufferInfo};
+/// let raw = vk::BufferCreateInfo::default().size(256).usage(vk::BufferUsageFlags::INDEX_BUFFER);
+/// let info = BufferInfo::try_from(&raw)?;
+/// assert_eq!(info, BufferInfo::new(256, Default::default()).usage_flags(raw.usage));
+/// # Ok::<(), vma_core::Error>(())
+/// ```
+impl TryFrom<&vk::BufferCreateInfo<'_>> for BufferInfo {
+    type Error = Error;
+
+    fn try_from(info: &vk::BufferCreateInfo) -> Result<Self> {
+        check_no_pointers(info.p_next, info.sharing_mode)?;
+        // SAFETY: there is no chain, and the queue families of an exclusive buffer are not read.
+        Ok(unsafe { Self::from_raw(info) })
+    }
+}
+
+/// Copies a create-info that has no chain and is exclusive. Any other is an error.
+impl TryFrom<&vk::ImageCreateInfo<'_>> for ImageInfo {
+    type Error = Error;
+
+    fn try_from(info: &vk::ImageCreateInfo) -> Result<Self> {
+        check_no_pointers(info.p_next, info.sharing_mode)?;
+        // SAFETY: there is no chain, and the queue families of an exclusive image are not read.
+        Ok(unsafe { Self::from_raw(info) })
     }
 }

@@ -20,7 +20,7 @@ fn exercise(device: &Device) {
     let buffers: Vec<_> = (0..4).map(|seed| filled(&allocator, &options, seed, 1000)).collect();
     assert_eq!(allocator.find_memory_type_for_buffer(&buffer_info(64), &options), Ok(0));
     assert_eq!(allocator.find_memory_type_for_image(&texture(), &options), Ok(0));
-    allocator.create_image(&texture(), &options.flags(Flags::DEDICATED_MEMORY)).unwrap();
+    let _ = allocator.create_image(&texture(), &options.flags(Flags::DEDICATED_MEMORY)).unwrap();
     allocator.destroy(buffers[0].id).unwrap();
     assert_eq!(allocator.defragment(&Default::default()).unwrap().moved.len(), 1);
     (1..4).for_each(|seed| assert_holds(&allocator, buffers[seed].id, seed, 1000));

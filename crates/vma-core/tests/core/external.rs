@@ -24,7 +24,7 @@ fn share(
     let (exporter, importer, options) =
         (allocator(from), allocator(to), AllocationOptions::default());
     let pool = exporter.create_pool(PoolOptions::new(0).block_size(65536).export(kind)).unwrap();
-    filled(&exporter, &options.pool(pool), 0, 4096);
+    let _ = filled(&exporter, &options.pool(pool), 0, 4096);
     for options in [options.export(kind), options.pool(pool)] {
         let buffer = filled(&exporter, &options, 1, 4096);
         let info = exporter.allocation_info(buffer.allocation.id).unwrap();

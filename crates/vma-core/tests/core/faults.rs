@@ -99,7 +99,7 @@ impl Trial {
         self.step(|allocator| allocator.write(pages[0].id, 0, pattern(3, SIZE)));
         let alias = self
             .step(|allocator| allocator.create_aliasing_buffer(pages[0].id, 0, &buffer_info(SIZE)));
-        self.step(|allocator| allocator.create_aliasing_image(pages[1].id, 0, &texture()));
+        let _ = self.step(|allocator| allocator.create_aliasing_image(pages[1].id, 0, &texture()));
         let exportable = options.export(vk::ExternalMemoryHandleTypeFlags::OPAQUE_WIN32);
         let exported = self.step(|allocator| allocator.allocate(&needs, &exportable));
         self.step(|allocator| allocator.export_win32_handle(exported.id));

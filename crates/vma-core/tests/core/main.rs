@@ -1,5 +1,6 @@
 //! The allocator through its public API, on the simulated driver and on a real one.
 
+mod conveniences;
 mod defragmentation;
 mod devices;
 mod external;
@@ -10,6 +11,7 @@ mod memory_types;
 mod migration;
 mod model;
 mod random;
+mod retirement;
 mod rig;
 mod ring;
 mod slow_driver;

@@ -203,7 +203,7 @@ fn two_threads_that_both_need_a_block_do_not_overshoot_a_heap_limit() {
     with_slow_driver(|simulator, allocator| {
         let other = Stalled::new(allocator, |it| take(it, 60 * MIB));
         assert!(matches!(take(allocator, 60 * MIB), Err(Error::OutOfDeviceMemory(_))));
-        other.finish().unwrap();
+        let _ = other.finish().unwrap();
         assert_eq!(simulator.peak_reserved_bytes(), 60 * MIB);
     });
 }
@@ -231,7 +231,7 @@ fn a_request_waits_for_the_room_that_a_free_is_making() {
     with_slow_driver(|_, allocator| {
         allocator.free(take(allocator, 60 * MIB).unwrap().id).unwrap();
         let other = Stalled::new(allocator, Allocator::trim);
-        other.finish_under(|| take(allocator, 70 * MIB)).1.unwrap();
+        let _ = other.finish_under(|| take(allocator, 70 * MIB)).1.unwrap();
     });
 }
 
