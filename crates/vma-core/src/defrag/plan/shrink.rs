@@ -9,9 +9,6 @@ use super::{BlockLayout, Item, Layout, PlannedMove};
 use crate::metadata::{NIL, Strategy, Zone};
 use crate::policy::growth::Shrinking;
 
-/// How many small blocks a plan tries to do without as well. Each costs as much as the plan.
-const SMALL_BLOCKS: usize = 8;
-
 /// A plan that needs a new block.
 #[derive(Debug)]
 pub(crate) struct Shrinkage {
@@ -71,14 +68,14 @@ pub(super) fn plan(layout: &mut Layout, reserved: u64, rules: &Shrinking) -> Opt
         .take_while(|&kept| rules.is_worthwhile(reserved, layout.capacity(kept)))
         .last()?;
     // Each block fewer means more copying, so start from the most, in widening steps.
-    let mut best: Option<(u64, usize, Shrinkage)> = None;
+    let mut best: Option<(u64, Shrinkage)> = None;
     for trial in 0usize.. {
         if let Some(found) = attempt(layout, kept, rules) {
             let total = layout.capacity(kept).saturating_add(found.size);
             if rules.is_worthwhile(reserved, total)
                 && best.as_ref().is_none_or(|best| rules.is_better(best.0, total))
             {
-                best = Some((total, kept, found));
+                best = Some((total, found));
             }
         }
         if kept == fewest || best.as_ref().is_some_and(|best| !rules.is_better(best.0, used)) {
@@ -86,23 +83,5 @@ pub(super) fn plan(layout: &mut Layout, reserved: u64, rules: &Shrinking) -> Opt
         }
         kept = kept.saturating_sub(1 << (trial / 2)).max(fewest);
     }
-    // What is still free may hold the smallest blocks too. No later plan could empty them where an
-    // allocation moves only once, since this one fills their holes.
-    let (mut total, mut kept, mut plan) = best?;
-    for _ in 0..SMALL_BLOCKS {
-        let smallest = (fewest..kept).rev().min_by_key(|&index| layout.blocks[index].size);
-        let Some(index) = smallest.filter(|&index| layout.blocks[index].size <= total - used)
-        else {
-            break;
-        };
-        layout.blocks[index..kept].rotate_left(1);
-        kept -= 1;
-        match attempt(layout, kept, rules) {
-            Some(found) if layout.capacity(kept).saturating_add(found.size) < total => {
-                (total, plan) = (layout.capacity(kept) + found.size, found);
-            }
-            _ => break,
-        }
-    }
-    Some(plan)
+    best.map(|best| best.1)
 }
