@@ -180,6 +180,22 @@ def test_an_image_moves_only_if_its_layout_covers_each_aspect(
     assert allocator.device.simulator.warnings == []
 
 
+@pytest.mark.parametrize(("size", "moves"), [(16 * KIB - 16, True), (16 * KIB - 15, False)])
+@pytest.mark.parametrize("extensions", [[], ["VK_KHR_maintenance4"]])
+def test_memory_stays_if_a_buffer_over_it_would_have_to_be_dedicated(
+    simulate, extensions, size, moves
+):
+    keys = {"api_version": "1.1", "extensions": extensions, "requires_dedicated_from": 16 * KIB}
+    allocator = simulate(card(**keys))
+    make = functools.partial(allocator.allocate, size, 256, kind=Kind.BUFFER)
+    bare = behind_a_hole(allocator, make, DEVICE)
+    result = allocator.defragment([bare])
+    assert (bare in result.moved, result.skipped.get(bare)) == (
+        moves,
+        None if moves else "not copyable",
+    )
+
+
 @pytest.mark.parametrize(
     ("layout", "flags"),
     [(1000620000, 0), (ImageLayout.GENERAL, 0x4000), (ImageLayout.GENERAL, 0x1000)],

@@ -245,7 +245,7 @@ impl Allocator {
 
     fn find_type_for(&self, shape: &Shape, options: &AllocationOptions) -> Result<u32> {
         self.device().check(shape)?;
-        let bits = self.device().needs_of(shape)?.memory_type_bits;
+        let bits = self.device().needs_of(shape)?.memory.memory_type_bits;
         self.first_type(options, bits, shape.is_used_by_device())
     }
 

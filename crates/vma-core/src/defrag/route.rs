@@ -38,6 +38,7 @@ pub(super) struct Rules {
     /// Whether device copies go into the caller's command buffer.
     pub is_recorded: bool,
     window: WindowNeeds,
+    largest_window: u64,
 }
 
 /// What keeps an allocation in place at every level.
@@ -140,6 +141,7 @@ impl Rules {
     pub fn new(options: &DefragmentOptions, device: &Device, is_recorded: bool) -> Result<Self> {
         let families = if is_recorded { device.copying_families() } else { device.own_family() };
         let window = (!families.is_empty()).then(|| device.window_needs(Default::default()));
+        let largest_window = window.as_ref().map_or(Ok(0), |_| device.largest_window())?;
         let no_host = options.max_host_bytes == Some(0) || options.max_host_allocations == Some(0);
         Ok(Self {
             allocations: options.allocations.unwrap_or_default().iter().copied().collect(),
@@ -149,6 +151,7 @@ impl Rules {
             families,
             is_recorded,
             window: window.transpose()?.unwrap_or_default(),
+            largest_window,
         })
     }
 
@@ -213,7 +216,8 @@ impl Rules {
     pub fn device_reaches(&self, pool: &Pool, slot: Slot, (size, offset): (u64, u64)) -> bool {
         let range = offset..offset + pool.metadata.size_of(slot);
         !self.needs_windows(pool, slot)
-            || self.window.check((size, pool.memory_type()), range).is_ok()
+            || range.end - self.window.extent(range.clone()).start <= self.largest_window
+                && self.window.check((size, pool.memory_type()), range).is_ok()
     }
 
     /// Whether a window may cover the whole of an allocation.

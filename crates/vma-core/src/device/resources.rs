@@ -250,6 +250,20 @@ pub(crate) struct Needs {
     pub dedication: Dedication,
 }
 
+impl Needs {
+    #[inline(always)]
+    fn new(memory: vk::MemoryRequirements, dedicated: &vk::MemoryDedicatedRequirements) -> Self {
+        let dedication =
+            match (dedicated.requires_dedicated_allocation, dedicated.prefers_dedicated_allocation)
+            {
+                (vk::FALSE, vk::FALSE) => Dedication::Indifferent,
+                (vk::FALSE, _) => Dedication::Preferred,
+                _ => Dedication::Required,
+            };
+        Self { memory, dedication }
+    }
+}
+
 impl Device {
     pub(crate) fn check(&self, shape: &Shape) -> Result<()> {
         shape.description().check(self)
@@ -319,21 +333,15 @@ impl Device {
                 }
             }
         }
-        let memory = all.memory_requirements;
-        let dedication =
-            match (dedicated.requires_dedicated_allocation, dedicated.prefers_dedicated_allocation)
-            {
-                (vk::FALSE, vk::FALSE) => Dedication::Indifferent,
-                (vk::FALSE, _) => Dedication::Preferred,
-                _ => Dedication::Required,
-            };
-        Needs { memory, dedication }
+        Needs::new(all.memory_requirements, &dedicated)
     }
 
     /// What a checked shape would need, without creating it where maintenance4 allows.
-    pub(crate) fn needs_of(&self, shape: &Shape) -> Result<vk::MemoryRequirements> {
+    pub(crate) fn needs_of(&self, shape: &Shape) -> Result<Needs> {
         let (device, calls) = (self.raw().handle(), &self.0.calls);
-        let mut all = vk::MemoryRequirements2::default();
+        let mut dedicated = vk::MemoryDedicatedRequirements::default();
+        let mut all =
+            vk::MemoryRequirements2 { p_next: (&raw mut dedicated).cast(), ..Default::default() };
         match (shape, calls.device_buffer_requirements, calls.device_image_requirements) {
             (Shape::Buffer(info), Some(query), _) => self.with_buffer_info(info, |info| {
                 let info = vk::DeviceBufferMemoryRequirements::default().create_info(info);
@@ -347,11 +355,12 @@ impl Device {
             }),
             _ => {
                 let handle = self.create(shape)?;
-                all.memory_requirements = self.needs(handle).memory;
+                let needs = self.needs(handle);
                 self.destroy(handle);
+                return Ok(needs);
             }
         }
-        Ok(all.memory_requirements)
+        Ok(Needs::new(all.memory_requirements, &dedicated))
     }
 
     /// Binds an unbound resource at a place that meets its needs.

@@ -45,7 +45,26 @@ impl Device {
         &self,
         handle_types: vk::ExternalMemoryHandleTypeFlags,
     ) -> Result<WindowNeeds> {
-        self.needs_of(&window_shape(1, handle_types)).map(WindowNeeds)
+        self.needs_of(&window_shape(1, handle_types)).map(|needs| WindowNeeds(needs.memory))
+    }
+
+    /// The size of the largest window, which is less than any buffer that needs dedicated memory.
+    pub(crate) fn largest_window(&self) -> Result<u64> {
+        let shares = |size| {
+            let needs = self.needs_of(&window_shape(size, Default::default()));
+            needs.map(|needs| needs.dedication != Dedication::Required)
+        };
+        // Every driver can make a buffer of 1 GiB.
+        let largest = self.0.features.largest_buffer;
+        let (mut fits, mut too_large) = (0, largest.clamp(1, 1 << 30));
+        if shares(too_large)? {
+            return Ok(largest);
+        }
+        while too_large - fits > 1 {
+            let middle = fits.midpoint(too_large);
+            *(if shares(middle)? { &mut fits } else { &mut too_large }) = middle;
+        }
+        Ok(fits)
     }
 
     /// A window over `range` of a memory object, and the offset at which it is bound.
