@@ -148,9 +148,13 @@ def test_a_linear_image_is_written_without_a_warning(simulate):
 
 
 @pytest.mark.filterwarnings("ignore::pyvma.VmaWarning")
-def test_staging_is_refused_while_it_would_share_a_page_with_another_image(simulate):
+@pytest.mark.parametrize("algorithm", ["tlsf", "linear", "buddy"])
+def test_staging_is_refused_while_it_would_share_a_page_with_another_image(simulate, algorithm):
     allocator = simulate(card(buffer_image_granularity=64 * KIB))
-    first, second = (allocator.create_image((8, 8), RGBA8, TEXTURE, name=n) for n in ("a", "b"))
+    pool = one_block(allocator, MIB, algorithm=algorithm)
+    # The alignment leaves a hole between them.
+    make = functools.partial(allocator.create_image, pool=pool, min_alignment=KIB)
+    first, second = (make((8, 8), RGBA8, TEXTURE, name=name) for name in ("a", "b"))
     for one, other in ((first, "b"), (second, "a")):
         with pytest.raises(StateError, match=f'page with the image in allocation "{other}"'):
             one.allocation.write(b"pixels")

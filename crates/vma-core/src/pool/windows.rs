@@ -38,11 +38,11 @@ impl Pool {
         let mask = self.device().properties().limits.buffer_image_granularity - 1;
         let extent = needs.extent(range);
         let (first, last) = (extent.start & !mask, (extent.end - 1) | mask);
-        let is_linear = |other| self.node(other).kind.is_none_or(ResourceKind::is_linear);
+        let is_linear = |other| self.node(other).kind.is_some_and(ResourceKind::is_linear);
         let is_in_reach = move |&other: &Slot| {
             let (start, end) = (self.node(other).offset, self.node(other).end());
             let is_covered = start < extent.end && end > extent.start;
-            // A linear neighbour on the page shows that no image is on it.
+            // A linear neighbour on the page shows that no image is on it. A buddy's free piece does not.
             start < end && (is_covered || (start <= last && end > first && !is_linear(other)))
         };
         let walk = |next: fn(&Node) -> Slot| {
@@ -50,7 +50,9 @@ impl Pool {
             std::iter::successors(start, move |&other| Some(next(self.node(other))))
                 .take_while(is_in_reach)
         };
-        walk(|node| node.prev).chain(walk(|node| node.next)).filter(move |&other| !is_linear(other))
+        walk(|node| node.prev)
+            .chain(walk(|node| node.next))
+            .filter(move |&other| self.node(other).kind.is_some() && !is_linear(other))
     }
 
     /// Refuses a range of an allocation that no window can cover, or none without harm.
