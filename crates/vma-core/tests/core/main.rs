@@ -3,6 +3,7 @@
 mod conveniences;
 mod defragmentation;
 mod devices;
+mod drawn;
 mod external;
 mod faults;
 mod host_memory;

@@ -6,13 +6,20 @@ use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed, TestRunner};
 use vma_core::{Algorithm, AllocationFlags as Flags};
 
-use crate::model::operation::{ALGORITHMS, Operation};
-use crate::model::pool::{self, MEMORIES, Setup, Tally};
+use crate::model::operation::{ALGORITHMS, Operation, STEP};
+use crate::model::pool::{self, Tally};
+use crate::model::setup::{HEADER, Setup};
 use crate::model::virtual_block::{Run, SIZES};
 use crate::rig::on_real_driver;
 
-/// Plays `cases` lists of operations, and sums what they reached.
-fn play(label: String, cases: u32, test: impl Fn(&[Operation]) -> Tally) -> Tally {
+pub const PAGES: [u64; 8] = [0, 1, 1, 64, 256, 1024, 1024, 65536];
+
+/// Plays `cases` headers and lists of operations, and sums what they reached.
+pub fn play(
+    label: String,
+    cases: u32,
+    test: impl Fn(&[u8; HEADER], &[Operation]) -> Tally,
+) -> Tally {
     let seed = label.bytes().fold(0u64, |seed, byte| seed.wrapping_mul(31) ^ u64::from(byte));
     let config = Config {
         cases,
@@ -21,11 +28,12 @@ fn play(label: String, cases: u32, test: impl Fn(&[Operation]) -> Tally) -> Tall
         max_shrink_iters: 200,
         ..Config::default()
     };
-    let lists = prop::collection::vec(any::<u64>(), 1..400);
+    let runs = (any::<[u8; HEADER]>(), prop::collection::vec(any::<u128>(), 1..400));
     let sum = Cell::new(Tally::default());
-    let outcome = TestRunner::new(config).run(&lists, |words| {
-        let operations: Vec<_> = words.iter().map(|word| word.to_le_bytes().into()).collect();
-        sum.set(add(sum.get(), test(&operations)));
+    let outcome = TestRunner::new(config).run(&runs, |(header, words)| {
+        let step = |word: &u128| (*word.to_le_bytes().first_chunk::<STEP>().unwrap()).into();
+        let operations: Vec<_> = words.iter().map(step).collect();
+        sum.set(add(sum.get(), test(&header, &operations)));
         Ok(())
     });
     outcome.unwrap_or_else(|failure| panic!("{label}: {failure}"));
@@ -37,6 +45,8 @@ fn add(a: Tally, b: Tally) -> Tally {
         refusals: a.refusals + b.refusals,
         evictions: a.evictions + b.evictions,
         moves: a.moves + b.moves,
+        stagings: a.stagings + b.stagings,
+        dedicated_losables: a.dedicated_losables + b.dedicated_losables,
     }
 }
 
@@ -45,7 +55,7 @@ fn virtual_blocks_agree_with_the_model() {
     for algorithm in ALGORITHMS {
         for size in SIZES {
             for margin in [0, 5] {
-                let tally = play(format!("{algorithm:?} {size} {margin}"), 6, |operations| {
+                let tally = play(format!("{algorithm:?} {size} {margin}"), 6, |_, operations| {
                     let mut run = Run::new(size, algorithm, margin);
                     run.play(operations);
                     Tally { moves: run.moves, ..Tally::default() }
@@ -74,57 +84,43 @@ fn many_misaligned_holes_hide_none_that_fits() {
     run.play(&[]);
 }
 
-fn play_pools(algorithm: Algorithm, limits: &[Option<usize>]) -> Tally {
-    let mut sum = Tally::default();
-    for granularity in [1, 1024, 65536] {
-        for memory in MEMORIES {
-            for (margin, evicts) in [(0, false), (0, true), (24, false), (24, true)] {
-                for &max_blocks in limits {
-                    let setup = Setup { algorithm, margin, evicts, max_blocks };
-                    let test =
-                        |operations: &[_]| pool::simulate(memory, granularity, setup, operations);
-                    sum = add(sum, play(format!("{memory:?} {granularity} {setup:?}"), 1, test));
-                }
-            }
-        }
-    }
-    sum
+fn play_pools(algorithm: Algorithm, cases: u32) -> Tally {
+    let tally = play(format!("{algorithm:?}"), cases, |header, operations| {
+        pool::simulate(&Setup::new(header, &[algorithm], &PAGES), operations)
+    });
+    let Tally { refusals, evictions, stagings, dedicated_losables, .. } = tally;
+    let reached = [refusals, evictions, stagings, dedicated_losables];
+    assert!(reached.iter().all(|&count| count > 50), "{tally:?}");
+    tally
 }
 
 #[test]
-fn tlsf_pools_agree_with_the_model() {
-    let tally = play_pools(Algorithm::Tlsf, &[Some(1), Some(3)]);
-    assert!(tally.refusals > 50 && tally.evictions > 50 && tally.moves > 500, "{tally:?}");
+fn tlsf_and_default_pools_agree_with_the_model() {
+    let tally = play_pools(Algorithm::Tlsf, 140);
+    assert!(tally.moves > 700, "{tally:?}");
 }
 
 #[test]
 fn linear_pools_agree_with_the_model() {
-    let tally = play_pools(Algorithm::Linear, &[Some(1), Some(2)]);
-    assert!(tally.refusals > 50 && tally.evictions > 50, "{tally:?}");
+    play_pools(Algorithm::Linear, 90);
 }
 
 #[test]
 fn buddy_pools_agree_with_the_model() {
-    let tally = play_pools(Algorithm::Buddy, &[Some(1), Some(2)]);
-    assert!(tally.refusals > 50 && tally.evictions > 50, "{tally:?}");
-}
-
-#[test]
-fn default_pools_agree_with_the_model() {
-    let tally = play_pools(Algorithm::Tlsf, &[None]);
-    assert!(tally.moves > 200, "{tally:?}");
+    play_pools(Algorithm::Buddy, 90);
 }
 
 #[test]
 fn pools_agree_with_the_model_on_a_real_driver() {
     on_real_driver(|device| {
+        let page = device.properties().limits.buffer_image_granularity.max(4096);
         for algorithm in ALGORITHMS {
-            for margin in [0, 24] {
-                let setup = Setup { algorithm, margin, evicts: margin > 0, max_blocks: Some(2) };
-                play(format!("{setup:?}"), 3, |operations| {
-                    pool::play(device, 0, setup, operations)
-                });
-            }
+            play(format!("{algorithm:?}"), 6, |header, operations| {
+                let mut setup = Setup::new(header, &[algorithm], &[page]);
+                // Automatic blocks would be real memory, and large.
+                setup.allocator.preferred_block_size.get_or_insert(setup.block_size);
+                pool::play(device, None, &setup, operations)
+            });
         }
     });
 }

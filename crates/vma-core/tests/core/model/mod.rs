@@ -5,5 +5,8 @@ pub mod commands;
 pub mod operation;
 pub mod pool;
 mod pool_moves;
+mod pool_requests;
+pub mod setup;
 mod space;
 pub mod virtual_block;
+pub mod wishes;

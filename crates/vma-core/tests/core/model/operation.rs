@@ -1,10 +1,11 @@
-//! The operations of a run. Any eight bytes are one, so proptest and libFuzzer can both make them.
+//! The operations of a run. Any `STEP` bytes are one, so proptest and libFuzzer can both make them.
 
 use vma_core::{
     Algorithm, AllocationFlags as Flags, DefragmentationAlgorithm as Effort, MoveOperation,
     PassOptions, ResourceKind as Kind,
 };
 
+pub const STEP: usize = 12;
 pub const ALGORITHMS: [Algorithm; 3] = [Algorithm::Tlsf, Algorithm::Linear, Algorithm::Buddy];
 pub const EFFORTS: [Effort; 4] = [Effort::Fast, Effort::Balanced, Effort::Full, Effort::Extensive];
 
@@ -29,6 +30,13 @@ pub enum Operation {
     Defragment(Plan),
 }
 
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Form {
+    Bare,
+    Buffer,
+    Image,
+}
+
 /// A request, relative to the size of a block.
 #[derive(Clone, Copy, Debug)]
 pub struct Ask {
@@ -37,10 +45,12 @@ pub struct Ask {
     alignment: u8,
     strategy: u8,
     pub kind: Kind,
-    pub is_buffer: bool,
+    pub form: Form,
     pub is_mapped: bool,
     pub can_be_lost: bool,
     pub evicts: bool,
+    /// Each may add an option, a flag or a link.
+    pub twists: [u8; 4],
 }
 
 impl Ask {
@@ -133,8 +143,8 @@ impl Plan {
     }
 }
 
-impl From<[u8; 8]> for Operation {
-    fn from([action, a, b, c, d, e, f, g]: [u8; 8]) -> Self {
+impl From<[u8; STEP]> for Operation {
+    fn from([action, a, b, c, d, e, f, g, twists @ ..]: [u8; STEP]) -> Self {
         let index = usize::from(a);
         match action {
             0..150 => Self::Allocate(Ask {
@@ -153,10 +163,15 @@ impl From<[u8; 8]> for Operation {
                     ],
                     f,
                 ),
-                is_buffer: f >= 192,
+                form: match f {
+                    0..176 => Form::Bare,
+                    176..232 => Form::Buffer,
+                    232.. => Form::Image,
+                },
                 is_mapped: g % 16 == 0,
                 can_be_lost: g % 4 != 0,
                 evicts: g >= 64,
+                twists,
             }),
             150..185 => Self::Free(index),
             185..200 => Self::Free(0),

@@ -1,24 +1,18 @@
 //! A pool beside its model. The model learns of memory objects only from the observer.
 
 use std::collections::BTreeMap;
-use std::sync::{Arc, LazyLock, Mutex};
+use std::sync::{Arc, LazyLock, Mutex, MutexGuard};
 
 use vma_core::ash::vk::{self, MemoryPropertyFlags as Property};
 use vma_core::{
-    Algorithm, AllocationFlags as Flags, AllocationId, AllocationOptions, Allocator,
-    AllocatorOptions, BufferInfo, Device, Error, Event, Mapping, MemoryUsage, PoolId, PoolOptions,
-    Requirements, ResourceId, ResourceKind,
+    Algorithm, AllocationId, Allocator, Device, Error, Event, Mapping, PoolId, ResourceId,
 };
-use vma_sim::{Profile, Simulator};
+use vma_sim::Simulator;
 
-use super::operation::{Ask, Operation};
+use super::operation::{Form, Operation};
+use super::setup::{MEMORY_TYPE, STAGING_TYPE, Setup};
 use super::space::{Extent, Space, check_statistics};
-
-const FRAMES_IN_USE: u64 = 1;
-/// With more allocations than this, eviction need not find the very cheapest.
-const SMALL_POOL: usize = 40;
-/// A preset and one of its memory types: device-only, coherent, and not coherent.
-pub const MEMORIES: [(&str, u32); 3] = [("discrete", 0), ("discrete", 1), ("mobile", 2)];
+use super::wishes::{Chain, can_export};
 
 /// Bytes that differ for each seed.
 pub fn pattern(seed: usize, size: u64) -> &'static [u8] {
@@ -30,23 +24,17 @@ pub fn pattern(seed: usize, size: u64) -> &'static [u8] {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub struct Setup {
-    pub algorithm: Algorithm,
-    pub margin: u64,
-    pub evicts: bool,
-    /// The custom pool's limit; `None` for the default pool.
-    pub max_blocks: Option<usize>,
-}
-
-#[derive(Clone, Copy, Debug)]
 pub(super) struct Entry {
     pub id: AllocationId,
-    pub buffer: Option<ResourceId>,
+    pub form: Form,
+    pub resource: Option<ResourceId>,
     pub memory: vk::DeviceMemory,
     pub extent: Extent,
     pub seed: usize,
+    /// The frame of its last use, if it can become lost.
     pub touched: Option<u64>,
     pub is_mapped: bool,
+    pub may_map: bool,
     pub is_dedicated: bool,
 }
 
@@ -56,15 +44,48 @@ pub struct Tally {
     pub refusals: usize,
     pub evictions: usize,
     pub moves: usize,
+    pub stagings: usize,
+    /// Allocations that were willing to become lost, but needed memory of their own.
+    pub dedicated_losables: usize,
 }
 
-pub(super) struct Run {
+/// The driver's memory objects.
+#[derive(Default)]
+pub(super) struct Objects {
+    /// The memory type and size of each.
+    live: BTreeMap<vk::DeviceMemory, (u32, u64)>,
+    pub made: usize,
+}
+
+impl Objects {
+    fn observe(&mut self, event: Event) {
+        match event {
+            Event::Allocated { memory, memory_type, size } => {
+                assert_eq!(self.live.insert(memory, (memory_type, size)), None);
+                self.made += 1;
+            }
+            Event::Freed { memory, memory_type, size } => {
+                assert_eq!(self.live.remove(&memory), Some((memory_type, size)))
+            }
+            _ => {}
+        }
+    }
+
+    /// Those of the memory type under test, with their sizes.
+    pub fn tested(&self) -> impl Iterator<Item = (vk::DeviceMemory, u64)> {
+        let own = self.live.iter().filter(|(_, (memory_type, _))| *memory_type == MEMORY_TYPE);
+        own.map(|(&memory, &(_, size))| (memory, size))
+    }
+}
+
+pub(super) struct Run<'a> {
     pub allocator: Allocator,
     pub pool: Option<PoolId>,
-    pub setup: Setup,
-    pub block_size: u64,
-    memory_type: u32,
-    pub objects: Arc<Mutex<BTreeMap<vk::DeviceMemory, u64>>>,
+    /// The pool's.
+    pub chain: Vec<Chain>,
+    pub setup: &'a Setup,
+    pub simulator: Option<&'a Simulator>,
+    objects: Arc<Mutex<Objects>>,
     pub live: Vec<Entry>,
     /// Places that an open pass holds.
     pub held: Vec<Entry>,
@@ -74,76 +95,148 @@ pub(super) struct Run {
     pub tally: Tally,
 }
 
-impl Run {
-    fn new(device: &Device, memory_type: u32, setup: Setup) -> Self {
-        let page = device.properties().limits.buffer_image_granularity;
-        let block_size = (page * 12).max(48 << 10);
-        let objects = Arc::new(Mutex::new(BTreeMap::new()));
+impl<'a> Run<'a> {
+    /// `None` if there is no room for the pool's `min_blocks`.
+    fn new(device: &Device, simulator: Option<&'a Simulator>, setup: &'a Setup) -> Option<Self> {
+        let objects = Arc::new(Mutex::new(Objects::default()));
         let seen = objects.clone();
-        let observer = move |event| match event {
-            Event::Allocated { memory, memory_type: of, size } if of == memory_type => {
-                assert_eq!(seen.lock().unwrap().insert(memory, size), None)
-            }
-            Event::Freed { memory, memory_type: of, size } if of == memory_type => {
-                assert_eq!(seen.lock().unwrap().remove(&memory), Some(size))
-            }
-            _ => {}
-        };
-        let options = AllocatorOptions::default()
-            .preferred_block_size(block_size)
-            .keep_empty_blocks(1)
-            .frames_in_use(FRAMES_IN_USE)
-            .debug_margin(setup.margin)
-            .detect_corruption(setup.margin > 0)
-            .debug_fill(setup.margin > 0)
-            .observer(Arc::new(observer));
-        let allocator = Allocator::new(device, options).unwrap();
-        let pool = setup.max_blocks.map(|most| {
-            let options = PoolOptions::new(memory_type).algorithm(setup.algorithm);
-            allocator.create_pool(options.block_size(block_size).max_blocks(most)).unwrap()
-        });
-        let (live, held, lost, tally) = Default::default();
-        Self {
+        let observer = Arc::new(move |event| seen.lock().unwrap().observe(event));
+        let allocator = Allocator::new(device, setup.allocator.clone().observer(observer)).unwrap();
+        let (pool, chain, live, held, lost, view, seed, tally) = Default::default();
+        let mut run = Self {
             allocator,
             pool,
+            chain,
             setup,
-            block_size,
-            memory_type,
+            simulator,
             objects,
             live,
             held,
             lost,
-            view: None,
-            seed: 0,
+            view,
+            seed,
             tally,
+        };
+        let Some(mut options) = setup.pool.clone() else { return Some(run) };
+        if !can_export(device) {
+            options.export = Default::default();
         }
+        run.chain = Chain::new(device, setup.links);
+        if let Some(chain) = run.chain.first() {
+            // SAFETY: it is valid on this device, and is dropped after the allocator.
+            options = unsafe { options.next(chain.head) };
+        }
+        let (count, size) = (options.min_blocks, options.block_size);
+        match run.allocator.create_pool(options) {
+            Ok(pool) => run.pool = Some(pool),
+            Err(error) => {
+                let is_short = size.is_none_or(|size| size * count as u64 > run.room(MEMORY_TYPE))
+                    || count > run.objects_left();
+                assert!(
+                    count > 0 && is_short && matches!(error, Error::OutOfDeviceMemory(_)),
+                    "{error}"
+                );
+                assert!(run.objects().live.is_empty());
+                return None;
+            }
+        }
+        Some(run)
     }
 
-    fn has(&self, property: Property) -> bool {
+    pub fn objects(&self) -> MutexGuard<'_, Objects> {
+        self.objects.lock().unwrap()
+    }
+
+    fn objects_left(&self) -> usize {
+        let limits = &self.allocator.device().properties().limits;
+        limits.max_memory_allocation_count as usize - self.objects().live.len()
+    }
+
+    /// The largest memory object of a type that could be had now.
+    pub fn room(&self, memory_type: u32) -> u64 {
+        let gpu = self.allocator.device().properties();
+        let heap_of = |memory_type: u32| gpu.memory_types[memory_type as usize].heap_index;
+        let heap = heap_of(memory_type);
+        let limits = self.setup.allocator.heap_size_limits.iter().filter(|limit| limit.0 == heap);
+        let size = limits.fold(gpu.heaps[heap as usize].size, |size, limit| size.min(limit.1));
+        let used: u64 = (self.objects().live.values())
+            .filter_map(|&(of, size)| (heap_of(of) == heap).then_some(size))
+            .sum();
+        // Vulkan 1.0 enforces this limit without reporting it.
+        let unreported = self.simulator.and_then(|gpu| gpu.profile().max_memory_allocation_size);
+        let largest =
+            unreported.filter(|&size| size > 0).unwrap_or(gpu.limits.max_memory_allocation_size);
+        let left = size.checked_sub(used).expect("a heap is overrun");
+        if self.objects_left() == 0 { 0 } else { left.min(largest) }
+    }
+
+    pub fn has(&self, property: Property) -> bool {
         let types = &self.allocator.device().properties().memory_types;
-        types[self.memory_type as usize].property_flags.contains(property)
+        types[MEMORY_TYPE as usize].property_flags.contains(property)
     }
 
-    fn space(&self, memory: vk::DeviceMemory, size: u64) -> Space {
-        let inside = || self.live.iter().chain(&self.held).filter(|entry| entry.memory == memory);
-        let margin = if inside().any(|entry| entry.is_dedicated) { 0 } else { self.setup.margin };
-        let granularity = self.allocator.device().properties().limits.buffer_image_granularity;
-        Space { algorithm: self.setup.algorithm, granularity, margin, size, extents: Vec::new() }
-            .holding(inside().map(|entry| entry.extent))
+    pub fn can_copy(&self) -> bool {
+        let Some(profile) = self.simulator.map(Simulator::profile) else { return true };
+        let copying = vk::QueueFlags::GRAPHICS | vk::QueueFlags::COMPUTE | vk::QueueFlags::TRANSFER;
+        (profile.queue_families.as_ref())
+            .is_none_or(|all| all[profile.queue_family as usize].flags & copying.as_raw() != 0)
+    }
+
+    fn is_dedicated(&self, memory: vk::DeviceMemory) -> bool {
+        self.live.iter().any(|entry| entry.is_dedicated && entry.memory == memory)
+    }
+
+    pub fn space(&self, memory: vk::DeviceMemory, size: u64) -> Space {
+        let inside = self.live.iter().chain(&self.held).filter(|entry| entry.memory == memory);
+        let (algorithm, margin) = match self.is_dedicated(memory) {
+            true => (Algorithm::Tlsf, 0),
+            false => (self.setup.algorithm(), self.setup.allocator.debug_margin),
+        };
+        let page = self.allocator.device().properties().limits.buffer_image_granularity;
+        let granularity = if self.setup.ignores_granularity() { 1 } else { page };
+        Space { algorithm, granularity, margin, size, extents: Vec::new() }
+            .holding(inside.map(|entry| entry.extent))
     }
 
     fn spaces(&self) -> Vec<Space> {
-        let objects = self.objects.lock().unwrap();
-        objects.iter().map(|(&memory, &size)| self.space(memory, size)).collect()
+        self.objects().tested().map(|(memory, size)| self.space(memory, size)).collect()
+    }
+
+    pub fn shared_spaces(&self) -> Vec<(vk::DeviceMemory, Space)> {
+        let objects = self.objects();
+        let shared = objects.tested().filter(|&(memory, _)| !self.is_dedicated(memory));
+        shared.map(|(memory, size)| (memory, self.space(memory, size))).collect()
     }
 
     pub fn check(&self) {
         let spaces = self.spaces();
         spaces.iter().for_each(Space::check);
-        check_statistics(
-            &spaces,
-            self.allocator.statistics().memory_types[self.memory_type as usize],
-        );
+        check_statistics(&spaces, self.allocator.statistics().memory_types[MEMORY_TYPE as usize]);
+    }
+
+    /// The simulator, where it saves a staged copy. `Operation::Rewrite` still makes those.
+    fn shortcut(&self) -> Option<&Simulator> {
+        self.simulator.filter(|_| !self.has(Property::HOST_VISIBLE))
+    }
+
+    pub fn store(&self, id: AllocationId, entry: &Entry) {
+        let bytes = pattern(entry.seed, entry.extent.size);
+        match self.shortcut() {
+            Some(gpu) => gpu.write_device(entry.memory, entry.extent.offset, bytes).unwrap(),
+            None => self.upload(id, bytes).unwrap(),
+        }
+    }
+
+    /// In two parts, so that one starts inside an atom.
+    fn upload(&self, id: AllocationId, bytes: &[u8]) -> Result<(), Error> {
+        let (head, tail) = bytes.split_at(bytes.len() / 3);
+        self.allocator.write(id, head.len() as u64, tail)?;
+        self.allocator.write(id, 0, head)
+    }
+
+    fn download(&self, entry: &Entry) -> Result<Vec<u8>, Error> {
+        let mut bytes = vec![0; entry.extent.size as usize];
+        self.allocator.read(entry.id, 0, &mut bytes).map(|()| bytes)
     }
 
     fn check_entry(&self, entry: &Entry) {
@@ -153,8 +246,11 @@ impl Run {
             (place.memory, place.offset, place.size),
             (entry.memory, entry.extent.offset, entry.extent.size)
         );
-        let (expected, mut bytes) = (pattern(entry.seed, place.size), vec![0; place.size as usize]);
-        self.allocator.read(entry.id, 0, &mut bytes).unwrap();
+        let expected = pattern(entry.seed, place.size);
+        let bytes = match self.shortcut() {
+            Some(gpu) => gpu.read_device(place.memory, place.offset, place.size).unwrap(),
+            None => self.download(entry).unwrap(),
+        };
         assert!(bytes == expected, "the contents of {entry:?} changed");
         assert_eq!(info.mapped().is_some(), entry.is_mapped && self.has(Property::HOST_VISIBLE));
         if let Some(address) = info.mapped() {
@@ -162,15 +258,20 @@ impl Run {
             let seen = unsafe { std::slice::from_raw_parts(address.as_ptr(), bytes.len()) };
             assert!(seen == expected);
         }
-        if let Some(buffer) = entry.buffer {
-            assert_eq!(self.allocator.buffer(buffer).unwrap().allocation, place);
+        if let Some(id) = entry.resource {
+            let found = match entry.form {
+                Form::Image => self.allocator.image(id).unwrap().allocation,
+                _ => self.allocator.buffer(id).unwrap().allocation,
+            };
+            assert_eq!(found, place);
         }
     }
 
     pub fn check_contents(&self) {
         self.live.iter().for_each(|entry| self.check_entry(entry));
         self.allocator.validate().unwrap();
-        if self.setup.margin > 0 {
+        let options = &self.setup.allocator;
+        if options.detect_corruption.unwrap_or(options.debug_margin > 0) {
             self.allocator.check_corruption().unwrap();
         }
     }
@@ -179,32 +280,18 @@ impl Run {
         self.view.as_ref().is_some_and(|view| view.0 == id)
     }
 
-    fn may_evict(&self, entry: &Entry) -> bool {
+    pub fn may_evict(&self, entry: &Entry) -> bool {
         let now = self.allocator.frame_index();
-        entry.touched.is_some_and(|frame| frame + FRAMES_IN_USE < now) && !self.is_pinned(entry.id)
+        entry.touched.is_some_and(|frame| frame + self.setup.frames_in_use() < now)
+            && !self.is_pinned(entry.id)
     }
 
-    fn cheapest_eviction(&self, wanted: Extent) -> Option<u64> {
-        let objects = self.objects.lock().unwrap();
-        let in_block = |(&memory, &size)| {
-            let old =
-                self.live.iter().filter(|entry| entry.memory == memory && self.may_evict(entry));
-            let offsets: Vec<_> = old.map(|entry| entry.extent.offset).collect();
-            let space = self.space(memory, size);
-            // A linear block is sure to be of use only when all of it can go, and has no upper stack.
-            let is_stuck = space.algorithm == Algorithm::Linear
-                && (offsets.len() < space.extents.len() || self.setup.max_blocks == Some(1));
-            space.cheapest_eviction(wanted, |offset| !is_stuck && offsets.contains(&offset))
-        };
-        objects.iter().filter_map(in_block).min()
-    }
-
-    fn lost_entries(&self) -> Vec<Entry> {
+    pub fn lost_entries(&self) -> Vec<Entry> {
         let is_lost = |entry: &&Entry| self.allocator.allocation_info(entry.id).unwrap().is_lost;
         self.live.iter().filter(is_lost).copied().collect()
     }
 
-    fn bury(&mut self, victims: &[Entry]) {
+    pub fn bury(&mut self, victims: &[Entry]) {
         for victim in victims {
             assert!(self.may_evict(victim), "{victim:?} was evicted while in use");
             self.live.retain(|entry| entry.id != victim.id);
@@ -213,106 +300,32 @@ impl Run {
         self.tally.evictions += victims.len();
     }
 
-    pub fn options(&self, flags: Flags) -> AllocationOptions<'static> {
-        let mut options = AllocationOptions::default().memory_usage(MemoryUsage::Unknown);
-        options.pool = self.pool;
-        options.memory_type_bits(1 << self.memory_type).flags(flags)
-    }
-
-    pub fn allocate(&mut self, ask: Ask) {
-        let is_linear = self.setup.algorithm == Algorithm::Linear;
-        let is_single = self.setup.max_blocks == Some(1);
-        let mut flags = ask.flags(is_linear && is_single);
-        let evicts = self.setup.evicts && ask.evicts;
-        flags.set(Flags::MAPPED, ask.is_mapped);
-        flags.set(Flags::CAN_BECOME_LOST, self.setup.evicts && ask.can_be_lost);
-        flags.set(Flags::CAN_MAKE_OTHER_LOST, evicts);
-        let (size, asked) = (ask.size(self.block_size), ask.alignment(self.block_size, false));
-        // The device cannot copy the ragged end of a memory object, and so of a dedicated allocation.
-        let is_ragged =
-            self.pool.is_none() && size > self.block_size / 2 && !self.has(Property::HOST_VISIBLE);
-        let size = if is_ragged { size.min(self.block_size - 32) / 16 * 16 } else { size };
-        let limits = self.allocator.device().properties().limits;
-        let flushes = self.has(Property::HOST_VISIBLE) && !self.has(Property::HOST_COHERENT);
-        let alignment = asked.max(if flushes { limits.non_coherent_atom_size } else { 1 });
-        let kind = if ask.is_buffer { ResourceKind::Buffer } else { ask.kind };
-        let wanted = Extent { offset: 0, size, alignment, kind };
-
-        // The driver may ask more for a buffer than the model knows of.
-        let is_exact = !ask.is_buffer;
-        let spaces = self.spaces();
-        let has_room = is_exact && spaces.iter().any(|space| space.must_take(wanted));
-        let may_grow = self.setup.max_blocks.is_none_or(|most| spaces.len() < most)
-            && self.space(vk::DeviceMemory::null(), self.block_size).must_take(wanted);
-        let cheapest = (is_exact && evicts && !has_room && !may_grow)
-            .then(|| self.cheapest_eviction(wanted))
-            .flatten();
-
-        let outcome = if ask.is_buffer {
-            let info = BufferInfo::new(size, vk::BufferUsageFlags::VERTEX_BUFFER);
-            let buffer =
-                self.allocator.create_buffer(&info, &self.options(flags).min_alignment(asked));
-            buffer.map(|buffer| (buffer.allocation, Some(buffer.id)))
-        } else {
-            let needs = Requirements::new(size, asked).kind(kind);
-            self.allocator.allocate(&needs, &self.options(flags)).map(|place| (place, None))
-        };
-        let victims = if self.setup.evicts { self.lost_entries() } else { Vec::new() };
-        let (place, buffer) = match outcome {
-            Ok(found) => found,
-            Err(error) => {
-                assert!(victims.is_empty(), "a failed request evicted {victims:?}");
-                if matches!(error, Error::State(_)) && flags.contains(Flags::UPPER_ADDRESS) {
-                    return;
-                }
-                assert!(matches!(error, Error::OutOfDeviceMemory(_)), "{error}");
-                assert!(!(has_room || is_exact && may_grow), "{wanted:?} fits: {error}");
-                assert_eq!(cheapest, None, "eviction would make room for {wanted:?}");
-                self.tally.refusals += 1;
-                return;
-            }
-        };
-        if !victims.is_empty() {
-            assert!(evicts && !has_room && !(is_exact && may_grow), "needless eviction");
-            if is_linear && is_single {
-                let oldest = victims.iter().zip(&self.live).all(|(a, b)| a.id == b.id);
-                assert!(oldest, "a ring evicts from its front");
-            } else if is_exact && !is_linear && self.live.len() <= SMALL_POOL {
-                let cost = victims.iter().map(|victim| victim.extent.size + self.setup.margin);
-                assert_eq!(Some(cost.sum()), cheapest, "for {wanted:?} in {spaces:?}");
-            }
-            self.bury(&victims);
-        } else if is_exact
-            && is_single
-            && self.setup.algorithm == Algorithm::Tlsf
-            && flags.contains(Flags::STRATEGY_MIN_OFFSET)
-        {
-            let lowest = spaces.first().map_or(Some(0), |space| space.lowest(wanted));
-            assert_eq!(Some(place.offset), lowest);
-        }
-        assert!(place.size == size || !is_exact && place.size > size);
-        self.live.push(Entry {
-            id: place.id,
-            buffer,
-            memory: place.memory,
-            extent: Extent { offset: place.offset, size: place.size, ..wanted },
-            seed: 0,
-            touched: flags.contains(Flags::CAN_BECOME_LOST).then(|| self.allocator.frame_index()),
-            is_mapped: ask.is_mapped,
-            is_dedicated: self.allocator.allocation_info(place.id).unwrap().is_dedicated,
-        });
-        self.write(self.live.len() - 1);
-    }
-
-    fn write(&mut self, index: usize) {
+    pub fn write(&mut self, index: usize) {
         self.seed += 1;
-        let entry = &mut self.live[index];
-        entry.seed = self.seed;
-        // In two parts, so that one starts inside an atom.
-        let bytes = pattern(entry.seed, entry.extent.size);
-        let (head, tail) = bytes.split_at(bytes.len() / 3);
-        self.allocator.write(entry.id, head.len() as u64, tail).unwrap();
-        self.allocator.write(entry.id, 0, head).unwrap();
+        self.live[index].seed = self.seed;
+        self.store(self.live[index].id, &self.live[index]);
+    }
+
+    /// Writes and reads back through the allocator, which stages where it must.
+    fn rewrite(&mut self, index: usize) {
+        let entry = self.live[index];
+        let bytes = pattern(self.seed + 2000, entry.extent.size);
+        let is_staged = !self.has(Property::HOST_VISIBLE);
+        let is_copyable =
+            entry.form == Form::Buffer && self.can_copy() && !self.has(Property::PROTECTED);
+        match self.upload(entry.id, bytes).and_then(|()| self.download(&entry)) {
+            Ok(found) => {
+                assert!(found == bytes, "{entry:?} reads back other bytes");
+                self.tally.stagings += usize::from(is_staged);
+            }
+            // Anything but a buffer needs a temporary one over it, which may be impossible.
+            Err(Error::State(_)) if is_staged && !is_copyable => {}
+            Err(Error::OutOfDeviceMemory(_))
+                if is_staged
+                    && self.room(STAGING_TYPE) < entry.extent.size.next_multiple_of(256) => {}
+            Err(error) => panic!("{error}"),
+        }
+        self.write(index);
     }
 
     pub fn free(&mut self, index: usize) {
@@ -322,8 +335,8 @@ impl Run {
             assert!(matches!(self.allocator.free(entry.id), Err(Error::Pinned(_))));
             self.view = None;
         }
-        match entry.buffer {
-            Some(buffer) => self.allocator.destroy(buffer).unwrap(),
+        match entry.resource {
+            Some(id) => self.allocator.destroy(id).unwrap(),
             None => self.allocator.free(entry.id).unwrap(),
         }
         assert!(matches!(self.allocator.free(entry.id), Err(Error::State(_))));
@@ -335,7 +348,7 @@ impl Run {
         match operation {
             Operation::Allocate(ask) => self.allocate(ask),
             Operation::Defragment(plan) => self.defragment(plan),
-            Operation::Advance(0..4) if self.pool.is_some() => {
+            Operation::Advance(0..16) if self.pool.is_some() => {
                 let old = self.live.iter().filter(|entry| self.may_evict(entry)).count();
                 assert_eq!(
                     self.allocator.make_allocations_lost(self.pool.unwrap()),
@@ -343,7 +356,8 @@ impl Run {
                 );
                 self.bury(&self.lost_entries());
             }
-            Operation::Advance(4..8) => self.allocator.set_frame_index(frame.saturating_sub(2)),
+            Operation::Advance(16..20) => self.allocator.set_frame_index(frame.saturating_sub(2)),
+            Operation::Advance(20..28) => _ = self.allocator.trim(),
             Operation::Advance(_) => self.allocator.set_frame_index(frame + 1),
             _ if count == 0 => {}
             Operation::Free(index) => self.free(index % count),
@@ -351,7 +365,7 @@ impl Run {
             Operation::Thin(step) => {
                 (0..count).step_by(step).rev().for_each(|index| self.free(index))
             }
-            Operation::Rewrite(index) => self.write(index % count),
+            Operation::Rewrite(index) => self.rewrite(index % count),
             Operation::Touch(index) => {
                 let entry = &mut self.live[index % count];
                 assert_eq!(self.allocator.touch(entry.id), Ok(true));
@@ -364,9 +378,9 @@ impl Run {
             }
             Operation::Pin(index) => {
                 if self.view.take().is_none() {
-                    let id = self.live[index % count].id;
+                    let Entry { id, may_map, .. } = self.live[index % count];
                     self.view = self.allocator.map(id).ok().map(|view| (id, view));
-                    assert_eq!(self.view.is_some(), self.has(Property::HOST_VISIBLE));
+                    assert_eq!(self.view.is_some(), may_map && self.has(Property::HOST_VISIBLE));
                 }
             }
         }
@@ -374,8 +388,13 @@ impl Run {
 }
 
 /// Applies the operations, frees what is left, and expects the pool to be whole again.
-pub fn play(device: &Device, memory_type: u32, setup: Setup, operations: &[Operation]) -> Tally {
-    let mut run = Run::new(device, memory_type, setup);
+pub fn play(
+    device: &Device,
+    simulator: Option<&Simulator>,
+    setup: &Setup,
+    operations: &[Operation],
+) -> Tally {
+    let Some(mut run) = Run::new(device, simulator, setup) else { return Tally::default() };
     for &operation in operations {
         run.apply(operation);
         run.check();
@@ -385,25 +404,23 @@ pub fn play(device: &Device, memory_type: u32, setup: Setup, operations: &[Opera
     run.lost.iter().for_each(|&id| run.allocator.free(id).unwrap());
     run.check();
     run.allocator.validate().unwrap();
-    assert!(run.spaces().len() <= 1, "only one empty block is kept");
+    let least = setup.pool.as_ref().map_or(0, |pool| pool.min_blocks);
+    let kept = setup.allocator.keep_empty_blocks;
+    // Left at 1 it may be automatic, unless the blocks have a fixed size.
+    if kept != 1 || setup.pool.as_ref().is_some_and(|pool| pool.block_size.is_some()) {
+        assert!(run.spaces().len() <= least.max(kept), "too many empty blocks are kept");
+    }
     run.allocator.trim();
-    assert!(run.spaces().is_empty());
+    assert_eq!(run.spaces().len(), least);
     assert_eq!(run.allocator.close(), Ok(Vec::new()));
     run.tally
 }
 
 /// As `play`, on a simulated driver that must end with no complaint and no object.
-pub fn simulate(
-    (preset, memory_type): (&str, u32),
-    granularity: u64,
-    setup: Setup,
-    operations: &[Operation],
-) -> Tally {
-    let mut profile = Profile::preset(preset).unwrap();
-    profile.buffer_image_granularity = granularity;
-    let simulator = Simulator::new(profile).unwrap();
-    let tally = play(&simulator.open().unwrap(), memory_type, setup, operations);
+pub fn simulate(setup: &Setup, operations: &[Operation]) -> Tally {
+    let simulator = Simulator::new(setup.profile.clone()).unwrap();
+    let tally = play(&simulator.open().unwrap(), Some(&simulator), setup, operations);
     assert_eq!(simulator.violations(), [""; 0]);
-    assert_eq!((simulator.memory_objects(), simulator.buffers()), (0, 0));
+    assert_eq!((simulator.memory_objects(), simulator.buffers(), simulator.images()), (0, 0, 0));
     tally
 }

@@ -8,11 +8,11 @@ use vma_core::{
 
 use super::commands::submit;
 use super::operation::{Answer, Level, Operation, Plan};
-use super::pool::{Run, pattern};
+use super::pool::Run;
 
-impl Run {
+impl Run<'_> {
     pub fn defragment(&mut self, plan: Plan) {
-        if self.setup.algorithm != Algorithm::Tlsf {
+        if self.setup.algorithm() != Algorithm::Tlsf {
             let refused = self.allocator.begin_defragmentation(self.pool, &Default::default());
             return assert!(matches!(refused, Err(Error::InvalidArgument(_))));
         }
@@ -38,10 +38,10 @@ impl Run {
         options =
             if pools.is_empty() { options.allocations(&named) } else { options.pools(&pools) };
         (options.max_allocations, options.max_bytes) =
-            (plan.max_moves, plan.max_bytes(self.block_size));
-        let reserved = |run: &Self| run.objects.lock().unwrap().values().sum::<u64>();
+            (plan.max_moves, plan.max_bytes(self.setup.block_size));
+        let reserved = |run: &Self| run.objects().tested().map(|(_, size)| size).sum::<u64>();
         let before = reserved(self);
-        let result = if let Level::Recorded = plan.level {
+        let result = if matches!(plan.level, Level::Recorded) && self.can_copy() {
             // SAFETY: the command buffer is recording, and has finished before `finish`.
             let record =
                 |commands| unsafe { self.allocator.record_defragmentation(commands, &options) };
@@ -67,7 +67,7 @@ impl Run {
     }
 
     fn copy_by_hand(&mut self, plan: Plan) -> DefragmentationResult {
-        let options = plan.pass_options(self.block_size);
+        let options = plan.pass_options(self.setup.block_size);
         let mut run = self.allocator.begin_defragmentation(self.pool, &options).unwrap();
         let (mut settled, mut turn) = (HashSet::new(), 0);
         let most_turns = 64 * (self.live.len() + 1);
@@ -90,8 +90,7 @@ impl Run {
                 (moved.memory, moved.extent.offset) =
                     (step.destination.memory, step.destination.offset);
                 self.held.push(moved);
-                let contents = pattern(source.seed, source.extent.size);
-                self.allocator.write(step.destination.id, 0, contents).unwrap();
+                self.store(step.destination.id, &moved);
                 match answer {
                     Answer::Set(operation) => run.set_operation(index, operation).unwrap(),
                     Answer::FreeSource => {
@@ -103,7 +102,8 @@ impl Run {
             }
             if plan.intrudes
                 && turn < 16
-                && let Operation::Allocate(ask) = [0, 0, 60, 37, 80, 3, turn as u8, 1].into()
+                && let Operation::Allocate(ask) =
+                    [0, 0, 60, 37, 80, 3, turn as u8, 1, 0, 0, 0, 0].into()
             {
                 self.allocate(ask);
             }
