@@ -16,6 +16,8 @@ use super::wishes::Wishes;
 const SMALL_POOL: usize = 40;
 /// Blocks grow to this unless the caller says otherwise.
 const LARGEST_BLOCK: u64 = 256 << 20;
+/// Eviction comes before spending a memory object on less than this.
+const TINY: u64 = 256 << 10;
 
 impl Run<'_> {
     fn cheapest_eviction(&self, wanted: Extent) -> Option<u64> {
@@ -40,7 +42,8 @@ impl Run<'_> {
             return false;
         }
         if wishes.needs_own_memory || !(is_bounded || flags.contains(Flags::CAN_BECOME_LOST)) {
-            return wanted.size <= room;
+            let may_evict = flags.contains(Flags::CAN_MAKE_OTHER_LOST) && !wishes.needs_own_memory;
+            return wanted.size.max(if may_evict { TINY } else { 0 }) <= room;
         }
         let size = fixed.or(self.setup.allocator.preferred_block_size).unwrap_or(LARGEST_BLOCK);
         self.setup.max_blocks().is_none_or(|most| blocks < most)
