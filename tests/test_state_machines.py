@@ -3,23 +3,29 @@
 Runs are seeded. PYVMA_TEST_SCALE=20 makes twenty times as many, longer and with new seeds.
 """
 
+import inspect
 import mmap
 import os
 import random
+import re
 from collections import Counter
 from contextlib import ExitStack
 
 import pytest
-from hypothesis import HealthCheck, seed, settings
+from hypothesis import HealthCheck, Phase, seed, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import run_state_machine_as_test
 
 import pyvma
 from pyvma import AllocationFlags as Flags
 from pyvma import BufferUsage, ImageUsage
+from pyvma._options import AllocationOptions
 from pyvma.testing import (
     AllocatorMachine,
+    ExtremeAllocatorMachine,
     VirtualBlockMachine,
+    _model,
+    _placement,
     check_invariants,
     fail_each_call,
     pool_settings,
@@ -54,6 +60,8 @@ def run(machine, examples, reach, steps=6, salt="", **attributes):
         max_examples=examples * SCALE,
         stateful_step_count=steps if SCALE == 1 else 30,
         deadline=None,
+        # Shrinking can take minutes, which only a long run has.
+        phases=[Phase.generate, *[Phase.shrink] * (SCALE > 10)],
         suppress_health_check=list(HealthCheck),
     )
     test = os.environ["PYTEST_CURRENT_TEST"]
@@ -173,16 +181,78 @@ def test_the_memory_tables_of_real_gpus_agree_with_the_model(shared_data):
     assert len(paths) >= 22
     total = Counter()
     for path in paths:
-        with pyvma.Device.simulated(path) as device:
-            limits = tight(heaps=len(device.heaps))
-        attributes = {"profiles": st.just(path), "allocator_settings": limits}
-        total += run(AllocatorMachine, 3, ["allocations"], salt=path.name, **attributes)
+        # Hypothesis starts with the simplest example, so fewer than three would test little.
+        attributes = {"profiles": st.just(path), "salt": path.name}
+        total += run(ExtremeAllocatorMachine, 3, ["allocations"], steps=4, **attributes)
     assert missed(total, [*MOVES, "evictions", "out of memory"]) == []
 
 
 def test_generated_gpus_agree_with_the_model():
-    states = [*MOVES, "evictions", "out of memory"]
-    run(AllocatorMachine, 20, states, profiles=profiles(), allocator_settings=tight())
+    run(AllocatorMachine, 5, ["out of memory"], profiles=profiles(), allocator_settings=tight())
+
+
+def profile_keys(profile):
+    """The keys that may stand where `profile` has the unknown key "?", as its error lists them."""
+    with pytest.raises(ValueError, match="unknown field") as caught:
+        pyvma.Device.simulated({"heaps": [{"size": 1}], "types": [], **profile})
+    return re.findall(r"`(\w+)`", str(caught.value))
+
+
+def all_that_can_be_drawn():
+    """Read from the product, so that what it gains is missed until the machine draws it."""
+    places = {
+        "profile": profile_keys({"?": 0}),
+        **{key: profile_keys({key: [{"?": 0}]}) for key in ("heaps", "types", "queue_families")},
+        "Allocator": inspect.signature(pyvma.Allocator).parameters.keys() - {"device"},
+        "pool": inspect.signature(pyvma.Allocator.create_pool).parameters.keys()
+        - {"self", "memory_type"},
+        # The simulator has Win32 handles only on Windows.
+        "request": AllocationOptions.__annotations__.keys() - {"import_win32_handle"},
+        "flag": [flag.name for flag in Flags],
+        "usage": [usage.name for usage in pyvma.MemoryUsage],
+        "property": [flag.name for flag in pyvma.MemoryProperty],
+    }
+    assert all(len(names) >= 2 for names in places.values())
+    everything = {f"{place} {name}" for place, names in places.items() for name in names}
+    if os.name != "posix":
+        everything -= {"request export", "request import_fd", "pool export"}
+    return sorted(everything)
+
+
+def test_every_key_option_and_flag_together_agrees_with_the_model(monkeypatch):
+    def note(counts, place, keywords):
+        counts.update(f"{place} {key}" for key, value in keywords.items() if value is not None)
+
+    def open_device(self, profile):
+        def allocator(device, **keywords):
+            note(self.counts, "Allocator", keywords)
+            return pyvma.Allocator(device, **keywords)
+
+        monkeypatch.setattr(_model, "Allocator", allocator)
+        note(self.counts, "profile", profile)
+        for key in ("heaps", "types", "queue_families"):
+            for entry in profile.get(key, []):
+                note(self.counts, key, entry)
+        for entry in profile["types"]:
+            self.counts.update(
+                f"property {one.name}" for one in pyvma.MemoryProperty(entry["flags"])
+            )
+        return pyvma.Device.simulated(profile)
+
+    def create(model, form, request, original=_placement._create):
+        note(model.counts, "request", request)
+        model.counts.update(f"flag {flag.name}" for flag in Flags(request["flags"]))
+        model.counts[f"usage {request.get('memory_usage', pyvma.MemoryUsage.AUTO).name}"] += 1
+        return original(model, form, request)
+
+    def create_pool(model, memory_type, keywords, original=_placement.create_pool):
+        note(model.counts, "pool", keywords)
+        original(model, memory_type, keywords)
+
+    monkeypatch.setattr(_placement, "_create", create)
+    monkeypatch.setattr(_placement, "create_pool", create_pool)
+    states = [*MOVES, "evictions", "out of memory", "no memory type", "dedicated although losable"]
+    run(ExtremeAllocatorMachine, 40, states + all_that_can_be_drawn(), open_device=open_device)
 
 
 @pytest.mark.parametrize("margin", [0, 16])
@@ -214,15 +284,15 @@ FULL_GPU = {
 class Scenario:
     """Uses every feature. After a failed call it checks that nothing was lost, and tries again."""
 
-    def __init__(self, allocator, result, errors):
+    def __init__(self, allocator, result, errors, survived):
         self.allocator, self.simulator = allocator, allocator.device.simulator
-        self.result, self.errors = result, errors
+        self.result, self.errors, self.survived = result, errors, survived
         self.held, self.contents, self.resources = [], {}, []
 
     def step(self, call, *arguments, **options):
         failures = self.simulator.injected_failures
         try:
-            return call(*arguments, **options)
+            outcome = call(*arguments, **options)
         except pyvma.VmaError as error:
             if self.simulator.injected_failures == failures:
                 raise
@@ -231,6 +301,10 @@ class Scenario:
             else:
                 assert (type(error), error.result) == (pyvma.VulkanError, self.result)
             self.errors[str(error).partition(" failed")[0].split()[-1]] += 1
+        else:
+            if self.simulator.injected_failures > failures:
+                self.survived[call.__name__] += 1
+            return outcome
         self.check()
         return call(*arguments, **options)
 
@@ -398,9 +472,9 @@ class Scenario:
 
 @pytest.mark.parametrize("result", [-1, -2, -4], ids=["host memory", "device memory", "lost"])
 def test_a_failure_at_any_driver_call_loses_nothing(result):
-    errors = Counter()
+    errors, survived = Counter(), Counter()
     injected = fail_each_call(
-        lambda allocator: Scenario(allocator, result, errors).play(),
+        lambda allocator: Scenario(allocator, result, errors, survived).play(),
         FULL_GPU,
         results=[result],
         preferred_block_size=64 * KIB,
@@ -409,8 +483,9 @@ def test_a_failure_at_any_driver_call_loses_nothing(result):
         detect_corruption=True,
     )
     print(f"{injected} failures injected; raised: {dict(errors)}")
-    # Only a lack of device memory has a way round; any other failure must be reported.
-    assert errors.total() == injected or result == -2
+    assert errors.total() + survived.total() == injected
+    # A lack of memory has ways round. Only giving memory up, which cannot fail, outlasts the rest.
+    assert result != -4 or survived.keys() <= {"free", "destroy", "trim"}
     kinds = ["vkAllocateMemory", "vkMapMemory", "vkFlush", "vkInvalidate", "vkCreateBuffer"]
     kinds += ["vkCreateImage", "vkBindBuffer", "vkBindImage", "vkQueueSubmit"]
     assert [kind for kind in kinds if not any(kind in call for call in errors)] == []

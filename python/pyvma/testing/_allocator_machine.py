@@ -2,10 +2,10 @@
 
 import sys
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from contextlib import suppress
 from functools import partial
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import ClassVar, NamedTuple
 
 from hypothesis import event
 from hypothesis import strategies as st
@@ -13,31 +13,16 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, ru
 
 from pyvma import Allocation, Allocator, Buffer, Device, Image, OutOfDeviceMemoryError, ResourceKind
 from pyvma import AllocationFlags as Flags
+from pyvma.testing import _extremes as extremes
+from pyvma.testing import _fitting as fitting
 from pyvma.testing import _moves as moves
 from pyvma.testing import _placement as placement
 from pyvma.testing import _strategies as strategies
 from pyvma.testing._checked import close_and_check, discard, open_device
 from pyvma.testing._layout import require
 from pyvma.testing._model import Entry, Home, Model, raw_images
-from pyvma.testing._strategies import KIB, MIB, Keywords, Profile
+from pyvma.testing._strategies import KIB, MIB, SELECTIONS, Keywords, Profile, chosen_by, some
 
-T = TypeVar("T")
-
-
-def chosen_by(attribute: str) -> st.SearchStrategy[Any]:
-    """Draws from the running machine's attribute, which a subclass may have replaced."""
-    return st.runner().flatmap(lambda machine: getattr(machine, attribute))
-
-
-def some(items: Sequence[T], which: slice) -> Sequence[T]:
-    """A slice whose start wraps round, so that it is never empty while there are items."""
-    return items[which.start % len(items) :: which.step][: which.stop] if items else []
-
-
-# Cheaper for hypothesis than a bundle, and one step can free every other allocation.
-SELECTIONS = st.builds(
-    slice, st.integers(0, 11), st.sampled_from([1, 3, None, None]), st.sampled_from([2, 1, 3, -1])
-)
 ANSWERS = st.lists(
     st.sampled_from(["copy"] * 6 + ["ignore"] * 2 + ["destroy", "free", "cancel"]),
     min_size=1,
@@ -143,14 +128,16 @@ class AllocatorMachine(RuleBasedStateMachine):
     def start(
         self, profile: Profile, settings: Keywords, memory_type: int, pool: Keywords, batch: Batch
     ) -> None:
-        self._model = Model(self.open_device(profile), settings, self.own_allocations, self.counts)
+        device = self.open_device(profile)
+        self._model = Model(device, profile, settings, self.own_allocations, self.counts)
         self.allocator = self._model.allocator
         self._create_pool(memory_type, pool)
         self.allocate(batch)
 
     def _create_pool(self, index: int, settings: Keywords) -> None:
-        types = self._model.plain_types
-        placement.create_pool(self._model, types[index % len(types)], settings)
+        model = self._model
+        types = model.gpu.usable_types if model.simulator else model.gpu.plain_types
+        placement.create_pool(model, types[index % len(types)], fitting.for_device(model, settings))
 
     def _home(self, index: int) -> Home | None:
         """A custom pool two times in three, or else None for the default pools."""
@@ -159,18 +146,14 @@ class AllocatorMachine(RuleBasedStateMachine):
 
     @rule(batch=_BATCHES)
     def allocate(self, batch: Batch) -> None:
-        model, home, flags = self._model, self._home(batch.pool), batch.flags
-        settings = home.settings if home else {}
-        if (settings.get("algorithm"), settings.get("max_blocks")) != ("linear", 1):
-            flags &= ~Flags.UPPER_ADDRESS
+        model, home = self._model, self._home(batch.pool)
         refusals = self.counts["out of memory"]
         for _ in range(batch.times):
             self.allocator.frame_index = model.frame = self.allocator.frame_index + batch.frames
             for form, request in batch.requests:
-                combined = request.get("flags", 0) | flags
-                if combined & Flags.CAN_BECOME_LOST:
-                    combined &= ~Flags.DEDICATED_MEMORY
-                placement.allocate(model, home, form, {**request, "flags": combined})
+                placement.allocate(
+                    model, home, form, fitting.for_pool(model, home, request, batch.flags)
+                )
             if self.counts["out of memory"] > refusals + len(batch.requests):
                 break
 
@@ -199,15 +182,21 @@ class AllocatorMachine(RuleBasedStateMachine):
             self.counts["views"] += 1
 
     def _can_map(self, entry: Entry) -> bool:
-        asked = entry.home.pool or entry.flags & placement.HOST_ACCESS
-        return bool(asked) and self._model.is_host_visible(entry)
+        return entry.may_map and self._model.is_host_visible(entry)
 
     def _can_transfer(self, entry: Entry) -> bool:
-        if self._model.is_host_visible(entry) or isinstance(entry.resource, Buffer):
+        gpu = self._model.gpu
+        if self._model.is_host_visible(entry):
             return True
+        if not gpu.can_copy or not entry.is_within_reach:
+            return False
+        if isinstance(entry.resource, Buffer):
+            return True
+        if not gpu.can_cover(entry.home.memory_type, entry.span.size + 2 * _ROUNDING):
+            return False
         # Staging needs a temporary buffer, which can be bound neither to an image's dedicated
         # memory, nor over the end of an odd-sized block, nor on a page with another image.
-        if entry.span.kind == ResourceKind.IMAGE_OPTIMAL and any(
+        if entry.span.kind != ResourceKind.BUFFER and any(
             isinstance(other.resource, Image) and other.span.memory == entry.span.memory
             for other in self._model.live()
             if other is not entry
@@ -308,3 +297,16 @@ class AllocatorMachine(RuleBasedStateMachine):
         require(not model.blocks, f"{len(model.blocks)} blocks were never given back")
         for name in self.counts:
             event(f"reached: {name}")
+
+
+class ExtremeAllocatorMachine(AllocatorMachine):
+    """An `AllocatorMachine` that draws every profile key, setting, option and flag together.
+
+    Its GPUs may have empty heaps, room for a single memory object, or a queue that cannot copy, so
+    rules that you add must expect any call to be refused.
+    """
+
+    profiles = extremes.profiles()
+    allocator_settings = extremes.ALLOCATOR_SETTINGS
+    pool_settings = extremes.POOL_SETTINGS
+    requests = extremes.REQUESTS

@@ -16,9 +16,10 @@ from pyvma import AllocationFlags as Flags
 from pyvma import MemoryProperty as Property
 from pyvma.testing import _layout as layout
 from pyvma.testing._checked import check_driver
+from pyvma.testing._gpu import Gpu
 from pyvma.testing._invariants import placed, span_of
 from pyvma.testing._layout import Rules, Span, require
-from pyvma.testing._strategies import Keywords
+from pyvma.testing._strategies import Keywords, Profile
 
 
 def raw_images() -> AbstractContextManager[None]:
@@ -57,6 +58,9 @@ class Entry:
     flags: int
     touched: int
     data: bytes = b""
+    may_map: bool = False
+    is_within_reach: bool = True
+    """False if the allocator's queue may not copy it: it is protected, or for other families."""
     is_lost: bool = False
     is_moving: bool = False
     view: memoryview | None = None
@@ -67,6 +71,7 @@ class Model:
     def __init__(
         self,
         device: Device,
+        profile: Profile | None,
         settings: Keywords,
         others: Callable[[], Iterable[Allocation | Buffer | Image]],
         counts: Counter[str],
@@ -75,6 +80,7 @@ class Model:
         # An emulated device lays out its images as the real driver does.
         is_simulated = device.simulator and not device.simulator.is_emulation
         self.simulator, self.types = device.simulator if is_simulated else None, device.memory_types
+        self.gpu = Gpu(device, profile)
         self.blocks: dict[int, Block] = {}
         self.entries: list[Entry] = []
         self.pools: list[Home] = []
@@ -84,8 +90,6 @@ class Model:
         self._bytes = random.Random(0)
         self._growing: Callable[[int], Home | None] = lambda memory_type: None
         self.defaults = [self.home(index, {}) for index in range(len(self.types))]
-        special = Property.LAZILY_ALLOCATED | Property.PROTECTED | Property.DEVICE_COHERENT_AMD
-        self.plain_types = [i for i, entry in enumerate(self.types) if not entry.flags & special]
         self.allocator = Allocator(
             device, **settings, on_allocate=self._allocated, on_free=self._freed
         )
@@ -113,7 +117,7 @@ class Model:
         frames = self.settings.get("frames_in_use", 0) if frames is None else frames
         needs_flush = flags & Property.HOST_VISIBLE and not flags & Property.HOST_COHERENT
         atom = limits.non_coherent_atom_size if needs_flush else 1
-        alignment = max(settings.get("min_alignment", 1), atom)
+        alignment = max(settings.get("min_alignment", 1), atom, 1)
         return Home(memory_type, rules, frames, alignment, settings)
 
     def live(self, home: Home | None = None) -> list[Entry]:
@@ -135,20 +139,24 @@ class Model:
                 del sizes[entry.span.memory]
         return sizes
 
+    def objects_left(self) -> int:
+        return self.device.limits.max_memory_allocation_count - len(self.blocks)
+
     def heap_room(self, memory_type: int) -> int:
         """The largest memory object that could be allocated now."""
-        heap, limits = self.types[memory_type].heap, self.device.limits
+        heap = self.types[memory_type].heap
         size, caps = self.device.heaps[heap].size, self.settings.get("heap_size_limits") or {}
         cap = (caps if hasattr(caps, "get") else dict(enumerate(caps))).get(heap)
         used = self.sizes(lambda block: self.types[block.memory_type].heap == heap)
-        if len(self.blocks) >= limits.max_memory_allocation_count:
+        if not self.objects_left():
             return 0
-        return min(min(size, cap or size) - sum(used.values()), limits.max_memory_allocation_size)
+        return min(min(size, cap or size) - sum(used.values()), self.gpu.largest_object)
 
     def is_evictable(self, entry: Entry) -> bool:
         return bool(
             entry.flags & Flags.CAN_BECOME_LOST
             and self.frame - entry.touched > entry.home.frames_in_use
+            and not entry.span.is_dedicated
             and entry.view is None
             and not entry.is_moving
         )

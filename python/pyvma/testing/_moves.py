@@ -48,7 +48,7 @@ def defragment(model: Model, level: Level, scope: Scope, choices: Keywords) -> N
         allowed = [entry for entry in allowed if entry.home.pool]
         named["pools"] = [home.pool for home in model.pools if home.rules.algorithm == "tlsf"]
     before = model.sizes(lambda block: True)
-    if level == "direct" or model.device.queue is None:
+    if level == "direct" or not model.gpu.can_copy:
         result = allocator.defragment(**named)
     else:
         with recording(model.device) as commands:

@@ -14,6 +14,7 @@ from pyvma import (
     BufferUsage,
     Image,
     ImageLayout,
+    ImageTiling,
     ImageUsage,
     NoMemoryTypeError,
     OutOfDeviceMemoryError,
@@ -22,17 +23,21 @@ from pyvma import (
 )
 from pyvma import AllocationFlags as Flags
 from pyvma import MemoryProperty as Property
+from pyvma.testing import _fitting as fitting
 from pyvma.testing import _layout as layout
 from pyvma.testing._commands import recording
 from pyvma.testing._invariants import span_of
 from pyvma.testing._layout import Span, require
 from pyvma.testing._model import Entry, Home, Model
-from pyvma.testing._strategies import Keywords
+from pyvma.testing._strategies import KIB, MIB, Keywords
 
 Form: TypeAlias = Literal["memory", "buffer", "image"]
 
-HOST_ACCESS = Flags.HOST_ACCESS_RANDOM | Flags.HOST_ACCESS_SEQUENTIAL_WRITE
 _RGBA8, _TEXEL = 37, 4
+_PROTECTED_BUFFER, _PROTECTED_IMAGE = 0x8, 0x800
+_SHARERS = (0, 1)
+# Eviction comes before spending a memory object on less than this.
+_TINY = 256 * KIB
 _IMAGE_USAGE = ImageUsage.SAMPLED | ImageUsage.TRANSFER_SRC | ImageUsage.TRANSFER_DST
 
 
@@ -70,15 +75,15 @@ def _has_gap(model: Model, home: Home, need: Span, flags: int, *, evicting: bool
     return not (is_upper or stacks[1]) and layout.fits(emptied, [], need, home.rules)
 
 
-def _can_grow(model: Model, home: Home, need: Span, flags: int) -> bool:
-    """Whether a new memory object would certainly have served."""
+def _can_grow(model: Model, home: Home, need: Span, flags: int, *, least: int = 0) -> bool:
+    """Whether a new memory object, of `least` bytes or more, would certainly have served."""
     room, most = model.heap_room(home.memory_type), home.settings.get("max_blocks")
     fixed, extent = home.settings.get("block_size"), home.rules.extent(need.size)
     if flags & (Flags.NEVER_ALLOCATE | Flags.WITHIN_BUDGET):
         return False
     may_dedicate = fixed is None and most is None and not flags & Flags.CAN_BECOME_LOST
     if may_dedicate or flags & Flags.DEDICATED_MEMORY:
-        return need.size <= room
+        return max(need.size, least) <= room
     if most is not None and len(model.shared_blocks(home)) >= most:
         return False
     if fixed is not None:
@@ -87,15 +92,23 @@ def _can_grow(model: Model, home: Home, need: Span, flags: int) -> bool:
     return bool(max(extent, model.settings.get("preferred_block_size") or 256 << 20) <= room)
 
 
-def _candidates(model: Model, home: Home | None, request: Keywords) -> list[Home]:
+def _candidates(model: Model, home: Home | None, form: Form, request: Keywords) -> list[Home]:
     """The pools that the allocator must try before it gives up."""
+    bits = -1
+    if form != "memory":
+        bits = model.gpu.resource_bits(form, is_protected=_has_trait(model, request, "protected"))
     if home is not None:
-        return [home]
-    options = {key: request[key] for key in request.keys() - {"size", "alignment", "kind"}}
-    if options.keys() - {"flags"}:
-        return [model.defaults[model.allocator.find_memory_type(**options)]]
-    needed = Property.HOST_VISIBLE if request.get("flags", 0) & HOST_ACCESS else 0
-    return [model.defaults[i] for i in model.plain_types if model.types[i].flags & needed == needed]
+        return [home] * (bits >> home.memory_type & 1)
+    return [model.defaults[index] for index in model.gpu.candidates(request, bits)]
+
+
+def _has_trait(model: Model, request: Keywords, trait: str) -> bool:
+    """Whether a buffer or an image is to have a trait, which the device must support."""
+    return request.get("trait") == trait and {
+        "protected": model.gpu.has_protected,
+        "concurrent": model.gpu.family_count >= len(_SHARERS),
+        "addressed": "VK_KHR_buffer_device_address" in model.device.extensions,
+    }.get(trait, True)
 
 
 def _create(model: Model, form: Form, request: Keywords) -> tuple[Allocation | Buffer | Image, int]:
@@ -103,25 +116,59 @@ def _create(model: Model, form: Form, request: Keywords) -> tuple[Allocation | B
     allocator, options = model.allocator, dict(request)
     size, alignment = options.pop("size"), options.pop("alignment", 1)
     kind = options.pop("kind", ResourceKind.UNKNOWN)
+    options.pop("trait", None)
     if form == "memory":
         return allocator.allocate(size, alignment, kind=kind, **options), size
     options["min_alignment"] = max(alignment, options.get("min_alignment", 1))
+    is_unbound = options.get("flags", 0) & Flags.DONT_BIND
+    if _has_trait(model, request, "protected"):
+        options["create_flags"] = _PROTECTED_BUFFER if form == "buffer" else _PROTECTED_IMAGE
     if form == "buffer":
-        return allocator.create_buffer(size, BufferUsage.VERTEX_BUFFER, **options), size
+        usage = (
+            BufferUsage.STORAGE_BUFFER if "create_flags" in options else BufferUsage.VERTEX_BUFFER
+        )
+        if _has_trait(model, request, "addressed"):
+            usage |= BufferUsage.SHADER_DEVICE_ADDRESS
+        if _has_trait(model, request, "concurrent"):
+            options["queue_families"] = _SHARERS
+        buffer = allocator.create_buffer(size, usage, **options)
+        if is_unbound:
+            buffer.allocation.bind_buffer(buffer.handle)
+        return buffer, size
+    if _has_trait(model, request, "linear"):
+        options["tiling"] = ImageTiling.LINEAR
     side = max(1, isqrt(size // _TEXEL))
     image = allocator.create_image((side, side), _RGBA8, _IMAGE_USAGE, **options)
+    if is_unbound:
+        image.allocation.bind_image(image.handle)
     # Only the simulator says how an optimal image lies in memory.
     return image, side * side * _TEXEL if model.simulator else 0
 
 
 def allocate(model: Model, home: Home | None, form: Form, request: Keywords) -> None:
     """Makes one request of a pool, or of the default pools."""
+    with fitting.importing(model, request, is_possible=not home and form == "memory") as ready:
+        _allocate(model, home, form, ready)
+
+
+def _allocate(model: Model, home: Home | None, form: Form, request: Keywords) -> None:
     flags = request.get("flags", 0)
+    if fitting.needs_own_memory(home, request):
+        flags |= Flags.DEDICATED_MEMORY
     kind = request.get("kind", ResourceKind.UNKNOWN)
-    need = Span(0, 0, request["size"], request.get("alignment", 1), kind)
+    alignment = max(request.get("alignment", 1), request.get("min_alignment", 1), 1)
+    need = Span(
+        0, 0, request["size"], alignment, ResourceKind.UNKNOWN if flags & Flags.CAN_ALIAS else kind
+    )
     named = {**request, "name": f"{form} {model.counts['requests']}", "pool": home and home.pool}
+    candidates, known = _candidates(model, home, form, request), set(model.blocks)
     model.counts["requests"] += 1
-    if home and flags & Flags.UPPER_ADDRESS and layout.has_wrapped(_stacks(model, home)[0]):
+    if (
+        home
+        and home in candidates
+        and flags & Flags.UPPER_ADDRESS
+        and layout.has_wrapped(_stacks(model, home)[0])
+    ):
         refuses(StateError, lambda: _create(model, form, named), "UPPER_ADDRESS in a wrapped ring")
         return
     try:
@@ -130,7 +177,7 @@ def allocate(model: Model, home: Home | None, form: Form, request: Keywords) -> 
     except OutOfDeviceMemoryError as error:
         model.counts["out of memory"] += 1
         # What a buffer or an image needs is the driver's secret until it exists.
-        for pool in _candidates(model, home, request) if form == "memory" else []:
+        for pool in candidates if form == "memory" else []:
             evicting = bool(flags & Flags.CAN_MAKE_OTHER_LOST)
             shares = not flags & Flags.DEDICATED_MEMORY
             has_gap = shares and _has_gap(model, pool, need, flags, evicting=evicting)
@@ -144,10 +191,30 @@ def allocate(model: Model, home: Home | None, form: Form, request: Keywords) -> 
         return
     except NoMemoryTypeError:
         # A real driver may keep its resources out of the pool's type.
-        if home is None or form == "memory":
+        if candidates and (home is None or form == "memory"):
             raise
+        model.counts["no memory type"] += 1
         return
-    _admit(model, home, made, need, flags, length)
+    entry = _admit(model, home, made, need, flags, length)
+    require(
+        entry.home in candidates or not model.simulator,
+        f"{entry.span} is in memory type {entry.home.memory_type}, which does not suit {request}",
+    )
+    entry.may_map = fitting.may_map(home, request)
+    is_for_others = form == "buffer" and _has_trait(model, request, "concurrent")
+    entry.is_within_reach = not (
+        model.types[entry.home.memory_type].flags & Property.PROTECTED
+        or (is_for_others and model.device.queue_family not in _SHARERS)
+    )
+    if entry.span.memory not in known:
+        _judge_growth(model, entry)
+
+
+def _judge_growth(model: Model, entry: Entry) -> None:
+    require(not entry.flags & Flags.NEVER_ALLOCATE, f"{entry.span} broke NEVER_ALLOCATE")
+    if entry.flags & Flags.WITHIN_BUDGET:
+        heap = model.allocator.budgets()[model.types[entry.home.memory_type].heap]
+        require(heap.block_bytes <= heap.budget, f"{entry.span} broke WITHIN_BUDGET: {heap}")
 
 
 def _admit(
@@ -157,7 +224,7 @@ def _admit(
     need: Span,
     flags: int,
     length: int,
-) -> None:
+) -> Entry:
     resource = made if isinstance(made, Buffer | Image) else None
     allocation = made.allocation if isinstance(made, Buffer | Image) else made
     home, span = home or model.defaults[allocation.memory_type], span_of(allocation)
@@ -180,19 +247,22 @@ def _admit(
         entry.data = b""
     model.entries.append(entry)
     model.counts["allocations"] += 1
-    if isinstance(resource, Image) and model.device.queue is not None:
+    if isinstance(resource, Image) and model.gpu.can_copy:
         with recording(model.device) as commands:
             commands.make_general(resource)
             commands.submit()
         resource.layout = ImageLayout.GENERAL
+    if span.is_dedicated and flags & Flags.CAN_BECOME_LOST:
+        model.counts["dedicated although losable"] += 1
     model.store(entry, allocation, entry.data)
+    return entry
 
 
 def _judge_eviction(model: Model, home: Home, new: Span, flags: int, victims: list[Entry]) -> None:
     require(flags & Flags.CAN_MAKE_OTHER_LOST, f"{new} evicted without CAN_MAKE_OTHER_LOST")
     require(
         not _has_gap(model, home, new, flags, evicting=False)
-        and not _can_grow(model, home, new, flags),
+        and not _can_grow(model, home, new, flags, least=_TINY),
         f"{new} evicted although there was room",
     )
     _lose(model, home, victims)
@@ -246,12 +316,13 @@ def unmap(entry: Entry) -> None:
 
 def create_pool(model: Model, memory_type: int, settings: Keywords) -> None:
     home, room = model.home(memory_type, settings), model.heap_room(memory_type)
+    count, objects = settings.get("min_blocks", 0), model.objects_left()
     try:
         with model.growing(home):
             home.pool = model.allocator.create_pool(memory_type, **settings)
     except OutOfDeviceMemoryError as error:
         size = settings.get("block_size") or model.settings.get("preferred_block_size") or 256 << 20
-        require(settings.get("min_blocks", 0) * size > room, f"false out-of-memory: {error}")
+        require(count * size > room or count > objects, f"false out-of-memory: {error}")
     else:
         model.pools.append(home)
 
@@ -268,6 +339,9 @@ def close_pool(model: Model, home: Home) -> None:
     taken = []
     for whole in sorted(wholes, reverse=True):
         size = whole - home.rules.margin
+        # Filling a large block with a debug pattern would take too long.
+        if model.settings.get("debug_fill") and size > 4 * MIB:
+            continue
         try:
             taken.append(model.allocator.allocate(size, pool=home.pool, flags=Flags.NEVER_ALLOCATE))
         except OutOfDeviceMemoryError as error:

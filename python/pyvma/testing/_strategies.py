@@ -1,8 +1,8 @@
 """Hypothesis strategies. Each gives plain keyword arguments, so a failing example can be pasted."""
 
 import os
-from collections.abc import Mapping
-from typing import Any, TypeAlias
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias, TypeVar
 
 from hypothesis import strategies as st
 
@@ -11,6 +11,7 @@ from pyvma import MemoryProperty as Property
 from pyvma import ResourceKind
 from pyvma._options import Algorithm
 
+T = TypeVar("T")
 Profile: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
 Keywords: TypeAlias = dict[str, Any]
 
@@ -22,6 +23,7 @@ STRATEGIES = (
     Flags.STRATEGY_MIN_TIME,
     Flags.STRATEGY_MIN_OFFSET,
 )
+HOST_ACCESS = Flags.HOST_ACCESS_RANDOM | Flags.HOST_ACCESS_SEQUENTIAL_WRITE
 KIB, MIB = 1 << 10, 1 << 20
 
 _COHERENT = Property.HOST_VISIBLE | Property.HOST_COHERENT
@@ -29,6 +31,22 @@ _HOST_TYPES = (
     _COHERENT,
     _COHERENT | Property.HOST_CACHED,
     Property.HOST_VISIBLE | Property.HOST_CACHED,
+)
+
+
+def chosen_by(attribute: str) -> st.SearchStrategy[Any]:
+    """Draws from the running machine's attribute, which a subclass may have replaced."""
+    return st.runner().flatmap(lambda machine: getattr(machine, attribute))
+
+
+def some(items: Sequence[T], which: slice) -> Sequence[T]:
+    """A slice whose start wraps round, so that it is never empty while there are items."""
+    return items[which.start % len(items) :: which.step][: which.stop] if items else []
+
+
+# Cheaper for hypothesis than a bundle, and one step can free every other allocation.
+SELECTIONS = st.builds(
+    slice, st.integers(0, 11), st.sampled_from([1, 3, None, None]), st.sampled_from([2, 1, 3, -1])
 )
 
 

@@ -19,12 +19,20 @@ from pyvma import (
     VirtualBlock,
 )
 from pyvma.testing import _layout as layout
-from pyvma.testing._allocator_machine import ANSWERS, PASS_CHOICES, SELECTIONS, chosen_by, some
+from pyvma.testing._allocator_machine import ANSWERS, PASS_CHOICES
 from pyvma.testing._invariants import virtual_spans
 from pyvma.testing._layout import Rules, Span, require
 from pyvma.testing._moves import MAX_PASSES, Answer, check_limits
 from pyvma.testing._placement import refuses
-from pyvma.testing._strategies import ALGORITHMS, STRATEGIES, Keywords, sizes
+from pyvma.testing._strategies import (
+    ALGORITHMS,
+    SELECTIONS,
+    STRATEGIES,
+    Keywords,
+    chosen_by,
+    sizes,
+    some,
+)
 
 # Sizes are drawn for a block of this size, then scaled to the real one.
 _SCALE = 4096
