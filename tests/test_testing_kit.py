@@ -4,6 +4,7 @@ import subprocess
 import sys
 from contextlib import suppress
 from ctypes import c_uint64
+from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, Phase, given, settings
@@ -70,6 +71,21 @@ def test_the_import_error_names_the_extra():
     assert done.stderr.splitlines()[-1] == (
         "ImportError: pyvma.testing needs hypothesis: pip install 'pyvma-rs[testing]'"
     )
+
+
+def test_the_manuals_upload_passes_with_its_flush_and_fails_without():
+    page = (Path(__file__).parents[1] / "docs" / "testing.md").read_text(encoding="utf-8")
+    example = next(block for block in page.split("```") if "def test_upload" in block)
+
+    def upload(code):
+        names = {}
+        exec(code.removeprefix("python"), names)
+        with checked_allocator("mobile") as allocator:
+            names["test_upload"](allocator)
+
+    upload(example)
+    with pytest.raises(AssertionError, match="missing flush"):
+        upload(example.replace("buffer.flush()", ""))
 
 
 @SEEDED
