@@ -17,18 +17,22 @@ except ModuleNotFoundError as error:
         f"pyvma.testing needs {error.name}: pip install 'pyvma-rs[testing]'", name=error.name
     ) from error
 
-from pyvma.testing._allocator_machine import AllocatorMachine
+from pyvma.testing._allocator_machine import AllocatorMachine, ExtremeAllocatorMachine
 from pyvma.testing._checked import allocator, checked_allocator, device_profile, emulated_allocator
 from pyvma.testing._faults import fail_each_call
 from pyvma.testing._invariants import check_invariants
+from pyvma.testing._ranges import RangeAllocatorMachine, check_ranges
 from pyvma.testing._strategies import pool_settings, profiles, requests
 from pyvma.testing._virtual_machine import VirtualBlockMachine
 
 __all__ = [
     "AllocatorMachine",
+    "ExtremeAllocatorMachine",
+    "RangeAllocatorMachine",
     "VirtualBlockMachine",
     "allocator",
     "check_invariants",
+    "check_ranges",
     "checked_allocator",
     "device_profile",
     "emulated_allocator",
