@@ -22,7 +22,9 @@ INTRODUCTION = """\
 For Rust, run `cargo doc --open -p vma-core -p vma-sim`.
 
 `Handle` is an int, or a cffi or ctypes handle. `Struct` is a cffi or ctypes struct. `Data` is any
-object with the buffer protocol. `A` is `Allocation`, or `VirtualAllocation` in a virtual block.
+object with the buffer protocol. `Extent` is one to three sides, or a VkExtent2D or VkExtent3D. An
+argument that is an `int` may be a NumPy integer. `A` is `Allocation`, or `VirtualAllocation`
+in a virtual block.
 """
 # Its hundreds of members are the registry's.
 UNLISTED = {"Format"}
@@ -62,7 +64,8 @@ def definition(module: str, name: str) -> ast.stmt:
 
 
 def plain(code: str) -> str:
-    """Code without the underscores of private type aliases."""
+    """Code with plain numbers, and without the underscores of private type aliases."""
+    code = re.sub(r"\b(_Int|SupportsIndex)\b", "int", code).replace("SupportsFloat", "float")
     return re.sub(r"\b_(?:Any)?(?=[A-Z])", "", code)
 
 
@@ -96,6 +99,8 @@ def members(node: ast.ClassDef, cls: type) -> Iterator[str]:
                 documented = ast.get_docstring(member) or getattr(cls, name).__doc__
                 if "property" in decorators and member.returns:
                     yield item(plain(f"{name}: {ast.unparse(member.returns)}"), documented)
+                elif f"{name}.setter" in decorators:
+                    pass
                 elif "staticmethod" in decorators:
                     yield item(signature(f"{node.name}.{name}", member), documented)
                 # A state machine's rules are for hypothesis to call.

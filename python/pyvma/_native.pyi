@@ -1,10 +1,15 @@
+import ctypes
 import os
+from _ctypes import CFuncPtr
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from collections.abc import Mapping as _AnyMapping
 from contextlib import AbstractContextManager
-from typing import Any, Literal, Self, TypeAlias, Unpack, final
+from typing import Any, Literal, Protocol, Self, SupportsFloat, TypeAlias, Unpack, final
+from typing import SupportsIndex as _Int
 
+# Where NumPy is absent these are Any, so no other type is built on them.
+from numpy.typing import DTypeLike, NDArray  # type: ignore[import-not-found, unused-ignore]
 from typing_extensions import Buffer as _Bytes
 
 from pyvma._enums import BufferUsage, Format, ImageTiling, ImageUsage, MemoryProperty, ResourceKind
@@ -46,12 +51,23 @@ __all__ = [
     "VirtualPasses",
 ]
 
-# An int, or an object of cffi or ctypes. Neither library's objects have a common type.
-_Handle: TypeAlias = Any
-_Struct: TypeAlias = Any
-# NumPy's arrays declare the buffer protocol only from Python 3.12.
-_Data: TypeAlias = _Bytes | Any
-_Range: TypeAlias = Allocation | Buffer | tuple[Allocation | Buffer, int, int | None]
+class _NumPyArray(Protocol):
+    """Its stubs declare the buffer protocol only from Python 3.12."""
+
+    @property
+    def __array_struct__(self) -> Any: ...
+
+class _CffiObject(Protocol):
+    """Every cffi object has both of these, whatever its C type, and little else has."""
+
+    def __call__(self, *arguments: Any) -> Any: ...
+    def __int__(self) -> int: ...
+
+_Struct: TypeAlias = ctypes.Structure | ctypes._Pointer[Any] | ctypes._CArgObject | _CffiObject
+_Handle: TypeAlias = _Int | ctypes._SimpleCData[Any] | ctypes._Pointer[Any] | CFuncPtr | _CffiObject
+_Data: TypeAlias = _Bytes | _NumPyArray
+_Extent: TypeAlias = Sequence[_Int] | _NumPyArray | _Struct
+_Range: TypeAlias = Allocation | Buffer | tuple[Allocation | Buffer, _Int, _Int | None]
 _MemoryCallback: TypeAlias = Callable[[int, int, int], object]
 
 VERSION: str
@@ -92,15 +108,15 @@ class Simulator:
     def invalidated_ranges(self) -> list[tuple[int, int, int]]: ...
     @property
     def get_instance_proc_addr(self) -> int: ...
-    def fail(self, call: str, *, after: int = 0, times: int = 1, result: int = -2) -> None: ...
+    def fail(self, call: str, *, after: _Int = 0, times: _Int = 1, result: _Int = -2) -> None: ...
     def clear_failures(self) -> None: ...
     def unflushed(self) -> list[tuple[int, int, int]]: ...
-    def read_device(self, memory: _Handle, offset: int, size: int) -> bytes: ...
+    def read_device(self, memory: _Handle, offset: _Int, size: _Int) -> bytes: ...
     def write_device(
-        self, memory: _Handle, offset: int, data: _Data, *, barrier: bool = True
+        self, memory: _Handle, offset: _Int, data: _Data, *, barrier: bool = True
     ) -> None: ...
-    def _mapped_as(self, memory: _Handle, offset: int) -> list[str]: ...
-    def set_budget(self, heap: int, budget: int, usage: int | None = None) -> None: ...
+    def _mapped_as(self, memory: _Handle, offset: _Int) -> list[str]: ...
+    def set_budget(self, heap: _Int, budget: _Int, usage: _Int | None = None) -> None: ...
 
 @final
 class Device:
@@ -119,10 +135,10 @@ class Device:
         physical_device: _Handle,
         device: _Handle,
         *,
-        api_version: int | tuple[int, int],
+        api_version: _Int | tuple[_Int, _Int],
         extensions: Iterable[str | bytes] = (),
         queue: _Handle | None = None,
-        queue_family: int | None = None,
+        queue_family: _Int | None = None,
         get_instance_proc_addr: _Handle | None = None,
         emulate: str | os.PathLike[str] | _AnyMapping[str, Any] | None = None,
     ) -> Device: ...
@@ -170,34 +186,37 @@ class Allocator:
         device: Device,
         *,
         policy: Literal["memory", "fewest_calls"] = "memory",
-        preferred_block_size: int | None = None,
-        heap_size_limits: _AnyMapping[int, int] | Sequence[int | None] | None = None,
-        keep_empty_blocks: int | None = None,
-        frames_in_use: int = 0,
-        debug_margin: int = 0,
+        preferred_block_size: _Int | None = None,
+        heap_size_limits: _AnyMapping[Any, _Int | None] | Sequence[_Int | None] | None = None,
+        keep_empty_blocks: _Int | None = None,
+        frames_in_use: _Int = 0,
+        debug_margin: _Int = 0,
         detect_corruption: bool | None = None,
         debug_fill: bool = False,
         on_allocate: _MemoryCallback | None = None,
         on_free: _MemoryCallback | None = None,
     ) -> Self: ...
-    frame_index: int
+    @property
+    def frame_index(self) -> int: ...
+    @frame_index.setter
+    def frame_index(self, value: _Int) -> None: ...
     @property
     def device(self) -> Device: ...
     def allocate(
         self,
-        size: int,
-        alignment: int = 1,
+        size: _Int,
+        alignment: _Int = 1,
         *,
-        kind: int = ...,
+        kind: _Int = ...,
         **options: Unpack[AllocationOptions],
     ) -> Allocation: ...
     def allocate_pages(
         self,
-        count: int,
-        size: int,
-        alignment: int = 1,
+        count: _Int,
+        size: _Int,
+        alignment: _Int = 1,
         *,
-        kind: int = ...,
+        kind: _Int = ...,
         **options: Unpack[AllocationOptions],
     ) -> list[Allocation]: ...
     def allocate_for_buffer(
@@ -211,36 +230,36 @@ class Allocator:
     ) -> Allocation: ...
     def create_lost_allocation(self) -> Allocation: ...
     def create_buffer(
-        self, size: int | _Struct, usage: int | None = None, **options: Unpack[BufferOptions]
+        self, size: _Int | _Struct, usage: _Int | None = None, **options: Unpack[BufferOptions]
     ) -> Buffer: ...
     def create_image(
         self,
-        extent: Sequence[int] | _Struct,
-        format: int | None = None,
-        usage: int | None = None,
+        extent: _Extent,
+        format: _Int | None = None,
+        usage: _Int | None = None,
         **options: Unpack[ImageOptions],
     ) -> Image: ...
     def find_memory_type(
         self,
         *,
-        buffer_usage: int | _Struct | None = None,
-        image_usage: int | _Struct | None = None,
+        buffer_usage: _Int | _Struct | None = None,
+        image_usage: _Int | _Struct | None = None,
         **options: Unpack[AllocationOptions],
     ) -> int: ...
     def create_pool(
         self,
-        memory_type: int,
+        memory_type: _Int,
         *,
         algorithm: Algorithm = "tlsf",
-        block_size: int | None = None,
-        min_blocks: int = 0,
-        max_blocks: int | None = None,
+        block_size: _Int | None = None,
+        min_blocks: _Int = 0,
+        max_blocks: _Int | None = None,
         name: str | None = None,
-        min_alignment: int = 1,
-        priority: float = 0.5,
+        min_alignment: _Int = 1,
+        priority: SupportsFloat = 0.5,
         ignore_granularity: bool = False,
-        frames_in_use: int | None = None,
-        export: int = 0,
+        frames_in_use: _Int | None = None,
+        export: _Int = 0,
         next: _Struct | None = None,
     ) -> Pool: ...
     def flush(self, ranges: Iterable[_Range]) -> None: ...
@@ -267,9 +286,9 @@ class Allocator:
         pool: Pool | None = None,
         *,
         algorithm: DefragmentationAlgorithm = "balanced",
-        max_bytes_per_pass: int | None = None,
-        max_allocations_per_pass: int | None = None,
-        time_budget: float | None = None,
+        max_bytes_per_pass: _Int | None = None,
+        max_allocations_per_pass: _Int | None = None,
+        time_budget: SupportsFloat | None = None,
         should_stop: Callable[[], object] | None = None,
     ) -> Defragmentation[Allocation]: ...
     def retire(
@@ -279,7 +298,7 @@ class Allocator:
         *,
         fence: _Handle | None = None,
         semaphore: _Handle | None = None,
-        value: int | None = None,
+        value: _Int | None = None,
     ) -> None: ...
     def collect(self, *, everything: bool = False) -> int: ...
     def allocations(self) -> list[Allocation]: ...
@@ -332,34 +351,37 @@ class Allocation:
     def mapped_address(self) -> int | None: ...
     def map(self) -> Mapping: ...
     def as_array(
-        self, dtype: Any = "uint8", shape: int | Sequence[int] | None = None, offset: int = 0
-    ) -> Any: ...
-    def read(self, size: int | None = None, offset: int = 0) -> bytes: ...
-    def read_into(self, target: _Data, offset: int = 0) -> None: ...
-    def write(self, data: _Data, offset: int = 0) -> None: ...
-    def flush(self, offset: int = 0, size: int | None = None) -> None: ...
-    def invalidate(self, offset: int = 0, size: int | None = None) -> None: ...
+        self,
+        dtype: DTypeLike = "uint8",
+        shape: _Int | Sequence[_Int] | None = None,
+        offset: _Int = 0,
+    ) -> NDArray[Any]: ...
+    def read(self, size: _Int | None = None, offset: _Int = 0) -> bytes: ...
+    def read_into(self, target: _Data, offset: _Int = 0) -> None: ...
+    def write(self, data: _Data, offset: _Int = 0) -> None: ...
+    def flush(self, offset: _Int = 0, size: _Int | None = None) -> None: ...
+    def invalidate(self, offset: _Int = 0, size: _Int | None = None) -> None: ...
     def bind_buffer(
-        self, buffer: _Handle, offset: int = 0, *, next: _Struct | None = None
+        self, buffer: _Handle, offset: _Int = 0, *, next: _Struct | None = None
     ) -> None: ...
     def bind_image(
-        self, image: _Handle, offset: int = 0, *, next: _Struct | None = None
+        self, image: _Handle, offset: _Int = 0, *, next: _Struct | None = None
     ) -> None: ...
     def create_aliasing_buffer(
         self,
-        size: int | _Struct,
-        usage: int | None = None,
+        size: _Int | _Struct,
+        usage: _Int | None = None,
         *,
-        offset: int = 0,
+        offset: _Int = 0,
         **keywords: Unpack[BufferKeywords],
     ) -> Buffer: ...
     def create_aliasing_image(
         self,
-        extent: Sequence[int] | _Struct,
-        format: int | None = None,
-        usage: int | None = None,
+        extent: _Extent,
+        format: _Int | None = None,
+        usage: _Int | None = None,
         *,
-        offset: int = 0,
+        offset: _Int = 0,
         **keywords: Unpack[ImageKeywords],
     ) -> Image: ...
     def export_fd(self) -> int: ...
@@ -384,13 +406,16 @@ class Buffer:
     def device_address(self) -> int: ...
     def map(self) -> Mapping: ...
     def as_array(
-        self, dtype: Any = "uint8", shape: int | Sequence[int] | None = None, offset: int = 0
-    ) -> Any: ...
-    def read(self, size: int | None = None, offset: int = 0) -> bytes: ...
-    def read_into(self, target: _Data, offset: int = 0) -> None: ...
-    def write(self, data: _Data, offset: int = 0) -> None: ...
-    def flush(self, offset: int = 0, size: int | None = None) -> None: ...
-    def invalidate(self, offset: int = 0, size: int | None = None) -> None: ...
+        self,
+        dtype: DTypeLike = "uint8",
+        shape: _Int | Sequence[_Int] | None = None,
+        offset: _Int = 0,
+    ) -> NDArray[Any]: ...
+    def read(self, size: _Int | None = None, offset: _Int = 0) -> bytes: ...
+    def read_into(self, target: _Data, offset: _Int = 0) -> None: ...
+    def write(self, data: _Data, offset: _Int = 0) -> None: ...
+    def flush(self, offset: _Int = 0, size: _Int | None = None) -> None: ...
+    def invalidate(self, offset: _Int = 0, size: _Int | None = None) -> None: ...
     def destroy(self) -> None: ...
     def __enter__(self) -> Self: ...
     def __exit__(self, kind: object, value: object, traceback: object, /) -> None: ...
@@ -398,7 +423,10 @@ class Buffer:
 @final
 class Image:
     name: str | None
-    layout: int | None
+    @property
+    def layout(self) -> int | None: ...
+    @layout.setter
+    def layout(self, value: _Int | None) -> None: ...
     @property
     def extent(self) -> tuple[int, int, int]: ...
     @property
@@ -445,7 +473,7 @@ class RecordedDefragmentation:
 @final
 class VirtualBlock:
     def __new__(
-        cls, size: int, *, algorithm: Algorithm = "tlsf", debug_margin: int = 0
+        cls, size: _Int, *, algorithm: Algorithm = "tlsf", debug_margin: _Int = 0
     ) -> Self: ...
     @property
     def size(self) -> int: ...
@@ -453,14 +481,14 @@ class VirtualBlock:
     def is_empty(self) -> bool: ...
     def allocate(
         self,
-        size: int,
-        alignment: int = 1,
+        size: _Int,
+        alignment: _Int = 1,
         *,
-        flags: int = 0,
+        flags: _Int = 0,
         name: str | None = None,
         user_data: Any = None,
     ) -> VirtualAllocation: ...
-    def grow(self, size: int) -> None: ...
+    def grow(self, size: _Int) -> None: ...
     def clear(self) -> None: ...
     def statistics(self) -> Statistics: ...
     def dump(self, detailed: bool = True) -> str: ...
@@ -469,9 +497,9 @@ class VirtualBlock:
         self,
         *,
         algorithm: DefragmentationAlgorithm = "balanced",
-        max_bytes_per_pass: int | None = None,
-        max_allocations_per_pass: int | None = None,
-        time_budget: float | None = None,
+        max_bytes_per_pass: _Int | None = None,
+        max_allocations_per_pass: _Int | None = None,
+        time_budget: SupportsFloat | None = None,
     ) -> Defragmentation[VirtualAllocation]: ...
 
 @final
@@ -491,8 +519,8 @@ class VirtualAllocation:
 @final
 class Passes:
     def begin_pass(self) -> list[tuple[Allocation, Allocation]]: ...
-    def decline(self, index: int, destroy: bool) -> None: ...
-    def replacement(self, index: int) -> int: ...
+    def decline(self, index: _Int, destroy: bool) -> None: ...
+    def replacement(self, index: _Int) -> int: ...
     def end_pass(self) -> None: ...
     def cancel_pass(self) -> None: ...
     def result(self) -> DefragmentationResult[Allocation]: ...
@@ -501,8 +529,8 @@ class Passes:
 @final
 class VirtualPasses:
     def begin_pass(self) -> list[tuple[VirtualAllocation, VirtualAllocation]]: ...
-    def decline(self, index: int, destroy: bool) -> None: ...
-    def replacement(self, index: int) -> int: ...
+    def decline(self, index: _Int, destroy: bool) -> None: ...
+    def replacement(self, index: _Int) -> int: ...
     def end_pass(self) -> None: ...
     def cancel_pass(self) -> None: ...
     def result(self) -> DefragmentationResult[VirtualAllocation]: ...

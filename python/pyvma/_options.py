@@ -1,7 +1,7 @@
 """The keyword arguments that several calls share, for type checkers."""
 
 from collections.abc import Iterable
-from typing import Any, Literal, TypeAlias, TypedDict
+from typing import Any, Literal, SupportsFloat, SupportsIndex, TypeAlias, TypedDict
 
 from pyvma._native import Pool
 
@@ -12,29 +12,29 @@ DefragmentationAlgorithm: TypeAlias = Literal["fast", "balanced", "full", "exten
 class AllocationOptions(TypedDict, total=False):
     """The keyword options of every allocating call."""
 
-    memory_usage: int
+    memory_usage: SupportsIndex
     """A MemoryUsage; AUTO by default."""
-    flags: int
+    flags: SupportsIndex
     """AllocationFlags."""
-    required: int
+    required: SupportsIndex
     """MemoryProperty flags that the memory type must have."""
-    preferred: int
+    preferred: SupportsIndex
     """MemoryProperty flags that it should have."""
-    memory_type_bits: int | None
+    memory_type_bits: SupportsIndex | None
     """One bit for each memory type that may be used. 0 allows all."""
     pool: Pool | None
     """A custom pool. It fixes the memory type, so the usage and properties are ignored."""
-    min_alignment: int
+    min_alignment: SupportsIndex
     """For uses that need more alignment than the driver reports."""
-    priority: float | None
+    priority: SupportsFloat | None
     """From 0 to 1. It applies only to dedicated memory."""
     name: str | None
     """Shown in errors, leak reports and dumps."""
     user_data: Any
     """Any object, kept until the allocation is freed."""
-    export: int
+    export: SupportsIndex
     """ExternalMemoryHandleType flags. Like the next three, it makes the memory dedicated."""
-    import_fd: int | None
+    import_fd: SupportsIndex | None
     """An exported file descriptor to adopt. The caller still owns it."""
     import_win32_handle: Any
     """An exported Win32 handle to adopt. The caller still owns it."""
@@ -43,17 +43,17 @@ class AllocationOptions(TypedDict, total=False):
 
 
 class BufferKeywords(TypedDict, total=False):
-    create_flags: int
-    queue_families: Iterable[int]
+    create_flags: SupportsIndex
+    queue_families: Iterable[SupportsIndex]
 
 
 class ImageKeywords(BufferKeywords, total=False):
-    image_type: int
-    mip_levels: int
-    array_layers: int
-    samples: int
-    tiling: int
-    initial_layout: int
+    image_type: SupportsIndex
+    mip_levels: SupportsIndex
+    array_layers: SupportsIndex
+    samples: SupportsIndex
+    tiling: SupportsIndex
+    initial_layout: SupportsIndex
 
 
 class BufferOptions(AllocationOptions, BufferKeywords, total=False): ...
@@ -64,11 +64,11 @@ class ImageOptions(AllocationOptions, ImageKeywords, total=False): ...
 
 class DefragmentChoices(TypedDict, total=False):
     algorithm: DefragmentationAlgorithm
-    max_bytes: int | None
-    max_allocations: int | None
-    max_host_bytes: int | None
-    max_host_allocations: int | None
-    max_device_bytes: int | None
-    max_device_allocations: int | None
+    max_bytes: SupportsIndex | None
+    max_allocations: SupportsIndex | None
+    max_host_bytes: SupportsIndex | None
+    max_host_allocations: SupportsIndex | None
+    max_device_bytes: SupportsIndex | None
+    max_device_allocations: SupportsIndex | None
     prefer_device_copies: bool
     migrate: bool
