@@ -10,7 +10,7 @@ import pyvma
 from held_work import holding
 from pyvma import AllocationFlags as Flags
 from pyvma import Allocator, Device, OutOfDeviceMemoryError, StateError, VulkanError
-from pyvma.testing import fail_each_call
+from pyvma.testing import check_invariants, checked_allocator, fail_each_call
 from scenarios import COPYABLE, KIB, MIB, RGBA8, TEXTURE, UPLOAD, gpu, one_block, pattern, place
 
 HOST = Flags.HOST_ACCESS_RANDOM
@@ -409,3 +409,11 @@ def test_a_failure_at_any_driver_call_loses_nothing_retired():
             allocator.collect(everything=True)
 
     assert fail_each_call(frames, "discrete", debug_fill=True) > 60
+
+
+def test_the_testing_kit_takes_nothing_retired_for_a_leak():
+    with checked_allocator("discrete") as allocator, allocator.allocate(KIB) as kept:
+        allocator.retire(allocator.create_buffer(KIB, COPYABLE))
+        check_invariants(allocator, [kept])
+        with pytest.raises(AssertionError, match="a leak"):
+            check_invariants(allocator, [])

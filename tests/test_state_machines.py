@@ -252,7 +252,12 @@ def test_every_key_option_and_flag_together_agrees_with_the_model(monkeypatch):
     monkeypatch.setattr(_placement, "_create", create)
     monkeypatch.setattr(_placement, "create_pool", create_pool)
     states = [*MOVES, "evictions", "out of memory", "no memory type", "dedicated although losable"]
-    run(ExtremeAllocatorMachine, 40, states + all_that_can_be_drawn(), open_device=open_device)
+    run(
+        ExtremeAllocatorMachine,
+        40,
+        [*states, "retirements", *all_that_can_be_drawn()],
+        open_device=open_device,
+    )
 
 
 @pytest.mark.parametrize("margin", [0, 16])

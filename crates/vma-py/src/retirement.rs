@@ -81,4 +81,12 @@ impl Allocator {
         let all = self.call(py, |core| Ok(core.allocations()))?;
         Ok(all.iter().filter_map(|info| self.allocations.get(py, info.allocation.id)).collect())
     }
+
+    /// The memory type, size and dedication of what is retired and still held, for the testing kit.
+    fn _retired(&self, py: Python<'_>) -> PyResult<Vec<(u32, u64, bool)>> {
+        let all = self.call(py, |core| Ok(core.retired()))?.into_iter();
+        Ok(all
+            .map(|info| (info.allocation.memory_type, info.allocation.size, info.is_dedicated))
+            .collect())
+    }
 }

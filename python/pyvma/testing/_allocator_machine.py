@@ -72,7 +72,7 @@ _BATCHES = st.builds(
 
 
 class AllocatorMachine(RuleBasedStateMachine):
-    """Allocates, frees, maps, evicts and defragments at random, and checks every step.
+    """Allocates, frees, retires, maps, evicts and defragments at random, and checks every step.
 
     Subclass it to narrow the four strategies below, or to add rules that run your own code on
     `self.allocator`. List what that code holds in `own_allocations`, and free it in `teardown`
@@ -150,6 +150,7 @@ class AllocatorMachine(RuleBasedStateMachine):
         refusals = self.counts["out of memory"]
         for _ in range(batch.times):
             self.allocator.frame_index = model.frame = self.allocator.frame_index + batch.frames
+            model.collect(model.frame)
             for form, request in batch.requests:
                 placement.allocate(
                     model, home, form, fitting.for_pool(model, home, request, batch.flags)
@@ -159,19 +160,24 @@ class AllocatorMachine(RuleBasedStateMachine):
 
     @rule(which=SELECTIONS)
     def free(self, which: slice) -> None:
-        for entry in some(self._model.entries, which):
+        for entry in some(self._model.owned(), which):
             placement.free(self._model, entry)
 
     @rule(which=SELECTIONS)
+    def retire(self, which: slice) -> None:
+        for entry in some(self._model.usable(), which):
+            placement.retire(self._model, entry)
+
+    @rule(which=SELECTIONS)
     def touch(self, which: slice) -> None:
-        for entry in some(self._model.entries, which):
+        for entry in some(self._model.owned(), which):
             require(entry.allocation.touch() != entry.is_lost, f"touch() is wrong for {entry.span}")
             entry.touched = self.allocator.frame_index
 
     @rule(which=SELECTIONS)
     def map_or_unmap(self, which: slice) -> None:
         model = self._model
-        for entry in some([entry for entry in model.live() if self._can_map(entry)], which):
+        for entry in some([entry for entry in model.usable() if self._can_map(entry)], which):
             if entry.view is not None:
                 placement.unmap(entry)
                 continue
@@ -208,7 +214,7 @@ class AllocatorMachine(RuleBasedStateMachine):
     @rule(index=_INDEXES, start=st.integers(0, 300))
     def write_and_read(self, index: int, start: int) -> None:
         model = self._model
-        entries = [entry for entry in model.live() if entry.data and self._can_transfer(entry)]
+        entries = [entry for entry in model.usable() if entry.data and self._can_transfer(entry)]
         for entry in some(entries, slice(index, 1, 1)):
             start %= len(entry.data)
             patch = model.new_bytes((len(entry.data) - start + 1) // 2)
@@ -289,6 +295,7 @@ class AllocatorMachine(RuleBasedStateMachine):
         model = self._model
         for home in list(model.pools):
             placement.close_pool(model, home)
+        placement.free_retired(model)
         for entry in list(model.entries):
             placement.unmap(entry)
             placement.free(model, entry)

@@ -41,7 +41,7 @@ def check_invariants(
 
     It works out overlap, bounds, alignment, granularity and statistics from each allocation's
     place, without the allocator's `validate()`. It also fails on what the simulator or the
-    validation layer has reported. Freed and lost allocations in the list are passed over.
+    validation layer has reported. Freed, retired and lost allocations are passed over.
     `ignore_granularity` lists the pools that were created with that setting.
     """
     __tracebackhide__ = True
@@ -80,10 +80,15 @@ def _check_allocator(allocator: Allocator, live: list[Allocation], unpaged: list
         resident = residents[memory]
         page = 1 if resident.pool in unpaged else device.limits.buffer_image_granularity
         layout.check_block(group, resident.memory_size, Rules(granularity=page))
-    _check_count(statistics.allocation_count, len(spans))
-    layout.check_statistics(statistics, layout.count_allocations(spans), "the allocator")
+    # What is retired is in the statistics, and in nobody's list.
+    retired = allocator._retired()
+    _check_count(statistics.allocation_count - len(retired), len(spans))
+    typed = [(residents[span.memory].memory_type, span) for span in spans]
+    typed += [(index, Span(0, 0, size, is_dedicated=alone)) for index, size, alone in retired]
+    everything = [span for _, span in typed]
+    layout.check_statistics(statistics, layout.count_allocations(everything), "the allocator")
     for index, reported in enumerate(statistics.memory_types):
-        own = [span for span in spans if residents[span.memory].memory_type == index]
+        own = [span for memory_type, span in typed if memory_type == index]
         layout.check_statistics(reported, layout.count_allocations(own), f"memory type {index}")
     # Empty blocks show in no allocation, so they are bounded here rather than counted.
     occupied = sum(resident.memory_size for resident in residents.values())

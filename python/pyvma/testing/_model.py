@@ -63,6 +63,8 @@ class Entry:
     """False if the allocator's queue may not copy it: it is protected, or for other families."""
     is_lost: bool = False
     is_moving: bool = False
+    due: int | None = None
+    """The frame that frees it, once it is retired. It keeps its place and bytes until then."""
     view: memoryview | None = None
     mapping: ExitStack = field(default_factory=ExitStack)
 
@@ -124,6 +126,20 @@ class Model:
         """The entries that have memory, oldest first: all, or those of one pool."""
         return [e for e in self.entries if not e.is_lost and home in (None, e.home)]
 
+    def owned(self) -> list[Entry]:
+        """The entries that are not retired."""
+        return [entry for entry in self.entries if entry.due is None]
+
+    def usable(self) -> list[Entry]:
+        """The entries that are neither retired nor lost."""
+        return [entry for entry in self.live() if entry.due is None]
+
+    def collect(self, frame: float) -> None:
+        """Drops the retired entries that this frame has freed."""
+        kept = [entry for entry in self.entries if entry.due is None or entry.due > frame]
+        self.counts.update(["retirements"] * (len(self.entries) - len(kept)))
+        self.entries = kept
+
     def spans(self) -> list[Span]:
         """Every place that is taken, a subclass's own allocations included."""
         others = [span_of(allocation) for allocation in placed(self._others())]
@@ -159,6 +175,7 @@ class Model:
             and not entry.span.is_dedicated
             and entry.view is None
             and not entry.is_moving
+            and entry.due is None
         )
 
     def is_host_visible(self, entry: Entry) -> bool:
@@ -193,6 +210,11 @@ class Model:
 
     def check(self) -> None:
         check_driver(self.device)
+        self.collect(self.allocator.frame_index)
+        listed = set(self.allocator.allocations())
+        for entry in self.entries:
+            is_listed = entry.allocation in listed
+            require(is_listed == (entry.due is None), f"allocations() is wrong about {entry.span}")
         for entry in self.entries:
             self._check_entry(entry)
         self._check_statistics(self.check_layout())
@@ -200,6 +222,10 @@ class Model:
 
     def _check_entry(self, entry: Entry) -> None:
         allocation, span = entry.allocation, entry.span
+        if entry.due is not None:
+            is_intact = not self.simulator or self.load(entry) == entry.data
+            require(is_intact, f"the bytes of {span} have changed before it is due")
+            return
         if allocation.is_lost != entry.is_lost:
             raise AssertionError(f"{span} has is_lost={allocation.is_lost} without cause")
         if entry.is_lost:

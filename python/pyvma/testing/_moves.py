@@ -38,7 +38,7 @@ def _follow(model: Model, entry: Entry, memory: int, offset: int) -> None:
 def defragment(model: Model, level: Level, scope: Scope, choices: Keywords) -> None:
     """Lets the allocator make the copies, on its own queue or in a command buffer."""
     allocator, named = model.allocator, dict(choices)
-    allowed = [entry for entry in model.live() if _is_movable(entry)]
+    allowed = [entry for entry in model.usable() if _is_movable(entry)]
     if scope == "resources":
         allowed = [entry for entry in allowed if entry.resource]
     elif scope == "allocations":
@@ -130,7 +130,7 @@ def _answer(
     refused: set[Allocation],
     meanwhile: Callable[[], None] | None,
 ) -> None:
-    entries = {entry.allocation: entry for entry in model.live()}
+    entries = {entry.allocation: entry for entry in model.usable()}
     model.reserved = [span_of(move.destination) for move in current.moves]
     moves = []
     for move, place in zip(current.moves, model.reserved, strict=True):

@@ -5,7 +5,7 @@ than needed.
 """
 
 from collections.abc import Callable, Sequence
-from math import isqrt
+from math import inf, isqrt
 from typing import Literal, TypeAlias
 
 from pyvma import (
@@ -239,7 +239,7 @@ def _admit(
     block = model.blocks[span.memory]
     require(block.home in (None, home), f"{span} is in a block of another pool")
     block.home = home
-    if victims := [entry for entry in model.live() if entry.allocation.is_lost]:
+    if victims := [entry for entry in model.usable() if entry.allocation.is_lost]:
         _judge_eviction(model, home, span, flags, victims)
     entry = Entry(allocation, resource, home, span, flags, model.frame, model.new_bytes(length))
     if not (model.simulator or model.is_host_visible(entry) or isinstance(resource, Buffer)):
@@ -309,6 +309,21 @@ def free(model: Model, entry: Entry) -> None:
     model.entries.remove(entry)
 
 
+def retire(model: Model, entry: Entry) -> None:
+    """Retires an entry that has memory; or, if a view pins it, checks that it cannot be."""
+    target = entry.resource or entry.allocation
+    if entry.view is not None:
+        refuses(BufferError, lambda: model.allocator.retire(target), "retiring under a live view")
+        return
+    model.allocator.retire(target)
+    entry.due = model.allocator.frame_index + entry.home.frames_in_use + 1
+
+
+def free_retired(model: Model) -> None:
+    model.allocator.collect(everything=True)
+    model.collect(inf)
+
+
 def unmap(entry: Entry) -> None:
     entry.view = None
     entry.mapping.close()
@@ -332,6 +347,8 @@ def close_pool(model: Model, home: Home) -> None:
     assert home.pool is not None
     if model.live(home):
         refuses(StateError, home.pool.close, "closing a pool that has allocations")
+    if any(entry.due for entry in model.live(home)):
+        free_retired(model)
     for entry in [entry for entry in model.entries if entry.home is home]:
         unmap(entry)
         free(model, entry)

@@ -7,6 +7,8 @@ use parking_lot::Mutex;
 
 use super::{Allocator, Shared};
 use crate::handles::{AllocationInfo, PoolId};
+use crate::metadata::Slot;
+use crate::pool::Pool;
 
 const NAMED: usize = 5;
 const NAME_LENGTH: usize = 60;
@@ -141,10 +143,20 @@ impl Shared {
 impl Allocator {
     /// Every allocation that is the caller's to free, the lost included and the retired not.
     pub fn allocations(&self) -> Vec<AllocationInfo> {
+        self.list(Pool::is_owned)
+    }
+
+    /// Those that hold memory for the device's sake, with stale ids. For `pyvma.testing`.
+    #[doc(hidden)]
+    pub fn retired(&self) -> Vec<AllocationInfo> {
+        self.list(|pool, slot| pool.is_retired(slot) && pool.is_pinned(slot) && !pool.is_lost(slot))
+    }
+
+    fn list(&self, wanted: impl Fn(&Pool, Slot) -> bool) -> Vec<AllocationInfo> {
         let mut all = Vec::new();
         for pool in self.0.pools.each() {
             all.extend(
-                pool.slots().filter(|&slot| pool.is_owned(slot)).map(|slot| pool.info(slot)),
+                pool.slots().filter(|&slot| wanted(&pool, slot)).map(|slot| pool.info(slot)),
             );
         }
         all
