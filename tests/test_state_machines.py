@@ -490,7 +490,8 @@ def test_a_failure_at_any_driver_call_loses_nothing(result):
     print(f"{injected} failures injected; raised: {dict(errors)}")
     assert errors.total() + survived.total() == injected
     # A lack of memory has ways round. Only giving memory up, which cannot fail, outlasts the rest.
-    assert result != -4 or survived.keys() <= {"free", "destroy", "trim"}
+    # A staged read gives up its staging buffer.
+    assert result != -4 or survived.keys() <= {"free", "destroy", "trim", "read"}
     kinds = ["vkAllocateMemory", "vkMapMemory", "vkFlush", "vkInvalidate", "vkCreateBuffer"]
     kinds += ["vkCreateImage", "vkBindBuffer", "vkBindImage", "vkQueueSubmit"]
     assert [kind for kind in kinds if not any(kind in call for call in errors)] == []
