@@ -329,6 +329,10 @@ def moving_without_copying(allocator):
     return Altered(allocator, defragment=defragment)
 
 
+def freeing_what_is_retired(allocator):
+    return Altered(allocator, retire=lambda target: getattr(target, "allocation", target).free())
+
+
 COMMON_FAULTS = [
     (overlapping, "overlaps"),
     (refusing, "false out-of-memory"),
@@ -343,6 +347,7 @@ COMMON_FAULTS = [
         (overlapping, "overlaps|bytes of .* have changed"),
         *COMMON_FAULTS[1:],
         (evicting_early, "must not be evicted|became lost"),
+        (freeing_what_is_retired, "allocation_count|block_count|before it is due"),
         (moving_without_copying, "bytes of .* have changed"),
     ],
 )
@@ -353,7 +358,7 @@ def test_the_allocator_machine_catches_a_planted_fault(monkeypatch, plant, messa
         pool_settings = st.just({"block_size": 1 << 17, "max_blocks": 1})
         # A stand-in cannot be handed back to the allocator, or be found among what it moves.
         if plant in (overlapping, leaking):
-            defragment = defragment_in_passes = None
+            defragment = defragment_in_passes = retire = None
 
     monkeypatch.setattr(_model, "Allocator", lambda *a, **k: plant(pyvma.Allocator(*a, **k)))
     with pytest.raises(AssertionError, match=message):

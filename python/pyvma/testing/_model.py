@@ -211,13 +211,13 @@ class Model:
     def check(self) -> None:
         check_driver(self.device)
         self.collect(self.allocator.frame_index)
-        listed = set(self.allocator.allocations())
-        for entry in self.entries:
-            is_listed = entry.allocation in listed
-            require(is_listed == (entry.due is None), f"allocations() is wrong about {entry.span}")
         for entry in self.entries:
             self._check_entry(entry)
         self._check_statistics(self.check_layout())
+        listed = {allocation.name for allocation in self.allocator.allocations()}
+        for entry in self.entries:
+            is_listed = entry.span.name in listed
+            require(is_listed == (entry.due is None), f"allocations() is wrong about {entry.span}")
         self.allocator.validate()
 
     def _check_entry(self, entry: Entry) -> None:
