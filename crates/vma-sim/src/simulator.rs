@@ -125,9 +125,11 @@ impl Simulator {
         self.0.counters.memory_objects() as usize
     }
 
-    /// The number of live buffers.
+    /// The number of live buffers, less those over the blocks that allocators keep for staging.
     pub fn buffers(&self) -> usize {
-        self.0.counters.buffers.load(Relaxed) as usize
+        let state = self.0.state.lock();
+        let staging = state.memories.values().filter(|memory| memory.is_staging).count();
+        (self.0.counters.buffers.load(Relaxed) as usize).saturating_sub(staging)
     }
 
     /// The number of live images.

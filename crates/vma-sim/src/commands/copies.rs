@@ -55,7 +55,14 @@ pub fn execute(run: &mut Execution, command: &Command) -> VkResult<()> {
             }
             (source, target)
         }
-        Command::Barrier(_) => return Ok(()),
+        Command::Blit(from, to, regions, filter) => {
+            let (source, target) = ends(run, from.0, to.0)?;
+            for region in regions {
+                windows.extend(run.blit((source, from.1), (target, to.1), region, *filter)?);
+            }
+            (source, target)
+        }
+        Command::Fill(_) | Command::Barrier(_) => return Ok(()),
     };
     require!(run.call, !windows.is_empty(), "there are no regions");
     let runs = runs(run, source, target, &windows)?;

@@ -6,7 +6,7 @@ use ash::prelude::VkResult;
 use ash::vk;
 
 use super::hazards::{Hazards, Used};
-use super::{Command, CommandPool, barriers, copies};
+use super::{Command, CommandPool, barriers, copies, fills};
 use crate::QueueFamily;
 use crate::driver::{Call, Driver, REFUSED};
 use crate::memory::Memory;
@@ -41,6 +41,7 @@ impl<'a> Execution<'a> {
             self.call.name = command.name();
             go_on(match command {
                 Command::Barrier(dependency) => barriers::execute(self, dependency),
+                Command::Fill(fill) => fills::execute(self, fill),
                 _ => copies::execute(self, command),
             })
         })

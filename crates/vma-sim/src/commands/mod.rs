@@ -1,8 +1,10 @@
 //! Command pools and command buffers. Recording only stores commands; submission judges them.
 
 pub mod barriers;
+pub mod blits;
 mod copies;
 mod execution;
+pub mod fills;
 pub mod hazards;
 mod layouts;
 pub mod queue;
@@ -24,6 +26,8 @@ pub enum Command {
     CopyImage(ImageIn, ImageIn, Vec<vk::ImageCopy>),
     CopyBufferToImage(vk::Buffer, ImageIn, Vec<vk::BufferImageCopy>),
     CopyImageToBuffer(ImageIn, vk::Buffer, Vec<vk::BufferImageCopy>),
+    Fill(fills::Fill),
+    Blit(ImageIn, ImageIn, Vec<vk::ImageBlit>, vk::Filter),
     Barrier(barriers::Dependency),
 }
 
@@ -34,6 +38,8 @@ impl Command {
             Self::CopyImage(..) => "vkCmdCopyImage",
             Self::CopyBufferToImage(..) => "vkCmdCopyBufferToImage",
             Self::CopyImageToBuffer(..) => "vkCmdCopyImageToBuffer",
+            Self::Fill(..) => "vkCmdFillBuffer",
+            Self::Blit(..) => "vkCmdBlitImage",
             Self::Barrier(..) => "vkCmdPipelineBarrier",
         }
     }

@@ -43,7 +43,7 @@ impl Execution<'_> {
     }
 
     /// Checks the region and the layout of one plane, and gives its bytes.
-    fn image_window(
+    pub fn image_window(
         &self,
         (bound, layout): (Bound, Layout),
         end: End,

@@ -130,6 +130,8 @@ fn device_level(driver: &Driver, name: &str) -> Option<Function> {
         "vkCmdCopyImage" => commands::copy_image as _,
         "vkCmdCopyBufferToImage" => commands::copy_buffer_to_image as _,
         "vkCmdCopyImageToBuffer" => commands::copy_image_to_buffer as _,
+        "vkCmdFillBuffer" => commands::fills::fill_buffer as _,
+        "vkCmdBlitImage" => commands::blits::blit_image as _,
         "vkCmdPipelineBarrier" => commands::barriers::pipeline_barrier as _,
         "vkGetDeviceQueue" => queue::get as _,
         "vkQueueSubmit" => queue::submit as _,

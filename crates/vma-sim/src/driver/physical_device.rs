@@ -295,8 +295,11 @@ pub extern "system" fn format_properties(
             } else {
                 Can::COLOR_ATTACHMENT | Can::STORAGE_IMAGE
             };
-            out.optimal_tiling_features =
-                Can::TRANSFER_SRC | Can::TRANSFER_DST | Can::SAMPLED_IMAGE | drawing;
+            out.optimal_tiling_features = Can::TRANSFER_SRC
+                | Can::TRANSFER_DST
+                | Can::SAMPLED_IMAGE
+                | drawing
+                | crate::commands::blits::features(format);
             out.linear_tiling_features = out.optimal_tiling_features;
         }
     });

@@ -23,6 +23,7 @@ const PROGRAM_FLUSH: u32 = 5;
 const PERSISTENT_FLUSH: u32 = 6;
 /// As `VACATED`, without the tag's need to have the memory object to itself.
 const MOVED_OUT: u32 = 7;
+const STAGING: u32 = 8;
 
 /// Never failed on request: a lost tag would turn into a violation that the caller did not commit.
 pub extern "system" fn set_tag(
@@ -99,6 +100,7 @@ pub extern "system" fn declare_host_access(
             state.views.open(handle, range, String::from_utf8_lossy(name).into_owned());
         }
         (MOVED_OUT, Some(memory)) => memory.neighbours.vacate(range),
+        (STAGING, Some(memory)) => memory.is_staging = true,
         (HOST_WRITE, Some(memory)) => memory.contents.mark_written(range),
         (PROGRAM_FLUSH | PERSISTENT_FLUSH, Some(memory)) => {
             if kind == PERSISTENT_FLUSH || state.views.any_open(handle, &range) {

@@ -261,6 +261,9 @@ entry_points! { call;
         call.counted();
     vkCmdCopyBufferToImage: fn(commands: vk::CommandBuffer, from: u64, to: u64, layout: i32, count: u32, regions: Any) -> () = call.counted();
     vkCmdCopyImageToBuffer: fn(commands: vk::CommandBuffer, from: u64, layout: i32, to: u64, count: u32, regions: Any) -> () = call.counted();
+    vkCmdFillBuffer: fn(commands: vk::CommandBuffer, buffer: u64, offset: u64, size: u64, word: u32) -> () = call.counted();
+    vkCmdBlitImage: fn(commands: vk::CommandBuffer, from: u64, from_layout: i32, to: u64, to_layout: i32, count: u32, regions: Any, filter: i32) -> () =
+        call.counted();
     vkCmdPipelineBarrier: fn(
         commands: vk::CommandBuffer, before: u32, after: u32, flags: u32,
         global_count: u32, globals: Any, buffer_count: u32, buffers: Any, image_count: u32, images: Any

@@ -49,6 +49,8 @@ pub struct Memory {
     pub keys: Keys,
     /// Whether `contents` has its bytes. It does not where a real driver keeps them from the host.
     pub is_reachable: bool,
+    /// Whether an allocator keeps it, with one buffer on it, to stage through.
+    pub is_staging: bool,
     host_allocation: HostAllocation,
 }
 
@@ -60,6 +62,7 @@ impl Memory {
             imported_as: Default::default(),
             contents,
             mapping: 0..0,
+            is_staging: false,
             neighbours: Neighbours::default(),
             keys: Keys::default(),
             is_reachable: true,

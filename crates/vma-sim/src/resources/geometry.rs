@@ -104,6 +104,7 @@ impl Window {
 
 /// The shape of a valid image. The limits keep all its arithmetic far from overflow.
 pub struct Geometry {
+    pub format: vk::Format,
     pub planes: Vec<Plane>,
     pub levels: u32,
     pub layers: u32,
@@ -141,6 +142,7 @@ impl Geometry {
             plane.block_bytes *= u64::from(samples);
         }
         Ok(Self {
+            format: info.format,
             planes,
             levels: info.mip_levels,
             layers: info.array_layers,
