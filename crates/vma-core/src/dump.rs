@@ -251,12 +251,13 @@ impl Allocator {
         let (device, version) = (self.device().properties(), self.device().api_version());
         let (mut sums, mut defaults, mut customs) =
             (Vec::new(), Vec::new(), Vec::<(String, Vec<_>)>::new());
+        let mut staging_pools = 0;
         // Each pool's figures and map are taken under one lock, so the totals match the map.
         for pool in self.0.pools.each() {
             sums.push((pool.memory_type(), pool.statistics()));
             let key = format!("Type {}", pool.memory_type());
             if detailed && pool.is_custom() {
-                let number = pool.id.index as usize - device.memory_types.len();
+                let number = pool.id.index as usize - device.memory_types.len() - staging_pools;
                 let name = pool
                     .options
                     .name
@@ -267,8 +268,17 @@ impl Allocator {
                     Some((_, pools)) => pools.push(dump),
                     None => customs.push((key, vec![dump])),
                 }
-            } else if detailed {
+            } else if detailed && pool.is_default() {
                 defaults.push((key, PoolDump::of(&pool)));
+            } else if detailed {
+                // Staging memory is listed as empty blocks of its type's default pool.
+                staging_pools += 1;
+                if let Some((_, own)) = defaults.iter_mut().find(|(listed, _)| *listed == key) {
+                    let keys = own.blocks.0.iter().filter_map(|(key, _)| key.parse::<u64>().ok());
+                    let keys = (keys.max().map_or(0, |last| last + 1)..).map(|key| key.to_string());
+                    let blocks = PoolDump::of(&pool).blocks.0.into_iter().map(|(_, block)| block);
+                    own.blocks.0.extend(keys.zip(blocks));
+                }
             }
         }
         let sums = AllocatorStatistics::collect(device, sums.into_iter());

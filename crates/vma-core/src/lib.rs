@@ -38,6 +38,7 @@ mod policy;
 mod pool;
 mod setters;
 mod stats;
+mod transfer;
 mod virtual_block;
 
 pub use allocator::{After, Allocator, Exclusive, Mapping, Owned, Recording};
@@ -62,6 +63,9 @@ pub use metadata::{Algorithm, ResourceKind};
 pub use options::{AllocationOptions, AllocatorOptions, PoolOptions, Requirements};
 pub use policy::Policy;
 pub use stats::{AllocatorStatistics, Statistics};
+#[doc(hidden)]
+pub use transfer::Texels;
+pub use transfer::{Batch, ImageRegion, Readback, Ticket};
 pub use virtual_block::{VirtualAllocation, VirtualBlock, VirtualBlockOptions, VirtualId};
 
 #[cfg(doctest)]

@@ -14,7 +14,7 @@ use crate::pool::{Access, Hold, Pool};
 
 /// Keeps an allocation from being freed, moved or evicted, and mapped if it can be.
 #[derive(Debug)]
-pub(super) struct Pin {
+pub(crate) struct Pin {
     pub allocator: Allocator,
     pub pool: PoolId,
     pub slot: Slot,
@@ -71,7 +71,7 @@ fn locate(pool: &Pool, contents: Contents) -> Result<(Slot, Range<u64>)> {
 }
 
 /// `size` bytes, or all that is left, from `offset` in `whole`.
-pub(super) fn part(whole: Range<u64>, offset: u64, size: Option<u64>) -> Result<Range<u64>> {
+pub(crate) fn part(whole: Range<u64>, offset: u64, size: Option<u64>) -> Result<Range<u64>> {
     let total = whole.end - whole.start;
     require!(offset <= total, "offset {offset} is beyond the {total} bytes that there are");
     let size = size.unwrap_or(total - offset);
@@ -90,7 +90,7 @@ fn unless_whole(size: u64) -> Option<u64> {
 }
 
 impl Allocator {
-    pub(super) fn open(&self, contents: Contents) -> Result<(Locked<'_>, Slot, Range<u64>)> {
+    pub(crate) fn open(&self, contents: Contents) -> Result<(Locked<'_>, Slot, Range<u64>)> {
         self.0.pools.forwarding.follow(contents, |contents| {
             let mut pool = self.0.pools.lock(contents.pool(), "allocation")?;
             pool.usable(|pool| Ok(locate(pool, contents)?.0))?;
@@ -99,7 +99,7 @@ impl Allocator {
     }
 
     /// The caller must release the pool's lock before the result is dropped.
-    pub(super) fn pin(&self, pool: &mut Pool, slot: Slot, is_view: bool) -> Result<Pin> {
+    pub(crate) fn pin(&self, pool: &mut Pool, slot: Slot, is_view: bool) -> Result<Pin> {
         pool.pin(slot, is_view)?;
         Ok(Pin { allocator: self.clone(), pool: pool.id, slot, is_view })
     }

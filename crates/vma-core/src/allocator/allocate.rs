@@ -74,6 +74,12 @@ impl Shared {
             let mut pool = self.pools.lock(id.pool, "allocation")?;
             pool.wait_for(|pool| pool.resolve(id), Pool::in_transfer).map(|slot| (pool, slot))
         })?;
+        if pool.is_engaged(slot) && pool.is_callers_memory(slot) {
+            drop(pool);
+            self.settle_transfers();
+            let (mut pool, slot) = self.pools.usable(id)?;
+            return pool.free(slot);
+        }
         pool.free(slot)
     }
 }

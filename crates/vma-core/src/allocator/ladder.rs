@@ -93,8 +93,14 @@ impl Shared {
         order: &Order,
         finish: impl FnOnce(&mut Pool, Claim) -> Result<R>,
     ) -> Result<R> {
-        let (mut pool, claim) = self.in_turn(order, |memory_type, is_last_resort, choice| {
-            self.claim(order, memory_type, is_last_resort, choice)
+        let attempt = || {
+            self.in_turn(order, |memory_type, is_last_resort, choice| {
+                self.claim(order, memory_type, is_last_resort, choice)
+            })
+        };
+        let (mut pool, claim) = attempt().or_else(|error| {
+            // Transfers in flight hold staging memory, and what has been freed under them.
+            if error.is_out_of_memory() && self.settle_transfers() { attempt() } else { Err(error) }
         })?;
         let outcome = finish(&mut pool, claim).inspect_err(|_| pool.undo(claim));
         outcome.inspect(|_| {

@@ -15,7 +15,6 @@ mod retirement;
 mod shortcut;
 mod spills;
 mod table;
-mod transfer;
 mod typed;
 
 use std::fmt;
@@ -23,6 +22,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 pub use access::Mapping;
+pub(crate) use access::part;
 pub use allocate::Exclusive;
 use ash::vk;
 pub(crate) use growth::Purpose;
@@ -42,6 +42,7 @@ use crate::options::{AllocatorOptions, PoolOptions};
 use crate::policy::memory_type::MemoryTypes;
 use crate::pool::{Pool, Recorder, Role, Surroundings};
 use crate::stats::AllocatorStatistics;
+use crate::transfer::Transfers;
 
 /// Allocates the memory of one [`Device`]. Clones share it, and any thread may use it.
 ///
@@ -60,7 +61,8 @@ pub(crate) struct Shared {
     recorder: Mutex<Option<Arc<Recorder>>>,
     pub heaps: Arc<Heaps>,
     types: MemoryTypes,
-    options: AllocatorOptions,
+    pub options: AllocatorOptions,
+    pub transfers: Transfers,
     surroundings: Surroundings,
     /// Whether a pool has ever had memory that resources must declare handle types for.
     has_external_pools: AtomicBool,
@@ -84,6 +86,8 @@ impl Shared {
 
 impl Drop for Shared {
     fn drop(&mut self) {
+        self.settle_transfers();
+        self.close_transfers();
         if self.pools.each().any(|pool| !pool.blocks.is_empty()) {
             self.heaps.device.settle();
         }
@@ -144,6 +148,7 @@ impl Allocator {
                 amd_coherent,
             ),
             options,
+            transfers: Transfers::default(),
             surroundings,
             has_external_pools: AtomicBool::new(false),
         })))
@@ -171,6 +176,7 @@ impl Allocator {
         {
             recorder.end_frame();
         }
+        self.0.poll_transfers();
         let has_ticked = self.0.surroundings.clock.set_frame(frame);
         self.0.collect_quietly();
         self.0.heaps.refresh();
@@ -224,8 +230,11 @@ impl Allocator {
     }
 
     /// Releases every empty block beyond the pools' `min_blocks`, and unmaps the blocks that nothing
-    /// keeps mapped. Returns the bytes released.
+    /// keeps mapped. It waits for submitted batches, and gives back the staging memory and command
+    /// buffers that transfers keep. Returns the bytes released.
     pub fn trim(&self) -> u64 {
+        self.0.settle_transfers();
+        self.0.trim_transfers();
         self.0.collect_quietly();
         let trim = |mut pool: Locked| {
             let released = pool.trim_to(0).bytes;
@@ -259,6 +268,7 @@ impl Allocator {
     /// thread may use meanwhile. It reads no fence or semaphore.
     pub fn close(&self) -> Result<Vec<AllocationInfo>> {
         let (_gate, _admin) = (self.0.gate.write(), self.0.admin.lock());
+        self.0.settle_transfers();
         let _paused = self.0.retirements.pause();
         if self.0.retirements.are_pending() && self.check_open().is_ok() {
             self.device().drain_queue();
@@ -286,6 +296,7 @@ impl Allocator {
             pool.notify();
         }
         drop(pools);
+        self.0.close_transfers();
         // The caller may destroy the device next.
         self.0.heaps.wait_for_frees();
         Ok(leaks)

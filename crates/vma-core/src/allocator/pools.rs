@@ -3,13 +3,30 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::census::Rivals;
-use super::{Allocator, Purpose};
+use super::{Allocator, Purpose, Shared};
 use crate::error::{Error, Result, require, state};
 use crate::handles::PoolId;
-use crate::metadata::Zone;
+use crate::metadata::{Algorithm, Zone};
 use crate::options::PoolOptions;
 use crate::pool::{Pool, Role};
 use crate::stats::Statistics;
+
+impl Shared {
+    /// The staging pool of a memory type, made on first asking. The caller holds the gate.
+    pub(crate) fn staging_pool(&self, memory_type: u32) -> PoolId {
+        let _admin = self.admin.lock();
+        let is_wanted =
+            |pool: &Pool| pool.role == Role::Staging && pool.memory_type() == memory_type;
+        let found = self.pools.each().find(|pool| is_wanted(pool)).map(|pool| pool.id);
+        // Defragmentation leaves linear pools alone.
+        let options = PoolOptions::new(memory_type).algorithm(Algorithm::Linear);
+        found.unwrap_or_else(|| {
+            self.pools.add(None, |id| {
+                Pool::new(id, Role::Staging, options, &self.options, self.surroundings.clone())
+            })
+        })
+    }
+}
 
 impl Allocator {
     /// Creates a pool and allocates its `min_blocks`.
@@ -71,6 +88,7 @@ impl Allocator {
 
     /// Releases a pool whose allocations have all been freed or lost, or retired and are due.
     pub fn close_pool(&self, id: PoolId) -> Result<()> {
+        self.0.settle_transfers();
         self.0.collect_quietly();
         let mut admin = self.0.admin.lock();
         let mut pool = self.0.pools.pool(id)?;
@@ -81,6 +99,9 @@ impl Allocator {
             let remedy = match pool.is_retired(slot) && pool.is_awaited(slot) {
                 true => {
                     ", which is retired but not yet due; wait for the device and collect everything first"
+                }
+                false if pool.is_retired(slot) && pool.is_engaged(slot) => {
+                    ", which a batch of transfers still uses; finish or cancel that first"
                 }
                 false => "; free them first",
             };

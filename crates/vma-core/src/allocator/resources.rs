@@ -48,13 +48,13 @@ impl Allocator {
         }
     }
 
-    /// `pinned` gives the allocation a view before any other thread can see it.
+    /// `engaged` keeps the allocation for a transfer before any other thread can see it.
     #[inline(never)]
-    pub(super) fn create<H: vk::Handle>(
+    pub(crate) fn create<H: vk::Handle>(
         &self,
         mut shape: Shape,
         options: &AllocationOptions,
-        pinned: bool,
+        engaged: bool,
     ) -> Result<Resource<H>> {
         let device = self.device();
         device.check_options(options)?;
@@ -65,7 +65,7 @@ impl Allocator {
         device.check(&shape)?;
         let flags_of = |id| Ok(self.0.pools.pool(id)?.memory_request(0).allocate_flags());
         let options = &options.for_shape(&shape, flags_of)?;
-        self.find_memory(device.create(&shape)?, shape, options, pinned)
+        self.find_memory(device.create(&shape)?, shape, options, engaged)
     }
 
     /// Gives a new resource its memory, or destroys it.
@@ -75,7 +75,7 @@ impl Allocator {
         handle: Handle,
         shape: Shape,
         options: &AllocationOptions,
-        pinned: bool,
+        engaged: bool,
     ) -> Result<Resource<H>> {
         let (device, flags) = (self.device(), options.flags);
         let order = self.0.order_for(handle, shape.kind(), options);
@@ -90,8 +90,8 @@ impl Allocator {
                     let Allocation { memory, offset, .. } = pool.allocation(slot);
                     device.bind(handle, memory, offset, Chain::default())?;
                 }
-                if pinned {
-                    pool.pin(slot, true)?;
+                if engaged {
+                    pool.engage(slot);
                 }
                 let id = pool.attach(slot, handle, shape.description(), None, bind);
                 Ok(pool.resource(id.key))
@@ -208,20 +208,22 @@ impl Allocator {
         })
     }
 
-    /// The layout last stated for an image.
+    /// The layout that an image was last stated to be in, or was left in by a transfer.
     pub fn image_layout(&self, id: ResourceId) -> Result<Option<vk::ImageLayout>> {
         self.inspect(id, |_, bound| Ok(bound.layout))
     }
 
-    /// States the layout that the whole image is in whenever [`defragment`](Self::defragment) may
-    /// run; without one it stays put. `UNDEFINED` says that its contents need not be kept.
+    /// States the layout that your own commands have left the whole image in. Transfers start from
+    /// it, and so does [`defragment`](Self::defragment), which leaves an image with none in place.
+    /// `UNDEFINED` says that its contents need not be kept.
     pub fn set_image_layout(&self, id: ResourceId, layout: Option<vk::ImageLayout>) -> Result<()> {
         let (mut pool, key) = self.0.pools.resource(id)?;
         let Shape::Image(info) = &pool.resources[key as usize].shape else {
             return Err(wrong_sort("an image"));
         };
         layout.map_or(Ok(()), |layout| info.check_layout(layout))?;
-        pool.resources[key as usize].layout = layout;
+        let bound = &mut pool.resources[key as usize];
+        (bound.layout, bound.is_layout_stated) = (layout, layout.is_some());
         Ok(())
     }
 

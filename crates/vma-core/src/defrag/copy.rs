@@ -6,7 +6,6 @@ use std::collections::btree_map::{BTreeMap, Entry};
 
 use ash::vk::{self, Handle as _};
 
-use super::device_copies::DeviceCopies;
 use super::migration::{self, Migration};
 use super::route::{Route, Rules};
 use super::run::{Copier, Flight, Run};
@@ -15,11 +14,12 @@ use super::{
     SkipReason,
 };
 use crate::allocator::Allocator;
-use crate::device::{Copies, Device, Families};
+use crate::device::{Device, Families};
 use crate::error::{Result, require};
 use crate::handles::PoolId;
 use crate::metadata::{Algorithm, Slot};
 use crate::pool::{Hold, Pool};
+use crate::transfer::{Copies, DeviceCopies};
 
 /// The work since the caller was last asked whether to stop.
 #[derive(Debug, Default)]
@@ -108,6 +108,7 @@ pub struct RecordedDefragmentation(Job);
 impl Job {
     fn new(allocator: &Allocator, options: &DefragmentOptions, is_recorded: bool) -> Result<Self> {
         allocator.check_open()?;
+        allocator.0.settle_transfers();
         let table = &allocator.0.pools;
         let rules = Rules::new(options, allocator.device(), is_recorded)?;
         let listed = options.allocations.unwrap_or_default();
@@ -287,7 +288,7 @@ impl Job {
         // Even an empty submission has the barrier without which the host may read stale bytes.
         let needs_barrier = !self.host_sees_all && !self.library().0.families.is_empty();
         if needs_barrier || !copies.is_empty() {
-            self.run.allocator.device().submit(copies)?;
+            copies.run(&self.run.allocator.0)?;
             self.host_sees_all = true;
         }
         Ok(())
@@ -409,7 +410,7 @@ impl Allocator {
         })?;
         waiting.reverse();
         (job.waiting, job.run.flights) = (waiting, Vec::new());
-        self.device().record(commands, &copies);
+        copies.record(self.device().encoder(commands));
         Ok(RecordedDefragmentation(job))
     }
 }

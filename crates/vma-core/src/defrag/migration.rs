@@ -8,7 +8,6 @@ use std::collections::{HashMap, HashSet};
 use ash::vk::ImageUsageFlags as Usage;
 
 use super::copy::{HostCopies, HostCopy, Job};
-use super::device_copies::DeviceCopies;
 use super::route::{Route, Rules, is_tied};
 use super::{DefragmentationResult, SkipReason};
 use crate::allocator::{Allocator, Load};
@@ -17,6 +16,7 @@ use crate::error::Result;
 use crate::handles::{AllocationId, PoolId};
 use crate::metadata::{Slot, State};
 use crate::pool::{Claim, Pool};
+use crate::transfer::DeviceCopies;
 
 /// An allocation that may migrate.
 #[derive(Clone, Copy, Debug)]

@@ -9,7 +9,6 @@
 //! ```
 
 mod copy;
-mod device_copies;
 mod migration;
 mod options;
 mod passes;

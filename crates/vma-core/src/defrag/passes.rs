@@ -31,7 +31,7 @@ impl Allocator {
         let pools = match pool {
             Some(id) => self.0.pools.pool(id)?.metadata.check_movable().map(|()| vec![id])?,
             None => {
-                self.0.pools.each().filter(|pool| !pool.is_custom()).map(|pool| pool.id).collect()
+                self.0.pools.each().filter(|pool| pool.is_default()).map(|pool| pool.id).collect()
             }
         };
         let copier = Copier::Caller { per_pass: options.quota(), left: options.quota() };
@@ -120,6 +120,7 @@ impl Defragmentation {
         if self.run.flights.is_empty() {
             return Err(state!("no pass is open"));
         }
+        self.run.allocator.0.settle_transfers();
         let ready = self.run.each_flight(|pool, &Flight { source, reservation, operation, .. }| {
             let places = [source.slot, reservation];
             while places.iter().any(|&slot| pool.in_transfer(slot)) {
@@ -133,6 +134,7 @@ impl Defragmentation {
             }
             for slot in places {
                 pool.check_no_views(slot)?;
+                pool.check_not_engaged(slot)?;
                 // Holds off new views until the move is done.
                 pool.seal(slot, true);
             }

@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use ash::vk::{self, ImageLayout as Layout, MemoryPropertyFlags as Property};
 
 use super::{DefragmentOptions, SkipReason};
-use crate::device::{Device, Families, ImageInfo, Shape, WindowNeeds};
+use crate::device::{Device, Families, ImageInfo, Shape, WindowNeeds, can_enter};
 use crate::error::Result;
 use crate::handles::{AllocationId, PoolId};
 use crate::metadata::{ResourceKind, Slot, State};
@@ -15,9 +15,6 @@ use crate::pool::Pool;
 /// transfers may not touch. By bit: acceleration structures, micromaps, execution-graph scratch,
 /// tile memory, descriptor heaps, data-graph descriptors and preprocessed commands.
 const OPAQUE_USAGES: u64 = 1 << 20 | 1 << 24 | 1 << 25 | 1 << 27 | 1 << 28 | 1 << 29 | 1 << 31;
-/// `VK_IMAGE_LAYOUT_ZERO_INITIALIZED_EXT`. As with `PREINITIALIZED`, no barrier leads into it.
-const ZERO_INITIALIZED: Layout = Layout::from_raw(1_000_620_000);
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Route {
     Caller,
@@ -33,6 +30,8 @@ pub(super) struct Rules {
     /// Whether nothing was named, so that our own resources may move wherever they are.
     pub everywhere: bool,
     prefers_device: bool,
+    /// False if the caller has shared the work out between the host and the device.
+    is_free_to_choose: bool,
     /// Who may come to run the device's copies; none without a queue or a command buffer.
     pub families: Families,
     /// Whether device copies go into the caller's command buffer.
@@ -81,34 +80,21 @@ fn is_opaque(pool: &Pool, slot: Slot) -> bool {
         })
 }
 
-/// Whether a layout says how each aspect of an image lies. One for depth alone leaves the stencil's
-/// unknown, and a barrier may not put stencil in it.
-fn describes(layout: Layout, image: &ImageInfo) -> bool {
-    use vk::ImageAspectFlags as Aspect;
-    match layout {
-        Layout::DEPTH_ATTACHMENT_OPTIMAL | Layout::DEPTH_READ_ONLY_OPTIMAL => {
-            image.aspects() == Aspect::DEPTH
-        }
-        Layout::STENCIL_ATTACHMENT_OPTIMAL | Layout::STENCIL_READ_ONLY_OPTIMAL => {
-            image.aspects() == Aspect::STENCIL
-        }
-        _ => true,
-    }
-}
-
 fn check_image_copy(image: &ImageInfo, layout: Layout) -> Result<(), SkipReason> {
     use vk::{ImageCreateFlags as Flags, ImageUsageFlags as Usage};
-    // No copy takes a subsampled image, and a transition spoils depth unless it is told of the
-    // sample locations.
-    let special = Flags::SUBSAMPLED_EXT | Flags::SAMPLE_LOCATIONS_COMPATIBLE_DEPTH_EXT;
-    if matches!(layout, Layout::PREINITIALIZED | ZERO_INITIALIZED)
+    // No copy takes a subsampled image, a corner-sampled one has levels of other sizes, and a
+    // transition spoils depth unless it is told of the sample locations.
+    let special = Flags::SUBSAMPLED_EXT
+        | Flags::CORNER_SAMPLED_NV
+        | Flags::SAMPLE_LOCATIONS_COMPATIBLE_DEPTH_EXT;
+    if !can_enter(layout)
         || !image.usage.contains(Usage::TRANSFER_SRC | Usage::TRANSFER_DST)
         || image.flags.intersects(special)
         || image.is_ycbcr()
     {
         return Err(SkipReason::NotCopyable);
     }
-    describes(layout, image).then_some(()).ok_or(SkipReason::UnknownLayout)
+    image.is_described_by(layout).then_some(()).ok_or(SkipReason::UnknownLayout)
 }
 
 /// What has to go along when an allocation moves.
@@ -131,7 +117,7 @@ fn cargo(pool: &Pool, slot: Slot) -> Result<Cargo<'_>, SkipReason> {
     if !bound.owns_allocation || pool.is_aliased(slot) {
         return Err(SkipReason::NotCopyable);
     }
-    match bound.layout.ok_or(SkipReason::UnknownLayout)? {
+    match bound.trusted_layout().ok_or(SkipReason::UnknownLayout)? {
         Layout::UNDEFINED => Ok(Cargo::Nothing),
         layout => check_image_copy(info, layout).map(|()| Cargo::Image(info)),
     }
@@ -148,6 +134,14 @@ impl Rules {
             pools: options.pools.unwrap_or_default().to_vec(),
             everywhere: options.allocations.is_none() && options.pools.is_none(),
             prefers_device: options.prefer_device_copies || no_host,
+            is_free_to_choose: [
+                options.max_host_bytes,
+                options.max_host_allocations,
+                options.max_device_bytes,
+                options.max_device_allocations,
+            ]
+            .iter()
+            .all(|limit| limit.is_none_or(|limit| limit == u64::MAX)),
             families,
             is_recorded,
             window: window.transpose()?.unwrap_or_default(),
@@ -187,9 +181,27 @@ impl Rules {
                 return Err(SkipReason::External);
             }
         }
-        let families = &self.families;
         match cargo(pool, slot)? {
-            Cargo::Bytes if host_can && !self.prefers_device => Ok(Route::Host),
+            Cargo::Bytes if host_can && !self.prefers_device => {
+                match self.spares_host(pool, slot) {
+                    true => self.by_device(pool, slot, Cargo::Bytes).or(Ok(Route::Host)),
+                    false => Ok(Route::Host),
+                }
+            }
+            cargo => self.by_device(pool, slot, cargo),
+        }
+    }
+
+    /// Whether the device should copy a buffer that the host could, but slowly.
+    fn spares_host(&self, pool: &Pool, slot: Slot) -> bool {
+        self.is_free_to_choose
+            && pool.is_slow_to_read(slot, pool.metadata.size_of(slot))
+            && pool.owner(slot).is_some()
+    }
+
+    fn by_device(&self, pool: &Pool, slot: Slot, cargo: Cargo) -> Result<Route, SkipReason> {
+        let families = &self.families;
+        match cargo {
             _ if families.is_empty() => Err(SkipReason::NoQueue),
             Cargo::Nothing => Ok(Route::Device),
             _ if pool.properties().contains(Property::PROTECTED) => Err(SkipReason::Protected),

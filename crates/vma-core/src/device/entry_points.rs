@@ -12,13 +12,14 @@ use crate::error::{Result, invalid};
 
 const INSTANCE_FUNCTIONS: &str = "GetDeviceProcAddr GetPhysicalDeviceProperties \
     GetPhysicalDeviceMemoryProperties GetPhysicalDeviceImageFormatProperties \
-    GetPhysicalDeviceQueueFamilyProperties";
+    GetPhysicalDeviceQueueFamilyProperties GetPhysicalDeviceFormatProperties";
 const DEVICE_FUNCTIONS: &str = "AllocateMemory FreeMemory MapMemory UnmapMemory \
     FlushMappedMemoryRanges InvalidateMappedMemoryRanges CreateBuffer DestroyBuffer CreateImage \
     DestroyImage GetBufferMemoryRequirements GetImageMemoryRequirements BindBufferMemory \
     BindImageMemory CmdPipelineBarrier CmdCopyBuffer CmdCopyImage CreateCommandPool \
     DestroyCommandPool AllocateCommandBuffers BeginCommandBuffer EndCommandBuffer CreateFence \
-    DestroyFence WaitForFences QueueSubmit QueueWaitIdle GetImageSubresourceLayout GetFenceStatus";
+    DestroyFence WaitForFences QueueSubmit QueueWaitIdle GetImageSubresourceLayout GetFenceStatus \
+    ResetFences CmdFillBuffer CmdBlitImage CmdCopyBufferToImage CmdCopyImageToBuffer";
 
 pub(super) struct EntryPoints {
     pub properties2: Option<vk::PFN_vkGetPhysicalDeviceProperties2>,

@@ -29,12 +29,16 @@ impl Families {
         sharers.is_empty() || self.0.iter().all(|(family, _)| sharers.contains(family))
     }
 
+    pub fn all_have(&self, ability: QueueFlags) -> bool {
+        self.0.iter().all(|(_, flags)| flags.intersects(ability))
+    }
+
     /// Multisampled depth and stencil need graphics. A family's transfer granularity never stands
     /// in the way, since every family can copy whole mip levels.
     pub fn can_copy(&self, image: &ImageInfo) -> bool {
         image.samples == vk::SampleCountFlags::TYPE_1
             || image.aspects() == vk::ImageAspectFlags::COLOR
-            || self.0.iter().all(|(_, flags)| flags.contains(QueueFlags::GRAPHICS))
+            || self.all_have(QueueFlags::GRAPHICS)
     }
 }
 
@@ -43,6 +47,18 @@ impl Device {
     pub(crate) fn copying_families(&self) -> Families {
         let all = (0..).zip(self.0.queue_families.iter().map(|family| family.queue_flags));
         Families(all.filter(|(_, flags)| flags.intersects(COPYING)).collect())
+    }
+
+    /// Whether `vkCmdFillBuffer` may be used. No families stand for one that is not known.
+    pub(crate) fn can_fill(&self, families: &Families) -> bool {
+        vk::api_version_minor(self.api_version()) >= 1
+            || !families.is_empty() && families.all_have(QueueFlags::GRAPHICS | QueueFlags::COMPUTE)
+    }
+
+    /// The `minImageTransferGranularity` of the device's own queue.
+    pub(crate) fn transfer_granularity(&self) -> Option<[u32; 3]> {
+        let steps = self.0.queue_families[self.queue()?.1 as usize].min_image_transfer_granularity;
+        Some([steps.width, steps.height, steps.depth])
     }
 
     /// The family of the device's own queue, if it has one that can copy.

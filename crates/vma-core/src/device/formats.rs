@@ -1,11 +1,69 @@
-//! What an image's format says about it.
+//! What an image's format says about it, and the layouts that it can be in.
 
-use ash::vk;
+use ash::vk::{self, ImageAspectFlags as Aspect, ImageLayout as Layout};
 
-use super::ImageInfo;
+use super::image_checks::ZERO_INITIALIZED;
+use super::{Device, ImageInfo};
 use crate::format::FormatInfo;
 
+/// False for the layouts that an image can only begin in.
+pub(crate) fn can_enter(layout: Layout) -> bool {
+    !matches!(layout, Layout::UNDEFINED | Layout::PREINITIALIZED | ZERO_INITIALIZED)
+}
+
+impl Device {
+    /// What the device can do with an image's format and tiling; nothing for a tiling of extensions.
+    pub(crate) fn format_features(&self, image: &ImageInfo) -> vk::FormatFeatureFlags {
+        let (instance, gpu) = (self.instance(), self.physical_device());
+        // SAFETY: the image exists, so its format is valid.
+        let all = unsafe { instance.get_physical_device_format_properties(gpu, image.format) };
+        match image.tiling {
+            vk::ImageTiling::OPTIMAL => all.optimal_tiling_features,
+            vk::ImageTiling::LINEAR => all.linear_tiling_features,
+            _ => vk::FormatFeatureFlags::empty(),
+        }
+    }
+}
+
 impl ImageInfo {
+    /// All of it, for a barrier. In a 3D image a count of layers may be taken for one of slices.
+    pub(crate) fn whole(&self) -> vk::ImageSubresourceRange {
+        let is_3d = self.image_type == vk::ImageType::TYPE_3D;
+        vk::ImageSubresourceRange::default()
+            .aspect_mask(self.aspects())
+            .level_count(self.mip_levels)
+            .layer_count(if is_3d { vk::REMAINING_ARRAY_LAYERS } else { self.array_layers })
+    }
+
+    /// Whether a layout says how each aspect lies. One for depth alone leaves the stencil's unknown,
+    /// and a barrier may not put stencil in it.
+    pub(crate) fn is_described_by(&self, layout: Layout) -> bool {
+        match layout {
+            Layout::DEPTH_ATTACHMENT_OPTIMAL | Layout::DEPTH_READ_ONLY_OPTIMAL => {
+                self.aspects() == Aspect::DEPTH
+            }
+            Layout::STENCIL_ATTACHMENT_OPTIMAL | Layout::STENCIL_READ_ONLY_OPTIMAL => {
+                self.aspects() == Aspect::STENCIL
+            }
+            _ => true,
+        }
+    }
+
+    /// The usages that all of these aspects have.
+    pub(crate) fn usage_of(&self, aspects: Aspect) -> vk::ImageUsageFlags {
+        match self.stencil_usage.filter(|_| aspects.contains(Aspect::STENCIL)) {
+            Some(usage) if aspects == Aspect::STENCIL => usage,
+            Some(usage) => usage & self.usage,
+            None => self.usage,
+        }
+    }
+
+    /// With another usage, unless a chain has the last word on that.
+    pub(crate) fn with_usage(&self, more: vk::ImageUsageFlags) -> Self {
+        let usage = if self.has_chained_usage() { self.usage } else { self.usage | more };
+        Self { usage, ..self.clone() }
+    }
+
     /// `None` for an external format, or one that is newer than our table.
     #[inline]
     pub(crate) fn format_info(&self) -> Option<&'static FormatInfo> {

@@ -31,10 +31,11 @@ use std::sync::atomic::{AtomicBool, AtomicU32};
 
 use ash::vk;
 pub(crate) use chain::Chain;
-pub(crate) use commands::{BufferCopy, Copies, ImageCopy};
+pub(crate) use commands::{CommandSet, Encoder, Transition};
 use entry_points::EntryPoints;
 pub(crate) use families::Families;
 use features::Features;
+pub(crate) use formats::can_enter;
 use image_limits::BySort;
 pub(crate) use memory::HostPointer;
 pub use memory::Import;

@@ -24,6 +24,7 @@ const PERSISTENT_FLUSH: u32 = 6;
 /// What is bound there has moved or was evicted. Not a tag, which would need the memory object
 /// to itself, while other threads flush it.
 const VACATED: u32 = 7;
+const STAGING: u32 = 8;
 
 /// Takes the kind of access, its memory, offset and size, and a name in UTF-8 with its length.
 pub(super) type DeclareHostAccess =
@@ -42,6 +43,11 @@ impl Drop for DeclaredView {
 impl Device {
     pub(crate) fn declare_temporary(&self, buffer: vk::Buffer) {
         self.tag(buffer, TEMPORARY, &[1]);
+    }
+
+    /// This memory has one buffer on it for life, which is the allocator's and not the program's.
+    pub(crate) fn declare_staging(&self, memory: vk::DeviceMemory) {
+        self.declare_host_access(STAGING, (memory, 0, 0), "");
     }
 
     pub(crate) fn declare_host_read(&self, memory: vk::DeviceMemory, offset: u64, size: u64) {

@@ -42,6 +42,8 @@ pub(crate) struct Block {
     pub mapping: BlockMapping,
     /// Whatever must outlive the memory object, such as the host memory that it imports.
     pub backing: Option<Box<dyn Any + Send>>,
+    /// The buffer over a block of a staging pool.
+    pub staging: Option<Handle>,
 }
 
 impl Block {
@@ -69,6 +71,7 @@ impl Block {
             has_contents: request.has_contents(),
             mapping: BlockMapping::new(pointer),
             backing: None,
+            staging: None,
         })
     }
 }
@@ -83,6 +86,7 @@ pub(crate) struct Released {
 impl Drop for Released {
     fn drop(&mut self) {
         for block in &self.blocks {
+            block.staging.into_iter().for_each(|buffer| self.heaps.device.destroy(buffer));
             if block.mapping.pointer().is_some() {
                 self.heaps.device.unmap(block.memory);
             }

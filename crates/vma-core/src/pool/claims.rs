@@ -56,7 +56,7 @@ impl Pool {
             self.check_upper().ok()?;
         }
         let slot = self.place(&request)?;
-        self.set_first_access(slot, Access::of(options));
+        self.set_first_access(slot, options);
         if options.are_labelled() | options.flags.contains(Flags::MAPPED) {
             return self.furnish_plain(slot, options);
         }
@@ -263,7 +263,7 @@ impl Pool {
     /// Gives a claim all that its options ask for, or undoes it.
     pub fn furnish(&mut self, claim: Claim, order: &Order) -> Result<()> {
         let (slot, options, flags) = (claim.slot, order.options, order.options.flags);
-        self.set_first_access(slot, Access::of(options));
+        self.set_first_access(slot, options);
         self.label(slot, options);
         if flags.contains(Flags::CAN_BECOME_LOST) {
             self.make_losable(slot, order.frame);

@@ -1,11 +1,13 @@
 //! What an allocation has beyond its node. A record exists only while it holds something.
 
+use ash::vk::MemoryPropertyFlags;
 use smallvec::{SmallVec, smallvec};
 
 use super::forwarding::Names;
 use super::note::{Access, Note, Record};
 use super::{Pool, Spill};
 use crate::metadata::Slot;
+use crate::options::AllocationOptions;
 
 #[derive(Debug, Default, PartialEq)]
 pub(crate) struct Detail {
@@ -21,6 +23,8 @@ pub(crate) struct Detail {
     pub views: u32,
     /// Whether a read or a write is under way.
     pub in_transfer: bool,
+    /// The calls of unfinished batches that name it.
+    pub engagements: u32,
     /// Whether resources that we do not know of may be bound to it.
     pub aliased: bool,
     /// Whether an image of the caller's, which may be optimal, has been put on it.
@@ -56,10 +60,20 @@ impl Pool {
         self.set_note(slot, Note { access, ..self.note(slot) });
     }
 
-    /// As `set_access`, for an allocation that has just been placed and has no record yet.
+    /// For an allocation that has just been placed and has no record yet.
     #[inline(always)]
-    pub(super) fn set_first_access(&mut self, slot: Slot, access: Access) {
-        self.set_note(slot, Note { access, record: Record::None });
+    pub(super) fn set_first_access(&mut self, slot: Slot, options: &AllocationOptions) {
+        self.set_note(slot, Note::first(options));
+    }
+
+    /// Whether the device should copy `size` bytes of it rather than the host read them: they are
+    /// many and uncached, and its owner has not asked to reach them directly.
+    pub fn is_slow_to_read(&self, slot: Slot, size: u64) -> bool {
+        // At the reported 240 MB/s, reading this much takes about as long as a submission.
+        const BULK: u64 = 16 << 10;
+        size >= BULK
+            && !self.properties().contains(MemoryPropertyFlags::HOST_CACHED)
+            && !self.note(slot).is_direct
     }
 
     pub fn detail(&self, slot: Slot) -> Option<&Detail> {
@@ -110,8 +124,12 @@ impl Pool {
         self.state(slot).is_being_copied() || self.in_transfer(slot)
     }
 
-    /// Whether the host is using the memory now, or the device may be through something retired.
+    /// Whether the host or a batch is using the memory now, or the device may be through something
+    /// retired.
     pub fn is_pinned(&self, slot: Slot) -> bool {
-        self.views(slot) > 0 || self.in_transfer(slot) || self.is_awaited(slot)
+        self.views(slot) > 0
+            || self.in_transfer(slot)
+            || self.is_awaited(slot)
+            || self.is_engaged(slot)
     }
 }

@@ -12,6 +12,7 @@ mod detail;
 mod eviction;
 mod forwarding;
 mod guards;
+mod lending;
 mod mapping;
 mod moves;
 mod note;
@@ -71,6 +72,8 @@ pub(crate) enum Role {
     /// A memory type's own pool.
     Default,
     Custom,
+    /// It holds the blocks that transfers stage through, and no caller knows of it.
+    Staging,
     Closed,
 }
 
@@ -159,6 +162,10 @@ impl Pool {
     #[inline(always)]
     pub fn properties(&self) -> Property {
         self.blocks.properties
+    }
+
+    pub fn is_default(&self) -> bool {
+        self.role == Role::Default
     }
 
     pub fn is_custom(&self) -> bool {
@@ -351,8 +358,14 @@ impl Pool {
             return Err(state!("a move's destination cannot be freed; ignore the move instead"));
         }
         self.check_no_views(slot)?;
+        if self.is_callers_memory(slot) {
+            self.check_not_engaged(slot)?;
+        }
         // The margin of an allocation that is in use is not ours to read.
-        let is_in_use = state.is_being_copied() || state.is_recorded() || self.is_awaited(slot);
+        let is_in_use = state.is_being_copied()
+            || state.is_recorded()
+            || self.is_awaited(slot)
+            || self.is_engaged(slot);
         let damage = if is_in_use { None } else { self.scrub(slot)? };
         self.retire(slot);
         damage.map_or(Ok(()), Err)
@@ -395,7 +408,7 @@ impl Pool {
     /// Takes from an allocation all but its node.
     fn strip(&mut self, slot: Slot) {
         self.discard_unflushed(slot);
-        let Note { access, record } = self.note(slot);
+        let Note { access, record, .. } = self.note(slot);
         match record {
             Record::None => {}
             Record::Owner(key) => self.drop_resource(key),

@@ -1,6 +1,7 @@
 //! The word that a pool keeps in each node: how the host may reach the allocation, and where the
 //! rest of what is known about it is. It is packed so that a node fills one cache line.
 
+use crate::flags::{AllocationFlags as Flags, MemoryUsage};
 use crate::options::AllocationOptions;
 
 /// How the host may reach an allocation.
@@ -15,14 +16,6 @@ pub(crate) enum Access {
     Persistent = 3,
 }
 
-impl Access {
-    /// What an allocation starts with.
-    #[inline(always)]
-    pub(super) fn of(options: &AllocationOptions) -> Self {
-        if options.allow_mapping() { Self::Mappable } else { Self::Copied }
-    }
-}
-
 /// What there is to know beyond the node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Record {
@@ -35,6 +28,8 @@ pub(super) enum Record {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Note {
     pub access: Access,
+    /// Whether it was made for the host to read and write by itself, with no queue.
+    pub is_direct: bool,
     pub record: Record,
 }
 
@@ -42,7 +37,21 @@ const OWNER: u32 = 1;
 const DETAIL: u32 = 2;
 
 impl Note {
-    /// Keys have 28 bits: that many records and their nodes would take over 32 GiB.
+    /// What an allocation starts with.
+    #[inline(always)]
+    pub fn first(options: &AllocationOptions) -> Self {
+        use MemoryUsage::{CpuOnly, CpuToGpu, GpuToCpu};
+        let is_for_host = options.flags.intersects(Flags::HOST_ACCESS)
+            | matches!(options.memory_usage, CpuOnly | CpuToGpu | GpuToCpu);
+        Self {
+            access: if options.allow_mapping() { Access::Mappable } else { Access::Copied },
+            is_direct: is_for_host
+                & !options.flags.contains(Flags::HOST_ACCESS_ALLOW_TRANSFER_INSTEAD),
+            record: Record::None,
+        }
+    }
+
+    /// Keys have 27 bits: that many records and their nodes would take over 16 GiB.
     #[inline(always)]
     pub fn pack(self) -> u32 {
         let record = match self.record {
@@ -50,7 +59,7 @@ impl Note {
             Record::Owner(key) => key << 2 | OWNER,
             Record::Detail(key) => key << 2 | DETAIL,
         };
-        record << 2 | self.access as u32
+        record << 3 | u32::from(self.is_direct) << 2 | self.access as u32
     }
 
     #[inline(always)]
@@ -58,9 +67,10 @@ impl Note {
         use Access::{Copied, Mappable, Persistent, Viewed};
         Self {
             access: [Copied, Mappable, Viewed, Persistent][word as usize % 4],
-            record: match word >> 2 & 3 {
-                OWNER => Record::Owner(word >> 4),
-                DETAIL => Record::Detail(word >> 4),
+            is_direct: word & 4 != 0,
+            record: match word >> 3 & 3 {
+                OWNER => Record::Owner(word >> 5),
+                DETAIL => Record::Detail(word >> 5),
                 _ => Record::None,
             },
         }
@@ -69,6 +79,6 @@ impl Note {
     /// Whether a word is that of an allocation which has this record and has had no view.
     #[inline(always)]
     pub fn is_only(word: u32, record: Record) -> bool {
-        word | 1 == Self { access: Access::Mappable, record }.pack()
+        word | 5 == Self { access: Access::Mappable, is_direct: true, record }.pack()
     }
 }

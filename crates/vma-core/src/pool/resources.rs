@@ -21,12 +21,27 @@ pub(crate) struct Bound {
     pub owns_allocation: bool,
     /// False until a resource made with `DONT_BIND` is bound through us.
     pub is_bound: bool,
-    /// An image's layout, as the caller last stated it.
+    /// An image's layout, as the caller last stated it or a transfer left it.
     pub layout: Option<vk::ImageLayout>,
+    /// Whether the caller has stated one, and so keeps it true.
+    pub is_layout_stated: bool,
+    /// Whether it is an alias that has been destroyed, and that only a batch keeps.
+    has_ended: bool,
     /// Its twin at the destination of a move in flight.
     pub replacement: Option<Handle>,
     pub key: u32,
     serial: u32,
+}
+
+impl Bound {
+    /// The layout that an image can be relied on to be in at any time. A render pass changes an
+    /// attachment's as a matter of course, so there what a transfer left does not count.
+    pub fn trusted_layout(&self) -> Option<vk::ImageLayout> {
+        use vk::ImageUsageFlags as Usage;
+        let plain = Usage::TRANSFER_SRC | Usage::TRANSFER_DST | Usage::SAMPLED | Usage::STORAGE;
+        let is_plain = matches!(&self.shape, Shape::Image(info) if plain.contains(info.usage));
+        self.layout.filter(|_| self.is_layout_stated || is_plain)
+    }
 }
 
 /// A table whose entries are overwritten in place and never moved out: they are too large to copy
@@ -88,6 +103,8 @@ impl Resources {
             owns_allocation: false,
             is_bound: false,
             layout: None,
+            is_layout_stated: false,
+            has_ended: false,
             replacement: None,
             key: 0,
             serial: 0,
@@ -119,10 +136,11 @@ impl Pool {
         (bound.handle, bound.slot, bound.offset) = (handle, slot, offset);
         (bound.owns_allocation, bound.is_bound) = (owns_allocation, is_bound);
         (bound.layout, bound.replacement) = (None, None);
+        (bound.is_layout_stated, bound.has_ended) = (false, false);
         let Bound { key, serial, .. } = *bound;
         match self.note(slot) {
-            Note { access, record: Record::None } if owns_allocation => {
-                self.set_note(slot, Note { access, record: Record::Owner(key) });
+            note @ Note { record: Record::None, .. } if owns_allocation => {
+                self.set_note(slot, Note { record: Record::Owner(key), ..note });
             }
             _ => self.list_resource(slot, key),
         }
@@ -231,8 +249,17 @@ impl Pool {
 
     pub fn destroy_alias(&mut self, key: u32) {
         let slot = self.resources[key as usize].slot;
+        if self.is_engaged(slot) {
+            self.resources[key as usize].has_ended = true;
+            return self.revoke(key);
+        }
         self.edit(slot, |detail| detail.resources.retain(|listed| *listed != key));
         self.drop_resource(key);
+    }
+
+    pub(super) fn drop_ended_aliases(&mut self, slot: Slot) {
+        let ended = self.resources_on(slot).filter(|bound| bound.has_ended).map(|bound| bound.key);
+        Vec::from_iter(ended).into_iter().for_each(|key| self.destroy_alias(key));
     }
 
     /// Neighbours were placed for the allocation's kind, so a resource of another kind must keep to

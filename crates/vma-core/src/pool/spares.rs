@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Clock, Pool};
+use super::{Clock, Pool, Role};
 use crate::budget::Amount;
 use crate::metadata::Zone;
 use crate::policy::retention::{FREES_PER_TICK, Moment, Pressure, Retention};
@@ -113,7 +113,9 @@ impl Pool {
     }
 
     pub fn yields_to(&self, spare: &Spare, pressure: Pressure) -> bool {
-        self.spares.retention[spare.zone as usize].yields_to(pressure)
+        // While a program loads, each new block raises the peak and is filled through staging.
+        (self.role != Role::Staging || pressure == Pressure::Budget)
+            && self.spares.retention[spare.zone as usize].yields_to(pressure)
     }
 
     /// Releases a block if it is still a spare, and returns the bytes released.

@@ -86,7 +86,8 @@ impl Pool {
         names.redirect(self.id_of(slot).into(), to.id_of(place).into());
         for (&old, new) in self.resource_keys(slot).iter().zip(to.resource_keys(place).to_vec()) {
             names.redirect(self.resource_id(old).into(), to.resource_id(new).into());
-            to.resources[new as usize].layout = self.resources[old as usize].layout;
+            let (old, new) = (&self.resources[old as usize], &mut to.resources[new as usize]);
+            (new.layout, new.is_layout_stated) = (old.layout, old.is_layout_stated);
         }
         to.edit(place, |detail| {
             (detail.name, detail.user_data, detail.names) = (name, user_data, Some(names));
