@@ -161,6 +161,37 @@ def test_a_buffer_larger_than_the_room_for_staging_is_still_transferred(simulate
     assert buffer.read() == data
 
 
+def test_a_buffer_is_made_from_data_and_read_as_an_array(make_buffer):
+    data = np.arange(12, dtype="f4").reshape(3, 4).T
+    buffer = make_buffer(None, data=data)
+    assert buffer.size == 48
+    assert np.array_equal(buffer.to_numpy("f4", (4, -1)), data)
+    assert buffer.to_numpy("f4", 2, offset=4).tolist() == [4, 8]
+    assert np.asarray(buffer).tobytes() == data.tobytes()
+    assert make_buffer(64, data=b"head").read(4) == b"head"
+    with pytest.raises(ValueError, match="48 bytes of data do not fit in a buffer of 8"):
+        make_buffer(8, data=data)
+    with pytest.raises(ValueError, match="only 12 fit"):
+        buffer.to_numpy("f4", 13)
+
+
+@pytest.mark.parametrize(
+    ("value", "word"),
+    [(0x04030201, b"\1\2\3\4"), (-1, b"\xff" * 4), (b"ab", b"abab"), (np.float32(1), b"\0\0\x80?")],
+)
+def test_a_fill_repeats_its_value_from_any_offset(make_buffer, value, word):
+    source, target = make_buffer(None, data=b"." * 19), make_buffer(None, data=b"_" * 21)
+    source.fill(value, 1, 17)
+    source.copy_to(target, target_offset=1)
+    assert target.read() == b"_." + (word * 5)[:17] + b"._"
+
+
+@pytest.mark.parametrize("value", [1.0, b"abc", 2**32, "0"])
+def test_a_fill_refuses_what_is_not_a_word(simulate, value):
+    with pytest.raises((TypeError, ValueError), match="expected an integer"):
+        simulate().create_buffer(4, STORAGE).fill(value)
+
+
 def test_staging_without_a_queue_is_refused_with_the_reason():
     with (
         Device.simulated() as owner,
@@ -173,6 +204,11 @@ def test_staging_without_a_queue_is_refused_with_the_reason():
         ) as device,
         Allocator(device) as allocator,
         allocator.create_buffer(4, STORAGE) as buffer,
-        pytest.raises(StateError, match="queue"),
+        allocator.create_buffer(8, STORAGE, flags=Flags.HOST_ACCESS_RANDOM) as visible,
     ):
-        buffer.write(b"data")
+        for call in (lambda: buffer.write(b"data"), buffer.fill, allocator.transfers):
+            with pytest.raises(StateError, match="queue"):
+                call()
+        visible.fill(b"ab", size=3)
+        visible.copy_to(visible, 3, target_offset=3)
+        assert visible.read(6) == b"abaaba"

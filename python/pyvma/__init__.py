@@ -37,12 +37,15 @@ from pyvma._native import (
     Image,
     Mapping,
     Pool,
+    Readback,
     RecordedDefragmentation,
     Simulator,
+    Ticket,
+    TransferBatch,
     VirtualAllocation,
     VirtualBlock,
 )
-from pyvma._options import AllocationOptions
+from pyvma._options import AllocationOptions, ImageRegion
 from pyvma._passes import Defragmentation, DefragmentationPass, Move
 from pyvma._values import (
     AllocatorStatistics,
@@ -76,6 +79,7 @@ __all__ = [
     "Heap",
     "Image",
     "ImageLayout",
+    "ImageRegion",
     "ImageTiling",
     "ImageUsage",
     "Limits",
@@ -87,11 +91,14 @@ __all__ = [
     "NoMemoryTypeError",
     "OutOfDeviceMemoryError",
     "Pool",
+    "Readback",
     "RecordedDefragmentation",
     "ResourceKind",
     "Simulator",
     "StateError",
     "Statistics",
+    "Ticket",
+    "TransferBatch",
     "VirtualAllocation",
     "VirtualBlock",
     "VmaError",

@@ -16,12 +16,16 @@ from pyvma._enums import BufferUsage, Format, ImageTiling, ImageUsage, MemoryPro
 from pyvma._options import (
     Algorithm,
     AllocationOptions,
+    BatchRead,
+    BatchWrite,
     BufferKeywords,
     BufferOptions,
     DefragmentationAlgorithm,
     DefragmentChoices,
     ImageKeywords,
     ImageOptions,
+    ImageRegion,
+    ImageWrite,
 )
 from pyvma._passes import Defragmentation
 from pyvma._values import (
@@ -44,8 +48,11 @@ __all__ = [
     "Mapping",
     "Passes",
     "Pool",
+    "Readback",
     "RecordedDefragmentation",
     "Simulator",
+    "Ticket",
+    "TransferBatch",
     "VirtualAllocation",
     "VirtualBlock",
     "VirtualPasses",
@@ -57,6 +64,11 @@ class _NumPyArray(Protocol):
     @property
     def __array_struct__(self) -> Any: ...
 
+class _Picture(Protocol):
+    """A Pillow image."""
+
+    def getbands(self) -> tuple[str, ...]: ...
+
 class _CffiObject(Protocol):
     """Every cffi object has both of these, whatever its C type, and little else has."""
 
@@ -67,6 +79,7 @@ _Struct: TypeAlias = ctypes.Structure | ctypes._Pointer[Any] | ctypes._CArgObjec
 _Handle: TypeAlias = _Int | ctypes._SimpleCData[Any] | ctypes._Pointer[Any] | CFuncPtr | _CffiObject
 _Data: TypeAlias = _Bytes | _NumPyArray
 _Extent: TypeAlias = Sequence[_Int] | _NumPyArray | _Struct
+_Pixels: TypeAlias = _Data | _Picture
 _Range: TypeAlias = Allocation | Buffer | tuple[Allocation | Buffer, _Int, _Int | None]
 _MemoryCallback: TypeAlias = Callable[[int, int, int], object]
 
@@ -230,15 +243,23 @@ class Allocator:
     ) -> Allocation: ...
     def create_lost_allocation(self) -> Allocation: ...
     def create_buffer(
-        self, size: _Int | _Struct, usage: _Int | None = None, **options: Unpack[BufferOptions]
+        self,
+        size: _Int | _Struct | None = None,
+        usage: _Int | None = None,
+        *,
+        data: _Data | None = None,
+        **options: Unpack[BufferOptions],
     ) -> Buffer: ...
     def create_image(
         self,
         extent: _Extent,
         format: _Int | None = None,
         usage: _Int | None = None,
+        *,
+        data: _Pixels | None = None,
         **options: Unpack[ImageOptions],
     ) -> Image: ...
+    def transfers(self, command_buffer: _Handle | None = None) -> TransferBatch: ...
     def find_memory_type(
         self,
         *,
@@ -417,6 +438,23 @@ class Buffer:
     def write(self, data: _Data, offset: _Int = 0) -> None: ...
     def flush(self, offset: _Int = 0, size: _Int | None = None) -> None: ...
     def invalidate(self, offset: _Int = 0, size: _Int | None = None) -> None: ...
+    def to_numpy(
+        self,
+        dtype: DTypeLike = "uint8",
+        shape: _Int | Sequence[_Int] | None = None,
+        offset: _Int = 0,
+    ) -> NDArray[Any]: ...
+    def __array__(
+        self, dtype: DTypeLike | None = None, copy: bool | None = None
+    ) -> NDArray[Any]: ...
+    def fill(self, value: _Int | _Data = 0, offset: _Int = 0, size: _Int | None = None) -> None: ...
+    def copy_to(
+        self,
+        target: Buffer | Allocation,
+        size: _Int | None = None,
+        offset: _Int = 0,
+        target_offset: _Int = 0,
+    ) -> None: ...
     def destroy(self) -> None: ...
     def __enter__(self) -> Self: ...
     def __exit__(self, kind: object, value: object, traceback: object, /) -> None: ...
@@ -448,9 +486,73 @@ class Image:
     def handle(self) -> int: ...
     @property
     def allocation(self) -> Allocation: ...
+    def write(
+        self, data: _Pixels, mip_level: _Int = 0, layer: _Int = 0, **region: Unpack[ImageWrite]
+    ) -> None: ...
+    def read(
+        self, mip_level: _Int = 0, layer: _Int = 0, **region: Unpack[ImageRegion]
+    ) -> bytes: ...
+    def to_numpy(
+        self, mip_level: _Int = 0, layer: _Int = 0, **region: Unpack[ImageRegion]
+    ) -> NDArray[Any]: ...
+    def generate_mipmaps(self, *, layout: _Int | None = None) -> None: ...
+    def transition(self, layout: _Int) -> None: ...
     def destroy(self) -> None: ...
     def __enter__(self) -> Self: ...
     def __exit__(self, kind: object, value: object, traceback: object, /) -> None: ...
+
+@final
+class TransferBatch:
+    def write(
+        self,
+        target: Buffer | Allocation | Image,
+        data: _Pixels,
+        offset: _Int | _Extent | None = None,
+        **region: Unpack[BatchWrite],
+    ) -> None: ...
+    def read(
+        self,
+        source: Buffer | Allocation | Image,
+        size: _Int | None = None,
+        offset: _Int | _Extent | None = None,
+        **region: Unpack[BatchRead],
+    ) -> Readback: ...
+    def fill(
+        self,
+        target: Buffer | Allocation,
+        value: _Int | _Data = 0,
+        offset: _Int = 0,
+        size: _Int | None = None,
+    ) -> None: ...
+    def copy(
+        self,
+        source: Buffer | Allocation,
+        target: Buffer | Allocation,
+        size: _Int | None = None,
+        offset: _Int = 0,
+        target_offset: _Int = 0,
+    ) -> None: ...
+    def generate_mipmaps(self, image: Image, *, layout: _Int | None = None) -> None: ...
+    def transition(self, image: Image, layout: _Int) -> None: ...
+    @property
+    def command_buffer(self) -> int: ...
+    def submit(self) -> Ticket: ...
+    def finish(self) -> None: ...
+    def cancel(self) -> None: ...
+    def __enter__(self) -> Self: ...
+    def __exit__(self, kind: object, value: object, traceback: object, /) -> None: ...
+
+@final
+class Ticket:
+    @property
+    def done(self) -> bool: ...
+    def wait(self, timeout: SupportsFloat | None = None) -> bool: ...
+
+@final
+class Readback:
+    @property
+    def done(self) -> bool: ...
+    def result(self) -> bytes: ...
 
 @final
 class Pool:

@@ -1,12 +1,13 @@
 """The keyword arguments that several calls share, for type checkers."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, Literal, SupportsFloat, SupportsIndex, TypeAlias, TypedDict
 
 from pyvma._native import Pool
 
 Algorithm: TypeAlias = Literal["tlsf", "linear", "buddy"]
 DefragmentationAlgorithm: TypeAlias = Literal["fast", "balanced", "full", "extensive"]
+Aspect: TypeAlias = Literal["color", "depth", "stencil", "plane_0", "plane_1", "plane_2"]
 
 
 class AllocationOptions(TypedDict, total=False):
@@ -60,6 +61,38 @@ class BufferOptions(AllocationOptions, BufferKeywords, total=False): ...
 
 
 class ImageOptions(AllocationOptions, ImageKeywords, total=False): ...
+
+
+class ImageBox(TypedDict, total=False):
+    layer_count: SupportsIndex | None
+    extent: Sequence[SupportsIndex] | None
+    aspect: Aspect | SupportsIndex | None
+
+
+class ImageRegion(TypedDict, total=False):
+    """The keywords that narrow a read or a write of an image, beside `mip_level` and `layer`."""
+
+    layer_count: SupportsIndex | None
+    """The number of layers: by default one, or all if the data that is written has all."""
+    offset: Sequence[SupportsIndex] | None
+    """(x, y) or (x, y, z) of the first texel."""
+    extent: Sequence[SupportsIndex] | None
+    """(width, height) or (width, height, depth); by default the rest of the level."""
+    aspect: Aspect | SupportsIndex | None
+    """A name or a VkImageAspectFlagBits, for a format with depth and stencil or with planes."""
+
+
+class ImageWrite(ImageRegion, total=False):
+    layout: SupportsIndex | None
+
+
+class BatchRead(ImageBox, total=False):
+    mip_level: SupportsIndex
+    layer: SupportsIndex
+
+
+class BatchWrite(BatchRead, total=False):
+    layout: SupportsIndex | None
 
 
 class DefragmentChoices(TypedDict, total=False):

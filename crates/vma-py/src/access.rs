@@ -1,14 +1,14 @@
 //! Reading, writing and flushing, for allocations and buffers alike.
 
+use pyo3::Borrowed;
 use pyo3::exceptions::{PyMemoryError, PyTypeError, PyValueError};
 use pyo3::prelude::*;
-use pyo3::types::{PyBytes, PyInt, PyTuple};
+use pyo3::types::{PyBytes, PyFloat, PyInt, PyTuple};
 use vma_core::Contents;
-use vma_core::ash::vk;
 
 use crate::allocation::Allocation;
 use crate::allocator::Allocator;
-use crate::convert::{Bytes, Extent, Int, U64};
+use crate::convert::{Bytes, Extent, Int, U32, U64};
 use crate::errors::warn_of_mistake;
 use crate::interpreter::{call_python, items};
 use crate::interrupts::{Stop, Watch, with_partial_result};
@@ -72,7 +72,7 @@ impl<'py> Access<'_, 'py> {
     }
 
     pub fn synchronise(&self, call: Synchronise, offset: U64, size: Extent) -> PyResult<()> {
-        let range = (self.contents, offset.0, size.0.unwrap_or(vk::WHOLE_SIZE));
+        let range = (self.contents, offset.0, size.or_whole());
         self.allocator.get().call(self.allocator.py(), |core| call(core, &[range]))
     }
 
@@ -87,6 +87,97 @@ impl<'py> Access<'_, 'py> {
     }
 }
 
+/// What a buffer is filled with: an integer of 32 bits, or else 1, 2 or 4 bytes to repeat.
+pub struct Word(pub u32);
+
+impl FromPyObject<'_, '_> for Word {
+    type Error = PyErr;
+
+    fn extract(object: Borrowed<'_, '_, PyAny>) -> PyResult<Self> {
+        let expected =
+            "expected an integer of 32 bits, or 1, 2 or 4 bytes such as numpy.float32(1)";
+        let bytes = Bytes::readable(&object).ok().filter(|_| !object.is_instance_of::<PyFloat>());
+        match bytes.as_ref().map(Bytes::as_slice) {
+            Some(bytes) if matches!(bytes.len(), 1 | 2 | 4) => {
+                Ok(Self(u32::from_ne_bytes([0, 1, 2, 3].map(|index| bytes[index % bytes.len()]))))
+            }
+            _ if !object.hasattr("__index__")? => Err(PyTypeError::new_err(expected)),
+            _ => match object.extract::<Int<i32>>() {
+                Ok(Int(signed)) => Ok(Self(signed as u32)),
+                Err(_) => object.extract::<U32>().map(|Int(word)| Self(word)),
+            },
+        }
+    }
+}
+
+#[pymethods]
+impl Buffer {
+    /// A copy as a new NumPy array, from any memory. By default it has all that fits.
+    #[pyo3(signature = (dtype = None, shape = None, offset = Int(0)), text_signature = "($self, dtype='uint8', shape=None, offset=0)")]
+    fn to_numpy<'py>(
+        &self,
+        py: Python<'py>,
+        dtype: Option<Bound<'py, PyAny>>,
+        shape: Option<Bound<'py, PyAny>>,
+        offset: U64,
+    ) -> PyResult<Bound<'py, PyAny>> {
+        let arguments = (self.1, dtype, shape, offset.0);
+        let (array, bytes): (Bound<'py, PyAny>, Bound<'py, PyAny>) =
+            call_python(py, "pyvma._arrays", "empty", arguments)?.extract()?;
+        self.access(py).read_into(&bytes, offset).map(|()| array)
+    }
+
+    /// A copy of its bytes, for `numpy.asarray`. A `dtype` converts their values; see `to_numpy`.
+    #[pyo3(signature = (dtype = None, copy = None))]
+    fn __array__<'py>(
+        &self,
+        py: Python<'py>,
+        dtype: Option<Bound<'py, PyAny>>,
+        copy: Option<bool>,
+    ) -> PyResult<Bound<'py, PyAny>> {
+        if copy == Some(false) {
+            return Err(PyValueError::new_err("this would copy the buffer; as_array() maps it"));
+        }
+        let array = self.to_numpy(py, None, None, Int(0))?;
+        if dtype.is_some() { array.call_method1("astype", (dtype,)) } else { Ok(array) }
+    }
+
+    /// Repeat a value over the buffer or a part of it, and wait. An int takes 32 bits; a bytes-like
+    /// value, such as `numpy.float32(1)`, has 1, 2 or 4 bytes.
+    #[pyo3(signature = (value = Word(0), offset = Int(0), size = Extent(None)), text_signature = "($self, value=0, offset=0, size=None)")]
+    fn fill(&self, py: Python<'_>, value: Word, offset: U64, size: Extent) -> PyResult<()> {
+        self.0.call(py, |core, id| core.fill(id, offset.0, size.or_whole(), value.0))
+    }
+
+    /// Have the device copy bytes to a Buffer or an Allocation, and wait. By default it copies all.
+    #[pyo3(signature = (target, size = Extent(None), offset = Int(0), target_offset = Int(0)), text_signature = "($self, target, size=None, offset=0, target_offset=0)")]
+    fn copy_to(
+        &self,
+        target: &Bound<'_, PyAny>,
+        size: Extent,
+        offset: U64,
+        target_offset: U64,
+    ) -> PyResult<()> {
+        let py = target.py();
+        let to = (contents(self.access(py).allocator, target)?, target_offset.0);
+        self.0.call(py, |core, id| core.copy((id, offset.0), to, size.or_whole()))
+    }
+}
+
+/// The bytes of one of this allocator's allocations or buffers.
+pub fn contents(allocator: &Bound<'_, Allocator>, target: &Bound<'_, PyAny>) -> PyResult<Contents> {
+    if let Ok(buffer) = target.cast::<Buffer>() {
+        return buffer.get().0.id_in(allocator).map(Contents::from);
+    }
+    match target.cast::<Allocation>() {
+        Ok(allocation) => allocation.get().id_in(allocator).map(Contents::from),
+        Err(_) => Err(PyTypeError::new_err(format!(
+            "expected an Allocation or a Buffer, not {}",
+            target.get_type().name()?
+        ))),
+    }
+}
+
 /// One entry of a batch: an allocation or a buffer, alone or with an offset and a size.
 fn range(
     allocator: &Bound<'_, Allocator>,
@@ -96,16 +187,7 @@ fn range(
         true => entry.extract::<(Bound<'_, PyAny>, U64, Extent)>()?,
         false => (entry.clone(), Int(0), Extent(None)),
     };
-    let contents = match (target.cast::<Allocation>(), target.cast::<Buffer>()) {
-        (Ok(allocation), _) => allocation.get().id_in(allocator)?.into(),
-        (_, Ok(buffer)) => buffer.get().0.id_in(allocator)?.into(),
-        _ => {
-            return Err(PyTypeError::new_err(
-                "expected an Allocation, a Buffer, or (either, offset, size)",
-            ));
-        }
-    };
-    Ok((contents, offset.0, size.0.unwrap_or(vk::WHOLE_SIZE)))
+    Ok((contents(allocator, &target)?, offset.0, size.or_whole()))
 }
 
 pub fn synchronise_all(

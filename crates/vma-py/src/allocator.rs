@@ -15,6 +15,7 @@ use crate::allocation::Allocation;
 use crate::convert::{self, Bytes, Extent, Handle, Int, Real, U32, U64, plain};
 use crate::defragmentation::{self, Choices, RecordedDefragmentation};
 use crate::device::Device;
+use crate::images::Request;
 use crate::interpreter::call_python;
 use crate::interrupts::Watch;
 use crate::lifetime::context_manager;
@@ -266,20 +267,32 @@ impl Allocator {
     ///
     /// Give a size and a usage, and perhaps `create_flags` and `queue_families`; or else a
     /// VkBufferCreateInfo from cffi or ctypes. The other keywords are `AllocationOptions`.
-    #[pyo3(signature = (size, usage = None, **options))]
+    ///
+    /// `data` is written to its start, and is its size if none is given.
+    #[pyo3(signature = (size = None, usage = None, *, data = None, **options))]
     fn create_buffer(
         this: &Bound<'_, Self>,
-        size: &Bound<'_, PyAny>,
+        size: Option<&Bound<'_, PyAny>>,
         usage: Option<convert::BufferUsage>,
+        data: Option<&Bound<'_, PyAny>>,
         options: Option<&Bound<'_, PyDict>>,
     ) -> PyResult<Py<Buffer>> {
-        let (py, mut description) = (this.py(), Description::of_buffer(size, usage)?);
+        let (py, data) = (this.py(), data.map(Bytes::readable).transpose()?);
+        let mut description = match (size, &data) {
+            (Some(size), _) => Description::of_buffer(size, usage)?,
+            (None, Some(data)) => {
+                Description::of_buffer(&pyo3::types::PyInt::new(py, data.as_slice().len()), usage)?
+            }
+            (None, None) => return Err(PyTypeError::new_err("give a size, data or a create-info")),
+        };
         let options = Options::parse_with(this, options, |name, value| {
             description.take_buffer_keyword(name, value)
         })?;
         let mut watch = Watch::new(py, this.get());
-        let buffer =
-            watch.call(|core, _| core.create_buffer(&description.info, &options.core()))?;
+        let buffer = watch.call(|core, _| match data.as_ref().map(Bytes::as_slice) {
+            None => core.create_buffer(&description.info, &options.core()),
+            Some(data) => core.create_buffer_with_data(&description.info, &options.core(), data),
+        })?;
         let allocation = Self::wrap(this, &buffer.allocation, &options)?;
         let object = Py::new(
             py,
@@ -294,20 +307,28 @@ impl Allocator {
     /// Give an extent, a Format and a usage, and perhaps `image_type`, `mip_levels`,
     /// `array_layers`, `samples`, `tiling`, `initial_layout`, `create_flags` and `queue_families`; or
     /// else a VkImageCreateInfo from cffi or ctypes. The other keywords are `AllocationOptions`.
-    #[pyo3(signature = (extent, format = None, usage = None, **options))]
+    ///
+    /// `data` is written to mip level 0 of every layer, as by `Image.write`. It adds TRANSFER_DST usage.
+    #[pyo3(signature = (extent, format = None, usage = None, *, data = None, **options))]
     fn create_image(
         this: &Bound<'_, Self>,
         extent: &Bound<'_, PyAny>,
         format: Option<convert::Format>,
         usage: Option<convert::ImageUsage>,
+        data: Option<&Bound<'_, PyAny>>,
         options: Option<&Bound<'_, PyDict>>,
     ) -> PyResult<Py<Image>> {
         let (py, mut description) = (this.py(), Description::of_image(extent, format, usage)?);
         let options = Options::parse_with(this, options, |name, value| {
             description.take_image_keyword(name, value)
         })?;
+        let info = &description.info;
+        let data = data.map(|data| Request::first_level(info).pixels(info, data)).transpose()?;
         let mut watch = Watch::new(py, this.get());
-        let image = watch.call(|core, _| core.create_image(&description.info, &options.core()))?;
+        let image = watch.call(|core, _| match data.as_ref().map(Bytes::as_slice) {
+            None => core.create_image(info, &options.core()),
+            Some(data) => core.create_image_with_data(info, &options.core(), data),
+        })?;
         let allocation = Self::wrap(this, &image.allocation, &options)?;
         let object = Py::new(py, Image(Resource::owner(image.id, allocation.clone_ref(py))))?;
         allocation.get().resource.set(Some(object.clone_ref(py).into_any()));

@@ -95,6 +95,12 @@ impl FromPyObject<'_, '_> for Extent {
     }
 }
 
+impl Extent {
+    pub fn or_whole(self) -> u64 {
+        self.0.unwrap_or(vk::WHOLE_SIZE)
+    }
+}
+
 /// A Vulkan handle or another address, from an int, a cffi object or a ctypes object.
 #[derive(Clone, Copy)]
 pub struct Handle(pub u64);
@@ -141,7 +147,7 @@ pub fn flags(bits: Flags) -> AllocationFlags {
     AllocationFlags::from_bits_retain(bits.0)
 }
 
-fn choose<T: Copy>(what: &str, name: &str, choices: &[(&str, T)]) -> PyResult<T> {
+pub fn choose<T: Copy>(what: &str, name: &str, choices: &[(&str, T)]) -> PyResult<T> {
     choices.iter().find(|choice| choice.0 == name).map(|choice| choice.1).ok_or_else(|| {
         let names: Vec<_> = choices.iter().map(|choice| choice.0).collect();
         PyValueError::new_err(format!("{what} must be one of {names:?}, not {name:?}"))

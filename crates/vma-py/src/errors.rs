@@ -49,6 +49,15 @@ pub fn warn_of_leak(py: Python<'_>, message: &str) -> PyResult<()> {
     PyErr::warn(py, &py.get_type::<PyResourceWarning>(), &message, 1)
 }
 
+/// As `warn_of_leak`, where nothing can be raised and an exception may be on its way out.
+pub fn warn_from_finalizer(message: &str) {
+    Python::try_attach(|py| {
+        let pending = PyErr::take(py);
+        warn_of_leak(py, message).unwrap_or_else(|error| error.write_unraisable(py, None));
+        pending.into_iter().for_each(|error| error.restore(py));
+    });
+}
+
 /// Call this before anything has changed: a filter may turn the warning into an error.
 pub fn warn_of_mistake(py: Python<'_>, message: &str) -> PyResult<()> {
     let message = std::ffi::CString::new(message.replace('\0', "\\0"))?;

@@ -7,12 +7,14 @@
 mod access;
 mod allocation;
 mod allocator;
+mod batch;
 mod convert;
 mod defragmentation;
 mod descriptions;
 mod device;
 mod enums;
 mod errors;
+mod images;
 mod interpreter;
 mod interrupts;
 mod lifetime;
@@ -34,6 +36,7 @@ mod _native {
     use super::{
         allocation::Allocation,
         allocator::Allocator,
+        batch::{Readback, Ticket, TransferBatch},
         defragmentation::{Passes, RecordedDefragmentation},
         device::Device,
         mapping::Mapping,

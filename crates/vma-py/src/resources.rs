@@ -1,5 +1,7 @@
 //! `pyvma.Buffer` and `pyvma.Image`.
 
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
 use pyo3::prelude::*;
 use pyo3::types::PyBytes;
 use pyo3::{PyTraverseError, PyVisit};
@@ -21,6 +23,8 @@ pub struct Resource {
     /// The allocation that it was made on.
     allocation: Py<Allocation>,
     is_alias: bool,
+    /// Whether the program has asked for its handle, and so may have used it.
+    has_shown_handle: AtomicBool,
 }
 
 /// A resource's handle, allocation and offset in it.
@@ -37,11 +41,16 @@ fn state_of(core: &vma_core::Allocator, id: ResourceId) -> Result<State, Error> 
 
 impl Resource {
     pub fn owner(id: ResourceId, allocation: Py<Allocation>) -> Self {
-        Self { id, allocation, is_alias: false }
+        Self { id, allocation, is_alias: false, has_shown_handle: false.into() }
     }
 
     pub fn alias(id: ResourceId, allocation: &Bound<'_, Allocation>) -> Self {
-        Self { id, allocation: allocation.clone().unbind(), is_alias: true }
+        Self {
+            id,
+            allocation: allocation.clone().unbind(),
+            is_alias: true,
+            has_shown_handle: false.into(),
+        }
     }
 
     fn allocator(&self) -> &Py<Allocator> {
@@ -76,7 +85,21 @@ impl Resource {
         self.allocation(py).get().set_name(name)
     }
 
+    /// Makes a call on it that may be slow.
+    pub fn call<R: Send>(
+        &self,
+        py: Python<'_>,
+        call: impl FnOnce(&vma_core::Allocator, ResourceId) -> Result<R, Error> + Send,
+    ) -> PyResult<R> {
+        self.allocator().get().call(py, |core| call(core, self.id))
+    }
+
+    pub fn has_shown_handle(&self) -> bool {
+        self.has_shown_handle.load(Relaxed)
+    }
+
     fn handle(&self) -> PyResult<u64> {
+        self.has_shown_handle.store(true, Relaxed);
         match self.state()? {
             (_, allocation, _) if allocation.memory.is_null() => {
                 Err(StateError::new_err("its allocation is lost; destroy it and create it anew"))
@@ -135,7 +158,7 @@ impl Resource {
 pub struct Buffer(pub Resource, pub u64);
 
 impl Buffer {
-    fn access<'a, 'py>(&'a self, py: Python<'py>) -> Access<'a, 'py> {
+    pub fn access<'a, 'py>(&'a self, py: Python<'py>) -> Access<'a, 'py> {
         Access { allocator: self.0.allocator().bind(py), contents: self.0.id.into(), size: self.1 }
     }
 }
@@ -258,8 +281,8 @@ impl Image {
         self.0.allocation(py)
     }
 
-    /// The layout that the whole image is in whenever `defragment` may run. It is the caller's to
-    /// state: while it is None the image stays put, and UNDEFINED says that its contents may go.
+    /// The layout that the whole image is in. It follows what pyvma does; set it when your own commands
+    /// change it. While it is None `defragment` leaves the image in place. UNDEFINED lets its contents go.
     #[getter]
     fn layout<'py>(&self, py: Python<'py>) -> PyResult<Option<Bound<'py, PyAny>>> {
         let layout = self.0.allocator().get().look(|core| core.image_layout(self.0.id))?;

@@ -13,7 +13,7 @@ use vma_core::{AllocationId, AllocationInfo, AllocatorOptions, Error, Event, Poo
 use crate::allocation::Allocation;
 use crate::convert::Bytes;
 use crate::device::Device;
-use crate::errors::{StateError, exception, warn_of_leak};
+use crate::errors::{StateError, exception, warn_from_finalizer, warn_of_leak};
 use crate::interpreter::call_python;
 use crate::interrupts::raise_later;
 use crate::pool::Pool;
@@ -317,7 +317,7 @@ impl Drop for Shared {
         device.release();
         let total = core.statistics().total;
         let count = core.allocations().iter().filter(|info| !info.is_lost).count();
-        if device.is_borrowed && total.block_count > 0 {
+        if device.is_borrowed && (total.block_count > 0 || core.has_command_buffers()) {
             std::mem::forget((core, std::mem::take(self.orphans.get_mut())));
         } else {
             drop(core);
@@ -327,12 +327,7 @@ impl Drop for Shared {
             let message = format!(
                 "unclosed allocator with {count} leaked allocation(s) in {bytes} bytes of memory"
             );
-            Python::try_attach(|py| {
-                // A finalizer may run while an exception is on its way out.
-                let pending = PyErr::take(py);
-                warn_of_leak(py, &message).unwrap_or_else(|error| error.write_unraisable(py, None));
-                pending.into_iter().for_each(|error| error.restore(py));
-            });
+            warn_from_finalizer(&message);
         }
     }
 }

@@ -1,0 +1,405 @@
+//! `pyvma.TransferBatch`, and the `Ticket` and `Readback` that come from it.
+
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use pyo3::exceptions::{PyTypeError, PyValueError};
+use pyo3::prelude::*;
+use pyo3::types::{PyBytes, PyDict};
+use pyo3::{PyTraverseError, PyVisit};
+use vma_core::ash::vk::{self, Handle as _};
+use vma_core::{Batch, Error};
+
+use crate::access::{Word, contents};
+use crate::allocator::Allocator;
+use crate::convert::{Bytes, Extent, Handle, Int, Layout, Real, U64};
+use crate::errors::{exception, warn_from_finalizer};
+use crate::images::{Request, layout_of};
+use crate::lifetime::uncopyable;
+use crate::options::{Keywords, each_keyword};
+use crate::resources::Image;
+
+/// How long a wait goes without looking for Ctrl-C.
+const PATIENCE: Duration = Duration::from_millis(50);
+
+enum State {
+    Open(Box<Batch>),
+    Submitted(vma_core::Ticket),
+    Ended,
+}
+
+impl State {
+    fn open(&mut self) -> Result<&mut Batch, Error> {
+        match self {
+            Self::Open(batch) => Ok(batch),
+            _ => Err(Error::State("this batch has ended; start another with transfers()".into())),
+        }
+    }
+
+    /// Ends it, and gives the batch if it was open.
+    fn take(&mut self) -> Option<Batch> {
+        match std::mem::replace(self, Self::Ended) {
+            Self::Open(batch) => Some(*batch),
+            other => {
+                *self = other;
+                None
+            }
+        }
+    }
+
+    fn is_recorded(&self) -> bool {
+        matches!(self, Self::Open(batch) if batch.is_recorded())
+    }
+
+    /// Submits it if it is open. `None` if it has ended some other way.
+    fn submit(&mut self) -> Result<Option<vma_core::Ticket>, Error> {
+        if let Some(batch) = self.take() {
+            *self = Self::Submitted(batch.submit()?);
+        }
+        Ok(if let Self::Submitted(ticket) = self { Some(ticket.clone()) } else { None })
+    }
+}
+
+/// Many transfers in one submission, which take effect in the order of the calls.
+///
+/// Leaving a `with` statement submits them and waits; an exception cancels them. Data is copied as
+/// each call is made. What the batch names stays in place until it is over, even if it is destroyed.
+#[pyclass(frozen, weakref, module = "pyvma")]
+pub struct TransferBatch {
+    /// Locked only without the GIL, and never while Python code runs.
+    state: Mutex<State>,
+    allocator: Py<Allocator>,
+}
+
+#[pymethods]
+impl Allocator {
+    /// Start a batch of transfers for the device's queue.
+    ///
+    /// Given a VkCommandBuffer, the batch records each call into that instead. Submit it, wait for
+    /// it, and then call `finish()`.
+    #[pyo3(signature = (command_buffer = None))]
+    fn transfers(
+        this: &Bound<'_, Self>,
+        command_buffer: Option<Handle>,
+    ) -> PyResult<TransferBatch> {
+        let batch = this.get().call(this.py(), |core| match command_buffer {
+            None => core.transfers(),
+            // SAFETY: raw handles are the caller's to get right.
+            Some(commands) => unsafe { core.record_transfers(commands.typed()) },
+        })?;
+        let state = Mutex::new(State::Open(Box::new(batch)));
+        Ok(TransferBatch { state, allocator: this.clone().unbind() })
+    }
+}
+
+/// Refuses an image's keywords where there is no image.
+fn no_region(keywords: Keywords) -> PyResult<()> {
+    each_keyword(keywords, |_, _| Ok(false))
+}
+
+fn byte_offset(offset: Option<&Bound<'_, PyAny>>) -> PyResult<u64> {
+    offset.map_or(Ok(0), |offset| Ok(offset.extract::<U64>()?.0))
+}
+
+impl TransferBatch {
+    fn with<R: Send>(
+        &self,
+        py: Python<'_>,
+        call: impl FnOnce(&mut Batch) -> Result<R, Error> + Send,
+    ) -> PyResult<R> {
+        self.allocator.get().call(py, |_| call(self.state.lock().open()?))
+    }
+
+    /// Submits it and waits, unless it has ended or records into the caller's command buffer.
+    fn complete(&self, py: Python<'_>, waits_for_earlier: bool) -> PyResult<()> {
+        let ticket = self.allocator.get().run(py, || match &mut *self.state.lock() {
+            State::Submitted(_) if !waits_for_earlier => Ok(None),
+            state if state.is_recorded() => Ok(None),
+            state => state.submit(),
+        });
+        let ticket = ticket.map_err(exception)?;
+        ticket.map_or(Ok(()), |ticket| wait(self.allocator.bind(py), &ticket, None).map(drop))
+    }
+}
+
+#[pymethods]
+impl TransferBatch {
+    /// As `write` of a Buffer, an Allocation or an Image. The keywords are an image's.
+    #[pyo3(signature = (target, data, offset = None, **region))]
+    fn write(
+        &self,
+        target: &Bound<'_, PyAny>,
+        data: &Bound<'_, PyAny>,
+        offset: Option<&Bound<'_, PyAny>>,
+        region: Option<&Bound<'_, PyDict>>,
+    ) -> PyResult<()> {
+        let (py, allocator) = (target.py(), self.allocator.bind(target.py()));
+        let Ok(image) = target.cast::<Image>() else {
+            no_region(region)?;
+            let (target, offset) = (contents(allocator, target)?, byte_offset(offset)?);
+            let bytes = Bytes::readable(data)?;
+            return self.with(py, |batch| batch.write(target, offset, bytes.as_slice()));
+        };
+        let (image, mut request) =
+            (image.get(), Request::default().at(offset)?.with(region, true)?);
+        let (id, info) = (image.0.id_in(allocator)?, image.info()?);
+        let bytes = request.pixels(&info, data)?;
+        if let Some(handle) = image.may_lose_contents(&info, &request)?
+            && !self.with(py, |batch| Ok(batch.lays_out(handle)))?
+        {
+            Image::warn_of_loss(py)?;
+        }
+        let Request { region, layout, .. } = request;
+        self.with(py, |batch| batch.write_image(id, &region, bytes.as_slice(), layout))
+    }
+
+    /// As `read` of a Buffer, an Allocation or an Image. The bytes come from the result, later.
+    #[pyo3(signature = (source, size = Extent(None), offset = None, **region), text_signature = "($self, source, size=None, offset=None, **region)")]
+    fn read(
+        &self,
+        source: &Bound<'_, PyAny>,
+        size: Extent,
+        offset: Option<&Bound<'_, PyAny>>,
+        region: Option<&Bound<'_, PyDict>>,
+    ) -> PyResult<Readback> {
+        let (py, allocator) = (source.py(), self.allocator.bind(source.py()));
+        let core = match source.cast::<Image>() {
+            Ok(_) if size.0.is_some() => {
+                return Err(PyTypeError::new_err("an image has no size to read; give an extent"));
+            }
+            Ok(image) => {
+                let region = Request::default().at(offset)?.with(region, false)?.region;
+                let id = image.get().0.id_in(allocator)?;
+                self.with(py, |batch| batch.read_image(id, &region))?
+            }
+            Err(_) => {
+                no_region(region)?;
+                let (source, offset) = (contents(allocator, source)?, byte_offset(offset)?);
+                self.with(py, |batch| batch.read(source, offset, size.or_whole()))?
+            }
+        };
+        Ok(Readback { core, allocator: allocator.clone().unbind() })
+    }
+
+    /// As `Buffer.fill`, for a Buffer or an Allocation.
+    #[pyo3(signature = (target, value = Word(0), offset = Int(0), size = Extent(None)), text_signature = "($self, target, value=0, offset=0, size=None)")]
+    fn fill(
+        &self,
+        target: &Bound<'_, PyAny>,
+        value: Word,
+        offset: U64,
+        size: Extent,
+    ) -> PyResult<()> {
+        let (py, target) = (target.py(), contents(self.allocator.bind(target.py()), target)?);
+        self.with(py, |batch| batch.fill(target, offset.0, size.or_whole(), value.0))
+    }
+
+    /// As `Buffer.copy_to`, between Buffers or Allocations.
+    #[pyo3(signature = (source, target, size = Extent(None), offset = Int(0), target_offset = Int(0)), text_signature = "($self, source, target, size=None, offset=0, target_offset=0)")]
+    fn copy(
+        &self,
+        source: &Bound<'_, PyAny>,
+        target: &Bound<'_, PyAny>,
+        size: Extent,
+        offset: U64,
+        target_offset: U64,
+    ) -> PyResult<()> {
+        let allocator = self.allocator.bind(source.py());
+        let from = (contents(allocator, source)?, offset.0);
+        let to = (contents(allocator, target)?, target_offset.0);
+        self.with(source.py(), |batch| batch.copy(from, to, size.or_whole()))
+    }
+
+    /// As `Image.generate_mipmaps`.
+    #[pyo3(signature = (image, *, layout = None))]
+    fn generate_mipmaps(&self, image: &Bound<'_, Image>, layout: Option<Layout>) -> PyResult<()> {
+        let id = image.get().0.id_in(self.allocator.bind(image.py()))?;
+        self.with(image.py(), |batch| batch.generate_mipmaps(id, layout.map(layout_of)))
+    }
+
+    /// As `Image.transition`.
+    fn transition(&self, image: &Bound<'_, Image>, layout: Layout) -> PyResult<()> {
+        let id = image.get().0.id_in(self.allocator.bind(image.py()))?;
+        self.with(image.py(), |batch| batch.transition(id, layout_of(layout)))
+    }
+
+    /// The VkCommandBuffer, for commands of your own. They run in order with the batch's calls,
+    /// with a barrier on each side. It is the same until the batch ends.
+    #[getter]
+    fn command_buffer(&self, py: Python<'_>) -> PyResult<u64> {
+        self.with(py, |batch| batch.command_buffer().map(vk::CommandBuffer::as_raw))
+    }
+
+    /// Submit the batch without waiting for it. A second call gives a ticket for the same work.
+    fn submit(&self, py: Python<'_>) -> PyResult<Ticket> {
+        let core = self.allocator.get().call(py, |_| {
+            let mut state = self.state.lock();
+            let refusal = match state.is_recorded() {
+                true => "this batch records into your command buffer; submit that, wait, and call finish()",
+                false => "this batch has ended; start another with transfers()",
+            };
+            let ticket = if state.is_recorded() { None } else { state.submit()? };
+            ticket.ok_or_else(|| Error::State(refusal.into()))
+        })?;
+        Ok(Ticket { core, allocator: self.allocator.clone_ref(py) })
+    }
+
+    /// Submit the batch and wait for it. If it records into your command buffer, that must have
+    /// finished instead: this then delivers its reads and gives back its staging memory.
+    fn finish(&self, py: Python<'_>) -> PyResult<()> {
+        let finished = self.allocator.get().run(py, || {
+            let mut state = self.state.lock();
+            state.is_recorded().then(|| state.take()).flatten().map_or(Ok(()), Batch::finish)
+        });
+        finished.map_err(exception).and_then(|()| self.complete(py, true))
+    }
+
+    /// Drop what has not been submitted. If the batch records into your command buffer, you must
+    /// not submit that. After the batch has ended this does nothing.
+    fn cancel(&self, py: Python<'_>) {
+        self.allocator.get().run(py, || self.state.lock().take().map(Batch::cancel));
+    }
+
+    fn __enter__(this: Bound<'_, Self>) -> PyResult<Bound<'_, Self>> {
+        this.get().with(this.py(), |_| Ok(())).map(|()| this)
+    }
+
+    #[pyo3(signature = (kind, _value, _traceback, /))]
+    fn __exit__(
+        &self,
+        kind: &Bound<'_, PyAny>,
+        _value: Py<PyAny>,
+        _traceback: Py<PyAny>,
+    ) -> PyResult<()> {
+        if kind.is_none() {
+            return self.complete(kind.py(), false);
+        }
+        self.cancel(kind.py());
+        Ok(())
+    }
+
+    fn __repr__(&self, py: Python<'_>) -> String {
+        let state = py.detach(|| match *self.state.lock() {
+            State::Open(_) => "open",
+            State::Submitted(_) => "submitted",
+            State::Ended => "ended",
+        });
+        format!("<pyvma.TransferBatch {state}>")
+    }
+
+    fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
+        visit.call(&self.allocator)
+    }
+}
+
+uncopyable!(TransferBatch);
+
+impl Drop for TransferBatch {
+    fn drop(&mut self) {
+        let Some(batch) = self.state.get_mut().take() else { return };
+        let allocator = self.allocator.get();
+        let is_mistake = !batch.is_empty() && allocator.try_core().is_some();
+        let warning = match batch.is_recorded() {
+            true => {
+                "a recorded batch of transfers was never finished, so what it uses is held until the allocator closes"
+            }
+            false => "a batch of transfers was never submitted, and has been cancelled",
+        };
+        allocator.dispose(batch);
+        if is_mistake && !allocator.device.get().is_inherited() {
+            warn_from_finalizer(warning);
+        }
+    }
+}
+
+/// Waits in short spells, between which Ctrl-C is seen. The batch goes on regardless.
+fn wait(
+    allocator: &Bound<'_, Allocator>,
+    ticket: &vma_core::Ticket,
+    timeout: Option<Duration>,
+) -> PyResult<bool> {
+    let (py, start) = (allocator.py(), Instant::now());
+    loop {
+        let left = timeout.map(|timeout| timeout.saturating_sub(start.elapsed()));
+        let spell = left.map_or(PATIENCE, |left| left.min(PATIENCE));
+        let is_done = allocator.get().run(py, || ticket.wait_for(spell)).map_err(exception)?;
+        if is_done || left.is_some_and(|left| left <= PATIENCE) {
+            return Ok(is_done);
+        }
+        py.check_signals()?;
+    }
+}
+
+/// Stands for a submitted batch. Dropping it neither waits nor cancels.
+#[pyclass(frozen, weakref, module = "pyvma")]
+pub struct Ticket {
+    pub core: vma_core::Ticket,
+    pub allocator: Py<Allocator>,
+}
+
+#[pymethods]
+impl Ticket {
+    /// Whether the device has finished with the batch. Asking does not wait.
+    #[getter]
+    fn done(&self, py: Python<'_>) -> bool {
+        self.allocator.get().run(py, || self.core.is_done())
+    }
+
+    /// Wait for the batch, and raise if it failed. False if `timeout` seconds passed first.
+    #[pyo3(signature = (timeout = None))]
+    fn wait(&self, py: Python<'_>, timeout: Option<Real>) -> PyResult<bool> {
+        if timeout.is_some_and(|Real(seconds)| seconds.is_nan() || seconds < 0.0) {
+            return Err(PyValueError::new_err("timeout must be a number of seconds, not negative"));
+        }
+        let timeout = timeout.and_then(|Real(seconds)| Duration::try_from_secs_f64(seconds).ok());
+        wait(self.allocator.bind(py), &self.core, timeout)
+    }
+
+    fn __repr__(&self) -> &'static str {
+        "<pyvma.Ticket>"
+    }
+
+    fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
+        visit.call(&self.allocator)
+    }
+}
+
+uncopyable!(Ticket);
+
+/// The bytes that a read in a batch will give.
+#[pyclass(frozen, weakref, module = "pyvma")]
+pub struct Readback {
+    core: vma_core::Readback,
+    allocator: Py<Allocator>,
+}
+
+#[pymethods]
+impl Readback {
+    /// Whether `result()` would not have to wait.
+    #[getter]
+    fn done(&self, py: Python<'_>) -> bool {
+        self.allocator.get().run(py, || self.core.ticket().is_ok_and(vma_core::Ticket::is_done))
+    }
+
+    /// The bytes, once the batch has been submitted. It waits for the batch if need be.
+    fn result<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyBytes>> {
+        wait(self.allocator.bind(py), self.core.ticket().map_err(exception)?, None)?;
+        let copy = |bytes: &[u8]| {
+            PyBytes::new_with(py, bytes.len(), |target| {
+                target.copy_from_slice(bytes);
+                Ok(())
+            })
+        };
+        self.core.with_result(copy).map_err(exception)?
+    }
+
+    fn __repr__(&self) -> &'static str {
+        "<pyvma.Readback>"
+    }
+
+    fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
+        visit.call(&self.allocator)
+    }
+}
+
+uncopyable!(Readback);

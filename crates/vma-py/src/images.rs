@@ -1,0 +1,229 @@
+//! An image's pixels: regions as keywords, arrays in and out, and the methods of `pyvma.Image`.
+
+use pyo3::exceptions::{PyMemoryError, PyValueError};
+use pyo3::prelude::*;
+use pyo3::types::{PyBytes, PyDict, PyString};
+use vma_core::ash::vk::{self, ImageAspectFlags as Aspect};
+use vma_core::format::Numeric;
+use vma_core::{ImageInfo, ImageRegion, Texels};
+
+use crate::convert::{Bytes, Int, Layout, U32, choose};
+use crate::errors::{exception, warn_of_mistake};
+use crate::interpreter::call_python;
+use crate::options::{Keywords, each_keyword, sides};
+use crate::resources::Image;
+
+const ASPECTS: [(&str, Aspect); 6] = [
+    ("color", Aspect::COLOR),
+    ("depth", Aspect::DEPTH),
+    ("stencil", Aspect::STENCIL),
+    ("plane_0", Aspect::PLANE_0),
+    ("plane_1", Aspect::PLANE_1),
+    ("plane_2", Aspect::PLANE_2),
+];
+
+pub fn layout_of(layout: Layout) -> vk::ImageLayout {
+    vk::ImageLayout::from_raw(layout.0)
+}
+
+fn three(what: &str, value: &Bound<'_, PyAny>, missing: u32) -> PyResult<[u32; 3]> {
+    let sides = sides(value)?;
+    if !(1..=3).contains(&sides.len()) {
+        return Err(PyValueError::new_err(format!("an image's {what} has one to three numbers")));
+    }
+    Ok([0, 1, 2].map(|axis| sides.get(axis).copied().unwrap_or(missing)))
+}
+
+/// A region as a call gave it, and the layout to end in.
+#[derive(Default)]
+pub struct Request {
+    pub region: ImageRegion,
+    pub layout: Option<vk::ImageLayout>,
+    has_layer_count: bool,
+}
+
+impl Request {
+    fn of(Int(mip_level): U32, Int(layer): U32) -> Self {
+        Self { region: ImageRegion::default().mip_level(mip_level).layer(layer), ..Self::default() }
+    }
+
+    /// Level 0 of every layer.
+    pub fn first_level(info: &ImageInfo) -> Self {
+        let region = ImageRegion::default().layer_count(info.array_layers);
+        Self { region, layout: None, has_layer_count: true }
+    }
+
+    pub fn at(mut self, offset: Option<&Bound<'_, PyAny>>) -> PyResult<Self> {
+        self.region.offset = offset.map_or(Ok([0; 3]), |offset| three("offset", offset, 0))?;
+        Ok(self)
+    }
+
+    pub fn with(mut self, keywords: Keywords, is_write: bool) -> PyResult<Self> {
+        each_keyword(keywords, |name, value| {
+            let region = &mut self.region;
+            match name {
+                "layer_count" | "offset" | "extent" | "aspect" if value.is_none() => {}
+                "mip_level" => region.mip_level = value.extract::<U32>()?.0,
+                "layer" => region.layer = value.extract::<U32>()?.0,
+                "layer_count" => {
+                    (region.layer_count, self.has_layer_count) = (value.extract::<U32>()?.0, true)
+                }
+                "offset" => region.offset = three(name, value, 0)?,
+                "extent" => region.extent = Some(three(name, value, 1)?),
+                "aspect" if value.is_instance_of::<PyString>() => {
+                    region.aspect = choose(name, value.extract()?, &ASPECTS)?
+                }
+                "aspect" => region.aspect = Aspect::from_raw(value.extract::<U32>()?.0),
+                "layout" if is_write => {
+                    self.layout = value.extract::<Option<Layout>>()?.map(layout_of)
+                }
+                _ => return Ok(false),
+            }
+            Ok(true)
+        })?;
+        Ok(self)
+    }
+
+    /// The region's `pyvma._arrays.Pixels`: how one of its layers looks as an array.
+    fn describe<'py>(&self, py: Python<'py>, info: &ImageInfo) -> PyResult<Bound<'py, PyAny>> {
+        let Texels { format, blocks, .. } = info.texels(&self.region).map_err(exception)?;
+        let first = format.components[0];
+        let is_opaque = format.compression.is_some() || format.packed > 0;
+        let item = match format.packed {
+            _ if format.compression.is_some() => 1,
+            0 => first.bits / 8,
+            bits => bits / 8,
+        };
+        let kind = match first.numeric {
+            _ if is_opaque => 'u',
+            Numeric::Sfloat => 'f',
+            Numeric::Snorm | Numeric::Sscaled | Numeric::Sint | Numeric::Sfixed5 => 'i',
+            _ => 'u',
+        };
+        let axes = (info.image_type.as_raw() as usize).min(2);
+        let mut shape: Vec<_> = blocks[..=axes].iter().rev().copied().collect();
+        shape.push((format.block_size / item).into());
+        let channels: String =
+            format.components.iter().map(|part| format!("{:?}", part.channel)).collect();
+        let fields = (format.name, kind, item, shape, if is_opaque { "" } else { &channels });
+        call_python(py, "pyvma._arrays", "Pixels", fields)
+    }
+
+    /// The bytes of data that suits the region. With no `layer_count`, data for every layer sets it.
+    pub fn pixels(&mut self, info: &ImageInfo, data: &Bound<'_, PyAny>) -> PyResult<Bytes> {
+        let mut counts = vec![self.region.layer_count];
+        counts
+            .extend((!self.has_layer_count && self.region.layer == 0).then_some(info.array_layers));
+        let arguments = (data, self.describe(data.py(), info)?, counts);
+        let (data, Int(count)): (Bound<'_, PyAny>, U32) =
+            call_python(data.py(), "pyvma._arrays", "pack", arguments)?.extract()?;
+        self.region.layer_count = count;
+        Bytes::readable(&data)
+    }
+}
+
+impl Image {
+    /// Its handle, if a write would take it for new although the program may have drawn into it.
+    pub fn may_lose_contents(
+        &self,
+        info: &ImageInfo,
+        request: &Request,
+    ) -> PyResult<Option<vk::Image>> {
+        use vk::ImageUsageFlags as Usage;
+        let drawn = Usage::COLOR_ATTACHMENT | Usage::DEPTH_STENCIL_ATTACHMENT | Usage::STORAGE;
+        let is_at_risk = self.0.has_shown_handle()
+            && info.usage.intersects(drawn)
+            && info.texels(&request.region).is_ok_and(|texels| !texels.is_everything)
+            && self.0.ask(vma_core::Allocator::image_layout)?.is_none();
+        is_at_risk.then(|| Ok(self.0.ask(vma_core::Allocator::image)?.handle)).transpose()
+    }
+
+    pub fn warn_of_loss(py: Python<'_>) -> PyResult<()> {
+        warn_of_mistake(
+            py,
+            "this image has no known layout, so writing a part of it discards the rest; set \
+             image.layout to the one that your commands left it in, or to UNDEFINED if it is new",
+        )
+    }
+
+    fn read_into(&self, py: Python<'_>, region: &ImageRegion, target: &mut [u8]) -> PyResult<()> {
+        self.0.call(py, |core, id| core.read_image(id, region, target))
+    }
+}
+
+#[pymethods]
+impl Image {
+    /// Copy pixels in and wait: bytes packed tightly, an array of the format's type, or a Pillow
+    /// image. The image needs TRANSFER_DST usage.
+    ///
+    /// The keywords are `ImageRegion`'s, and the `layout` to end in. By default that is the one that
+    /// it had, or at first the one that its usage suggests.
+    #[pyo3(signature = (data, mip_level = Int(0), layer = Int(0), **region), text_signature = "($self, data, mip_level=0, layer=0, **region)")]
+    fn write(
+        &self,
+        data: &Bound<'_, PyAny>,
+        mip_level: U32,
+        layer: U32,
+        region: Option<&Bound<'_, PyDict>>,
+    ) -> PyResult<()> {
+        let (mut request, info) = (Request::of(mip_level, layer).with(region, true)?, self.info()?);
+        let bytes = request.pixels(&info, data)?;
+        if self.may_lose_contents(&info, &request)?.is_some() {
+            Self::warn_of_loss(data.py())?;
+        }
+        let Request { region, layout, .. } = request;
+        self.0.call(data.py(), |core, id| core.write_image(id, &region, bytes.as_slice(), layout))
+    }
+
+    /// Copy pixels out, packed tightly. The image needs TRANSFER_SRC usage and a known `layout`.
+    ///
+    /// The keywords are `ImageRegion`'s.
+    #[pyo3(signature = (mip_level = Int(0), layer = Int(0), **region), text_signature = "($self, mip_level=0, layer=0, **region)")]
+    fn read<'py>(
+        &self,
+        py: Python<'py>,
+        mip_level: U32,
+        layer: U32,
+        region: Option<&Bound<'_, PyDict>>,
+    ) -> PyResult<Bound<'py, PyBytes>> {
+        let region = Request::of(mip_level, layer).with(region, false)?.region;
+        let size = self.info()?.region_size(&region).map_err(exception)?;
+        if size > isize::MAX as u64 / 2 {
+            return Err(PyMemoryError::new_err(format!("{size} bytes are too many; read less")));
+        }
+        PyBytes::new_with(py, size as usize, |target| self.read_into(py, &region, target))
+    }
+
+    /// As `read`, into a new array of the format's type and of shape (height, width, channels).
+    ///
+    /// A 3D image's depth comes first, as does `layer_count` if it is given.
+    #[pyo3(signature = (mip_level = Int(0), layer = Int(0), **region), text_signature = "($self, mip_level=0, layer=0, **region)")]
+    fn to_numpy<'py>(
+        &self,
+        py: Python<'py>,
+        mip_level: U32,
+        layer: U32,
+        region: Option<&Bound<'_, PyDict>>,
+    ) -> PyResult<Bound<'py, PyAny>> {
+        let request = Request::of(mip_level, layer).with(region, false)?;
+        let layers = request.has_layer_count.then_some(request.region.layer_count);
+        let arguments = (request.describe(py, &self.info()?)?, layers);
+        let array = call_python(py, "pyvma._arrays", "empty_pixels", arguments)?;
+        let bytes = Bytes::writable(&array)?;
+        // SAFETY: the export is writable, and nothing else has the array yet.
+        self.read_into(py, &request.region, unsafe { bytes.as_ptr().as_mut() }).map(|()| array)
+    }
+
+    /// Fill each mip level after the first by shrinking the one before, in every layer, and wait.
+    ///
+    /// The image needs both transfer usages, and a format that the device can blit.
+    #[pyo3(signature = (*, layout = None))]
+    fn generate_mipmaps(&self, py: Python<'_>, layout: Option<Layout>) -> PyResult<()> {
+        self.0.call(py, |core, id| core.generate_mipmaps(id, layout.map(layout_of)))
+    }
+
+    /// Put the whole image in a layout, and wait. With no known `layout` it is taken to be new.
+    fn transition(&self, py: Python<'_>, layout: Layout) -> PyResult<()> {
+        self.0.call(py, |core, id| core.transition(id, layout_of(layout)))
+    }
+}
