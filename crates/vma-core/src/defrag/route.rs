@@ -237,6 +237,7 @@ impl Rules {
         let (start, block) = (pool.node(slot).offset, pool.block_of(slot));
         let range = start..start + pool.metadata.size_of(slot);
         !is_tied(pool, slot)
+            && range.end - self.window.extent(range.clone()).start <= self.largest_window
             && self.window.check((block.size, pool.memory_type()), range).is_ok()
             && self.is_clear_of_images(pool, slot)
     }
