@@ -44,16 +44,19 @@ class Gpu:
         info = _structure(1000207005, c_uint64(semaphore), c_uint64(value))
         self.call("vkSignalSemaphore", self.device.handle, info)
 
-    def copying(self, source, target):
-        """A command buffer that will copy one buffer to another, for the host to read."""
-        commands = self.cleanup.enter_context(recording(self.device))
+    def record_copy(self, commands, source, target):
+        """Copies one buffer to another, for the host to read."""
         region, handles = (c_uint64 * 3)(0, 0, target.size), (source.handle, target.handle)
-        arguments = (commands.handle, *map(c_uint64, handles), c_uint32(1), region)
+        arguments = (commands, *map(c_uint64, handles), c_uint32(1), region)
         self.call("vkCmdCopyBuffer", *arguments, returns=False)
         to_host = _structure(46, c_uint32(0x1000), c_uint32(0x2000))
         stages, none = map(c_uint32, (0x1000, 0x4000, 0)), (c_uint32(0), None)
-        arguments = (commands.handle, *stages, c_uint32(1), to_host, *none, *none)
+        arguments = (commands, *stages, c_uint32(1), to_host, *none, *none)
         self.call("vkCmdPipelineBarrier", *arguments, returns=False)
+
+    def copying(self, source, target):
+        commands = self.cleanup.enter_context(recording(self.device))
+        self.record_copy(commands.handle, source, target)
         self.call("vkEndCommandBuffer", commands.handle)
         return commands.handle
 

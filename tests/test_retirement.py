@@ -99,6 +99,56 @@ def test_a_temporary_outlives_a_batch_that_is_not_yet_submitted(device):
         result.destroy()
 
 
+def test_what_the_callers_commands_in_a_batch_use_waits_for_its_ticket(device):
+    with Allocator(device, debug_fill=True) as allocator, holding(device) as work:
+        source, target = (allocator.create_buffer(KIB, COPYABLE, flags=HOST) for _ in range(2))
+        source.write(pattern(5, KIB))
+        work.submit()  # which holds up all that follows
+        batch = allocator.transfers()
+        work.record_copy(batch.command_buffer, source, target)
+        allocator.retire(source, ticket=batch.submit())
+        allocator.frame_index += 100
+        assert (allocator.collect(), held(allocator)) == (0, 2)
+        work.finish()
+        assert (allocator.collect(), target.read()) == (1, pattern(5, KIB))
+        target.destroy()
+
+
+def test_a_ticket_must_be_the_allocators_own_and_may_be_done_already(allocator, simulate):
+    allocation = allocator.allocate(KIB)
+    with pytest.raises(ValueError, match="another allocator"):
+        allocator.retire(allocation, ticket=simulate().transfers().submit())
+    allocator.retire(allocation, ticket=allocator.transfers().submit())
+    assert allocator.collect() == 1
+
+
+@pytest.mark.parametrize("is_alias", [False, True])
+def test_what_is_due_still_waits_for_a_batch_that_writes_it(allocator, work, is_alias):
+    buffer = allocator.create_buffer(KIB, COPYABLE, flags=Flags.CAN_ALIAS)
+    if is_alias:
+        buffer = buffer.allocation.create_aliasing_buffer(KIB, COPYABLE)
+    simulator = allocator.device.simulator
+    work.submit()
+    batch, buffers = allocator.transfers(), simulator.buffers
+    batch.write(buffer, bytes(KIB))
+    ticket = batch.submit()
+    allocator.retire(buffer)
+    allocator.frame_index = 9
+    assert (ticket.done, simulator.buffers) == (False, buffers)
+    work.finish()
+    assert (ticket.done, simulator.buffers) == (True, buffers - 1)
+
+
+def test_a_batch_that_ends_leaves_a_retired_alias_until_it_is_due(allocator):
+    alias = allocator.allocate(KIB).create_aliasing_buffer(KIB, COPYABLE)
+    with allocator.transfers() as batch:
+        batch.write(alias, bytes(KIB))
+        allocator.retire(alias)
+    assert allocator.device.simulator.buffers == 1
+    allocator.frame_index = 3
+    assert allocator.device.simulator.buffers == 0
+
+
 @pytest.mark.parametrize(
     "make",
     [

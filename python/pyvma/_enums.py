@@ -124,11 +124,6 @@ class ExternalMemoryHandleType(IntFlag):
     OPAQUE_WIN32 = 0x2
 
 
-def image_layout(number: int) -> int:
-    """The member for a layout, or the number itself for one of an extension."""
-    return ImageLayout(number) if number <= ImageLayout.PREINITIALIZED else number
-
-
 def member_or_number(kind: str, number: int) -> int:
     """The member of the enum so named, or the number itself for one that it does not list."""
     try:

@@ -287,7 +287,14 @@ impl Image {
     fn layout<'py>(&self, py: Python<'py>) -> PyResult<Option<Bound<'py, PyAny>>> {
         let layout = self.0.allocator().get().look(|core| core.image_layout(self.0.id))?;
         layout
-            .map(|layout| call_python(py, "pyvma._enums", "image_layout", (layout.as_raw(),)))
+            .map(|layout| {
+                call_python(
+                    py,
+                    "pyvma._enums",
+                    "member_or_number",
+                    ("ImageLayout", layout.as_raw()),
+                )
+            })
             .transpose()
     }
 

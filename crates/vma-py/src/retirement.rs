@@ -6,20 +6,26 @@ use vma_core::{After, Object};
 
 use crate::allocation::Allocation;
 use crate::allocator::Allocator;
+use crate::batch::Ticket;
 use crate::convert::{Handle, U64};
 use crate::resources::{Buffer, Image, Resource};
 
-fn after(fence: Option<Handle>, semaphore: Option<Handle>, value: Option<U64>) -> PyResult<After> {
-    match (fence, semaphore, value) {
-        (None, None, None) => Ok(After::frames()),
+fn after(
+    fence: Option<Handle>,
+    timeline: (Option<Handle>, Option<U64>),
+    ticket: Option<&Bound<'_, Ticket>>,
+) -> PyResult<After> {
+    match (fence, timeline, ticket) {
+        (None, (None, None), None) => Ok(After::frames()),
         // SAFETY: raw handles are the caller's to get right.
-        (Some(fence), None, None) => Ok(unsafe { After::fence(fence.typed()) }),
-        (None, Some(semaphore), Some(value)) => {
+        (Some(fence), (None, None), None) => Ok(unsafe { After::fence(fence.typed()) }),
+        (None, (Some(semaphore), Some(value)), None) => {
             // SAFETY: as above.
             Ok(unsafe { After::timeline(semaphore.typed(), value.0) })
         }
+        (None, (None, None), Some(ticket)) => Ok(After::ticket(&ticket.get().core)),
         _ => Err(PyTypeError::new_err(
-            "give a fence, or a semaphore and a value, or nothing to count frames",
+            "give a fence, or a semaphore and a value, or a ticket, or nothing to count frames",
         )),
     }
 }
@@ -40,18 +46,21 @@ impl Allocator {
     /// End a Buffer, an Image or an Allocation that the GPU may still be using, and free it later.
     ///
     /// It is freed once `frame_index` has advanced by more than `frames_in_use`; or else once
-    /// `fence` is signalled, or the timeline `semaphore` has reached `value`. Keep those alive until
-    /// a `collect` has seen that. To you it is destroyed at once, so a second call does nothing.
+    /// `fence` is signalled, the timeline `semaphore` has reached `value`, or `ticket` is done. Keep
+    /// a fence or a semaphore alive until a `collect` has seen that.
+    ///
+    /// To you it is destroyed at once, so a second call does nothing.
     /// While a view lives it raises BufferError.
-    #[pyo3(signature = (target, /, *, fence = None, semaphore = None, value = None))]
+    #[pyo3(signature = (target, /, *, fence = None, semaphore = None, value = None, ticket = None))]
     fn retire(
         this: &Bound<'_, Self>,
         target: &Bound<'_, PyAny>,
         fence: Option<Handle>,
         semaphore: Option<Handle>,
         value: Option<U64>,
+        ticket: Option<&Bound<'_, Ticket>>,
     ) -> PyResult<()> {
-        let after = after(fence, semaphore, value)?;
+        let after = after(fence, (semaphore, value), ticket)?;
         let retire = |core: &vma_core::Allocator, object: Object| core.retire(object, after);
         match target.cast::<Allocation>() {
             Ok(allocation) => {

@@ -146,7 +146,7 @@ impl Allocator {
         self.list(Pool::is_owned)
     }
 
-    /// Those that hold memory for the device's sake, with stale ids. For `pyvma.testing`.
+    /// Those that hold memory only for the device's sake. For `pyvma.testing`.
     #[doc(hidden)]
     pub fn retired(&self) -> Vec<AllocationInfo> {
         self.list(|pool, slot| pool.is_retired(slot) && pool.is_pinned(slot) && !pool.is_lost(slot))

@@ -1,9 +1,10 @@
 //! Freeing later: what is dead to its owner waits here until the device has done with it.
 //!
 //! Each thing waits on one *counter*, which only rises: the frame index, a timeline semaphore, or a
-//! fence, which counts to 1. A counter's queue is in the order of its values, so collecting reads
+//! fence or a ticket, which count to 1. A counter's queue is in the order of its values, so collecting reads
 //! each counter once and touches only what is due.
 
+use std::cmp::Ordering;
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
@@ -15,12 +16,38 @@ use crate::error::{Error, Result, require};
 use crate::handles::Object;
 use crate::metadata::Slot;
 use crate::pool::Retired;
+use crate::transfer::Ticket;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+/// A ticket as a key.
+#[derive(Clone, Debug)]
+struct ByBatch(Ticket);
+
+impl Ord for ByBatch {
+    fn cmp(&self, other: &Self) -> Ordering {
+        self.0.batch().cmp(&other.0.batch())
+    }
+}
+
+impl PartialOrd for ByBatch {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl PartialEq for ByBatch {
+    fn eq(&self, other: &Self) -> bool {
+        self.cmp(other).is_eq()
+    }
+}
+
+impl Eq for ByBatch {}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Counter {
     Frames,
     Fence(vk::Fence),
     Timeline(vk::Semaphore),
+    Ticket(ByBatch),
 }
 
 /// When something [retired](Allocator::retire) is due to be freed.
@@ -60,6 +87,11 @@ impl After {
     pub unsafe fn timeline(semaphore: vk::Semaphore, value: u64) -> Self {
         Self { counter: Counter::Timeline(semaphore), value }
     }
+
+    /// Once a batch of the same allocator is done, whether or not it has failed.
+    pub fn ticket(ticket: &Ticket) -> Self {
+        Self { counter: Counter::Ticket(ByBatch(ticket.clone())), value: 1 }
+    }
 }
 
 /// What waits on one counter, by the value at which it is due. It is wider than a counter, since a
@@ -89,18 +121,19 @@ impl Retirements {
 }
 
 impl Shared {
-    fn read(&self, counter: Counter) -> Result<u64> {
-        match counter {
+    fn read(&self, counter: &Counter) -> Result<u64> {
+        match *counter {
             Counter::Frames => Ok(self.surroundings.clock.frame()),
             Counter::Fence(fence) => self.heaps.device.has_signalled(fence).map(u64::from),
             Counter::Timeline(semaphore) => self.heaps.device.timeline_value(semaphore),
+            Counter::Ticket(ByBatch(ref ticket)) => Ok(ticket.is_done().into()),
         }
     }
 
     /// Takes what is due out of the queues, and says why a counter could not be read.
     fn take_due(&self, everything: bool) -> (Vec<Retired>, Result<()>) {
         let (mut due, mut outcome) = (Vec::new(), Ok(()));
-        self.retirements.queues.lock().retain(|&counter, queue| {
+        self.retirements.queues.lock().retain(|counter, queue| {
             let reached =
                 if everything { Ok(u128::MAX) } else { self.read(counter).map(u128::from) };
             let reached = reached.map_or_else(
@@ -206,6 +239,9 @@ impl Allocator {
             Counter::Timeline(semaphore) => {
                 require!(!semaphore.is_null(), "the semaphore is null");
                 self.device().check_timelines()?;
+            }
+            Counter::Ticket(ByBatch(ref ticket)) => {
+                require!(ticket.is_from(self), "this ticket belongs to another allocator");
             }
         }
         let (mut pool, slot, alias) = self.0.find_idle(object.into())?;

@@ -140,6 +140,11 @@ impl Ticket {
         if self.land(Some(timeout)) { self.progress.check().map(|()| true) } else { Ok(false) }
     }
 
+    /// A number that its clones share with no other live ticket.
+    pub(crate) fn batch(&self) -> usize {
+        Arc::as_ptr(&self.progress).addr()
+    }
+
     /// Whether it is this allocator's.
     #[must_use]
     #[doc(hidden)]
