@@ -220,6 +220,17 @@ def test_nothing_is_unmapped_before_it_is_flushed(simulate, unmap):
     assert simulator.read_device(made.memory, made.offset, 5) == b"hello"
 
 
+def test_a_view_that_is_closed_and_then_flushed_is_not_unmapped_between(simulate):
+    allocator = simulate(gpu(types=[(0, 0b1011)]))
+    simulator = allocator.device.simulator
+    made = allocator.allocate(KIB, flags=Flags.HOST_ACCESS_RANDOM)
+    with made.map() as view:
+        view[:5] = b"hello"
+    made.flush()
+    assert (simulator.calls["vkMapMemory"], simulator.calls["vkUnmapMemory"]) == (1, 0)
+    assert simulator.read_device(made.memory, made.offset, 5) == b"hello"
+
+
 def test_a_block_that_cannot_be_flushed_stays_mapped(simulate):
     allocator = simulate(gpu(types=[(0, 0b1011)]))
     simulator = allocator.device.simulator
