@@ -9,6 +9,7 @@ import ctypes
 import inspect
 import logging
 import mmap
+import os
 import pickle
 import signal
 import sys
@@ -39,10 +40,12 @@ ARGUMENTS = {
     "import_host_memory": (mmap.mmap(-1, 4096),),
     "read_into": (bytearray(1),),
     "record_defragmentation": (1,),
+    "recording": (os.devnull,),
+    "transition": (1,),
     "write": (b"x",),
 }
 # What still answers once its object has ended.
-HARMLESS = {"free", "destroy", "close", "cancel", "is_freed", "allocation", "device"}
+HARMLESS = {"free", "destroy", "retire", "close", "cancel", "is_freed", "allocation", "device"}
 FACTS = {"name", "device_type", "heaps", "memory_types", "limits", "simulator"}
 
 
@@ -50,20 +53,22 @@ def public(target):
     return [name for name in dir(target) if not name.startswith("_")]
 
 
-def use(target, name):
+def use(target, name, buffer=None):
     member = getattr(target, name)
-    if name == "mappings_suspended":
-        member().__enter__()
+    if name in ("mappings_suspended", "recording"):
+        member(*ARGUMENTS.get(name, ())).__enter__()
+    elif name in ("copy_to", "retire"):
+        member(buffer or target)
     elif callable(member):
         ranges = isinstance(target, Allocator) and name in ("flush", "invalidate")
         member(*([[]] if ranges else ARGUMENTS.get(name, ())))
 
 
-def assert_dead(target, harmless=HARMLESS):
+def assert_dead(target, harmless=HARMLESS, buffer=None):
     assert "pyvma." in repr(target)
     for name in [*public(target), "__enter__"]:
         try:
-            use(target, name)
+            use(target, name, buffer)
         except StateError:
             assert name not in harmless, (target, name)
         else:
@@ -114,7 +119,7 @@ def test_every_member_raises_state_error_once_the_allocator_is_closed():
         allocator.close()
     device.close()
     for target in [*children, allocator]:
-        assert_dead(target)
+        assert_dead(target, buffer=children[2])
     statics = {"open", "available", "simulated", "from_handles"}
     for name in set(public(device)) - statics - FACTS - {"close", "validation_messages"}:
         with pytest.raises(StateError):

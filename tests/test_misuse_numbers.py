@@ -105,6 +105,7 @@ def misuse(allocator, pick):
 @in_child
 def test_huge_numbers_on_huge_heaps_leave_the_allocator_consistent():
     warnings.simplefilter("ignore", ResourceWarning)
+    warnings.filterwarnings("ignore", ".* is for an optimal-tiling image")
     for seed in range(100):
         print("seed", seed)
         pick = random.Random(seed).choice
