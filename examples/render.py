@@ -58,8 +58,10 @@ def render(allocator: pyvma.Allocator, size: tuple[int, int], frames: int) -> ND
         colour.layout = FINAL_LAYOUT  # pyvma cannot see what a render pass does
         picture = colour.to_numpy()  # comes after all that the queue has been given
 
-    for resource in (colour, depth, textures, *meshes):
-        allocator.retire(resource)
+    for image in (colour, depth, textures):
+        allocator.retire(image)
+    for mesh in meshes:
+        allocator.retire(mesh)
     return picture
 
 
