@@ -72,7 +72,7 @@ impl Allocator {
 /// The aspects that each have a layout of their own: at least one.
 fn separate_aspects(info: &ImageInfo) -> vk::ImageAspectFlags {
     use vk::ImageAspectFlags as Aspect;
-    match crate::format::FormatInfo::of(info.format) {
+    match info.format_info() {
         Some(format) if format.planes.len() == 2 => Aspect::PLANE_0 | Aspect::PLANE_1,
         Some(format) if format.planes.len() == 3 => {
             Aspect::PLANE_0 | Aspect::PLANE_1 | Aspect::PLANE_2
