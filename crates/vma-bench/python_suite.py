@@ -10,7 +10,8 @@ import argparse
 import json
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,7 +19,7 @@ import pyvma
 
 BUFFERS, BUFFER_BYTES = 2000, 4096
 COPY_BYTES, COPIES = 64 << 20, 3
-LEAST_SPEED_UP, MOST_COPY_RATIO = 20.0, 1.2
+UPLOADS, LARGE_UPLOAD_BYTES = 1000, 256 << 20
 USAGE = pyvma.BufferUsage.STORAGE_BUFFER
 
 
@@ -29,6 +30,16 @@ class Outcome(NamedTuple):
     peer: str
     ours: float
     theirs: float
+
+
+# By workload and peer: the most that pyvma's time may be of the peer's.
+TARGETS = {
+    ("create-destroy", "vulkan"): 1 / 20,
+    ("write-64MiB", "plain-copy"): 1.2,
+    ("upload-1000x4KiB", "pyvma-singly"): 1 / 5,
+    ("upload-1000x4KiB", "vulkan"): 1 / 3,
+    ("upload-256MiB", "vulkan"): 1.2,
+}
 
 
 def contest(sides: list[Callable[[], None]], operations: int, runs: int) -> list[float]:
@@ -87,20 +98,111 @@ def write(allocator: pyvma.Allocator, runs: int) -> Outcome:
     return outcome
 
 
-def print_table(device_name: str, calls: Outcome, copy: Outcome) -> None:
-    speed_up, ratio = calls.theirs / calls.ours, copy.ours / copy.theirs
-    rows = [
-        (calls, f"{speed_up:.1f}x faster", f"{LEAST_SPEED_UP:g}x", speed_up >= LEAST_SPEED_UP),
-        (copy, f"{ratio:.2f}x the time", f"{MOST_COPY_RATIO:g}x", ratio <= MOST_COPY_RATIO),
-    ]
-    line = "{:<16}{:>12}  {:<12}{:>12}  {:<16}{:<8}{}"
-    print(f"From Python, on {device_name}")
+@contextmanager
+def by_hand(
+    allocator: pyvma.Allocator, targets: Sequence[pyvma.Buffer], data: bytes
+) -> Iterator[Callable[[], None]]:
+    """Uploads `data` to each target as a careful program would through `vulkan`: in one submission,
+    from one staging buffer that stays mapped, with its command buffer, fence and barriers kept."""
+    import vulkan as vk
+
+    device, size = allocator.device, len(data)
+    handle, queue = vk.ffi.cast("VkDevice", device.handle), vk.ffi.cast("VkQueue", device.queue)
+    flags, family = vk.VK_COMMAND_POOL_CREATE_RESET_COMMAND_BUFFER_BIT, device.queue_family
+    info = vk.VkCommandPoolCreateInfo(flags=flags, queueFamilyIndex=family)
+    pool = vk.vkCreateCommandPool(handle, info, None)
+    info = vk.VkCommandBufferAllocateInfo(commandPool=pool, commandBufferCount=1)
+    allocated = vk.vkAllocateCommandBuffers(handle, info)
+    commands, fences = allocated[0], [vk.vkCreateFence(handle, vk.VkFenceCreateInfo(), None)]
+    begin = vk.VkCommandBufferBeginInfo(flags=vk.VK_COMMAND_BUFFER_USAGE_ONE_TIME_SUBMIT_BIT)
+    submit = [vk.VkSubmitInfo(pCommandBuffers=[commands])]
+    written, read = vk.VK_ACCESS_TRANSFER_WRITE_BIT, vk.VK_ACCESS_MEMORY_READ_BIT
+    barriers = [vk.VkMemoryBarrier(srcAccessMask=written, dstAccessMask=read)]
+    stages = vk.VK_PIPELINE_STAGE_TRANSFER_BIT, vk.VK_PIPELINE_STAGE_ALL_COMMANDS_BIT
+    staging = allocator.create_buffer(
+        size * len(targets), pyvma.BufferUsage.TRANSFER_SRC, memory_usage=pyvma.MemoryUsage.CPU_ONLY
+    )
+    source, *buffers = (vk.ffi.cast("VkBuffer", one.handle) for one in (staging, *targets))
+    region = vk.ffi.new("VkBufferCopy *", {"size": size})
+
+    def upload() -> None:
+        vk.vkBeginCommandBuffer(commands, begin)
+        for offset, buffer in zip(range(0, len(view), size), buffers, strict=True):
+            view[offset : offset + size] = data
+            region.srcOffset = offset
+            vk.vkCmdCopyBuffer(commands, source, buffer, 1, region)
+        vk.vkCmdPipelineBarrier(commands, *stages, 0, 1, barriers, 0, None, 0, None)
+        vk.vkEndCommandBuffer(commands)
+        vk.vkQueueSubmit(queue, 1, submit, fences[0])
+        vk.vkWaitForFences(handle, 1, fences, True, 2**64 - 1)
+        vk.vkResetFences(handle, 1, fences)
+
+    with staging, staging.map() as view:
+        yield upload
+    vk.vkDestroyFence(handle, fences[0], None)
+    vk.vkDestroyCommandPool(handle, pool, None)
+
+
+def check_uploads(
+    sides: list[Callable[[], None]], targets: Sequence[pyvma.Buffer], data: bytes
+) -> None:
+    for side in sides:
+        for target in targets:
+            target.fill(0)
+        side()
+        if any(target.read() != data for target in targets):
+            raise SystemExit("a buffer does not hold what was uploaded")
+
+
+def upload_many(allocator: pyvma.Allocator, runs: int) -> list[Outcome]:
+    data = bytes(range(256)) * (BUFFER_BYTES // 256)
+    with ExitStack() as stack:
+        targets = [
+            stack.enter_context(allocator.create_buffer(BUFFER_BYTES, USAGE))
+            for _ in range(UPLOADS)
+        ]
+
+        def batched() -> None:
+            with allocator.transfers() as batch:
+                for target in targets:
+                    batch.write(target, data)
+
+        def singly() -> None:
+            for target in targets:
+                target.write(data)
+
+        sides = [batched, singly, stack.enter_context(by_hand(allocator, targets, data))]
+        ours, *peers = contest(sides, UPLOADS, runs)
+        check_uploads(sides, targets, data)
+    named = zip(["pyvma-singly", "vulkan"], peers, strict=True)
+    return [Outcome("upload-1000x4KiB", peer, ours, theirs) for peer, theirs in named]
+
+
+def upload_large(allocator: pyvma.Allocator, runs: int) -> Outcome:
+    data = bytes(range(256)) * (LARGE_UPLOAD_BYTES // 256)
+    with (
+        allocator.create_buffer(len(data), USAGE) as target,
+        by_hand(allocator, [target], data) as peer,
+    ):
+        sides = [lambda: target.write(data), peer]
+        outcome = Outcome("upload-256MiB", "vulkan", *contest(sides, 1, runs))
+        check_uploads(sides, [target], data)
+    return outcome
+
+
+def print_table(device_name: str, outcomes: Sequence[Outcome]) -> None:
+    line = "{:<18}{:>12}  {:<14}{:>12}  {:<16}{:<8}{}"
+    print(f"From Python, on {device_name}. For the uploads it emulates a discrete GPU.")
     print(line.format("workload", "pyvma, us", "peer", "peer, us", "pyvma is", "target", "result"))
-    for outcome, measured, target, is_met in rows:
-        ours, theirs = (f"{time / 1000:,.2f}" for time in (outcome.ours, outcome.theirs))
-        verdict = "met" if is_met else "missed"
-        print(line.format(outcome.workload, ours, outcome.peer, theirs, measured, target, verdict))
-    print("The speed-up comes from two calls out of Python in place of six, not from an algorithm.")
+    for workload, peer, ours, theirs in outcomes:
+        ratio, most = ours / theirs, TARGETS[workload, peer]
+        measured = f"{1 / ratio:.1f}x faster" if most < 1 else f"{ratio:.2f}x the time"
+        target, verdict = f"{max(most, 1 / most):g}x", "met" if ratio <= most else "missed"
+        times = [f"{time / 1000:,.2f}" for time in (ours, theirs)]
+        print(line.format(workload, times[0], peer, times[1], measured, target, verdict))
+    print(
+        "A speed-up over vulkan comes from fewer and cheaper calls out of Python, not an algorithm."
+    )
 
 
 def read_rows(path: Path | None) -> list[Any]:
@@ -127,19 +229,28 @@ def main() -> None:
     except pyvma.VulkanError as error:
         raise SystemExit(f"the python suite needs a real driver: {error}") from None
     with device, pyvma.Allocator(device) as allocator:
-        outcomes = create_and_destroy(allocator, arguments.runs), write(allocator, arguments.runs)
-    print_table(device.name, *outcomes)
+        outcomes = [create_and_destroy(allocator, arguments.runs), write(allocator, arguments.runs)]
+    with pyvma.Device.open(emulate="discrete") as emulated, pyvma.Allocator(emulated) as allocator:
+        outcomes += [
+            *upload_many(allocator, arguments.runs),
+            upload_large(allocator, arguments.runs),
+        ]
+    print_table(device.name, outcomes)
     if arguments.json:
+        times = {
+            (outcome.workload, implementation): value
+            for outcome in outcomes
+            for implementation, value in (("pyvma", outcome.ours), (outcome.peer, outcome.theirs))
+        }
         rows += [
             {
                 "suite": "python",
-                "workload": outcome.workload,
+                "workload": workload,
                 "implementation": implementation,
                 "metric": "ns_per_op",
                 "value": value,
             }
-            for outcome in outcomes
-            for implementation, value in (("pyvma", outcome.ours), (outcome.peer, outcome.theirs))
+            for (workload, implementation), value in times.items()
         ]
         arguments.json.write_text(json.dumps(rows, indent=2) + "\n", encoding="utf-8")
 
