@@ -155,7 +155,7 @@ def test_every_level_of_defragmentation_keeps_every_byte(profile):
     run(
         AllocatorMachine,
         10,
-        [*MOVES, "refused moves", "pinned while defragmenting", "views"],
+        [*MOVES, "refused moves", "pinned while defragmenting", "views", "batches"],
         steps=12,
         profiles=st.just(profile),
         pool_settings=pool_settings(algorithm="tlsf"),

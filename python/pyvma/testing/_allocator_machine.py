@@ -13,6 +13,7 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, ru
 
 from pyvma import Allocation, Allocator, Buffer, Device, Image, OutOfDeviceMemoryError, ResourceKind
 from pyvma import AllocationFlags as Flags
+from pyvma.testing import _batches as batches
 from pyvma.testing import _extremes as extremes
 from pyvma.testing import _fitting as fitting
 from pyvma.testing import _moves as moves
@@ -72,7 +73,7 @@ _BATCHES = st.builds(
 
 
 class AllocatorMachine(RuleBasedStateMachine):
-    """Allocates, frees, retires, maps, evicts and defragments at random, and checks every step.
+    """Allocates, frees, retires, maps, transfers, evicts and defragments, and checks every step.
 
     Subclass it to narrow the four strategies below, or to add rules that run your own code on
     `self.allocator`. List what that code holds in `own_allocations`, and free it in `teardown`
@@ -229,6 +230,10 @@ class AllocatorMachine(RuleBasedStateMachine):
                     raise
             else:
                 require(found == entry.data, f"{entry.span} reads back other bytes")
+
+    @rule(which=SELECTIONS, ending=st.sampled_from(batches.ENDINGS), frees=SELECTIONS)
+    def transfer_in_a_batch(self, which: slice, ending: batches.Ending, frees: slice) -> None:
+        batches.transfer(self._model, which, ending, frees)
 
     @rule(
         action=st.sampled_from(["create", "evict", "create", "close", "trim"]),
