@@ -41,7 +41,7 @@ mod stats;
 mod transfer;
 mod virtual_block;
 
-pub use allocator::{After, Allocator, Exclusive, Mapping, Owned, Recording};
+pub use allocator::{After, Allocator, Exclusive, Mapping, Owned, Readback, Recording, Ticket};
 pub use ash;
 pub use budget::{Budget, Event, Observer};
 pub use bytemuck;
@@ -65,7 +65,7 @@ pub use policy::Policy;
 pub use stats::{AllocatorStatistics, Statistics};
 #[doc(hidden)]
 pub use transfer::Texels;
-pub use transfer::{Batch, ImageRegion, Readback, Ticket};
+pub use transfer::{Batch, ImageRegion};
 pub use virtual_block::{VirtualAllocation, VirtualBlock, VirtualBlockOptions, VirtualId};
 
 #[cfg(doctest)]

@@ -6,6 +6,7 @@ mod census;
 mod descriptions;
 mod external;
 mod growth;
+pub(crate) mod in_flight;
 mod ladder;
 mod owned;
 mod pools;
@@ -26,6 +27,8 @@ pub(crate) use access::part;
 pub use allocate::Exclusive;
 use ash::vk;
 pub(crate) use growth::Purpose;
+use in_flight::Transfers;
+pub use in_flight::{Readback, Ticket};
 pub use owned::Owned;
 use parking_lot::{Mutex, RwLock};
 pub use recording::Recording;
@@ -42,7 +45,6 @@ use crate::options::{AllocatorOptions, PoolOptions};
 use crate::policy::memory_type::MemoryTypes;
 use crate::pool::{Pool, Recorder, Role, Surroundings};
 use crate::stats::AllocatorStatistics;
-use crate::transfer::Transfers;
 
 /// Allocates the memory of one [`Device`]. Clones share it, and any thread may use it.
 ///

@@ -11,12 +11,12 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use ash::vk::{self, Handle as _};
 use parking_lot::{Mutex, MutexGuard};
 
+use super::Ticket;
 use super::{Allocator, Locked, Shared};
 use crate::error::{Error, Result, require};
 use crate::handles::Object;
 use crate::metadata::Slot;
 use crate::pool::Retired;
-use crate::transfer::Ticket;
 
 /// A ticket as a key.
 #[derive(Clone, Debug)]

@@ -8,11 +8,11 @@ use std::sync::Arc;
 use ash::vk::{self, Handle as _};
 use parking_lot::Mutex;
 
-use super::STAGING_BOUND;
-use super::part::{Engagement, Part, Sink};
 use super::sequence::{self, Command, LayoutChange};
-use super::staging::{CHUNK, Demand, Direction, Piece};
-use super::ticket::{Progress, Readback, Ticket};
+use crate::allocator::in_flight::{
+    CHUNK, Demand, Direction, Engagement, Part, Piece, Progress, Readback, STAGING_BOUND, Sink,
+    Ticket,
+};
 use crate::allocator::{Allocator, Locked};
 use crate::device::{CommandSet, Families};
 use crate::error::{Error, Result, require, state};
@@ -276,10 +276,7 @@ impl Batch {
     fn fly(&mut self, part: Part) {
         self.progress.add(part);
         if self.mode != Mode::Single {
-            let mut flying = self.allocator.0.transfers.flying.lock();
-            if !flying.iter().any(|listed| Arc::ptr_eq(listed, &self.progress)) {
-                flying.push(self.progress.clone());
-            }
+            self.allocator.0.transfers.list(&self.progress);
         }
     }
 

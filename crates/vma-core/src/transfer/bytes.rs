@@ -7,10 +7,8 @@ use std::ops::Range;
 use ash::vk;
 
 use super::batch::{Batch, Mode};
-use super::part::{Download, Sink};
 use super::sequence::{Command, Span};
-use super::staging::{Demand, Direction, Piece};
-use super::ticket::Readback;
+use crate::allocator::in_flight::{Demand, Direction, Download, Piece, Readback, Sink};
 use crate::allocator::{Locked, part};
 use crate::device::Shape;
 use crate::error::{Result, require, state};

@@ -8,12 +8,11 @@ use ash::vk::{
 };
 
 use super::batch::Batch;
-use super::part::{Download, Sink};
 use super::sequence::{Command, Subject, Work};
-use super::staging::{Demand, Direction, LEAST_CHUNK, Piece};
+use super::staging::LEAST_CHUNK;
 use super::texels::{ImageRegion, Texels};
-use super::ticket::Readback;
 use crate::allocator::Allocator;
+use crate::allocator::in_flight::{Demand, Direction, Download, Piece, Readback, Sink};
 use crate::device::{ImageInfo, Shape, can_enter};
 use crate::error::{Result, invalid, require, state};
 use crate::handles::{Image, ResourceId};

@@ -8,7 +8,7 @@ use ash::vk::{self, MemoryPropertyFlags as Property};
 
 use super::batch::{Batch, Mode};
 use super::bytes::{check_apart, repeat};
-use super::part::Sink;
+use crate::allocator::in_flight::Sink;
 use crate::allocator::{Allocator, Locked, part};
 use crate::device::BufferInfo;
 use crate::error::{Result, require};

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use ash::vk;
 use parking_lot::Mutex;
 
-use super::staging::{Chunk, Piece};
+use super::chunk::{Chunk, Piece};
 use crate::allocator::Shared;
 use crate::device::{CommandSet, Device};
 use crate::error::Result;
@@ -15,7 +15,7 @@ use crate::metadata::Slot;
 
 /// An allocation that commands name, and the window through which they do, if any.
 #[derive(Debug)]
-pub(super) struct Engagement {
+pub(crate) struct Engagement {
     pub pool: PoolId,
     pub slot: Slot,
     pub window: Option<vk::Buffer>,
@@ -33,7 +33,7 @@ impl Engagement {
 
 /// Where the result of a read goes.
 #[derive(Clone, Debug)]
-pub(super) enum Sink {
+pub(crate) enum Sink {
     Shared(Arc<Mutex<Vec<u8>>>),
     /// A slice that the caller has lent to a call which lands all its parts before it returns.
     Lent(NonNull<[u8]>),
@@ -44,7 +44,7 @@ unsafe impl Send for Sink {}
 
 /// A piece that the device fills, and where in a sink it belongs.
 #[derive(Debug)]
-pub(super) struct Download {
+pub(crate) struct Download {
     pub piece: Piece,
     pub sink: Sink,
     pub at: u64,
@@ -63,7 +63,7 @@ impl Download {
 
 /// Dropping a part gives nothing back: what it holds then stays until the allocator closes.
 #[derive(Debug, Default)]
-pub(super) struct Part {
+pub(crate) struct Part {
     pub command_set: Option<CommandSet>,
     pub chunks: Vec<Chunk>,
     pub engagements: Vec<Engagement>,

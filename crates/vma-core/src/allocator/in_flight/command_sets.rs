@@ -16,7 +16,7 @@ struct Lists {
 
 /// They are destroyed under the lock, so that none is left once `close` has returned.
 #[derive(Default)]
-pub(super) struct CommandSets(Mutex<Lists>);
+pub(crate) struct CommandSets(Mutex<Lists>);
 
 impl CommandSets {
     /// Lends a command set that has begun. The caller holds the allocator's gate.

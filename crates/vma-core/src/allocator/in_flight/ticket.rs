@@ -13,7 +13,7 @@ use crate::error::{Error, Result, state};
 
 /// How far one batch has got. Any thread may land its parts, and they land in order.
 #[derive(Debug, Default)]
-pub(super) struct Progress {
+pub(crate) struct Progress {
     /// Locked while a fence is waited for, so only those who need this batch wait for each other.
     flights: Mutex<VecDeque<Part>>,
     /// The staging that they hold.
@@ -98,14 +98,14 @@ impl Progress {
     }
 }
 
-/// Stands for a submitted [`Batch`](super::Batch). Clones share it.
+/// Stands for a submitted [`Batch`](crate::Batch). Clones share it.
 ///
 /// Dropping it neither waits nor cancels: a later call of the allocator gives back what the batch
 /// held. Closing or dropping the allocator waits for every ticket.
 #[derive(Clone, Debug)]
 pub struct Ticket {
-    pub(super) allocator: Weak<Shared>,
-    pub(super) progress: Arc<Progress>,
+    pub(crate) allocator: Weak<Shared>,
+    pub(crate) progress: Arc<Progress>,
 }
 
 impl Ticket {
@@ -153,12 +153,12 @@ impl Ticket {
     }
 }
 
-/// The bytes that a read in a [`Batch`](super::Batch) will give.
+/// The bytes that a read in a [`Batch`](crate::Batch) will give.
 #[derive(Debug)]
 #[must_use = "the bytes come from `result`"]
 pub struct Readback {
-    pub(super) ticket: Ticket,
-    pub(super) bytes: Arc<Mutex<Vec<u8>>>,
+    pub(crate) ticket: Ticket,
+    pub(crate) bytes: Arc<Mutex<Vec<u8>>>,
 }
 
 impl Readback {
