@@ -202,8 +202,8 @@ def test_memory_stays_if_a_buffer_over_it_would_have_to_be_dedicated(
 
 @pytest.mark.parametrize(
     ("layout", "flags"),
-    [(1000620000, 0), (ImageLayout.GENERAL, 0x4000), (ImageLayout.GENERAL, 0x1000)],
-    ids=["zero-initialized", "subsampled", "custom sample locations"],
+    [(1000620000, 0), *((ImageLayout.GENERAL, flag) for flag in (0x4000, 0x2000, 0x1000))],
+    ids=["zero-initialized", "subsampled", "corner-sampled", "custom sample locations"],
 )
 def test_an_image_that_a_copy_or_its_barriers_cannot_take_stays(simulate, layout, flags):
     allocator = simulate()

@@ -224,6 +224,7 @@ def test_what_an_image_cannot_do_is_refused_with_the_reason(simulate):
     sampled = texture(allocator, usage=ImageUsage.SAMPLED, mip_levels=2, data=bytes(32))
     blocks = texture(allocator, (8, 8), Format.BC1_RGB_UNORM_BLOCK, mip_levels=2, data=bytes(32))
     both = texture(allocator, format=Format.D24_UNORM_S8_UINT)
+    cornered = texture(allocator, create_flags=0x2000)
     assert sampled.usage == ImageUsage.SAMPLED | TARGET
     for error, text, call in [
         (StateError, "usage TRANSFER_SRC", sampled.read),
@@ -234,6 +235,7 @@ def test_what_an_image_cannot_do_is_refused_with_the_reason(simulate):
             lambda: texture(allocator, usage=SOURCE).write(bytes(32)),
         ),
         (StateError, "one sample", lambda: texture(allocator, samples=4).write(bytes(32))),
+        (StateError, "corner-sampled", lambda: cornered.write(bytes(32))),
         (StateError, "no known layout", texture(allocator).read),
         (StateError, "cannot blit format BC1", blocks.generate_mipmaps),
         (ValueError, "splits the blocks", lambda: blocks.read(extent=(2, 4))),

@@ -83,3 +83,15 @@ impl ImageInfo {
         self.format_info().map_or(vk::ImageAspectFlags::COLOR, FormatInfo::aspects)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_barrier_takes_in_every_slice_of_a_3d_image() {
+        let extent = vk::Extent3D { width: 4, height: 4, depth: 4 };
+        let volume = ImageInfo::new(extent, vk::Format::R8_UNORM, vk::ImageUsageFlags::SAMPLED);
+        assert_eq!(volume.whole().layer_count, vk::REMAINING_ARRAY_LAYERS);
+    }
+}

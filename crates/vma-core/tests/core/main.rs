@@ -18,3 +18,4 @@ mod ring;
 mod slow_driver;
 mod stopping;
 mod threads;
+mod transfers;
