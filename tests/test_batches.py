@@ -380,6 +380,9 @@ def test_what_a_batch_names_is_neither_moved_nor_evicted(simulate):
         assert allocator.defragment().skipped == {buffer.allocation: "pinned"}
         assert pool.make_allocations_lost() == 0
     assert place(buffer.allocation) == before
+    with allocator.transfers() as batch:
+        batch.fill(buffer, 0, 4)
+        batch.submit()  # and nobody looks at the ticket
     with allocator.begin_defragmentation(pool) as run:
         step, batch = next(run), allocator.transfers()
         batch.copy(step.moves[0].source, step.moves[0].destination)

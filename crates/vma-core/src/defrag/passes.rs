@@ -26,6 +26,8 @@ impl Allocator {
         pool: Option<PoolId>,
         options: &PassOptions,
     ) -> Result<Defragmentation> {
+        // A batch that has finished unseen would keep what it used in place.
+        self.0.settle_transfers();
         options.check()?;
         self.check_open()?;
         let pools = match pool {
