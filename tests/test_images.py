@@ -284,6 +284,7 @@ def test_data_that_cannot_be_written_leaves_nothing_behind(simulate):
         (ImageUsage.SAMPLED, ImageLayout.SHADER_READ_ONLY_OPTIMAL),
         (ImageUsage.SAMPLED | ImageUsage.STORAGE, ImageLayout.GENERAL),
         (ImageUsage.COLOR_ATTACHMENT, ImageLayout.COLOR_ATTACHMENT_OPTIMAL),
+        (ImageUsage.DEPTH_STENCIL_ATTACHMENT, ImageLayout.GENERAL),  # its format is a colour's
         (0, ImageLayout.GENERAL),
     ],
 )
@@ -293,6 +294,14 @@ def test_the_layout_suits_the_usage_at_first_and_is_then_kept(simulate, usage, l
     image.transition(ImageLayout.TRANSFER_SRC_OPTIMAL)
     image.write(b"abcd", extent=(1, 1))
     assert (image.read(), image.layout) == (b"abcd" + bytes(28), ImageLayout.TRANSFER_SRC_OPTIMAL)
+
+
+def test_a_refusal_names_the_image(simulate):
+    image = texture(simulate(), usage=ImageUsage.SAMPLED, name="bricks")
+    with pytest.raises(StateError, match=r'"bricks": writing needs .* TRANSFER_DST'):
+        image.write(bytes(32))
+    with pytest.raises(ValueError, match='"bricks": layout COLOR_ATTACHMENT_OPTIMAL needs'):
+        image.transition(ImageLayout.COLOR_ATTACHMENT_OPTIMAL)
 
 
 def test_a_layout_is_looked_up_when_the_batch_is_submitted(simulate):

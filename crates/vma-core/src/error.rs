@@ -52,6 +52,17 @@ impl Error {
         }
     }
 
+    /// Adds to a refusal the name that the caller gave to its subject, if there is one.
+    #[cold]
+    pub(crate) fn naming(mut self, name: Option<&str>) -> Self {
+        if let (Self::InvalidArgument(message) | Self::State(message), Some(name)) =
+            (&mut self, name)
+        {
+            *message = format!("{name:?}: {message}");
+        }
+        self
+    }
+
     pub(crate) fn is_out_of_memory(&self) -> bool {
         matches!(self, Self::OutOfDeviceMemory(_))
     }

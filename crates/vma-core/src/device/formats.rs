@@ -38,6 +38,7 @@ impl ImageInfo {
     /// Whether a layout says how each aspect lies. One for depth alone leaves the stencil's unknown,
     /// and a barrier may not put stencil in it.
     pub(crate) fn is_described_by(&self, layout: Layout) -> bool {
+        let is_depth_or_stencil = self.aspects().intersects(Aspect::DEPTH | Aspect::STENCIL);
         match layout {
             Layout::DEPTH_ATTACHMENT_OPTIMAL | Layout::DEPTH_READ_ONLY_OPTIMAL => {
                 self.aspects() == Aspect::DEPTH
@@ -45,6 +46,11 @@ impl ImageInfo {
             Layout::STENCIL_ATTACHMENT_OPTIMAL | Layout::STENCIL_READ_ONLY_OPTIMAL => {
                 self.aspects() == Aspect::STENCIL
             }
+            Layout::DEPTH_STENCIL_ATTACHMENT_OPTIMAL
+            | Layout::DEPTH_STENCIL_READ_ONLY_OPTIMAL
+            | Layout::DEPTH_READ_ONLY_STENCIL_ATTACHMENT_OPTIMAL
+            | Layout::DEPTH_ATTACHMENT_STENCIL_READ_ONLY_OPTIMAL => is_depth_or_stencil,
+            Layout::COLOR_ATTACHMENT_OPTIMAL => !is_depth_or_stencil,
             _ => true,
         }
     }

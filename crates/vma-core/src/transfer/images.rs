@@ -14,7 +14,7 @@ use super::texels::{ImageRegion, Texels};
 use crate::allocator::Allocator;
 use crate::allocator::in_flight::{Demand, Direction, Download, Piece, Readback, Sink};
 use crate::device::{ImageInfo, Shape, can_enter};
-use crate::error::{Result, invalid, require, state};
+use crate::error::{Error, Result, invalid, require, state};
 use crate::handles::{Image, ResourceId};
 use crate::options::AllocationOptions;
 
@@ -28,14 +28,16 @@ enum Contents {
 }
 
 /// The layout in which an image is most likely to be used first.
-fn usual_layout(usage: Usage) -> Layout {
+fn usual_layout(info: &ImageInfo) -> Layout {
+    let usage = info.usage_of(info.aspects());
     let layouts = [
         (Usage::STORAGE, Layout::GENERAL),
         (Usage::SAMPLED, Layout::SHADER_READ_ONLY_OPTIMAL),
         (Usage::COLOR_ATTACHMENT, Layout::COLOR_ATTACHMENT_OPTIMAL),
         (Usage::DEPTH_STENCIL_ATTACHMENT, Layout::DEPTH_STENCIL_ATTACHMENT_OPTIMAL),
     ];
-    layouts.into_iter().find(|one| usage.contains(one.0)).map_or(Layout::GENERAL, |one| one.1)
+    let suits = |one: &(Usage, Layout)| usage.contains(one.0) && info.is_described_by(one.1);
+    layouts.into_iter().find(suits).map_or(Layout::GENERAL, |one| one.1)
 }
 
 fn check_describes(info: &ImageInfo, layout: Layout) -> Result<()> {
@@ -45,6 +47,11 @@ fn check_describes(info: &ImageInfo, layout: Layout) -> Result<()> {
         info.format_name()
     );
     Ok(())
+}
+
+fn check_can_end_in(info: &ImageInfo, layout: Layout) -> Result<()> {
+    require!(can_enter(layout), "an image cannot be put in layout {layout:?}");
+    info.check_layout(layout).and_then(|()| check_describes(info, layout))
 }
 
 /// Refuses an image that no copy or blit takes, or that lacks a usage for `purpose`.
@@ -86,11 +93,10 @@ impl Batch {
         let Shape::Image(info) = &bound.shape else {
             return Err(invalid!("this resource is not an image"));
         };
-        let checked = check(self, info)?;
-        if let Some(layout) = ends_in {
-            require!(can_enter(layout), "an image cannot be put in layout {layout:?}");
-            info.check_layout(layout).and_then(|()| check_describes(info, layout))?;
-        }
+        let named =
+            |error: Error| error.naming(pool.detail(slot).and_then(|it| it.name.as_deref()));
+        let checked = check(self, info).map_err(named)?;
+        ends_in.map_or(Ok(()), |layout| check_can_end_in(info, layout)).map_err(named)?;
         self.check_access(&pool, slot, Some(&bound.shape))?;
         if !bound.is_bound {
             return Err(state!("the image in {} is not bound; bind it first", what()));
@@ -99,7 +105,7 @@ impl Batch {
             return Err(state!("only you know the sample locations that its transitions need"));
         }
         let layout = bound.layout.unwrap_or(info.initial_layout);
-        check_describes(info, layout)?;
+        check_describes(info, layout).map_err(named)?;
         let has_contents = layout != Layout::UNDEFINED || self.laid_out.contains(&handle);
         if contents == Contents::Needed && !has_contents {
             return Err(state!(
@@ -118,7 +124,7 @@ impl Batch {
             is_aliased: !bound.owns_allocation || pool.is_aliased(slot),
             is_compressed: info.format_info().is_some_and(|format| format.compression.is_some()),
             initial_layout: info.initial_layout,
-            usual_layout: usual_layout(info.usage_of(info.aspects())),
+            usual_layout: usual_layout(info),
         };
         self.engage(pool, slot, 0..size, None).map(|()| (subject, checked))
     }
