@@ -146,10 +146,15 @@ impl Heaps {
     }
 
     /// Fetches the driver's figures, if it has any, and distrusts those that cannot be true.
+    #[inline(always)]
     pub fn refresh(&self) {
-        if !self.device.reports_budgets() {
-            return;
+        if self.device.reports_budgets() {
+            self.fetch();
         }
+    }
+
+    #[inline(never)]
+    fn fetch(&self) {
         // Blocks that come or go while the driver counts are ours, whichever side they fall on.
         let before: Vec<_> = self.ledger.lock().heaps.iter().map(|heap| heap.block_bytes).collect();
         let reported = self.device.reported_budgets().unwrap_or_default();

@@ -19,8 +19,8 @@ mod table;
 mod typed;
 
 use std::fmt;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 
 pub use access::Mapping;
 pub(crate) use access::part;
@@ -60,7 +60,7 @@ pub(crate) struct Shared {
     retirements: Retirements,
     pub pools: Table,
     /// The latest recording's, which may have finished.
-    recorder: Mutex<Option<Arc<Recorder>>>,
+    recorder: OnceLock<Mutex<Arc<Recorder>>>,
     pub heaps: Arc<Heaps>,
     types: MemoryTypes,
     pub options: AllocatorOptions,
@@ -141,7 +141,7 @@ impl Allocator {
             retirements: Retirements::default(),
             census: Default::default(),
             pools,
-            recorder: Mutex::default(),
+            recorder: OnceLock::new(),
             heaps,
             types: MemoryTypes::new(
                 &properties.memory_types,

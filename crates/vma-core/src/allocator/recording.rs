@@ -48,13 +48,15 @@ impl Allocator {
         }
         let recorder = Arc::new(Recorder::new(Box::new(out), &self.device().properties().name));
         self.0.pools.each().for_each(|mut pool| pool.record_to(recorder.clone()));
-        *self.0.recorder.lock() = Some(recorder.clone());
+        *self.0.recorder.get_or_init(|| recorder.clone().into()).lock() = recorder.clone();
         Ok(Recording(recorder))
     }
 }
 
 impl super::Shared {
+    /// It takes no lock in a program that has never recorded.
+    #[inline(always)]
     pub(super) fn running_recorder(&self) -> Option<Arc<Recorder>> {
-        self.recorder.lock().clone().filter(|recorder| recorder.is_running())
+        Some(self.recorder.get()?.lock().clone()).filter(|recorder| recorder.is_running())
     }
 }

@@ -176,10 +176,16 @@ impl Shared {
     }
 
     /// Collects in the course of another call. What fails is left for the next `collect`.
+    #[inline(always)]
     pub(crate) fn collect_quietly(&self) {
         if self.retirements.are_pending() {
-            let _ = self.free_due(&mut self.retirements.pause(), false);
+            self.collect_keeping_damage();
         }
+    }
+
+    #[inline(never)]
+    fn collect_keeping_damage(&self) {
+        let _ = self.free_due(&mut self.retirements.pause(), false);
     }
 
     fn collect(&self, everything: bool) -> Result<usize> {

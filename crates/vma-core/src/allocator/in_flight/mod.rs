@@ -9,6 +9,7 @@ mod command_sets;
 mod part;
 mod ticket;
 
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -34,6 +35,8 @@ pub(crate) struct Transfers {
     pub staging_pools: [OnceLock<PoolId>; 2],
     /// The batches that may have parts in flight between calls, oldest first.
     flying: Mutex<Vec<Arc<Progress>>>,
+    /// Whether that list has any, so that a frame with no transfers takes no lock.
+    is_any_flying: AtomicBool,
     /// Held from reading images' layouts until the commands that change them are in the queue.
     pub layouts: Mutex<()>,
 }
@@ -45,20 +48,25 @@ impl Transfers {
         if !flying.iter().any(|listed| Arc::ptr_eq(listed, progress)) {
             flying.push(progress.clone());
         }
+        self.is_any_flying.store(true, SeqCst);
     }
 }
 
 impl Shared {
     /// Lands the parts that finish within `timeout` each. Says whether any was in flight.
+    #[inline]
     fn land_all(&self, timeout: Option<Duration>) -> bool {
+        self.transfers.is_any_flying.load(SeqCst).then(|| self.land_listed(timeout)).is_some()
+    }
+
+    #[inline(never)]
+    fn land_listed(&self, timeout: Option<Duration>) {
         let flying = self.transfers.flying.lock().clone();
-        if flying.is_empty() {
-            return false;
-        }
         // The queue runs them in order, so the first that is unfinished ends the search.
         flying.iter().all(|progress| progress.land(self, 0, timeout));
-        self.transfers.flying.lock().retain(|progress| !progress.is_over());
-        true
+        let mut flying = self.transfers.flying.lock();
+        flying.retain(|progress| !progress.is_over());
+        self.transfers.is_any_flying.store(!flying.is_empty(), SeqCst);
     }
 
     /// Gives back what finished transfers still hold, for the tickets that nobody looks at.
