@@ -28,6 +28,13 @@ impl Places {
     }
 
     fn insert(&mut self, mut place: Place) {
+        // Buffers are mostly written in the order of their making, so one range keeps growing.
+        if let Some(mut last) = self.0.last_entry()
+            && (last.key().0, *last.get()) == (place.0, place.1.start)
+        {
+            last.insert(place.1.end);
+            return;
+        }
         while let Some(other) = self.find(&place) {
             self.0.remove(&(place.0, other.start));
             place.1 = place.1.start.min(other.start)..place.1.end.max(other.end);
