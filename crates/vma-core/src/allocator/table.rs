@@ -2,6 +2,7 @@
 //!
 //! Whatever is slow, or reaches other pools, is left for the moment after a lock is dropped.
 
+use std::mem::ManuallyDrop;
 use std::num::NonZeroU32;
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
@@ -54,10 +55,28 @@ impl Drop for Chores<'_> {
     }
 }
 
+/// Room for chores that costs one test to drop while it is empty, as it nearly always is.
+#[derive(Default)]
+struct Agenda<'a>(ManuallyDrop<Option<Box<Chores<'a>>>>);
+
+impl Drop for Agenda<'_> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        #[cold]
+        #[inline(never)]
+        fn run(chores: Box<Chores>) {
+            drop(chores);
+        }
+        if let Some(chores) = self.0.take() {
+            run(chores);
+        }
+    }
+}
+
 pub(crate) struct Locked<'a> {
     pool: MutexGuard<'a, Pool>,
     /// Declared after the guard, so that it is dropped once the pool is unlocked.
-    chores: Option<Box<Chores<'a>>>,
+    agenda: Agenda<'a>,
     cell: &'a Cell,
     table: &'a Table,
 }
@@ -81,7 +100,9 @@ impl DerefMut for Locked<'_> {
 impl Drop for Locked<'_> {
     #[inline(always)]
     fn drop(&mut self) {
-        self.chores = self.leave();
+        if let Some(chores) = self.leave() {
+            *self.agenda.0 = Some(chores);
+        }
     }
 }
 
@@ -194,7 +215,7 @@ impl Table {
 
     #[inline(always)]
     fn locked<'a>(&'a self, cell: &'a Cell, pool: MutexGuard<'a, Pool>) -> Locked<'a> {
-        Locked { pool, chores: None, cell, table: self }
+        Locked { pool, agenda: Agenda::default(), cell, table: self }
     }
 
     /// Locks whichever pool has this index, open or not.
