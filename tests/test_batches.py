@@ -541,3 +541,9 @@ def test_any_driver_call_of_a_batch_may_fail(settings):
             assert [one.result() for one in found] == [pixels.tobytes()] * 2
 
     assert fail_each_call(work, **settings) > 90
+
+
+@pytest.mark.parametrize("arguments", [(), (STORAGE,)])
+def test_data_with_no_usage_is_told_how_to_give_one(simulate, arguments):
+    with pytest.raises(TypeError, match=r"create_buffer\(usage="):
+        simulate().create_buffer(*arguments, data=b"data")

@@ -196,7 +196,12 @@ def test_a_pillow_image_goes_in_by_its_channels(simulate, mode, colour, format, 
     [
         (ValueError, r"32 bytes, or shape \(2, 4, 4\).*not 31", bytes(31), {}),
         (ValueError, r"shape \(2, 4, 4\).*not shape \(4, 2, 4\)", pixels(4, 2, 4), {}),
-        (ValueError, r"not shape \(2, 4, 3\)", pixels(2, 4, 3), {}),
+        (ValueError, r"not shape \(2, 4, 3\)$", pixels(2, 4, 3), {}),
+        (ValueError, "give extent=", pixels(1, 2, 4), {"offset": (1, 1)}),
+        (ValueError, "give extent=", Pillow.new("RGBA", (2, 1)), {"offset": (1, 1)}),
+        (TypeError, "offset is a tuple", bytes(4), {"offset": 4}),
+        (TypeError, "uint8, not bool", np.ones((2, 4, 4), bool), {}),
+        (TypeError, "one array or a Pillow image, not list", [pixels(2, 4, 4)], {}),
         (TypeError, "uint8, not float32", pixels(2, 4, dtype="f4"), {}),
         (TypeError, "bytes-like", "pixels", {}),
         (ValueError, r"size \(4, 2\), not \(2, 4\)", Pillow.new("RGBA", (2, 4)), {}),
@@ -266,6 +271,11 @@ def test_a_transfer_queue_copies_only_what_it_may(simulate):
     ):
         with pytest.raises(StateError, match="graphics queue"):
             call()
+
+
+def test_a_format_that_no_picture_suits_says_so(simulate):
+    with pytest.raises(TypeError, match="no Pillow mode suits format R16G16_SINT"):
+        texture(simulate(), format=Format.R16G16_SINT, data=Pillow.new("RGBA", (4, 2)))
 
 
 def test_data_that_cannot_be_written_leaves_nothing_behind(simulate):

@@ -102,24 +102,32 @@ _MODES = {
 }
 
 
+def _hint_of_part(found: Sequence[int], expected: Sequence[int]) -> str:
+    fits = len(found) == len(expected) and all(map(operator.le, found, expected))
+    return "; to write a part of an image, give extent=(width, height)" if fits else ""
+
+
 def _from_pillow(picture: Any, pixels: Pixels) -> bytes:
     channels = "R" if len(pixels.channels) == 1 else pixels.channels
     mode, packing, modes = _MODES.get((channels, pixels.kind, pixels.item_size), ("", "", ()))
+    if not modes:
+        raise TypeError(f"no Pillow mode suits format {pixels.format}; pass an array or bytes")
     if picture.mode not in modes:
-        expected = f"of mode {' or '.join(reversed(modes))}" if modes else "as an array or bytes"
         raise TypeError(
-            f"format {pixels.format} takes a picture {expected}, not of mode {picture.mode}"
+            f"format {pixels.format} takes a picture of mode {' or '.join(reversed(modes))}, "
+            f"not of mode {picture.mode}"
         )
     size = (pixels.shape[-2], math.prod(pixels.shape[:-2]))
     if picture.size != size:
-        raise ValueError(f"expected a picture of size {size}, not {picture.size}")
+        hint = _hint_of_part(picture.size, size)
+        raise ValueError(f"expected a picture of size {size}, not {picture.size}{hint}")
     data: bytes = (picture if picture.mode == mode else picture.convert(mode)).tobytes(
         "raw", packing
     )
     return data
 
 
-def _check_items(view: memoryview, pixels: Pixels) -> None:
+def _check_items(data: Any, view: memoryview, pixels: Pixels) -> None:
     """Refuses items that are neither the format's, nor whole texels, nor an opaque one's bytes."""
     code = view.format.lstrip(_NATIVE)
     found = (_KINDS.get(code), view.itemsize)
@@ -127,6 +135,7 @@ def _check_items(view: memoryview, pixels: Pixels) -> None:
     is_opaque = not pixels.channels and found == ("u", 1)
     if found != (pixels.kind, pixels.item_size) and not is_texel and not is_opaque:
         name = f"{_KIND_NAMES[found[0]]}{8 * found[1]}" if found[0] else repr(view.format)
+        name = getattr(data, "dtype", name)
         raise TypeError(
             f"format {pixels.format} takes items of {_KIND_NAMES[pixels.kind]}"
             f"{8 * pixels.item_size}, not {name}; convert them, or pass bytes"
@@ -143,17 +152,27 @@ def pack(data: Any, pixels: Pixels, layer_counts: Sequence[int]) -> tuple[Any, i
     if pillow and isinstance(data, pillow.Image):
         data = _from_pillow(data, pixels)
     layer_size = math.prod(pixels.shape) * pixels.item_size
-    with memoryview(data) as view:
+    try:
+        view = memoryview(data)
+    except TypeError:
+        raise TypeError(
+            f"pixels must be bytes-like, one array or a Pillow image, not {type(data).__name__}"
+        ) from None
+    with view:
         count = next((n for n in layer_counts if n * layer_size == view.nbytes), layer_counts[0])
         shape = (count, *pixels.shape) if count > 1 else tuple(pixels.shape)
         if view.ndim > 1 or view.format.lstrip(_NATIVE) not in ("B", "c"):
-            _check_items(view, pixels)
+            _check_items(data, view, pixels)
             # Axes may be merged, but not exchanged.
             found = _strides(view.shape or (), view.itemsize) - {view.itemsize}
             if view.nbytes != count * layer_size or not found <= _strides(shape, pixels.item_size):
+                sides, channels = view.shape or (), shape[-1]
+                if channels == 1 and len(sides) < len(shape):
+                    sides += (1,)
+                hint = _hint_of_part(sides, shape) if sides[-1:] == (channels,) else ""
                 raise ValueError(
                     f"expected shape {shape}, or {count * layer_size} bytes, for this region in "
-                    f"format {pixels.format}, not shape {view.shape}"
+                    f"format {pixels.format}, not shape {view.shape}{hint}"
                 )
         elif view.nbytes != count * layer_size:
             raise ValueError(

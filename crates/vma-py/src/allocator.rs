@@ -279,6 +279,14 @@ impl Allocator {
     ) -> PyResult<Py<Buffer>> {
         let (py, data) = (this.py(), data.map(Bytes::readable).transpose()?);
         let mut description = match (size, &data) {
+            (_, Some(_))
+                if usage.is_none()
+                    && size.map_or(Ok(true), |size| size.hasattr("__index__"))? =>
+            {
+                return Err(PyTypeError::new_err(
+                    "give a usage: create_buffer(usage=..., data=...)",
+                ));
+            }
             (Some(size), _) => Description::of_buffer(size, usage)?,
             (None, Some(data)) => {
                 Description::of_buffer(&pyo3::types::PyInt::new(py, data.as_slice().len()), usage)?

@@ -1,8 +1,8 @@
 //! An image's pixels: regions as keywords, arrays in and out, and the methods of `pyvma.Image`.
 
-use pyo3::exceptions::{PyMemoryError, PyValueError};
+use pyo3::exceptions::{PyMemoryError, PyTypeError, PyValueError};
 use pyo3::prelude::*;
-use pyo3::types::{PyBytes, PyDict, PyString};
+use pyo3::types::{PyBytes, PyDict, PyInt, PyString};
 use vma_core::ash::vk::{self, ImageAspectFlags as Aspect};
 use vma_core::format::Numeric;
 use vma_core::{ImageInfo, ImageRegion, Texels};
@@ -27,6 +27,11 @@ pub fn layout_of(layout: Layout) -> vk::ImageLayout {
 }
 
 fn three(what: &str, value: &Bound<'_, PyAny>, missing: u32) -> PyResult<[u32; 3]> {
+    if value.is_instance_of::<PyInt>() {
+        let message =
+            format!("an image's {what} is a tuple of texels along each axis, not {value}");
+        return Err(PyTypeError::new_err(message));
+    }
     let sides = sides(value)?;
     if !(1..=3).contains(&sides.len()) {
         return Err(PyValueError::new_err(format!("an image's {what} has one to three numbers")));
