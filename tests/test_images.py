@@ -353,3 +353,13 @@ def test_an_uploaded_image_moves_unless_a_render_pass_may_have_changed_its_layou
         image.layout = image.layout
     assert allocator.defragment().moved == [image.allocation]
     assert image.read() == pattern(1, 32)
+
+
+@pytest.mark.parametrize(("layers", "shape"), [(1, (2, 4, 4)), (3, (3, 2, 4, 4))])
+def test_numpy_takes_an_image_as_its_first_level(simulate, layers, shape):
+    data = pixels(*shape)
+    image = texture(simulate(), array_layers=layers, mip_levels=2, data=data)
+    assert np.array_equal(np.asarray(image), data)
+    assert np.array_equal(image.__array__("f4"), data) and image.__array__("f4").dtype == "f4"
+    with pytest.raises(ValueError, match="only be copied"):
+        image.__array__(copy=False)

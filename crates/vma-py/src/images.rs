@@ -154,6 +154,15 @@ impl Image {
     fn read_into(&self, py: Python<'_>, region: &ImageRegion, target: &mut [u8]) -> PyResult<()> {
         self.0.call(py, |core, id| core.read_image(id, region, target))
     }
+
+    fn copy_out<'py>(&self, py: Python<'py>, request: &Request) -> PyResult<Bound<'py, PyAny>> {
+        let layers = request.has_layer_count.then_some(request.region.layer_count);
+        let arguments = (request.describe(py, &self.info()?)?, layers);
+        let array = call_python(py, "pyvma._arrays", "empty_pixels", arguments)?;
+        let bytes = Bytes::writable(&array)?;
+        // SAFETY: the export is writable, and nothing else has the array yet.
+        self.read_into(py, &request.region, unsafe { bytes.as_ptr().as_mut() }).map(|()| array)
+    }
 }
 
 #[pymethods]
@@ -210,13 +219,25 @@ impl Image {
         layer: U32,
         region: Option<&Bound<'_, PyDict>>,
     ) -> PyResult<Bound<'py, PyAny>> {
-        let request = Request::of(mip_level, layer).with(region, false)?;
-        let layers = request.has_layer_count.then_some(request.region.layer_count);
-        let arguments = (request.describe(py, &self.info()?)?, layers);
-        let array = call_python(py, "pyvma._arrays", "empty_pixels", arguments)?;
-        let bytes = Bytes::writable(&array)?;
-        // SAFETY: the export is writable, and nothing else has the array yet.
-        self.read_into(py, &request.region, unsafe { bytes.as_ptr().as_mut() }).map(|()| array)
+        self.copy_out(py, &Request::of(mip_level, layer).with(region, false)?)
+    }
+
+    /// A copy of mip level 0, for `numpy.asarray`. If there are several layers, they come first.
+    #[pyo3(signature = (dtype = None, copy = None))]
+    fn __array__<'py>(
+        &self,
+        py: Python<'py>,
+        dtype: Option<Bound<'py, PyAny>>,
+        copy: Option<bool>,
+    ) -> PyResult<Bound<'py, PyAny>> {
+        if copy == Some(false) {
+            return Err(PyValueError::new_err("an image's pixels can only be copied"));
+        }
+        let info = self.info()?;
+        let has_layer_count = info.array_layers > 1;
+        let array =
+            self.copy_out(py, &Request { has_layer_count, ..Request::first_level(&info) })?;
+        if dtype.is_some() { array.call_method1("astype", (dtype,)) } else { Ok(array) }
     }
 
     /// Fill each mip level after the first by shrinking the one before, in every layer, and wait.
