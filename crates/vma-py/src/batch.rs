@@ -64,6 +64,7 @@ impl State {
 ///
 /// Leaving a `with` statement submits them and waits; an exception cancels them. Data is copied as
 /// each call is made. What the batch names stays in place until it is over, even if it is destroyed.
+/// A batch that outgrows its staging memory is submitted in parts, which cancelling cannot undo.
 #[pyclass(frozen, weakref, module = "pyvma")]
 pub struct TransferBatch {
     /// Locked only without the GIL, and never while Python code runs.
