@@ -7,6 +7,7 @@ use std::num::NonZeroU32;
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
@@ -177,15 +178,36 @@ impl<'a> Locked<'a> {
     }
 }
 
+/// A thread that ends a call in each of a few such spells is making them back to back.
+const GLANCE: Duration = Duration::from_nanos(500);
+/// How long such a thread is left alone with the pool.
+const TURN: Duration = Duration::from_micros(100);
+
+fn spin_for(time: Duration) {
+    let start = Instant::now();
+    while start.elapsed() < time {
+        std::hint::spin_loop();
+    }
+}
+
 impl Cell {
-    /// Locks a pool that another thread has. Looking seldom lets that thread keep the pool in its
-    /// cache for a run of calls, which gets more done than taking turns at each call.
+    /// Locks a pool that another thread has. Moving a pool between cores' caches costs many calls'
+    /// worth of time, so a thread in a burst of calls is given a turn first.
     #[cold]
     fn lock_in_turn(&self) -> MutexGuard<'_, Pool> {
-        for pauses in [64, 128, 256, 512] {
-            (0..pauses).for_each(|_| std::hint::spin_loop());
-            if let Some(pool) = self.pool.try_lock() {
-                return pool;
+        let ends_a_call = |_| {
+            let before = self.allocation_bytes.load(Relaxed);
+            spin_for(GLANCE);
+            self.allocation_bytes.load(Relaxed) != before
+        };
+        if (0..2).all(ends_a_call) {
+            spin_for(TURN);
+        }
+        // Sleeping would cost the other thread a system call to wake this one.
+        for _ in 0..32 {
+            match self.pool.try_lock() {
+                Some(pool) => return pool,
+                None => spin_for(GLANCE),
             }
         }
         self.pool.lock()
