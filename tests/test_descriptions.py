@@ -77,6 +77,14 @@ def test_the_row_pitch_and_the_offset_alignments_are_the_drivers(real_device, vk
         assert getattr(real_device.limits, f"min_{kind}_buffer_offset_alignment") == theirs
 
 
+def test_a_region_may_be_given_as_structs(simulate, vk):
+    usage = SAMPLED | ImageUsage.TRANSFER_SRC
+    image = simulate().create_image((2, 2), RGBA, usage, data=bytes(range(16)))
+    assert image.read(offset=vk.VkOffset2D(0, 1), extent=vk.VkExtent2D(1, 1)) == bytes(range(8, 12))
+    with pytest.raises(TypeError, match="must be a VkOffset2D"):
+        image.read(offset=vk.VkExtent2D(1, 1))
+
+
 def test_an_extent_may_be_a_struct_or_a_pointer_to_one(simulate, vk):
     allocator, flat, deep = simulate(), Extent2D(8, 4), vk.VkExtent3D(8, 4, 2)
     for extent in (flat, ctypes.byref(flat), ctypes.pointer(flat), vk.VkExtent2D(8, 4), [8, 4]):

@@ -81,8 +81,8 @@ def structure(value: Any, name: str, structure_type: int, size: int) -> int:
     return address
 
 
-def sides(extent: Any) -> Any:
-    """The sides of a VkExtent2D or VkExtent3D, or of a pointer to one. Others pass as they are."""
+def sides(extent: Any, is_offset: bool) -> Any:
+    """The numbers of a VkExtent or a VkOffset, or of a pointer to one. Others pass as they are."""
     if isinstance(extent, ctypes._Pointer | _BY_REFERENCE):
         _locate(extent, "an extent")
         extent = extent._obj if isinstance(extent, _BY_REFERENCE) else extent.contents  # type: ignore[attr-defined]
@@ -92,9 +92,11 @@ def sides(extent: Any) -> Any:
         _locate(extent, "an extent")  # reading through a null pointer would crash
     elif not isinstance(extent, ctypes.Structure):
         return extent
-    if not (hasattr(extent, "width") and hasattr(extent, "height")):
-        raise TypeError("a struct given as an extent must be a VkExtent2D or a VkExtent3D")
-    return [getattr(extent, side) for side in ("width", "height", "depth") if hasattr(extent, side)]
+    names = ("x", "y", "z") if is_offset else ("width", "height", "depth")
+    if not all(hasattr(extent, name) for name in names[:2]):
+        what, struct = ("an offset", "VkOffset") if is_offset else ("an extent", "VkExtent")
+        raise TypeError(f"a struct given as {what} must be a {struct}2D or a {struct}3D")
+    return [getattr(extent, name) for name in names if hasattr(extent, name)]
 
 
 def chain(value: Any) -> int:

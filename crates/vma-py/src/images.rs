@@ -32,7 +32,7 @@ fn three(what: &str, value: &Bound<'_, PyAny>, missing: u32) -> PyResult<[u32; 3
             format!("an image's {what} is a tuple of texels along each axis, not {value}");
         return Err(PyTypeError::new_err(message));
     }
-    let sides = sides(value)?;
+    let sides = sides(value, what == "offset")?;
     if !(1..=3).contains(&sides.len()) {
         return Err(PyValueError::new_err(format!("an image's {what} has one to three numbers")));
     }

@@ -51,11 +51,11 @@ fn families(value: &Bound<'_, PyAny>) -> PyResult<Vec<u32>> {
     value.try_iter()?.take(1024).map(|family| bits(&family?)).collect()
 }
 
-/// Up to four numbers of a sequence, or the sides of a `VkExtent2D` or a `VkExtent3D`.
-pub fn sides(extent: &Bound<'_, PyAny>) -> PyResult<Vec<u32>> {
+/// Up to four numbers of a sequence, or those of a `VkExtent` or a `VkOffset` of either size.
+pub fn sides(extent: &Bound<'_, PyAny>, is_offset: bool) -> PyResult<Vec<u32>> {
     let sides = match extent.is_instance_of::<pyo3::types::PyTuple>() {
         true => extent.clone(),
-        false => call_python(extent.py(), "pyvma._interop", "sides", (extent,))?,
+        false => call_python(extent.py(), "pyvma._interop", "sides", (extent, is_offset))?,
     };
     sides.try_iter()?.take(4).map(|side| bits(&side?)).collect()
 }
@@ -254,7 +254,7 @@ impl Description<ImageInfo> {
             // SAFETY: the argument keeps what it points to alive for the call.
             return Ok(Self { info: unsafe { ImageInfo::from_raw(&raw) }, is_raw: true });
         }
-        let sides = sides(extent)?;
+        let sides = sides(extent, false)?;
         if !(1..=3).contains(&sides.len()) {
             return Err(PyValueError::new_err(
                 "extent must be (width,), (width, height) or (width, height, depth)",
