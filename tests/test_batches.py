@@ -183,6 +183,15 @@ def test_the_device_reads_uncached_memory_in_bulk_unless_the_host_asked_to(
     assert calls_of(allocator, lambda: next(iter(contents)).read(64))["vkQueueSubmit"] == 0
 
 
+def test_the_device_moves_many_small_buffers_in_uncached_memory(simulate):
+    allocator = simulate()
+    pool = allocator.create_pool(BAR, block_size=256 * KIB)
+    contents = checkerboard(lambda: allocator.create_buffer(4 * KIB, STORAGE, pool=pool), 512)
+    assert len(allocator.defragment().moved) >= 100
+    assert allocator.device.simulator.uncached_bytes_read == 0
+    assert_intact(contents)
+
+
 def test_default_buffers_of_a_real_mobile_gpu_are_not_read_by_the_host(simulate, shared_data):
     allocator = simulate(next(shared_data.rglob("mali_g710*.json")))
     assert zeroed(allocator, MIB).read() == bytes(MIB)

@@ -194,9 +194,9 @@ impl Rules {
 
     /// Whether the device should copy a buffer that the host could, but slowly.
     fn spares_host(&self, pool: &Pool, slot: Slot) -> bool {
-        self.is_free_to_choose
-            && pool.is_slow_to_read(slot, pool.metadata.size_of(slot))
-            && pool.owner(slot).is_some()
+        // Small moves add up: even a sixteenth of a full pool is many bytes.
+        let bytes = pool.metadata.size_of(slot).max(pool.metadata.bytes() / 16);
+        self.is_free_to_choose && pool.is_slow_to_read(slot, bytes) && pool.owner(slot).is_some()
     }
 
     fn by_device(&self, pool: &Pool, slot: Slot, cargo: Cargo) -> Result<Route, SkipReason> {
