@@ -13,7 +13,6 @@ use vma_core::{AllocationOptions, AllocatorOptions, Import, PoolOptions, Require
 use crate::access::synchronise_all;
 use crate::allocation::Allocation;
 use crate::convert::{self, Bytes, Extent, Handle, Int, Real, U32, U64, plain};
-use crate::defragmentation::{self, Choices, RecordedDefragmentation};
 use crate::device::Device;
 use crate::images::Request;
 use crate::interpreter::call_python;
@@ -448,86 +447,6 @@ impl Allocator {
     /// then each allocation, free and new frame. Leaving raises OSError if writing failed.
     fn recording(&self, py: Python<'_>, path: PathBuf) -> PyResult<Recording> {
         Recording::start(py, &self.core()?, path)
-    }
-
-    /// Move allocations to release blocks, copy their contents, and recreate the buffers and images
-    /// that pyvma made on them. The GPU must not be using them.
-    ///
-    /// With neither `allocations` nor `pools`, only pyvma's own buffers and images move. Afterwards,
-    /// renew the views, descriptors and device addresses of what has moved.
-    ///
-    /// `algorithm` is "fast", "balanced", "full" or "extensive". `max_bytes` and `max_allocations`
-    /// limit the moves; `max_host_bytes`, `max_host_allocations`, `max_device_bytes` and
-    /// `max_device_allocations` limit them by who copies. `prefer_device_copies` uses the queue
-    /// even for host-visible memory. `migrate` also brings back what fell to a worse memory type
-    /// than it asked for, where a better one has room within its budget.
-    ///
-    /// If Ctrl-C or an error ends it early, the exception's `partial_result` lists what has moved.
-    #[pyo3(signature = (allocations = None, pools = None, **choices))]
-    fn defragment<'py>(
-        this: &Bound<'py, Self>,
-        allocations: Option<&Bound<'_, PyAny>>,
-        pools: Option<&Bound<'_, PyAny>>,
-        choices: Option<&Bound<'_, PyDict>>,
-    ) -> PyResult<Bound<'py, PyAny>> {
-        let (choices, core) =
-            (Choices::parse(this, allocations, pools, choices)?, this.get().core()?);
-        defragmentation::run(this, |stop| core.defragment_until(&choices.core(), stop))
-    }
-
-    /// As `defragment`, with the device's copies recorded into the caller's command buffer.
-    /// It cannot `migrate`.
-    ///
-    /// Submit that, wait for it, then call `finish()` on the result. Keep the result until then.
-    #[pyo3(signature = (command_buffer, allocations = None, pools = None, **choices))]
-    fn record_defragmentation(
-        this: &Bound<'_, Self>,
-        command_buffer: Handle,
-        allocations: Option<&Bound<'_, PyAny>>,
-        pools: Option<&Bound<'_, PyAny>>,
-        choices: Option<&Bound<'_, PyDict>>,
-    ) -> PyResult<RecordedDefragmentation> {
-        let choices = Choices::parse(this, allocations, pools, choices)?;
-        // SAFETY: the command buffer, and waiting for it, are the caller's to get right.
-        let job = this.get().call(this.py(), |core| unsafe {
-            core.record_defragmentation(command_buffer.typed(), &choices.core())
-        })?;
-        Ok(RecordedDefragmentation::new(this, job))
-    }
-
-    /// Start a defragmentation whose copies the caller makes, of one pool or all the default ones.
-    ///
-    /// A pass takes no more moves once `time_budget` seconds are up or `should_stop()` is true.
-    #[pyo3(signature = (pool = None, *, algorithm = "balanced", max_bytes_per_pass = Extent(None), max_allocations_per_pass = Extent(None), time_budget = None, should_stop = None))]
-    #[pyo3(
-        text_signature = "($self, pool=None, *, algorithm='balanced', max_bytes_per_pass=None, max_allocations_per_pass=None, time_budget=None, should_stop=None)"
-    )]
-    fn begin_defragmentation<'py>(
-        this: &Bound<'py, Self>,
-        pool: Option<&Bound<'_, Pool>>,
-        algorithm: &str,
-        max_bytes_per_pass: Extent,
-        max_allocations_per_pass: Extent,
-        time_budget: Option<Real>,
-        should_stop: Option<Bound<'_, PyAny>>,
-    ) -> PyResult<Bound<'py, PyAny>> {
-        let options = convert::pass_options(
-            algorithm,
-            max_bytes_per_pass,
-            max_allocations_per_pass,
-            time_budget,
-        )?;
-        let (pool, should_stop) = (
-            pool.map(|pool| pool.get().id_in(this)).transpose()?,
-            callback("should_stop", should_stop)?,
-        );
-        let run = this.get().call(this.py(), |core| core.begin_defragmentation(pool, &options))?;
-        call_python(
-            this.py(),
-            "pyvma._passes",
-            "Defragmentation",
-            (defragmentation::Passes::new(this, run, should_stop),),
-        )
     }
 
     /// Count blocks, allocations and unused ranges: in total, by heap and by memory type.

@@ -3,7 +3,7 @@
 use parking_lot::Mutex;
 use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
-use pyo3::types::PyTuple;
+use pyo3::types::{PyDict, PyTuple};
 use pyo3::{PyTraverseError, PyVisit};
 use vma_core::ash::vk::Handle as _;
 use vma_core::{
@@ -12,10 +12,10 @@ use vma_core::{
 };
 
 use crate::allocation::Allocation;
-use crate::allocator::Allocator;
-use crate::convert::{Extent, defragmentation_algorithm};
+use crate::allocator::{Allocator, callback};
+use crate::convert::{Extent, Handle, Real, defragmentation_algorithm, pass_options};
 use crate::errors::{StateError, exception};
-use crate::interpreter::{call, items};
+use crate::interpreter::{call, call_python, items};
 use crate::interrupts::{Stop, Watch, with_partial_result};
 use crate::lifetime::uncopyable;
 use crate::options::{Keywords, each_keyword};
@@ -23,8 +23,88 @@ use crate::pool::Pool;
 use crate::resources::{Buffer, Image};
 use crate::values;
 
+#[pymethods]
+#[allow(clippy::too_many_arguments)]
+impl Allocator {
+    /// Move allocations to release blocks, copy their contents, and recreate the buffers and images
+    /// that pyvma made on them. The GPU must not be using them.
+    ///
+    /// With neither `allocations` nor `pools`, only pyvma's own buffers and images move. Afterwards,
+    /// renew the views, descriptors and device addresses of what has moved.
+    ///
+    /// `algorithm` is "fast", "balanced", "full" or "extensive". `max_bytes` and `max_allocations`
+    /// limit the moves; `max_host_bytes`, `max_host_allocations`, `max_device_bytes` and
+    /// `max_device_allocations` limit them by who copies. `prefer_device_copies` uses the queue
+    /// even for host-visible memory. `migrate` also brings back what fell to a worse memory type
+    /// than it asked for, where a better one has room within its budget.
+    ///
+    /// If Ctrl-C or an error ends it early, the exception's `partial_result` lists what has moved.
+    #[pyo3(signature = (allocations = None, pools = None, **choices))]
+    fn defragment<'py>(
+        this: &Bound<'py, Self>,
+        allocations: Option<&Bound<'_, PyAny>>,
+        pools: Option<&Bound<'_, PyAny>>,
+        choices: Option<&Bound<'_, PyDict>>,
+    ) -> PyResult<Bound<'py, PyAny>> {
+        let (choices, core) =
+            (Choices::parse(this, allocations, pools, choices)?, this.get().core()?);
+        run(this, |stop| core.defragment_until(&choices.core(), stop))
+    }
+
+    /// As `defragment`, with the device's copies recorded into the caller's command buffer.
+    /// It cannot `migrate`.
+    ///
+    /// Submit that, wait for it, then call `finish()` on the result. Keep the result until then.
+    #[pyo3(signature = (command_buffer, allocations = None, pools = None, **choices))]
+    fn record_defragmentation(
+        this: &Bound<'_, Self>,
+        command_buffer: Handle,
+        allocations: Option<&Bound<'_, PyAny>>,
+        pools: Option<&Bound<'_, PyAny>>,
+        choices: Option<&Bound<'_, PyDict>>,
+    ) -> PyResult<RecordedDefragmentation> {
+        let choices = Choices::parse(this, allocations, pools, choices)?;
+        // SAFETY: the command buffer, and waiting for it, are the caller's to get right.
+        let job = this.get().call(this.py(), |core| unsafe {
+            core.record_defragmentation(command_buffer.typed(), &choices.core())
+        })?;
+        Ok(RecordedDefragmentation::new(this, job))
+    }
+
+    /// Start a defragmentation whose copies the caller makes, of one pool or all the default ones.
+    ///
+    /// A pass takes no more moves once `time_budget` seconds are up or `should_stop()` is true.
+    #[pyo3(signature = (pool = None, *, algorithm = "balanced", max_bytes_per_pass = Extent(None), max_allocations_per_pass = Extent(None), time_budget = None, should_stop = None))]
+    #[pyo3(
+        text_signature = "($self, pool=None, *, algorithm='balanced', max_bytes_per_pass=None, max_allocations_per_pass=None, time_budget=None, should_stop=None)"
+    )]
+    fn begin_defragmentation<'py>(
+        this: &Bound<'py, Self>,
+        pool: Option<&Bound<'_, Pool>>,
+        algorithm: &str,
+        max_bytes_per_pass: Extent,
+        max_allocations_per_pass: Extent,
+        time_budget: Option<Real>,
+        should_stop: Option<Bound<'_, PyAny>>,
+    ) -> PyResult<Bound<'py, PyAny>> {
+        let options =
+            pass_options(algorithm, max_bytes_per_pass, max_allocations_per_pass, time_budget)?;
+        let (pool, should_stop) = (
+            pool.map(|pool| pool.get().id_in(this)).transpose()?,
+            callback("should_stop", should_stop)?,
+        );
+        let run = this.get().call(this.py(), |core| core.begin_defragmentation(pool, &options))?;
+        call_python(
+            this.py(),
+            "pyvma._passes",
+            "Defragmentation",
+            (Passes::new(this, run, should_stop),),
+        )
+    }
+}
+
 /// The arguments of `defragment` and `record_defragmentation`.
-pub struct Choices {
+struct Choices {
     core: DefragmentOptions<'static>,
     allocations: Option<Vec<AllocationId>>,
     pools: Option<Vec<PoolId>>,
