@@ -30,7 +30,7 @@ def family(device, memory_type=UPLOAD):
 
 @in_child
 def test_objects_may_be_dropped_or_ended_in_any_order():
-    """With fault case 30 (b): the view outlives all the rest."""
+    """The view outlives all the rest."""
     warnings.simplefilter("ignore", ResourceWarning)
     gc.freeze()
     enders = {"allocator": "close", "pool": "close", "buffer": "destroy", "step": "cancel"}

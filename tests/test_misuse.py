@@ -177,7 +177,6 @@ def test_objects_of_another_allocator_are_refused():
 
 @in_child
 def test_live_objects_cannot_be_copied_pickled_or_constructed():
-    """Fault case 29."""
     allocator, block = Allocator(Device.simulated()), VirtualBlock(64)
     live = one_of_each(allocator)
     live += [live[1].map(), allocator.device, allocator.device.simulator, block.allocate(1)]

@@ -106,7 +106,6 @@ def test_reads_and_writes_of_one_buffer_are_never_torn():
 
 @in_child
 def test_whoever_sees_a_pool_empty_may_close_it():
-    """Fault case 27."""
     with Allocator(Device.simulated()) as allocator:
         for _ in range(40):
             pool, lock = allocator.create_pool(0, block_size=KIB), threading.Lock()
