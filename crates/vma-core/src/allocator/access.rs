@@ -85,7 +85,7 @@ pub(crate) fn part(whole: Range<u64>, offset: u64, size: Option<u64>) -> Result<
 /// Some contents, an offset in them and a size.
 type Part = (Contents, u64, u64);
 
-fn unless_whole(size: u64) -> Option<u64> {
+pub(crate) fn unless_whole(size: u64) -> Option<u64> {
     (size != vk::WHOLE_SIZE).then_some(size)
 }
 

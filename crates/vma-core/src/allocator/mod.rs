@@ -23,7 +23,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
 pub use access::Mapping;
-pub(crate) use access::part;
+pub(crate) use access::{part, unless_whole};
 pub use allocate::Exclusive;
 use ash::vk;
 pub(crate) use growth::Purpose;

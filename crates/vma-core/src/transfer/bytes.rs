@@ -9,7 +9,7 @@ use ash::vk;
 use super::batch::{Batch, Mode};
 use super::sequence::{Command, Span};
 use crate::allocator::in_flight::{Demand, Direction, Download, Piece, Readback, Sink};
-use crate::allocator::{Locked, part};
+use crate::allocator::{Locked, part, unless_whole};
 use crate::device::Shape;
 use crate::error::{Result, require, state};
 use crate::handles::Contents;
@@ -150,7 +150,7 @@ impl Batch {
     fn open(&mut self, contents: Contents, offset: u64, size: u64) -> Result<Option<(Span, u64)>> {
         let allocator = self.allocator.clone();
         let (pool, slot, whole) = allocator.open(contents)?;
-        let range = part(whole, offset, (size != vk::WHOLE_SIZE).then_some(size))?;
+        let range = part(whole, offset, unless_whole(size))?;
         let size = range.end - range.start;
         if size == 0 {
             return Ok(None);

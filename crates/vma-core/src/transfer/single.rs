@@ -9,7 +9,7 @@ use ash::vk::{self, MemoryPropertyFlags as Property};
 use super::batch::{Batch, Mode};
 use super::bytes::{check_apart, repeat};
 use crate::allocator::in_flight::Sink;
-use crate::allocator::{Allocator, Locked, part};
+use crate::allocator::{Allocator, Locked, part, unless_whole};
 use crate::device::BufferInfo;
 use crate::error::{Result, require};
 use crate::handles::{AllocationId, Buffer, Contents, Resource};
@@ -184,7 +184,7 @@ impl Allocator {
         size: u64,
     ) -> Result<((vk::DeviceMemory, u64), u64)> {
         let (pool, slot, whole) = self.open(contents)?;
-        let range = part(whole, offset, (size != vk::WHOLE_SIZE).then_some(size))?;
+        let range = part(whole, offset, unless_whole(size))?;
         let start = pool.node(slot).offset + range.start;
         Ok(((pool.block_of(slot).memory, start), range.end - range.start))
     }
