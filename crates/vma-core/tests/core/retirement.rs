@@ -2,6 +2,7 @@
 
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
+use parking_lot::RwLock;
 use vma_core::ash::vk;
 use vma_core::{
     After, AllocationOptions, Allocator, AllocatorOptions, DefragmentOptions, Device, PoolOptions,
@@ -13,6 +14,9 @@ use crate::rig::{allocator, assert_clean, buffer_info, on_real_driver, simulator
 /// whichever thread is collecting that buffer.
 fn reuse_while_others_collect(device: &Device) {
     let (allocator, raw, done) = (allocator(device), device.raw(), AtomicBool::new(false));
+    // The validation layer times out if it sees a value before it has recorded the host's signal.
+    // So signals exclude the calls that read semaphores, which still run beside each other.
+    let signals = RwLock::new(());
     let churn = || {
         let pool =
             allocator.create_pool(PoolOptions::new(0).block_size(4096).max_blocks(1)).unwrap();
@@ -24,12 +28,16 @@ fn reuse_while_others_collect(device: &Device) {
             let info = vk::SemaphoreCreateInfo::default().push_next(&mut kind);
             let timeline = raw.create_semaphore(&info, None).unwrap();
             for value in 1..100 {
+                let reading = signals.read();
                 let buffer = allocator.create_buffer(&buffer_info(4096), &options).unwrap();
                 allocator.retire(buffer.id, After::timeline(timeline, value)).unwrap();
                 assert!(allocator.create_buffer(&buffer_info(4096), &options).is_err());
                 let signal = vk::SemaphoreSignalInfo::default().semaphore(timeline).value(value);
+                drop(reading);
+                let _signalling = signals.write();
                 raw.signal_semaphore(&signal).unwrap();
             }
+            let _reading = signals.read();
             allocator.close_pool(pool).unwrap();
             raw.destroy_semaphore(timeline, None);
         }
@@ -37,7 +45,9 @@ fn reuse_while_others_collect(device: &Device) {
     std::thread::scope(|scope| {
         scope.spawn(|| {
             while !done.load(SeqCst) {
+                let reading = signals.read();
                 allocator.collect().unwrap();
+                drop(reading);
                 std::thread::yield_now();
             }
         });
