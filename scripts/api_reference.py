@@ -21,10 +21,14 @@ INTRODUCTION = """\
 
 For Rust, run `cargo doc --open -p vma-core -p vma-sim`.
 
-`Handle` is an int, or a cffi or ctypes handle. `Struct` is a cffi or ctypes struct. `Data` is any
-object with the buffer protocol. `Extent` is one to three sides, or a VkExtent2D or VkExtent3D. An
-argument that is an `int` may be a NumPy integer. `A` is `Allocation`, or `VirtualAllocation`
-in a virtual block.
+Signatures use these names, and [a few more](#types-named-in-signatures). An argument that is an
+`int` may be a NumPy integer.
+
+- `Handle` is an int, or a cffi or ctypes handle. `Struct` is a cffi or ctypes struct.
+- `Data` is any object with the buffer protocol. `Pixels` is that or a Pillow image.
+- `Extent` is one to three sides, or a VkExtent2D or VkExtent3D.
+- `A` is `Allocation`, or `VirtualAllocation` in a virtual block.
+- `**options: Unpack[X]` takes the members of `X` as keywords.
 """
 # Its hundreds of members are the registry's.
 UNLISTED = {"Format"}
@@ -35,12 +39,18 @@ SHARED_TYPES = {
         "BufferKeywords",
         "ImageOptions",
         "ImageKeywords",
+        "ImageWrite",
+        "BatchWrite",
+        "BatchRead",
+        "ImageBox",
         "DefragmentChoices",
+        "Aspect",
         "Algorithm",
         "DefragmentationAlgorithm",
     ],
     "pyvma._values": ["SkipReason"],
     "pyvma._native": ["_Range", "_MemoryCallback"],
+    "pyvma.testing._strategies": ["Profile", "Keywords"],
 }
 
 
