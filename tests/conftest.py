@@ -8,12 +8,13 @@ import pytest
 
 import pyvma
 from pyvma.testing._checked import open_device
+from rig.paths import ROOT
 
 
 @pytest.fixture(scope="session")
 def shared_data():
     """The folder of real devices, traces and dumps, which a plain clone does not have."""
-    default = Path(__file__).resolve().parents[2] / "shared" / "data"
+    default = ROOT.parent / "shared" / "data"
     folder = Path(os.environ.get("PYVMA_TEST_DATA") or default)
     if not folder.is_dir():
         pytest.skip(f"no test data at {folder}; set PYVMA_TEST_DATA to its folder")

@@ -1,0 +1,118 @@
+"""Programs written against release 1 keep working, and the files that it wrote open whole."""
+
+import dataclasses
+import gc
+import inspect
+import json
+import runpy
+import shutil
+from pathlib import Path
+
+import pytest
+
+import pyvma
+from pyvma import BufferUsage, ImageUsage
+from pyvma._cli import main
+from rig import public_api
+from rig.examples import OPENS_A_DRIVER
+from rig.paths import FIXTURES
+
+KEPT = FIXTURES / "release1"
+
+
+def kept(name):
+    return json.loads((KEPT / name).read_text(encoding="utf-8"))
+
+
+def narrowed(found, model):
+    """`found` without the keys that `model` lacks: additions are allowed."""
+    if isinstance(model, dict) and isinstance(found, dict):
+        return {key: narrowed(found[key], model[key]) for key in model if key in found}
+    if isinstance(model, list) and isinstance(found, list | tuple) and len(found) == len(model):
+        return [narrowed(*pair) for pair in zip(found, model, strict=True)]
+    return found
+
+
+def printed(capsys, *arguments):
+    assert main([*map(str, arguments), "--json"]) == 0
+    return json.loads(capsys.readouterr().out)
+
+
+def test_every_public_name_and_signature_still_works():
+    assert public_api.breaks(kept("api.json"), public_api.listing()) == []
+
+
+@pytest.mark.parametrize(
+    ("changed", "is_break"),
+    [
+        (lambda a, b=1, *, c=2: 0, False),
+        (lambda a=0, b=1, c=2, *, d=3, **more: 0, False),
+        (lambda a, b=1: 0, True),
+        (lambda a, b=2, *, c=2: 0, True),
+        (lambda a, b, *, c=2: 0, True),
+        (lambda x, b=1, *, c=2: 0, True),
+        (lambda a, /, b=1, *, c=2: 0, True),
+        (lambda a, d=0, b=1, *, c=2: 0, True),
+        (lambda a, b=1, *, c=2, d: 0, True),
+    ],
+)
+def test_a_changed_signature_is_noticed(changed, is_break):
+    old = {"f": public_api.parameters(lambda a, b=1, *, c=2: 0), "gone": "name"}
+    assert public_api.breaks(old, {"f": public_api.parameters(changed)}) == [
+        *["f"] * is_break,
+        "gone",
+    ]
+
+
+@pytest.mark.parametrize("name", ["detailed", "brief", "virtual", "virtual_brief"])
+def test_a_dump_reads_as_it_did(name):
+    dump, expected = pyvma.load_dump(KEPT / f"{name}.json"), kept(f"{name}.read.json")
+    assert narrowed(dataclasses.asdict(dump), expected) == expected
+
+
+@pytest.mark.parametrize(
+    ("name", "shown"), [("profile", "profile"), ("every_key", "every_key.read")]
+)
+def test_a_profile_gives_the_device_that_it_did(name, shown, capsys):
+    expected = kept(f"{shown}.json")
+    found = printed(capsys, "devices", "--simulate", KEPT / f"{name}.json")
+    assert narrowed(found, expected) == expected
+
+
+def test_the_keys_of_a_profile_that_only_resources_show_still_count(simulate):
+    allocator = simulate(KEPT / "every_key.json")
+    buffer = allocator.create_buffer(16, BufferUsage.VERTEX_BUFFER).allocation
+    image = allocator.create_image((4, 4), 37, ImageUsage.SAMPLED).allocation
+    assert (buffer.alignment, buffer.memory_type, buffer.is_dedicated) == (512, 1, False)
+    assert (image.alignment, image.memory_type) == (8192, 1)
+    assert allocator.create_buffer(65536, BufferUsage.VERTEX_BUFFER).allocation.is_dedicated
+    with pytest.raises(pyvma.OutOfDeviceMemoryError, match="requires dedicated"):
+        allocator.create_buffer(
+            1 << 20, BufferUsage.VERTEX_BUFFER, flags=pyvma.AllocationFlags.NEVER_ALLOCATE
+        )
+
+
+def test_a_workload_replays_whole(capsys, tmp_path):
+    end = tmp_path / "end.json"
+    report = printed(capsys, "replay", KEPT / "workload.txt", "--simulate", "--dump", end)
+    assert report.keys() >= kept("workload.read.json").keys()
+    left = sorted((each.size, each.kind) for each in pyvma.load_dump(end).allocations())
+    assert left == [(1, "BUFFER"), (100, "IMAGE_OPTIMAL")]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", kept("manual.json"))
+def test_an_example_of_its_manual_runs(name, tmp_path, monkeypatch, request):
+    code = "\n".join(kept("manual.json")[name])
+    if OPENS_A_DRIVER.search(code):
+        request.getfixturevalue("real_driver")
+    if "tests/fixtures" in code:
+        shutil.copytree(KEPT.parent / "dumps", tmp_path / "tests" / "fixtures" / "dumps")
+    monkeypatch.chdir(tmp_path)
+    Path("example.py").write_text(code, encoding="utf-8")
+    names = runpy.run_path("example.py", run_name="__main__")
+    for key, test in names.items():
+        if key.startswith("test_") and not inspect.signature(test).parameters:
+            test()
+    names.clear()
+    gc.collect(1)  # so that a leak is reported by the example that made it

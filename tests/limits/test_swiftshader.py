@@ -1,0 +1,43 @@
+"""Runs the real-driver tests again on a second driver: Chromium's SwiftShader."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from rig.paths import TESTS
+
+MANIFESTS = ["chromium/vk_swiftshader_icd.json", "chromium-browser/vk_swiftshader_icd.json"]
+
+
+@pytest.fixture
+def python_on_swiftshader(real_driver):
+    found = [path for name in MANIFESTS if (path := Path("/usr/lib", name)).exists()]
+    if not found:
+        give_up = pytest.fail if os.environ.get("CI") else pytest.skip
+        give_up("SwiftShader is not installed; on Debian it is in chromium-common")
+    # The loader reads these once for each process. CI turns the child's skips into failures.
+    driver = {"VK_ICD_FILENAMES": str(found[0]), "VK_DRIVER_FILES": str(found[0]), "CI": "1"}
+
+    def run(*arguments):
+        child = subprocess.run(
+            [sys.executable, *arguments], env=os.environ | driver, capture_output=True, text=True
+        )
+        assert child.returncode == 0, child.stdout + child.stderr
+        return child.stdout
+
+    return run
+
+
+def test_the_real_driver_tests_pass_on_swiftshader(python_on_swiftshader):
+    assert "SwiftShader" in python_on_swiftshader(
+        "-c", "import pyvma; print(pyvma.Device.available())"
+    )
+    files = [
+        TESTS / "limits/test_real_driver.py",
+        TESTS / "defragmentation/test_real_defragment.py",
+    ]
+    summary = python_on_swiftshader("-m", "pytest", "-qWerror", "-pno:cacheprovider", *files)
+    assert "skipped" not in summary

@@ -1,0 +1,1 @@
+"""What tests in several folders build on. No test module imports another."""
