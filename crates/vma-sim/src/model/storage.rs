@@ -232,13 +232,15 @@ fn resident(_: *mut u8, range: Range<u64>) -> Vec<Range<u64>> {
 
 #[cfg(target_os = "linux")]
 fn nameless_file() -> io::Result<File> {
-    // SAFETY: the name is a C string.
-    let fd = unsafe { libc::memfd_create(c"vma-sim".as_ptr(), libc::MFD_CLOEXEC) };
+    // The function of this name came with glibc 2.27, and the wheel must load on 2.17.
+    // SAFETY: the call takes a C string and flags.
+    let fd =
+        unsafe { libc::syscall(libc::SYS_memfd_create, c"vma-sim".as_ptr(), libc::MFD_CLOEXEC) };
     if fd < 0 {
         return Err(io::Error::last_os_error());
     }
     // SAFETY: the descriptor is new, and nothing else owns it.
-    Ok(unsafe { std::os::fd::FromRawFd::from_raw_fd(fd) })
+    Ok(unsafe { std::os::fd::FromRawFd::from_raw_fd(fd as _) })
 }
 
 #[cfg(not(target_os = "linux"))]
