@@ -139,6 +139,7 @@ class Device:
         *,
         validation: bool = False,
         emulate: str | os.PathLike[str] | _AnyMapping[str, Any] | None = None,
+        loader: str | os.PathLike[str] | None = None,
     ) -> Device: ...
     @staticmethod
     def available() -> list[str]: ...

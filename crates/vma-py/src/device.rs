@@ -1,5 +1,6 @@
 //! `pyvma.Device`.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -113,18 +114,24 @@ impl Device {
     ///
     /// `name` is part of the device's name; by default a discrete GPU comes first. `validation`
     /// enables the Khronos layer. Without a driver this raises `VulkanError`. `emulate` takes what
-    /// `simulated` does, and shows that GPU's memory over the real driver.
+    /// `simulated` does, and shows that GPU's memory over the real driver. `loader` is the path of
+    /// a Vulkan loader's library, to use in place of the system's.
     #[staticmethod]
-    #[pyo3(signature = (name = None, *, validation = false, emulate = None))]
+    #[pyo3(signature = (name = None, *, validation = false, emulate = None, loader = None))]
     fn open(
         py: Python<'_>,
         name: Option<&str>,
         validation: bool,
         emulate: Option<&Bound<'_, PyAny>>,
+        loader: Option<PathBuf>,
     ) -> PyResult<Self> {
         let profile = emulate.map(read_profile).transpose()?;
         let mut options = OpenOptions::default().validation(validation);
         options.name = name;
+        if let Some(path) = &loader {
+            // SAFETY: as with `ctypes`, a caller who names a library vouches for it.
+            options = unsafe { options.loader(path) };
+        }
         let core = py.detach(|| vma_core::Device::open(&options)).map_err(exception)?;
         Self::real(py, core, false, profile)
     }

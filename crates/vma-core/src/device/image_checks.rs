@@ -339,6 +339,7 @@ impl Device {
         }
         info.check_usage()?;
         info.check_dimensions()?;
+        self.0.handles.gaps.check_image(info)?;
         if info.samples != vk::SampleCountFlags::TYPE_1 {
             self.check_bits(
                 "multisampled image usage",

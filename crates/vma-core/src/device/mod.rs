@@ -13,10 +13,12 @@ mod features;
 mod formats;
 mod image_checks;
 mod image_limits;
+mod loader;
 mod memory;
 mod memory_request;
 mod objects;
 mod open;
+mod portability;
 mod progress;
 mod properties;
 mod resource_info;
@@ -37,6 +39,7 @@ pub(crate) use families::Families;
 use features::Features;
 pub(crate) use formats::can_enter;
 use image_limits::BySort;
+use loader::load_loader;
 pub(crate) use memory::HostPointer;
 pub use memory::Import;
 pub(crate) use memory_request::MemoryRequest;
@@ -74,6 +77,7 @@ pub struct DeviceHandles {
     pub allocation_callbacks: Option<vk::AllocationCallbacks<'static>>,
     /// Anything that must live as long as the [`Device`], such as the owner of these handles.
     pub owner: Option<Arc<dyn Any + Send + Sync>>,
+    gaps: portability::Gaps,
 }
 
 impl DeviceHandles {
@@ -94,6 +98,7 @@ impl DeviceHandles {
             get_instance_proc_addr: None,
             allocation_callbacks: None,
             owner: None,
+            gaps: Default::default(),
         }
     }
 
@@ -140,22 +145,6 @@ struct Inner {
 unsafe impl Send for Inner {}
 // SAFETY: as above.
 unsafe impl Sync for Inner {}
-
-#[cfg(not(feature = "loaded"))]
-fn load_loader() -> Result<ash::Entry> {
-    Err(crate::error::state!(
-        "opening the Vulkan loader needs vma-core's `loaded` feature; enable it, or give \
-         Device::from_handles a get_instance_proc_addr"
-    ))
-}
-
-#[cfg(feature = "loaded")]
-fn load_loader() -> Result<ash::Entry> {
-    // SAFETY: this opens the system's Vulkan loader, which is made to be loaded at run time.
-    unsafe { ash::Entry::load() }.map_err(|cause| {
-        open::no_driver(&format!("the Vulkan loader could not be opened ({cause})"))
-    })
-}
 
 impl Device {
     /// Borrows a device that the caller created. Dropping the result destroys nothing.

@@ -1,13 +1,16 @@
 //! Creates an instance, a device and a queue of our own, for programs that have none.
 
 use std::ffi::{CStr, c_void};
+use std::path::Path;
 use std::sync::Arc;
 
 use ash::{ext, vk};
 use parking_lot::Mutex;
 
+use super::loader::{load_loader, load_loader_at, no_driver};
+use super::portability::Gaps;
 use super::properties::name_of;
-use super::{Device, DeviceHandles, load_loader};
+use super::{Device, DeviceHandles};
 use crate::error::{Called, Error, Result, invalid};
 use crate::setters::setters;
 
@@ -22,10 +25,24 @@ pub struct OpenOptions<'a> {
     pub name: Option<&'a str>,
     /// Enables the Khronos validation layer, with its synchronisation checks.
     pub validation: bool,
+    loader: Option<&'a Path>,
 }
 
 impl<'a> OpenOptions<'a> {
     setters! { name: &'a str => Some, validation: bool }
+
+    /// Opens this library as the Vulkan loader, in place of the system's. A driver that exports
+    /// `vkGetInstanceProcAddr`, as MoltenVK and SwiftShader do, serves too, but has no layers.
+    ///
+    /// # Safety
+    ///
+    /// Loading a library runs its code. That must be sound, and if the library has
+    /// `vkGetInstanceProcAddr`, it must implement Vulkan.
+    #[must_use]
+    pub unsafe fn loader(mut self, path: &'a (impl AsRef<Path> + ?Sized)) -> Self {
+        self.loader = Some(path.as_ref());
+        self
+    }
 }
 
 /// The validation layer's warnings and errors. It outlives the device, whose end reports leaks.
@@ -54,16 +71,6 @@ unsafe extern "system" fn record_message(
     vk::FALSE
 }
 
-pub(super) fn no_driver(cause: &str) -> Error {
-    Error::Vulkan {
-        result: vk::Result::ERROR_INCOMPATIBLE_DRIVER,
-        message: format!(
-            "{cause}. Install a Vulkan driver (on Debian: libvulkan1 and mesa-vulkan-drivers), \
-             or use a simulated device"
-        ),
-    }
-}
-
 fn lists(available: &[vk::ExtensionProperties], name: &CStr) -> bool {
     available.iter().any(|extension| extension.extension_name_as_c_str() == Ok(name))
 }
@@ -75,6 +82,7 @@ struct Owned {
     instance: ash::Instance,
     api_version: u32,
     extensions: Vec<&'static CStr>,
+    gaps: Gaps,
     log: ValidationLog,
     entry: ash::Entry,
 }
@@ -96,8 +104,7 @@ impl Drop for Owned {
 }
 
 impl Owned {
-    fn new(validation: bool) -> Result<Self> {
-        let entry = load_loader()?;
+    fn new(entry: ash::Entry, validation: bool) -> Result<Self> {
         // SAFETY: these queries take no handles.
         let (version, available) = unsafe {
             (
@@ -109,9 +116,13 @@ impl Owned {
         let api_version = version.ok().flatten().unwrap_or(vk::API_VERSION_1_0);
         let api_version = vk::make_api_version(0, 1, vk::api_version_minor(api_version).min(3), 0);
         let mut extensions = vec![vk::KHR_PORTABILITY_ENUMERATION_NAME];
+        if api_version == vk::API_VERSION_1_0 {
+            // The portability subset depends on it.
+            extensions.push(vk::KHR_GET_PHYSICAL_DEVICE_PROPERTIES2_NAME);
+        }
         extensions.retain(|name| lists(&available, name));
         let mut info = vk::InstanceCreateInfo::default();
-        if !extensions.is_empty() {
+        if extensions.contains(&vk::KHR_PORTABILITY_ENUMERATION_NAME) {
             info.flags = vk::InstanceCreateFlags::ENUMERATE_PORTABILITY_KHR;
         }
         let layers = [VALIDATION_LAYER.as_ptr()];
@@ -132,17 +143,28 @@ impl Owned {
                 vk::Result::ERROR_INCOMPATIBLE_DRIVER => {
                     no_driver("the Vulkan loader found no driver")
                 }
-                vk::Result::ERROR_LAYER_NOT_PRESENT => Error::Vulkan {
-                    result,
-                    message: "the Khronos validation layer is not installed (on Debian: \
-                          vulkan-validationlayers)"
-                        .into(),
-                },
+                // The layer brings an extension, which a bare driver may miss first.
+                vk::Result::ERROR_LAYER_NOT_PRESENT | vk::Result::ERROR_EXTENSION_NOT_PRESENT
+                    if validation =>
+                {
+                    let message = "the Khronos validation layer is not installed, or this loader \
+                         cannot find it (it is in the Vulkan SDK, and on Debian in \
+                         vulkan-validationlayers)";
+                    Error::Vulkan { result, message: message.into() }
+                }
                 _ => Error::driver("vkCreateInstance", result),
             })?;
-        let log = ValidationLog::default();
-        let mut owned =
-            Self { device: None, messenger: None, instance, api_version, extensions, log, entry };
+        let (gaps, log) = Default::default();
+        let mut owned = Self {
+            device: None,
+            messenger: None,
+            instance,
+            api_version,
+            extensions,
+            gaps,
+            log,
+            entry,
+        };
         if validation {
             owned.listen()?;
         }
@@ -208,7 +230,7 @@ impl Owned {
         let offered = |name, since| minor >= since && lists(&available, name);
         let mut names = Vec::from_iter(
             [
-                (vk::KHR_PORTABILITY_SUBSET_NAME, 1),
+                (vk::KHR_PORTABILITY_SUBSET_NAME, 0),
                 (vk::KHR_GET_MEMORY_REQUIREMENTS2_NAME, 0),
                 (vk::KHR_DEDICATED_ALLOCATION_NAME, 0),
                 (vk::KHR_BIND_MEMORY2_NAME, 0),
@@ -221,6 +243,17 @@ impl Owned {
             .filter_map(|(name, since)| offered(name, since).then_some(name)),
         );
         let mut info = vk::DeviceCreateInfo::default();
+        // With this extension, parts of Vulkan 1.0 are off until asked for. Ask for all there are.
+        let mut subset = vk::PhysicalDevicePortabilitySubsetFeaturesKHR::default();
+        if names.contains(&vk::KHR_PORTABILITY_SUBSET_NAME) {
+            if minor >= 1 {
+                let mut all = vk::PhysicalDeviceFeatures2::default().push_next(&mut subset);
+                // SAFETY: the device has Vulkan 1.1 and knows this structure.
+                unsafe { instance.get_physical_device_features2(physical, &mut all) };
+            }
+            self.gaps = Gaps::left_by(&subset);
+            info = info.push_next(&mut subset);
+        }
         // Enables an extension's one feature, where the device has it. From the version that made
         // it core, a driver need not list the extension.
         macro_rules! enable {
@@ -306,13 +339,22 @@ impl Owned {
 impl Device {
     /// The names of this machine's devices, in the order in which [`Device::open`] prefers them.
     pub fn available() -> Result<Vec<String>> {
-        let found = Owned::new(false)?.physical_devices()?;
+        let found = Owned::new(load_loader()?, false)?.physical_devices()?;
         Ok(found.iter().map(|(_, properties)| name_of(properties)).collect())
     }
 
     /// Creates an instance, a device and a queue, which end with the last clone of the result.
+    ///
+    /// On macOS the loader is also sought where the Vulkan SDK and Homebrew put it. On a driver with
+    /// only a portability subset of Vulkan, all of the subset is enabled.
     pub fn open(options: &OpenOptions) -> Result<Self> {
-        let mut owned = Owned::new(options.validation)?;
+        // SAFETY: whoever set the path vouched for it.
+        let entry = options.loader.map_or_else(load_loader, |path| unsafe { load_loader_at(path) });
+        Self::open_through(entry?, options)
+    }
+
+    pub(super) fn open_through(entry: ash::Entry, options: &OpenOptions) -> Result<Self> {
+        let mut owned = Owned::new(entry, options.validation)?;
         let found = owned.physical_devices()?;
         let names: Vec<_> = found.iter().map(|(_, properties)| name_of(properties)).collect();
         let wanted = options.name.unwrap_or_default();
@@ -327,7 +369,7 @@ impl Device {
 
         let device = owned.device.as_ref().map(ash::Device::handle).unwrap_or_default();
         let extensions = owned.extensions.iter().map(|name| name.to_string_lossy().into_owned());
-        let log = owned.log.clone();
+        let (gaps, log) = (owned.gaps, owned.log.clone());
         let handles =
             DeviceHandles::new(owned.instance.handle(), physical, device, owned.api_version)
                 .extensions(extensions.collect())
@@ -335,6 +377,6 @@ impl Device {
                 .get_instance_proc_addr(owned.entry.static_fn().get_instance_proc_addr)
                 .owner(Arc::new(owned));
         // SAFETY: the handles were made above as stated, and their owner travels with them.
-        unsafe { Self::adopt(handles, Some(log), Arc::default()) }
+        unsafe { Self::adopt(DeviceHandles { gaps, ..handles }, Some(log), Arc::default()) }
     }
 }
