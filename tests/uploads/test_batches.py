@@ -480,6 +480,20 @@ def test_closing_waits_for_tickets_and_ends_open_batches(simulate, driver):
     assert calls["vkCreateCommandPool"] == calls["vkDestroyCommandPool"] == 2
 
 
+@pytest.mark.parametrize("first_look", ["done", "result"])
+def test_a_read_in_a_batch_that_closing_ended_is_done_and_says_why(simulate, first_look):
+    allocator = simulate()
+    batch = allocator.transfers()
+    with zeroed(allocator) as buffer:
+        found = batch.read(buffer)
+    assert not found.done
+    allocator.close()
+    assert first_look == "result" or found.done
+    with pytest.raises(StateError, match="closed before this read's batch"):
+        found.result()
+    assert found.done
+
+
 @pytest.mark.filterwarnings("ignore::ResourceWarning")
 def test_finalizers_leave_a_borrowed_device_alone(simulate):
     owner = simulate().device

@@ -384,7 +384,8 @@ impl Readback {
 
     /// The bytes, once the batch has been submitted. It waits for the batch if need be.
     fn result<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyBytes>> {
-        wait(self.allocator.bind(py), self.core.ticket().map_err(exception)?, None)?;
+        let ticket = self.allocator.get().run(py, || self.core.ticket()).map_err(exception)?;
+        wait(self.allocator.bind(py), ticket, None)?;
         let copy = |bytes: &[u8]| {
             PyBytes::new_with(py, bytes.len(), |target| {
                 target.copy_from_slice(bytes);

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::part::Part;
-use crate::allocator::Shared;
+use crate::allocator::{Allocator, Shared};
 use crate::error::{Error, Result, state};
 
 /// How far one batch has got. Any thread may land its parts, and they land in order.
@@ -163,12 +163,21 @@ pub struct Readback {
 
 impl Readback {
     /// The batch's ticket. It fails until the batch has been submitted, or finished if it records
-    /// into the caller's command buffer.
+    /// into the caller's command buffer. A batch that the allocator's closing cut short has failed.
     pub fn ticket(&self) -> Result<&Ticket> {
-        match self.ticket.progress.is_sealed() {
-            true => Ok(&self.ticket),
-            false => Err(state!("this read has not run yet; submit or finish its batch first")),
+        let Ticket { allocator, progress } = &self.ticket;
+        if progress.is_sealed() {
+            return Ok(&self.ticket);
         }
+        if allocator.upgrade().is_some_and(|shared| Allocator(shared).check_open().is_ok()) {
+            return Err(state!("this read has not run yet; submit or finish its batch first"));
+        }
+        // Another thread may have submitted it just before the closing.
+        if !progress.is_sealed() {
+            progress.fail(state!("the allocator was closed before this read's batch had run"));
+            progress.seal();
+        }
+        Ok(&self.ticket)
     }
 
     /// Waits for the batch, and gives the bytes.
