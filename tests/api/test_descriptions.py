@@ -94,3 +94,14 @@ def test_an_extent_may_be_a_struct_or_a_pointer_to_one(simulate, vk):
     for wrong in (vk.VkOffset2D(8, 4), vk.ffi.cast("VkExtent2D *", 0), ctypes.POINTER(Extent2D)()):
         with pytest.raises(TypeError, match="extent"):
             allocator.create_image(wrong, RGBA, SAMPLED)
+
+
+def test_an_images_repr_gives_its_extent_and_format(simulate):
+    allocator = simulate()
+    for extent, shown in [((8,), "8"), ((8, 1), "8x1"), ((8, 4, 2), "8x4x2")]:
+        image = allocator.create_image(extent, RGBA, SAMPLED, name="bricks")
+        assert f': {shown} R8G8B8A8_UNORM, "bricks", ' in repr(image)
+    alias = image.allocation.create_aliasing_image((2, 2), Format.R8_UNORM, SAMPLED)
+    assert ": 2x2 R8_UNORM, alias at 0 in " in repr(alias)
+    image.destroy()
+    assert repr(image) == "<pyvma.Image destroyed>"

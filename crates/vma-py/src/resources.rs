@@ -6,6 +6,7 @@ use pyo3::prelude::*;
 use pyo3::types::PyBytes;
 use pyo3::{PyTraverseError, PyVisit};
 use vma_core::ash::vk::{self, Handle as _};
+use vma_core::format::FormatInfo;
 use vma_core::{Error, Object, ResourceId};
 
 use crate::access::Access;
@@ -139,14 +140,15 @@ impl Resource {
         }
     }
 
-    fn describe(&self, py: Python<'_>) -> String {
+    /// `shape` goes in front of what it says of the memory.
+    fn describe(&self, py: Python<'_>, shape: &str) -> String {
         match self.state() {
             Err(_) => "destroyed".into(),
             Ok((handle, ..)) if !self.is_alias => {
-                format!("{handle:#x}: {}", self.allocation.get().describe())
+                format!("{handle:#x}: {shape}{}", self.allocation.get().describe())
             }
             Ok((handle, _, offset)) => format!(
-                "{handle:#x}: alias at {offset} in {}",
+                "{handle:#x}: {shape}alias at {offset} in {}",
                 self.allocation(py).get().describe()
             ),
         }
@@ -253,7 +255,7 @@ impl Buffer {
     }
 
     fn __repr__(&self, py: Python<'_>) -> String {
-        format!("<pyvma.Buffer {}>", self.0.describe(py))
+        format!("<pyvma.Buffer {}>", self.0.describe(py, ""))
     }
 
     fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
@@ -310,7 +312,15 @@ impl Image {
     }
 
     fn __repr__(&self, py: Python<'_>) -> String {
-        format!("<pyvma.Image {}>", self.0.describe(py))
+        let shape = self.info().map(|info| {
+            let sides = [info.extent.width, info.extent.height, info.extent.depth];
+            let sides =
+                sides.iter().take(info.image_type.as_raw() as usize + 1).map(u32::to_string);
+            let format = FormatInfo::of(info.format)
+                .map_or(format!("format {}", info.format.as_raw()), |format| format.name.into());
+            format!("{} {format}, ", Vec::from_iter(sides).join("x"))
+        });
+        format!("<pyvma.Image {}>", self.0.describe(py, &shape.unwrap_or_default()))
     }
 
     fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
