@@ -114,3 +114,24 @@ def test_python_objects_are_refused_in_any_layout_by_all_that_takes_bytes(simula
     ):
         with pytest.raises(TypeError, match="Python objects"):
             call(objects)
+
+
+@pytest.mark.parametrize("data", [bytes(32), np.zeros((2, 4, 4), "u1")], ids=["bytes", "array"])
+def test_data_in_the_wrong_place_is_told_where_it_goes(simulate, data):
+    allocator = simulate()
+    for usage in ([], [BufferUsage.VERTEX_BUFFER]):
+        with pytest.raises(TypeError, match=r"create_buffer\(usage=..., data=...\)"):
+            allocator.create_buffer(data, *usage)
+    with pytest.raises((TypeError, ValueError), match=r"format, usage, data=...\)"):
+        allocator.create_image(data, 37, ImageUsage.TRANSFER_DST)
+    buffer = allocator.create_buffer(np.int64(32), BufferUsage.VERTEX_BUFFER)
+    image = allocator.create_image(np.array([4, 2]), 37, ImageUsage.TRANSFER_DST)
+    with pytest.raises(TypeError, match="give extent, format and usage"):
+        allocator.create_image(np.array([4, 2]), 37)
+    with allocator.transfers() as batch:
+        for target in (buffer, buffer.allocation, image):
+            with pytest.raises(TypeError, match=r"target comes first: write\(target, data\)"):
+                batch.write(data, target)
+        for call in (lambda: batch.write(data, data), lambda: batch.read(data)):
+            with pytest.raises(TypeError, match="a Buffer, an Image or an Allocation, not"):
+                call()

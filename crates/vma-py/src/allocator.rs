@@ -18,7 +18,7 @@ use crate::images::Request;
 use crate::interpreter::call_python;
 use crate::interrupts::Watch;
 use crate::lifetime::context_manager;
-use crate::options::{Description, Options};
+use crate::options::{Description, Options, advise_on_data};
 use crate::pool::Pool;
 use crate::recording::Recording;
 use crate::resources::{Buffer, Image, Resource};
@@ -286,7 +286,10 @@ impl Allocator {
                     "give a usage: create_buffer(usage=..., data=...)",
                 ));
             }
-            (Some(size), _) => Description::of_buffer(size, usage)?,
+            (Some(size), _) => Description::of_buffer(size, usage).map_err(|error| {
+                let advice = "the size comes first, not data: create_buffer(usage=..., data=...)";
+                advise_on_data(error, size, 0, advice)
+            })?,
             (None, Some(data)) => {
                 Description::of_buffer(&pyo3::types::PyInt::new(py, data.as_slice().len()), usage)?
             }
@@ -325,7 +328,12 @@ impl Allocator {
         data: Option<&Bound<'_, PyAny>>,
         options: Option<&Bound<'_, PyDict>>,
     ) -> PyResult<Py<Image>> {
-        let (py, mut description) = (this.py(), Description::of_image(extent, format, usage)?);
+        let py = this.py();
+        let mut description = Description::of_image(extent, format, usage).map_err(|error| {
+            let advice = "the extent comes first, not pixels: \
+                          create_image((width, height), format, usage, data=...)";
+            advise_on_data(error, extent, 3, advice)
+        })?;
         let options = Options::parse_with(this, options, |name, value| {
             description.take_image_keyword(name, value)
         })?;

@@ -17,7 +17,7 @@ use crate::errors::{exception, warn_from_finalizer};
 use crate::images::{Request, layout_of};
 use crate::lifetime::uncopyable;
 use crate::options::{Keywords, each_keyword};
-use crate::resources::Image;
+use crate::resources::{Image, Target};
 
 /// How long a wait goes without looking for Ctrl-C.
 const PATIENCE: Duration = Duration::from_millis(50);
@@ -135,14 +135,17 @@ impl TransferBatch {
         region: Option<&Bound<'_, PyDict>>,
     ) -> PyResult<()> {
         let (py, allocator) = (target.py(), self.allocator.bind(target.py()));
-        let Ok(image) = target.cast::<Image>() else {
+        let kind = Target::of(target).map_err(|error| match Target::of(data) {
+            Ok(_) => PyTypeError::new_err("the target comes first: write(target, data)"),
+            Err(_) => error,
+        })?;
+        let Target::Image(image) = kind else {
             no_region(region)?;
             let (target, offset) = (contents(allocator, target)?, byte_offset(offset)?);
             let bytes = Bytes::readable(data)?;
             return self.with(py, |batch| batch.write(target, offset, bytes.as_slice()));
         };
-        let (image, mut request) =
-            (image.get(), Request::default().at(offset)?.with(region, true)?);
+        let mut request = Request::default().at(offset)?.with(region, true)?;
         let (id, info) = (image.0.id_in(allocator)?, image.info()?);
         let bytes = request.pixels(&info, data)?;
         if let Some(handle) = image.may_lose_contents(&info, &request)?
@@ -164,16 +167,16 @@ impl TransferBatch {
         region: Option<&Bound<'_, PyDict>>,
     ) -> PyResult<Readback> {
         let (py, allocator) = (source.py(), self.allocator.bind(source.py()));
-        let core = match source.cast::<Image>() {
-            Ok(_) if size.0.is_some() => {
+        let core = match Target::of(source)? {
+            Target::Image(_) if size.0.is_some() => {
                 return Err(PyTypeError::new_err("an image has no size to read; give an extent"));
             }
-            Ok(image) => {
+            Target::Image(image) => {
                 let region = Request::default().at(offset)?.with(region, false)?.region;
-                let id = image.get().0.id_in(allocator)?;
+                let id = image.0.id_in(allocator)?;
                 self.with(py, |batch| batch.read_image(id, &region))?
             }
-            Err(_) => {
+            _ => {
                 no_region(region)?;
                 let (source, offset) = (contents(allocator, source)?, byte_offset(offset)?);
                 self.with(py, |batch| batch.read(source, offset, size.or_whole()))?

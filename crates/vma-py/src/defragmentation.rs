@@ -1,7 +1,6 @@
 //! An allocator's defragmentation: its choices, recorded jobs, and the engine behind its passes.
 
 use parking_lot::Mutex;
-use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyTuple};
 use pyo3::{PyTraverseError, PyVisit};
@@ -20,7 +19,7 @@ use crate::interrupts::{Stop, Watch, with_partial_result};
 use crate::lifetime::uncopyable;
 use crate::options::{Keywords, each_keyword};
 use crate::pool::Pool;
-use crate::resources::{Buffer, Image};
+use crate::resources::{Buffer, Image, Target};
 use crate::values;
 
 #[pymethods]
@@ -114,18 +113,12 @@ fn allocation_id(
     allocator: &Bound<'_, Allocator>,
     object: &Bound<'_, PyAny>,
 ) -> PyResult<AllocationId> {
-    let resource =
-        match (object.cast::<Allocation>(), object.cast::<Buffer>(), object.cast::<Image>()) {
-            (Ok(allocation), ..) => return allocation.get().id_in(allocator),
-            (_, Ok(buffer), _) => &buffer.get().0,
-            (.., Ok(image)) => &image.get().0,
-            _ => {
-                return Err(PyTypeError::new_err(
-                    "allocations must hold Allocations, Buffers or Images",
-                ));
-            }
-        };
-    resource.allocation(object.py()).get().id_in(allocator)
+    match Target::of(object)? {
+        Target::Allocation(allocation) => allocation.id_in(allocator),
+        Target::Buffer(Buffer(resource, _)) | Target::Image(Image(resource)) => {
+            resource.allocation(object.py()).get().id_in(allocator)
+        }
+    }
 }
 
 fn list<T>(

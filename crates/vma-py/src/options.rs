@@ -3,7 +3,7 @@
 use pyo3::exceptions::{PyTypeError, PyValueError};
 use pyo3::prelude::*;
 use pyo3::pybacked::PyBackedStr;
-use pyo3::types::PyDict;
+use pyo3::types::{PyDict, PyMemoryView};
 use vma_core::ash::vk;
 use vma_core::{AllocationOptions, BufferInfo, ImageInfo, Import, MemoryUsage};
 
@@ -180,6 +180,15 @@ fn is_create_info(first: &Bound<'_, PyAny>, rest: &[bool], names: &str) -> PyRes
         return Err(PyTypeError::new_err(format!("give {names}, or a create-info alone")));
     }
     Ok(true)
+}
+
+/// Turns an error in a first argument that is data, since it has over `most` items, into `advice`.
+pub fn advise_on_data(error: PyErr, first: &Bound<'_, PyAny>, most: usize, advice: &str) -> PyErr {
+    let shape = PyMemoryView::from(first).and_then(|view| view.getattr("shape")?.extract());
+    match shape.is_ok_and(|shape: Vec<usize>| shape.len() > 1 || shape.first() > Some(&most)) {
+        true => PyErr::from_type(error.get_type(first.py()), advice.to_owned()),
+        false => error,
+    }
 }
 
 impl<T> Description<T> {

@@ -2,6 +2,7 @@
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
 use pyo3::types::PyBytes;
 use pyo3::{PyTraverseError, PyVisit};
@@ -151,6 +152,30 @@ impl Resource {
                 "{handle:#x}: {shape}alias at {offset} in {}",
                 self.allocation(py).get().describe()
             ),
+        }
+    }
+}
+
+/// An argument that may be any of the three.
+pub enum Target<'a> {
+    Allocation(&'a Allocation),
+    Buffer(&'a Buffer),
+    Image(&'a Image),
+}
+
+impl<'a> Target<'a> {
+    pub fn of(object: &'a Bound<'_, PyAny>) -> PyResult<Self> {
+        if let Ok(buffer) = object.cast::<Buffer>() {
+            Ok(Self::Buffer(buffer.get()))
+        } else if let Ok(image) = object.cast::<Image>() {
+            Ok(Self::Image(image.get()))
+        } else if let Ok(allocation) = object.cast::<Allocation>() {
+            Ok(Self::Allocation(allocation.get()))
+        } else {
+            Err(PyTypeError::new_err(format!(
+                "expected a Buffer, an Image or an Allocation, not {}",
+                object.get_type().name()?
+            )))
         }
     }
 }

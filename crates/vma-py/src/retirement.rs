@@ -8,7 +8,7 @@ use crate::allocation::Allocation;
 use crate::allocator::Allocator;
 use crate::batch::Ticket;
 use crate::convert::{Handle, U64};
-use crate::resources::{Buffer, Image, Resource};
+use crate::resources::{Buffer, Image, Target};
 
 fn after(
     fence: Option<Handle>,
@@ -27,17 +27,6 @@ fn after(
         _ => Err(PyTypeError::new_err(
             "give a fence, or a semaphore and a value, or a ticket, or nothing to count frames",
         )),
-    }
-}
-
-fn resource<'a>(target: &'a Bound<'_, PyAny>) -> PyResult<&'a Resource> {
-    match (target.cast::<Buffer>(), target.cast::<Image>()) {
-        (Ok(buffer), _) => Ok(&buffer.get().0),
-        (_, Ok(image)) => Ok(&image.get().0),
-        _ => Err(PyTypeError::new_err(format!(
-            "expected a Buffer, an Image or an Allocation, not {}",
-            target.get_type().name()?
-        ))),
     }
 }
 
@@ -62,12 +51,11 @@ impl Allocator {
     ) -> PyResult<()> {
         let after = after(fence, (semaphore, value), ticket)?;
         let retire = |core: &vma_core::Allocator, object: Object| core.retire(object, after);
-        match target.cast::<Allocation>() {
-            Ok(allocation) => {
-                allocation.get().id_in(this).and_then(|_| allocation.get().end(this.py(), retire))
+        match Target::of(target)? {
+            Target::Allocation(allocation) => {
+                allocation.id_in(this).and_then(|_| allocation.end(this.py(), retire))
             }
-            Err(_) => {
-                let resource = resource(target)?;
+            Target::Buffer(Buffer(resource, _)) | Target::Image(Image(resource)) => {
                 resource.id_in(this).and_then(|_| resource.end(this.py(), retire))
             }
         }
