@@ -306,6 +306,21 @@ def test_the_layout_suits_the_usage_at_first_and_is_then_kept(simulate, usage, l
     assert (image.read(), image.layout) == (b"abcd" + bytes(28), ImageLayout.TRANSFER_SRC_OPTIMAL)
 
 
+@pytest.mark.parametrize(
+    ("format", "aspect"),
+    [
+        (Format.D24_UNORM_S8_UINT, "depth"),
+        (Format.D32_SFLOAT_S8_UINT, "stencil"),
+        (Format.G8_B8R8_2PLANE_420_UNORM, "plane_1"),
+    ],
+)
+def test_unsuitable_data_for_one_aspect_is_told_the_images_own_format(simulate, format, aspect):
+    image = texture(simulate(), format=format)
+    for data in (pixels(2, 4, dtype="f8"), b"odd"):
+        with pytest.raises((TypeError, ValueError), match=rf"format {format.name} \({aspect}\)"):
+            image.write(data, aspect=aspect)
+
+
 def test_a_refusal_names_the_image(simulate):
     image = texture(simulate(), usage=ImageUsage.SAMPLED, name="bricks")
     with pytest.raises(StateError, match=r'"bricks": writing needs .* TRANSFER_DST'):

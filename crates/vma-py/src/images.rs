@@ -91,7 +91,8 @@ impl Request {
 
     /// The region's `pyvma._arrays.Pixels`: how one of its layers looks as an array.
     fn describe<'py>(&self, py: Python<'py>, info: &ImageInfo) -> PyResult<Bound<'py, PyAny>> {
-        let Texels { format, blocks, .. } = info.texels(&self.region).map_err(exception)?;
+        let texels @ Texels { format, blocks, .. } =
+            info.texels(&self.region).map_err(exception)?;
         let first = format.components[0];
         let is_opaque = format.compression.is_some() || format.packed > 0;
         let item = match format.packed {
@@ -110,7 +111,8 @@ impl Request {
         shape.push((format.block_size / item).into());
         let channels: String =
             format.components.iter().map(|part| format!("{:?}", part.channel)).collect();
-        let fields = (format.name, kind, item, shape, if is_opaque { "" } else { &channels });
+        let fields =
+            (texels.format_name(), kind, item, shape, if is_opaque { "" } else { &channels });
         call_python(py, "pyvma._arrays", "Pixels", fields)
     }
 

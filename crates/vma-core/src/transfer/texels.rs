@@ -60,6 +60,7 @@ pub struct Texels {
     /// Whether it is all that the image has.
     pub is_everything: bool,
     pub(super) aspect: Aspect,
+    image_format: &'static FormatInfo,
     region: ImageRegion,
     extent: [u32; 3],
     level_extent: [u32; 3],
@@ -96,7 +97,8 @@ impl ImageInfo {
         let ImageRegion { mip_level, layer, layer_count, offset, .. } = *region;
         let unknown =
             || invalid!("the texels of format {} are of unknown size", self.format_name());
-        let all = aspects(self.format_info().ok_or_else(unknown)?);
+        let image_format = self.format_info().ok_or_else(unknown)?;
+        let all = aspects(image_format);
         let is_named =
             |aspect| aspect == region.aspect || region.aspect.is_empty() && all.len() == 1;
         let Some(&(aspect, format, [across, down])) = all.iter().find(|one| is_named(one.0)) else {
@@ -131,6 +133,7 @@ impl ImageInfo {
             blocks,
             is_everything,
             aspect,
+            image_format,
             region: *region,
             extent,
             level_extent: whole,
@@ -148,6 +151,15 @@ impl ImageInfo {
 }
 
 impl Texels {
+    /// The image's format, and the aspect if that is copied as another.
+    pub fn format_name(&self) -> String {
+        let name = self.image_format.name;
+        match self.format.format == self.image_format.format {
+            true => name.into(),
+            false => format!("{name} ({})", format!("{:?}", self.aspect).to_lowercase()),
+        }
+    }
+
     pub(super) fn row_size(&self) -> u64 {
         u64::from(self.blocks[0]) * u64::from(self.format.block_size)
     }
@@ -172,7 +184,7 @@ impl Texels {
             self.size(),
             self.region.layer_count,
             self.extent,
-            self.format.name
+            self.format_name()
         );
         Ok(())
     }
