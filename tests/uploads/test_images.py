@@ -19,6 +19,7 @@ from pyvma import (
 )
 from pyvma.testing._commands import recording
 from rig.scenarios import DEVICE, MIB, RGBA8, TEXTURE, behind_a_hole, pattern
+from rig.structs import borrow
 
 SOURCE, TARGET = ImageUsage.TRANSFER_SRC, ImageUsage.TRANSFER_DST
 CUBE = 0x10  # VK_IMAGE_CREATE_CUBE_COMPATIBLE_BIT
@@ -319,6 +320,34 @@ def test_unsuitable_data_for_one_aspect_is_told_the_images_own_format(simulate, 
     for data in (pixels(2, 4, dtype="f8"), b"odd"):
         with pytest.raises((TypeError, ValueError), match=rf"format {format.name} \({aspect}\)"):
             image.write(data, aspect=aspect)
+
+
+@pytest.mark.parametrize("format", [Format.D32_SFLOAT, Format.D32_SFLOAT_S8_UINT])
+@pytest.mark.parametrize("value", [-1e-30, 1.0000001, math.inf, math.nan])
+def test_float_depth_beyond_0_to_1_needs_the_extension(simulate, format, value):
+    good = np.array([[0, -0.0, 1e-40, 1]] * 2, "f4")
+    bad = good.copy()
+    bad[1, 2] = value
+    allocator = simulate()
+    image = texture(allocator, format=format)
+    image.write(good, aspect="depth")
+    refusal = "texel 6 has depth .* VK_EXT_depth_range_unrestricted"
+    with pytest.raises(ValueError, match=refusal):
+        image.write(bad, aspect="depth")
+    with allocator.transfers() as batch, pytest.raises(ValueError, match=refusal):
+        batch.write(image, bad.tobytes(), aspect="depth")
+    with pytest.raises(ValueError, match=refusal):
+        texture(allocator, format=Format.D32_SFLOAT, data=bad)
+    assert image.read(aspect="depth") == good.tobytes()
+    assert allocator.allocations() == [image.allocation]
+    assert texture(allocator, format=Format.R32_SFLOAT, data=bad).read() == bad.tobytes()
+
+    owner = allocator.device
+    queue = {"queue": owner.queue, "queue_family": owner.queue_family}
+    device = borrow(owner, extensions=["VK_EXT_depth_range_unrestricted"], **queue)
+    with device, Allocator(device) as unrestricted, texture(unrestricted, format=format) as image:
+        image.write(bad, aspect="depth")
+        assert image.read(aspect="depth") == bad.tobytes()
 
 
 def test_a_refusal_names_the_image(simulate):

@@ -209,7 +209,8 @@ impl Batch {
         self.step(|batch| {
             let (image, texels) = batch.open_image(id, Contents::Kept, layout, |batch, info| {
                 let texels = batch.check_region(info, region, Direction::Up)?;
-                texels.check_size(data.len()).map(|()| texels)
+                texels.check_size(data.len())?;
+                texels.check_depth(data, batch.allocator.device()).map(|()| texels)
             })?;
             batch.stage_texels(&texels, Direction::Up, |batch, piece, at, copy| {
                 piece.put(batch.allocator.device(), &data[at as usize..])?;

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use ash::vk::{self, ImageAspectFlags as Aspect};
 
-use crate::device::ImageInfo;
+use crate::device::{Device, ImageInfo};
 use crate::error::{Result, invalid, require};
 use crate::format::{Channel, FormatInfo};
 use crate::setters::setters;
@@ -187,6 +187,23 @@ impl Texels {
             self.format_name()
         );
         Ok(())
+    }
+
+    /// Refuses floating-point depth that the device need not hold
+    /// (VUID-vkCmdCopyBufferToImage-pRegions-07931).
+    pub(super) fn check_depth(&self, data: &[u8], device: &Device) -> Result<()> {
+        const UNRESTRICTED: &str = "VK_EXT_depth_range_unrestricted";
+        if self.format.format != vk::Format::D32_SFLOAT || device.has(UNRESTRICTED) {
+            return Ok(());
+        }
+        let depths = data.as_chunks().0.iter().map(|&bytes| f32::from_ne_bytes(bytes));
+        match depths.enumerate().find(|(_, depth)| !(0.0..=1.0).contains(depth)) {
+            None => Ok(()),
+            Some((index, depth)) => Err(invalid!(
+                "texel {index} has depth {depth:?}; keep depth from 0 to 1, or give the device \
+                 {UNRESTRICTED}"
+            )),
+        }
     }
 
     /// Whether its sides lie on multiples of so many blocks, or on the level's. Only 0 is a
