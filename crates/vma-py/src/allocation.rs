@@ -2,7 +2,6 @@
 
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyDict};
-use pyo3::{PyTraverseError, PyVisit};
 use vma_core::ash::vk::Handle as _;
 use vma_core::{AllocationId, AllocationInfo, Object};
 
@@ -11,7 +10,7 @@ use crate::allocator::Allocator;
 use crate::convert::{self, Extent, Handle, Int, U64};
 use crate::errors::StateError;
 use crate::interrupts::Watch;
-use crate::lifetime::context_manager;
+use crate::lifetime::{context_manager, holds};
 use crate::mapping::Mapping;
 use crate::options::Description;
 use crate::pool::Pool;
@@ -375,15 +374,10 @@ impl Allocation {
         format!("<pyvma.Allocation {}>", self.describe())
     }
 
-    fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
-        self.user_data.traverse(&visit)?;
-        self.resource.traverse(&visit)?;
-        visit.call(&self.allocator)
-    }
-
     fn __clear__(&self) {
         self.clear();
     }
 }
 
+holds!(Allocation: user_data, resource, allocator);
 context_manager!(Allocation, enter: Self::info, exit: Self::free);

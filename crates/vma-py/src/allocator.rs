@@ -6,7 +6,6 @@ use std::path::PathBuf;
 use pyo3::exceptions::{PyTypeError, PyValueError};
 use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyList};
-use pyo3::{PyTraverseError, PyVisit};
 use vma_core::ash::vk;
 use vma_core::{AllocationOptions, AllocatorOptions, Import, PoolOptions, Requirements};
 
@@ -17,7 +16,7 @@ use crate::device::Device;
 use crate::images::Request;
 use crate::interpreter::call_python;
 use crate::interrupts::Watch;
-use crate::lifetime::context_manager;
+use crate::lifetime::{context_manager, holds};
 use crate::options::{Description, Options, advise_on_data};
 use crate::pool::Pool;
 use crate::recording::Recording;
@@ -516,13 +515,10 @@ impl Allocator {
         self.try_core().map(|_| values::picture(py, self.dump(py, true)?)).transpose()
     }
 
-    fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
-        self.traverse(&visit)
-    }
-
     fn __clear__(&self) {
         self.clear();
     }
 }
 
+holds!(Allocator: 0);
 context_manager!(Allocator, enter: |this| this.core(), exit: Self::close);

@@ -6,7 +6,6 @@ use parking_lot::Mutex;
 use pyo3::exceptions::{PyTypeError, PyValueError};
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyDict};
-use pyo3::{PyTraverseError, PyVisit};
 use vma_core::ash::vk::{self, Handle as _};
 use vma_core::{Batch, Error};
 
@@ -15,7 +14,7 @@ use crate::allocator::Allocator;
 use crate::convert::{Bytes, Extent, Handle, Int, Layout, Real, U64};
 use crate::errors::{exception, warn_from_finalizer};
 use crate::images::{Request, layout_of};
-use crate::lifetime::uncopyable;
+use crate::lifetime::{context_manager, holds, uncopyable};
 use crate::options::{Keywords, each_keyword};
 use crate::resources::{Image, Target};
 
@@ -264,24 +263,6 @@ impl TransferBatch {
         self.allocator.get().run(py, || self.state.lock().take().map(Batch::cancel));
     }
 
-    fn __enter__(this: Bound<'_, Self>) -> PyResult<Bound<'_, Self>> {
-        this.get().with(this.py(), |_| Ok(())).map(|()| this)
-    }
-
-    #[pyo3(signature = (kind, _value, _traceback, /))]
-    fn __exit__(
-        &self,
-        kind: &Bound<'_, PyAny>,
-        _value: Py<PyAny>,
-        _traceback: Py<PyAny>,
-    ) -> PyResult<()> {
-        if kind.is_none() {
-            return self.complete(kind.py(), false);
-        }
-        self.cancel(kind.py());
-        Ok(())
-    }
-
     fn __repr__(&self, py: Python<'_>) -> String {
         let state = py.detach(|| match *self.state.lock() {
             State::Open(_) => "open",
@@ -290,13 +271,18 @@ impl TransferBatch {
         });
         format!("<pyvma.TransferBatch {state}>")
     }
-
-    fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
-        visit.call(&self.allocator)
-    }
 }
 
-uncopyable!(TransferBatch);
+holds!(TransferBatch: allocator);
+context_manager!(
+    TransferBatch,
+    enter: |this| Python::attach(|py| this.with(py, |_| Ok(()))),
+    exit: |this, py| this.complete(py, false),
+    abandon: |this, py| {
+        this.cancel(py);
+        Ok(())
+    }
+);
 
 impl Drop for TransferBatch {
     fn drop(&mut self) {
@@ -362,12 +348,9 @@ impl Ticket {
     fn __repr__(&self) -> &'static str {
         "<pyvma.Ticket>"
     }
-
-    fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
-        visit.call(&self.allocator)
-    }
 }
 
+holds!(Ticket: allocator);
 uncopyable!(Ticket);
 
 /// The bytes that a read in a batch will give.
@@ -401,10 +384,7 @@ impl Readback {
     fn __repr__(&self) -> &'static str {
         "<pyvma.Readback>"
     }
-
-    fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
-        visit.call(&self.allocator)
-    }
 }
 
+holds!(Readback: allocator);
 uncopyable!(Readback);

@@ -3,7 +3,6 @@
 use parking_lot::Mutex;
 use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyTuple};
-use pyo3::{PyTraverseError, PyVisit};
 use vma_core::ash::vk::Handle as _;
 use vma_core::{
     AllocationId, DefragmentOptions, DefragmentationError, DefragmentationResult, MoveOperation,
@@ -16,7 +15,7 @@ use crate::convert::{Extent, Handle, Real, defragmentation_algorithm, pass_optio
 use crate::errors::{StateError, exception};
 use crate::interpreter::{call, call_python, items};
 use crate::interrupts::{Stop, Watch, with_partial_result};
-use crate::lifetime::uncopyable;
+use crate::lifetime::{holds, uncopyable};
 use crate::options::{Keywords, each_keyword};
 use crate::pool::Pool;
 use crate::resources::{Buffer, Image, Target};
@@ -229,12 +228,9 @@ impl RecordedDefragmentation {
             if self.job.lock().is_some() { "pending" } else { "ended" }
         )
     }
-
-    fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
-        visit.call(&self.allocator)
-    }
 }
 
+holds!(RecordedDefragmentation: allocator);
 uncopyable!(RecordedDefragmentation);
 
 impl Drop for RecordedDefragmentation {
@@ -361,12 +357,9 @@ impl Passes {
         self.forget_ended();
         result(self.allocator.bind(py), &done)
     }
-
-    fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
-        visit.call(&self.should_stop)?;
-        visit.call(&self.allocator)
-    }
 }
+
+holds!(Passes: should_stop, allocator);
 
 impl Drop for Passes {
     fn drop(&mut self) {

@@ -6,9 +6,10 @@
 
 use std::ffi::{c_int, c_void};
 
+use pyo3::ffi;
 use pyo3::prelude::*;
-use pyo3::{PyTraverseError, PyVisit, ffi};
 
+use crate::lifetime::holds;
 use crate::shared::Shared;
 
 /// Whether to end a long call.
@@ -117,12 +118,7 @@ pub fn with_partial_result(error: PyErr, partial: &Bound<'_, PyAny>) -> PyErr {
 #[pyclass(frozen, module = "pyvma._native")]
 pub struct Receipt(pub Py<PyAny>);
 
-#[pymethods]
-impl Receipt {
-    fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
-        visit.call(&self.0)
-    }
-}
+holds!(Receipt: 0);
 
 impl Drop for Receipt {
     fn drop(&mut self) {

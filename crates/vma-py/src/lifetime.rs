@@ -2,6 +2,7 @@
 
 use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
+use pyo3::{PyTraverseError, PyVisit};
 
 /// What `copy` and `pickle` get.
 pub fn refuse_copy(class: &str) -> PyResult<()> {
@@ -23,12 +24,15 @@ macro_rules! uncopyable {
 }
 
 /// Makes a class uncopyable, and a context manager: `enter` fails if the object has ended, and
-/// `exit` ends it.
+/// `exit` ends it. `abandon`, if given, does so in its place when an exception is on its way out.
 ///
-/// An exception on its way out is not hidden by a failure to clean up, which it often causes
-/// itself: its traceback keeps views alive.
+/// That exception is not hidden by a failure to clean up, which it often causes itself: its
+/// traceback keeps views alive.
 macro_rules! context_manager {
     ($class:ident, enter: $enter:expr, exit: $exit:expr) => {
+        $crate::lifetime::context_manager!($class, enter: $enter, exit: $exit, abandon: $exit);
+    };
+    ($class:ident, enter: $enter:expr, exit: $exit:expr, abandon: $abandon:expr) => {
         $crate::lifetime::uncopyable!($class);
 
         #[pyo3::pymethods]
@@ -45,12 +49,44 @@ macro_rules! context_manager {
                 _value: Py<PyAny>,
                 _traceback: Py<PyAny>,
             ) -> PyResult<()> {
-                let exit: fn(&Self, Python<'_>) -> PyResult<()> = $exit;
-                let cleanup = exit(self, kind.py());
-                if kind.is_none() { cleanup } else { Ok(()) }
+                let [exit, abandon]: [fn(&Self, Python<'_>) -> PyResult<()>; 2] = [$exit, $abandon];
+                match kind.is_none() {
+                    true => exit(self, kind.py()),
+                    false => abandon(self, kind.py()).or(Ok(())),
+                }
             }
         }
     };
 }
 
-pub(crate) use {context_manager, uncopyable};
+/// What holds Python objects, and can show them to the garbage collector.
+pub trait Traverse {
+    fn traverse(&self, visit: &PyVisit<'_>) -> Result<(), PyTraverseError>;
+}
+
+impl<T> Traverse for Py<T> {
+    fn traverse(&self, visit: &PyVisit<'_>) -> Result<(), PyTraverseError> {
+        visit.call(self)
+    }
+}
+
+impl<T> Traverse for Option<Py<T>> {
+    fn traverse(&self, visit: &PyVisit<'_>) -> Result<(), PyTraverseError> {
+        visit.call(self)
+    }
+}
+
+/// Gives a class a `__traverse__` over the fields that hold Python objects.
+macro_rules! holds {
+    ($class:ident: $($field:tt),+) => {
+        #[pyo3::pymethods]
+        impl $class {
+            fn __traverse__(&self, visit: pyo3::PyVisit<'_>) -> Result<(), pyo3::PyTraverseError> {
+                $($crate::lifetime::Traverse::traverse(&self.$field, &visit)?;)+
+                Ok(())
+            }
+        }
+    };
+}
+
+pub(crate) use {context_manager, holds, uncopyable};

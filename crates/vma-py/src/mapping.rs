@@ -2,13 +2,13 @@
 
 use std::ffi::c_int;
 
+use pyo3::ffi;
 use pyo3::prelude::*;
 use pyo3::types::PyMemoryView;
-use pyo3::{PyTraverseError, PyVisit, ffi};
 
 use crate::allocator::Allocator;
 use crate::errors::StateError;
-use crate::lifetime::uncopyable;
+use crate::lifetime::{holds, uncopyable};
 use crate::registry::Attribute;
 
 /// What a view's `obj` is. Every view and array refers to it, so the memory stays mapped and
@@ -36,11 +36,9 @@ impl MappedMemory {
             _ => Err(PyErr::fetch(this.py())),
         }
     }
-
-    fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
-        visit.call(&self.allocator)
-    }
 }
+
+holds!(MappedMemory: allocator);
 
 impl Drop for MappedMemory {
     fn drop(&mut self) {
@@ -95,14 +93,10 @@ impl Mapping {
         self.allocator.get().run(py, || ());
     }
 
-    fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
-        self.view.traverse(&visit)?;
-        visit.call(&self.allocator)
-    }
-
     fn __repr__(&self, py: Python<'_>) -> &'static str {
         if self.view.get(py).is_some() { "<pyvma.Mapping open>" } else { "<pyvma.Mapping ended>" }
     }
 }
 
+holds!(Mapping: view, allocator);
 uncopyable!(Mapping);

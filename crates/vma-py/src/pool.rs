@@ -1,13 +1,12 @@
 //! `pyvma.Pool`.
 
 use pyo3::prelude::*;
-use pyo3::{PyTraverseError, PyVisit};
 use vma_core::{PoolId, PoolOptions};
 
 use crate::allocator::Allocator;
 use crate::convert::algorithm_name;
 use crate::errors::StateError;
-use crate::lifetime::context_manager;
+use crate::lifetime::{context_manager, holds};
 use crate::values;
 
 /// Blocks of one memory type, set apart with their own lock, algorithm and limits.
@@ -98,11 +97,7 @@ impl Pool {
             options.memory_type
         )
     }
-
-    fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
-        visit.call(&self.next)?;
-        visit.call(&self.allocator)
-    }
 }
 
+holds!(Pool: next, allocator);
 context_manager!(Pool, enter: Self::options, exit: Self::close);

@@ -8,6 +8,7 @@ use pyo3::prelude::*;
 use pyo3::{PyTraverseError, PyVisit};
 
 use crate::interpreter::release;
+use crate::lifetime::Traverse;
 
 /// How many references there are to an object. Whoever has one at hand holds the GIL.
 pub fn references<T>(object: &Py<T>) -> isize {
@@ -48,8 +49,10 @@ impl<K: Copy + Eq + Hash, T> Registry<K, T> {
     pub fn take_all(&self) -> HashMap<K, Py<T>> {
         std::mem::take(&mut self.0.lock())
     }
+}
 
-    pub fn traverse(&self, visit: &PyVisit<'_>) -> Result<(), PyTraverseError> {
+impl<K, T> Traverse for Registry<K, T> {
+    fn traverse(&self, visit: &PyVisit<'_>) -> Result<(), PyTraverseError> {
         self.0
             .try_lock()
             .map_or(Ok(()), |all| all.values().try_for_each(|object| visit.call(object)))
@@ -77,8 +80,10 @@ impl Attribute {
             Python::attach(|py| release(py, old));
         }
     }
+}
 
-    pub fn traverse(&self, visit: &PyVisit<'_>) -> Result<(), PyTraverseError> {
+impl Traverse for Attribute {
+    fn traverse(&self, visit: &PyVisit<'_>) -> Result<(), PyTraverseError> {
         self.0.try_lock().map_or(Ok(()), |object| visit.call(object.as_ref()))
     }
 }

@@ -16,7 +16,7 @@ use crate::allocator::Allocator;
 use crate::convert::{Extent, Int, U64};
 use crate::errors::StateError;
 use crate::interpreter::call_python;
-use crate::lifetime::context_manager;
+use crate::lifetime::{Traverse, context_manager, holds};
 use crate::mapping::Mapping;
 
 /// What buffers and images have in common.
@@ -156,6 +156,12 @@ impl Resource {
     }
 }
 
+impl Traverse for Resource {
+    fn traverse(&self, visit: &PyVisit<'_>) -> Result<(), PyTraverseError> {
+        visit.call(&self.allocation)
+    }
+}
+
 /// An argument that may be any of the three.
 pub enum Target<'a> {
     Allocation(&'a Allocation),
@@ -282,12 +288,9 @@ impl Buffer {
     fn __repr__(&self, py: Python<'_>) -> String {
         format!("<pyvma.Buffer {}>", self.0.describe(py, ""))
     }
-
-    fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
-        visit.call(&self.0.allocation)
-    }
 }
 
+holds!(Buffer: 0);
 context_manager!(Buffer, enter: |this| this.0.state(), exit: Self::destroy);
 
 /// A VkImage with its memory. It lasts until `destroy()`, even if nothing refers to it.
@@ -347,10 +350,7 @@ impl Image {
         });
         format!("<pyvma.Image {}>", self.0.describe(py, &shape.unwrap_or_default()))
     }
-
-    fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
-        visit.call(&self.0.allocation)
-    }
 }
 
+holds!(Image: 0);
 context_manager!(Image, enter: |this| this.0.state(), exit: Self::destroy);

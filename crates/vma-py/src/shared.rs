@@ -16,6 +16,7 @@ use crate::device::Device;
 use crate::errors::{StateError, exception, warn_from_finalizer, warn_of_leak};
 use crate::interpreter::call_python;
 use crate::interrupts::raise_later;
+use crate::lifetime::Traverse;
 use crate::pool::Pool;
 use crate::registry::{Attribute, Registry};
 
@@ -289,13 +290,6 @@ impl Shared {
         }
     }
 
-    pub fn traverse(&self, visit: &PyVisit<'_>) -> Result<(), PyTraverseError> {
-        self.on_allocate.traverse(visit)?;
-        self.on_free.traverse(visit)?;
-        self.allocations.traverse(visit)?;
-        self.pools.traverse(visit)
-    }
-
     /// Breaks cycles for the collector.
     pub fn clear(&self) {
         self.on_allocate.set(None);
@@ -304,6 +298,15 @@ impl Shared {
         let allocations = self.allocations.take_all();
         allocations.values().for_each(|allocation| allocation.get().clear());
         drop(self.pools.take_all());
+    }
+}
+
+impl Traverse for Shared {
+    fn traverse(&self, visit: &PyVisit<'_>) -> Result<(), PyTraverseError> {
+        self.on_allocate.traverse(visit)?;
+        self.on_free.traverse(visit)?;
+        self.allocations.traverse(visit)?;
+        self.pools.traverse(visit)
     }
 }
 

@@ -4,7 +4,6 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 use pyo3::prelude::*;
-use pyo3::{PyTraverseError, PyVisit};
 use vma_core::{VirtualBlockOptions, VirtualId};
 
 use crate::convert::{self, Extent, Int, Real, U64};
@@ -12,7 +11,7 @@ use crate::defragmentation::operation;
 use crate::errors::{StateError, exception};
 use crate::interpreter::call_python;
 use crate::interrupts::hand_over;
-use crate::lifetime::{context_manager, uncopyable};
+use crate::lifetime::{context_manager, holds, uncopyable};
 use crate::registry::{Attribute, Registry};
 use crate::values;
 
@@ -169,10 +168,6 @@ impl VirtualBlock {
         values::picture(py, self.dump(py, true)?)
     }
 
-    fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
-        self.allocations.traverse(&visit)
-    }
-
     fn __clear__(&self) {
         // As in `Shared::clear`.
         let allocations = self.allocations.take_all();
@@ -180,6 +175,7 @@ impl VirtualBlock {
     }
 }
 
+holds!(VirtualBlock: allocations);
 uncopyable!(VirtualBlock);
 
 /// A range of a VirtualBlock. It lasts until `free()`, even if nothing refers to it.
@@ -255,16 +251,12 @@ impl VirtualAllocation {
         format!("<pyvma.VirtualAllocation {state}>")
     }
 
-    fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
-        self.user_data.traverse(&visit)?;
-        visit.call(&self.block)
-    }
-
     fn __clear__(&self) {
         self.user_data.set(None);
     }
 }
 
+holds!(VirtualAllocation: user_data, block);
 context_manager!(VirtualAllocation, enter: Self::place, exit: |this, _| this.free());
 
 /// What `pyvma.Defragmentation` drives: see `Passes`.
@@ -351,11 +343,9 @@ impl VirtualPasses {
         self.forget_ended();
         self.report(py, &done)
     }
-
-    fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
-        visit.call(&self.block)
-    }
 }
+
+holds!(VirtualPasses: block);
 
 impl Drop for VirtualPasses {
     fn drop(&mut self) {
