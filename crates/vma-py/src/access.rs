@@ -12,6 +12,7 @@ use crate::convert::{Bytes, Extent, Int, U32, U64};
 use crate::errors::warn_of_mistake;
 use crate::interpreter::{call_python, items};
 use crate::interrupts::{Stop, Watch, with_partial_result};
+use crate::mapping::Mapping;
 use crate::resources::Buffer;
 
 /// Some bytes of device memory.
@@ -87,6 +88,74 @@ impl<'py> Access<'_, 'py> {
     }
 }
 
+/// Gives a class the methods that reach its bytes through its `access`.
+macro_rules! byte_methods {
+    ($class:ident) => {
+        #[pymethods]
+        impl $class {
+            /// Map the memory, for use in a `with` statement. It neither flushes nor invalidates.
+            ///
+            /// With an AUTO usage outside a custom pool, it needs a HOST_ACCESS flag.
+            fn map(&self, py: Python<'_>) -> PyResult<Mapping> {
+                let Access { allocator, contents, .. } = self.access(py)?;
+                Mapping::new(allocator, contents)
+            }
+
+            /// A NumPy array over the mapped memory, which it pins. By default it has all that fits.
+            #[pyo3(signature = (dtype = None, shape = None, offset = Int(0)), text_signature = "($self, dtype='uint8', shape=None, offset=0)")]
+            fn as_array<'py>(
+                &self,
+                py: Python<'py>,
+                dtype: Option<Bound<'py, PyAny>>,
+                shape: Option<Bound<'py, PyAny>>,
+                offset: U64,
+            ) -> PyResult<Bound<'py, PyAny>> {
+                self.access(py)?.as_array(dtype, shape, offset)
+            }
+
+            /// Copy bytes out: directly if the memory is host-visible, else through the device's queue.
+            ///
+            /// What the device wrote needs your barrier with HOST_READ access, and a wait.
+            #[pyo3(signature = (size = Extent(None), offset = Int(0)), text_signature = "($self, size=None, offset=0)")]
+            fn read<'py>(
+                &self,
+                py: Python<'py>,
+                size: Extent,
+                offset: U64,
+            ) -> PyResult<Bound<'py, PyBytes>> {
+                self.access(py)?.read(size, offset)
+            }
+
+            /// As `read`, filling a writable contiguous buffer such as a NumPy array.
+            #[pyo3(signature = (target, offset = Int(0)), text_signature = "($self, target, offset=0)")]
+            fn read_into(&self, target: &Bound<'_, PyAny>, offset: U64) -> PyResult<()> {
+                self.access(target.py())?.read_into(target, offset)
+            }
+
+            /// Copy any buffer-protocol object in, flushing or staging as the memory needs.
+            #[pyo3(signature = (data, offset = Int(0)), text_signature = "($self, data, offset=0)")]
+            fn write(&self, data: &Bound<'_, PyAny>, offset: U64) -> PyResult<()> {
+                self.access(data.py())?.write(data, offset)
+            }
+
+            /// Show the device what the host wrote through a mapping. Coherent memory needs none.
+            #[pyo3(signature = (offset = Int(0), size = Extent(None)), text_signature = "($self, offset=0, size=None)")]
+            fn flush(&self, py: Python<'_>, offset: U64, size: Extent) -> PyResult<()> {
+                self.access(py)?.synchronise(vma_core::Allocator::flush, offset, size)
+            }
+
+            /// Show mappings what the device wrote. What the host has not flushed is lost.
+            #[pyo3(signature = (offset = Int(0), size = Extent(None)), text_signature = "($self, offset=0, size=None)")]
+            fn invalidate(&self, py: Python<'_>, offset: U64, size: Extent) -> PyResult<()> {
+                self.access(py)?.synchronise(vma_core::Allocator::invalidate, offset, size)
+            }
+        }
+    };
+}
+
+byte_methods!(Allocation);
+byte_methods!(Buffer);
+
 /// What a buffer is filled with: an integer of 32 bits, or else 1, 2 or 4 bytes to repeat.
 pub struct Word(pub u32);
 
@@ -110,6 +179,20 @@ impl FromPyObject<'_, '_> for Word {
     }
 }
 
+/// NumPy's `__array__` for what can only be copied. `refusal` is for a caller who forbids that.
+pub fn copied_array<'py>(
+    dtype: Option<Bound<'py, PyAny>>,
+    copy: Option<bool>,
+    refusal: &'static str,
+    make: impl FnOnce() -> PyResult<Bound<'py, PyAny>>,
+) -> PyResult<Bound<'py, PyAny>> {
+    if copy == Some(false) {
+        return Err(PyValueError::new_err(refusal));
+    }
+    let array = make()?;
+    if dtype.is_some() { array.call_method1("astype", (dtype,)) } else { Ok(array) }
+}
+
 #[pymethods]
 impl Buffer {
     /// A copy as a new NumPy array, from any memory. By default it has all that fits.
@@ -124,7 +207,7 @@ impl Buffer {
         let arguments = (self.1, dtype, shape, offset.0);
         let (array, bytes): (Bound<'py, PyAny>, Bound<'py, PyAny>) =
             call_python(py, "pyvma._arrays", "empty", arguments)?.extract()?;
-        self.access(py).read_into(&bytes, offset).map(|()| array)
+        self.access(py)?.read_into(&bytes, offset).map(|()| array)
     }
 
     /// A copy of its bytes, for `numpy.asarray`. A `dtype` converts their values; see `to_numpy`.
@@ -135,11 +218,8 @@ impl Buffer {
         dtype: Option<Bound<'py, PyAny>>,
         copy: Option<bool>,
     ) -> PyResult<Bound<'py, PyAny>> {
-        if copy == Some(false) {
-            return Err(PyValueError::new_err("this would copy the buffer; as_array() maps it"));
-        }
-        let array = self.to_numpy(py, None, None, Int(0))?;
-        if dtype.is_some() { array.call_method1("astype", (dtype,)) } else { Ok(array) }
+        let refusal = "this would copy the buffer; as_array() maps it";
+        copied_array(dtype, copy, refusal, || self.to_numpy(py, None, None, Int(0)))
     }
 
     /// Repeat a value over the buffer or a part of it, and wait. An int takes 32 bits; a bytes-like
@@ -159,7 +239,7 @@ impl Buffer {
         target_offset: U64,
     ) -> PyResult<()> {
         let py = target.py();
-        let to = (contents(self.access(py).allocator, target)?, target_offset.0);
+        let to = (contents(self.access(py)?.allocator, target)?, target_offset.0);
         self.0.call(py, |core, id| core.copy((id, offset.0), to, size.or_whole()))
     }
 }

@@ -1,17 +1,16 @@
 //! `pyvma.Allocation`.
 
 use pyo3::prelude::*;
-use pyo3::types::{PyBytes, PyDict};
+use pyo3::types::PyDict;
 use vma_core::ash::vk::Handle as _;
 use vma_core::{AllocationId, AllocationInfo, Object};
 
 use crate::access::Access;
 use crate::allocator::Allocator;
-use crate::convert::{self, Extent, Handle, Int, U64};
+use crate::convert::{self, Handle, Int, U64};
 use crate::errors::StateError;
 use crate::interrupts::Watch;
 use crate::lifetime::{context_manager, holds};
-use crate::mapping::Mapping;
 use crate::options::Description;
 use crate::pool::Pool;
 use crate::registry::{Attribute, references};
@@ -63,7 +62,7 @@ impl Allocation {
         }
     }
 
-    fn access<'a, 'py>(&'a self, py: Python<'py>) -> PyResult<Access<'a, 'py>> {
+    pub fn access<'a, 'py>(&'a self, py: Python<'py>) -> PyResult<Access<'a, 'py>> {
         Ok(Access {
             allocator: self.allocator.bind(py),
             contents: self.id.into(),
@@ -207,62 +206,6 @@ impl Allocation {
     #[setter]
     fn set_user_data(&self, value: Option<Py<PyAny>>) -> PyResult<()> {
         self.info().map(|_| self.user_data.set(value))
-    }
-
-    /// Map the memory, for use in a `with` statement. It neither flushes nor invalidates.
-    ///
-    /// With an AUTO usage outside a custom pool, the allocation needs a HOST_ACCESS flag.
-    fn map(&self, py: Python<'_>) -> PyResult<Mapping> {
-        Mapping::new(self.allocator.bind(py), self.id.into())
-    }
-
-    /// A NumPy array over the mapped memory, which it pins. By default it has all that fits.
-    #[pyo3(signature = (dtype = None, shape = None, offset = Int(0)), text_signature = "($self, dtype='uint8', shape=None, offset=0)")]
-    fn as_array<'py>(
-        &self,
-        py: Python<'py>,
-        dtype: Option<Bound<'py, PyAny>>,
-        shape: Option<Bound<'py, PyAny>>,
-        offset: U64,
-    ) -> PyResult<Bound<'py, PyAny>> {
-        self.access(py)?.as_array(dtype, shape, offset)
-    }
-
-    /// Copy bytes out: directly if the memory is host-visible, else through the device's queue.
-    ///
-    /// What the device wrote needs your barrier with HOST_READ access, and a wait.
-    #[pyo3(signature = (size = Extent(None), offset = Int(0)), text_signature = "($self, size=None, offset=0)")]
-    fn read<'py>(
-        &self,
-        py: Python<'py>,
-        size: Extent,
-        offset: U64,
-    ) -> PyResult<Bound<'py, PyBytes>> {
-        self.access(py)?.read(size, offset)
-    }
-
-    /// As `read`, filling a writable contiguous buffer such as a NumPy array.
-    #[pyo3(signature = (target, offset = Int(0)), text_signature = "($self, target, offset=0)")]
-    fn read_into(&self, target: &Bound<'_, PyAny>, offset: U64) -> PyResult<()> {
-        self.access(target.py())?.read_into(target, offset)
-    }
-
-    /// Copy any buffer-protocol object in, flushing or staging as the memory needs.
-    #[pyo3(signature = (data, offset = Int(0)), text_signature = "($self, data, offset=0)")]
-    fn write(&self, data: &Bound<'_, PyAny>, offset: U64) -> PyResult<()> {
-        self.access(data.py())?.write(data, offset)
-    }
-
-    /// Show the device what the host wrote through a mapping. Coherent memory needs none.
-    #[pyo3(signature = (offset = Int(0), size = Extent(None)), text_signature = "($self, offset=0, size=None)")]
-    fn flush(&self, py: Python<'_>, offset: U64, size: Extent) -> PyResult<()> {
-        self.access(py)?.synchronise(vma_core::Allocator::flush, offset, size)
-    }
-
-    /// Show mappings what the device wrote. What the host has not flushed is lost.
-    #[pyo3(signature = (offset = Int(0), size = Extent(None)), text_signature = "($self, offset=0, size=None)")]
-    fn invalidate(&self, py: Python<'_>, offset: U64, size: Extent) -> PyResult<()> {
-        self.access(py)?.synchronise(vma_core::Allocator::invalidate, offset, size)
     }
 
     /// Bind the caller's VkBuffer at `offset` in this allocation, having checked that it fits.

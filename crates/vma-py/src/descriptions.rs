@@ -6,7 +6,7 @@ use vma_core::ImageInfo;
 use crate::interpreter::call_python;
 use crate::resources::{Buffer, Image};
 
-fn member(py: Python<'_>, class: &str, number: impl Into<i128>) -> PyResult<Py<PyAny>> {
+pub fn member(py: Python<'_>, class: &str, number: impl Into<i128>) -> PyResult<Py<PyAny>> {
     call_python(py, "pyvma._enums", "member_or_number", (class, number.into())).map(Bound::unbind)
 }
 
@@ -16,17 +16,6 @@ impl Buffer {
     #[getter]
     fn usage(&self, py: Python<'_>) -> PyResult<Py<PyAny>> {
         member(py, "BufferUsage", self.0.ask(vma_core::Allocator::buffer_info)?.usage.as_raw())
-    }
-
-    /// Its allocation's name, which an alias shares.
-    #[getter]
-    fn name(&self, py: Python<'_>) -> PyResult<Option<String>> {
-        self.0.name(py)
-    }
-
-    #[setter]
-    fn set_name(&self, py: Python<'_>, name: Option<&str>) -> PyResult<()> {
-        self.0.set_name(py, name)
     }
 }
 
@@ -84,16 +73,5 @@ impl Image {
     #[getter]
     fn row_pitch(&self) -> PyResult<Option<u64>> {
         self.0.ask(vma_core::Allocator::row_pitch)
-    }
-
-    /// Its allocation's name, which an alias shares.
-    #[getter]
-    fn name(&self, py: Python<'_>) -> PyResult<Option<String>> {
-        self.0.name(py)
-    }
-
-    #[setter]
-    fn set_name(&self, py: Python<'_>, name: Option<&str>) -> PyResult<()> {
-        self.0.set_name(py, name)
     }
 }

@@ -7,6 +7,7 @@ use vma_core::ash::vk::{self, ImageAspectFlags as Aspect};
 use vma_core::format::Numeric;
 use vma_core::{ImageInfo, ImageRegion, Texels};
 
+use crate::access::copied_array;
 use crate::convert::{Bytes, Int, Layout, U32, choose};
 use crate::errors::{exception, warn_of_mistake};
 use crate::interpreter::call_python;
@@ -232,14 +233,11 @@ impl Image {
         dtype: Option<Bound<'py, PyAny>>,
         copy: Option<bool>,
     ) -> PyResult<Bound<'py, PyAny>> {
-        if copy == Some(false) {
-            return Err(PyValueError::new_err("an image's pixels can only be copied"));
-        }
-        let info = self.info()?;
-        let has_layer_count = info.array_layers > 1;
-        let array =
-            self.copy_out(py, &Request { has_layer_count, ..Request::first_level(&info) })?;
-        if dtype.is_some() { array.call_method1("astype", (dtype,)) } else { Ok(array) }
+        copied_array(dtype, copy, "an image's pixels can only be copied", || {
+            let info = self.info()?;
+            let has_layer_count = info.array_layers > 1;
+            self.copy_out(py, &Request { has_layer_count, ..Request::first_level(&info) })
+        })
     }
 
     /// Fill each mip level after the first by shrinking the one before, in every layer, and wait.

@@ -4,20 +4,18 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
-use pyo3::types::PyBytes;
 use pyo3::{PyTraverseError, PyVisit};
-use vma_core::ash::vk::{self, Handle as _};
+use vma_core::ash::vk::Handle as _;
 use vma_core::format::FormatInfo;
 use vma_core::{Error, Object, ResourceId};
 
 use crate::access::Access;
 use crate::allocation::Allocation;
 use crate::allocator::Allocator;
-use crate::convert::{Extent, Int, U64};
+use crate::descriptions::member;
 use crate::errors::StateError;
-use crate::interpreter::call_python;
+use crate::images::layout_of;
 use crate::lifetime::{Traverse, context_manager, holds};
-use crate::mapping::Mapping;
 
 /// What buffers and images have in common.
 pub struct Resource {
@@ -75,16 +73,6 @@ impl Resource {
     ) -> PyResult<R> {
         let _ = self.state()?;
         self.allocator().get().look(|core| question(core, self.id))
-    }
-
-    pub fn name(&self, py: Python<'_>) -> PyResult<Option<String>> {
-        let _ = self.state()?;
-        Ok(self.allocation(py).get().info()?.name)
-    }
-
-    pub fn set_name(&self, py: Python<'_>, name: Option<&str>) -> PyResult<()> {
-        let _ = self.state()?;
-        self.allocation(py).get().set_name(name)
     }
 
     /// Makes a call on it that may be slow.
@@ -162,6 +150,30 @@ impl Traverse for Resource {
     }
 }
 
+/// Gives Buffer or Image the methods that are the same for both.
+macro_rules! resource_methods {
+    ($class:ident) => {
+        #[pymethods]
+        impl $class {
+            /// Its allocation's name, which an alias shares.
+            #[getter]
+            fn name(&self, py: Python<'_>) -> PyResult<Option<String>> {
+                let _ = self.0.state()?;
+                Ok(self.0.allocation(py).get().info()?.name)
+            }
+
+            #[setter]
+            fn set_name(&self, py: Python<'_>, name: Option<&str>) -> PyResult<()> {
+                let _ = self.0.state()?;
+                self.0.allocation(py).get().set_name(name)
+            }
+        }
+
+        holds!($class: 0);
+        context_manager!($class, enter: |this| this.0.state(), exit: Self::destroy);
+    };
+}
+
 /// An argument that may be any of the three.
 pub enum Target<'a> {
     Allocation(&'a Allocation),
@@ -191,8 +203,12 @@ impl<'a> Target<'a> {
 pub struct Buffer(pub Resource, pub u64);
 
 impl Buffer {
-    pub fn access<'a, 'py>(&'a self, py: Python<'py>) -> Access<'a, 'py> {
-        Access { allocator: self.0.allocator().bind(py), contents: self.0.id.into(), size: self.1 }
+    pub fn access<'a, 'py>(&'a self, py: Python<'py>) -> PyResult<Access<'a, 'py>> {
+        Ok(Access {
+            allocator: self.0.allocator().bind(py),
+            contents: self.0.id.into(),
+            size: self.1,
+        })
     }
 }
 
@@ -222,62 +238,6 @@ impl Buffer {
         self.0.allocator().get().call(py, |core| core.buffer_device_address(self.0.id))
     }
 
-    /// Map the buffer, for use in a `with` statement. It neither flushes nor invalidates.
-    ///
-    /// With an AUTO usage outside a custom pool, the buffer needs a HOST_ACCESS flag.
-    fn map(&self, py: Python<'_>) -> PyResult<Mapping> {
-        Mapping::new(self.0.allocator().bind(py), self.0.id.into())
-    }
-
-    /// A NumPy array over the mapped buffer, which it pins. By default it has all that fits.
-    #[pyo3(signature = (dtype = None, shape = None, offset = Int(0)), text_signature = "($self, dtype='uint8', shape=None, offset=0)")]
-    fn as_array<'py>(
-        &self,
-        py: Python<'py>,
-        dtype: Option<Bound<'py, PyAny>>,
-        shape: Option<Bound<'py, PyAny>>,
-        offset: U64,
-    ) -> PyResult<Bound<'py, PyAny>> {
-        self.access(py).as_array(dtype, shape, offset)
-    }
-
-    /// Copy bytes out: directly if the memory is host-visible, else through the device's queue.
-    ///
-    /// What the device wrote needs your barrier with HOST_READ access, and a wait.
-    #[pyo3(signature = (size = Extent(None), offset = Int(0)), text_signature = "($self, size=None, offset=0)")]
-    fn read<'py>(
-        &self,
-        py: Python<'py>,
-        size: Extent,
-        offset: U64,
-    ) -> PyResult<Bound<'py, PyBytes>> {
-        self.access(py).read(size, offset)
-    }
-
-    /// As `read`, filling a writable contiguous buffer such as a NumPy array.
-    #[pyo3(signature = (target, offset = Int(0)), text_signature = "($self, target, offset=0)")]
-    fn read_into(&self, target: &Bound<'_, PyAny>, offset: U64) -> PyResult<()> {
-        self.access(target.py()).read_into(target, offset)
-    }
-
-    /// Copy any buffer-protocol object in, flushing or staging as the memory needs.
-    #[pyo3(signature = (data, offset = Int(0)), text_signature = "($self, data, offset=0)")]
-    fn write(&self, data: &Bound<'_, PyAny>, offset: U64) -> PyResult<()> {
-        self.access(data.py()).write(data, offset)
-    }
-
-    /// Show the device what the host wrote through a mapping. Coherent memory needs none.
-    #[pyo3(signature = (offset = Int(0), size = Extent(None)), text_signature = "($self, offset=0, size=None)")]
-    fn flush(&self, py: Python<'_>, offset: U64, size: Extent) -> PyResult<()> {
-        self.access(py).synchronise(vma_core::Allocator::flush, offset, size)
-    }
-
-    /// Show mappings what the device wrote. What the host has not flushed is lost.
-    #[pyo3(signature = (offset = Int(0), size = Extent(None)), text_signature = "($self, offset=0, size=None)")]
-    fn invalidate(&self, py: Python<'_>, offset: U64, size: Extent) -> PyResult<()> {
-        self.access(py).synchronise(vma_core::Allocator::invalidate, offset, size)
-    }
-
     /// Destroy the buffer and, unless it is an alias, free its memory.
     ///
     /// A second call does nothing. While a view lives it raises BufferError.
@@ -290,8 +250,7 @@ impl Buffer {
     }
 }
 
-holds!(Buffer: 0);
-context_manager!(Buffer, enter: |this| this.0.state(), exit: Self::destroy);
+resource_methods!(Buffer);
 
 /// A VkImage with its memory. It lasts until `destroy()`, even if nothing refers to it.
 #[pyclass(frozen, weakref, module = "pyvma")]
@@ -314,23 +273,14 @@ impl Image {
     /// The layout that the whole image is in. It follows what pyvma does; set it when your own commands
     /// change it. While it is None `defragment` leaves the image in place. UNDEFINED lets its contents go.
     #[getter]
-    fn layout<'py>(&self, py: Python<'py>) -> PyResult<Option<Bound<'py, PyAny>>> {
+    fn layout(&self, py: Python<'_>) -> PyResult<Option<Py<PyAny>>> {
         let layout = self.0.allocator().get().look(|core| core.image_layout(self.0.id))?;
-        layout
-            .map(|layout| {
-                call_python(
-                    py,
-                    "pyvma._enums",
-                    "member_or_number",
-                    ("ImageLayout", layout.as_raw()),
-                )
-            })
-            .transpose()
+        layout.map(|layout| member(py, "ImageLayout", layout.as_raw())).transpose()
     }
 
     #[setter]
     fn set_layout(&self, layout: Option<crate::convert::Layout>) -> PyResult<()> {
-        let layout = layout.map(|layout| vk::ImageLayout::from_raw(layout.0));
+        let layout = layout.map(layout_of);
         self.0.allocator().get().look(|core| core.set_image_layout(self.0.id, layout))
     }
 
@@ -352,5 +302,4 @@ impl Image {
     }
 }
 
-holds!(Image: 0);
-context_manager!(Image, enter: |this| this.0.state(), exit: Self::destroy);
+resource_methods!(Image);
