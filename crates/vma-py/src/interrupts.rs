@@ -9,8 +9,8 @@ use std::ffi::{c_int, c_void};
 use pyo3::ffi;
 use pyo3::prelude::*;
 
+use crate::allocator::Shared;
 use crate::lifetime::holds;
-use crate::shared::Shared;
 
 /// Whether to end a long call.
 pub type Stop<'a> = &'a mut dyn FnMut() -> bool;

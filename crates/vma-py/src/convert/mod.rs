@@ -1,14 +1,18 @@
 //! Python arguments as the core's types.
 
-use std::ffi::{CStr, c_int, c_void};
+mod bytes;
+
+use std::ffi::c_void;
 use std::time::Duration;
 
-use pyo3::exceptions::{PyOverflowError, PyTypeError, PyValueError};
+use pyo3::Borrowed;
+use pyo3::exceptions::{PyOverflowError, PyValueError};
 use pyo3::prelude::*;
-use pyo3::types::{PyInt, PyMemoryView};
-use pyo3::{Borrowed, ffi};
+use pyo3::types::PyInt;
 use vma_core::ash::vk;
 use vma_core::{Algorithm, AllocationFlags, DefragmentationAlgorithm, PassOptions, ResourceKind};
+
+pub use bytes::Bytes;
 
 use crate::enums::{self, Class};
 use crate::interpreter::call_python;
@@ -202,84 +206,4 @@ pub fn resource_kind(value: Kind) -> PyResult<ResourceKind> {
         .into_iter()
         .find(|&kind| kind as u32 == value.0);
     found.ok_or_else(|| PyValueError::new_err(format!("{} is not a ResourceKind", value.0)))
-}
-
-/// The contiguous bytes of a buffer-protocol object, which cannot be resized while this lives.
-pub struct Bytes(Box<ffi::Py_buffer>);
-
-// SAFETY: the export is not tied to a thread, and is released with the GIL held.
-unsafe impl Send for Bytes {}
-// SAFETY: as above; shared access only reads the description.
-unsafe impl Sync for Bytes {}
-
-impl Bytes {
-    fn export(object: &Bound<'_, PyAny>, flags: c_int) -> PyResult<Self> {
-        let mut view = Box::new(ffi::Py_buffer::new());
-        let flags = flags | ffi::PyBUF_FORMAT;
-        // SAFETY: the GIL is held, and the view has a stable address.
-        if unsafe { ffi::PyObject_GetBuffer(object.as_ptr(), &mut *view, flags) } != 0 {
-            return Err(PyErr::fetch(object.py()));
-        }
-        let bytes = Self(view);
-        // SAFETY: a format, where there is one, is a C string that lasts as long as the export.
-        let format = (!bytes.0.format.is_null()).then(|| unsafe { CStr::from_ptr(bytes.0.format) });
-        let format = format.unwrap_or_default().to_bytes();
-        // Between colons are the names of fields.
-        let mut codes = format.split(|&byte| byte == b':').step_by(2);
-        let hides = || call_python(object.py(), "pyvma._interop", "hides_objects", (object,));
-        if codes.any(|codes| codes.contains(&b'O'))
-            || (format.starts_with(b"T{") && hides()?.is_truthy()?)
-        {
-            return Err(PyTypeError::new_err(
-                "an array of Python objects holds pointers, not data",
-            ));
-        }
-        Ok(bytes)
-    }
-
-    /// A contiguous export, or why there is none. Items that are no data are an error in any layout.
-    fn contiguous(object: &Bound<'_, PyAny>, flags: c_int) -> PyResult<PyResult<Self>> {
-        match Self::export(object, flags | ffi::PyBUF_C_CONTIGUOUS) {
-            Ok(bytes) => Ok(Ok(bytes)),
-            Err(error) if error.is_instance_of::<PyTypeError>(object.py()) => Err(error),
-            Err(cause) => match Self::export(object, ffi::PyBUF_INDIRECT) {
-                Err(error) if error.is_instance_of::<PyTypeError>(object.py()) => Err(error),
-                _ => Ok(Err(cause)),
-            },
-        }
-    }
-
-    /// Any buffer; one that is not C-contiguous is copied in that order.
-    pub fn readable(object: &Bound<'_, PyAny>) -> PyResult<Self> {
-        Self::contiguous(object, 0)?.or_else(|cause| {
-            let view = PyMemoryView::from(object).map_err(|_| cause)?;
-            Self::export(&view.call_method0("tobytes")?, ffi::PyBUF_C_CONTIGUOUS)
-        })
-    }
-
-    pub fn writable(object: &Bound<'_, PyAny>) -> PyResult<Self> {
-        Self::contiguous(object, ffi::PyBUF_WRITABLE)?.map_err(|cause| {
-            PyValueError::new_err(format!("the object must be writable and C-contiguous ({cause})"))
-        })
-    }
-
-    /// An empty buffer may have no address.
-    pub fn as_ptr(&self) -> std::ptr::NonNull<[u8]> {
-        let start =
-            std::ptr::NonNull::new(self.0.buf.cast()).unwrap_or(std::ptr::NonNull::dangling());
-        std::ptr::NonNull::slice_from_raw_parts(start, self.0.len as usize)
-    }
-
-    pub fn as_slice(&self) -> &[u8] {
-        // SAFETY: the export keeps the bytes allocated. They are only ever copied, so a racing
-        // Python thread can garble them, as it could any buffer, but do no more.
-        unsafe { self.as_ptr().as_ref() }
-    }
-}
-
-impl Drop for Bytes {
-    fn drop(&mut self) {
-        // SAFETY: the view was filled by `PyObject_GetBuffer`, and is released once.
-        Python::try_attach(|_| unsafe { ffi::PyBuffer_Release(&mut *self.0) });
-    }
 }

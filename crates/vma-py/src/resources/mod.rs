@@ -1,5 +1,8 @@
 //! `pyvma.Buffer` and `pyvma.Image`.
 
+mod descriptions;
+pub mod pixels;
+
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use pyo3::exceptions::PyTypeError;
@@ -12,10 +15,10 @@ use vma_core::{Error, Object, ResourceId};
 use crate::access::Access;
 use crate::allocation::Allocation;
 use crate::allocator::Allocator;
-use crate::descriptions::member;
 use crate::errors::StateError;
-use crate::images::layout_of;
 use crate::lifetime::{Traverse, context_manager, holds};
+use crate::resources::descriptions::member;
+use crate::resources::pixels::layout_of;
 
 /// What buffers and images have in common.
 pub struct Resource {

@@ -1,25 +1,27 @@
-//! `pyvma.TransferBatch`, and the `Ticket` and `Readback` that come from it.
+//! `pyvma.TransferBatch`.
 
-use std::time::{Duration, Instant};
+mod ticket;
 
 use parking_lot::Mutex;
-use pyo3::exceptions::{PyTypeError, PyValueError};
+use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
-use pyo3::types::{PyBytes, PyDict};
+use pyo3::types::PyDict;
 use vma_core::ash::vk::{self, Handle as _};
 use vma_core::{Batch, Error};
 
+use ticket::wait;
+pub use ticket::{Readback, Ticket};
+
 use crate::access::{Word, contents};
 use crate::allocator::Allocator;
-use crate::convert::{Bytes, Extent, Handle, Int, Layout, Real, U64};
+use crate::convert::{Bytes, Extent, Handle, Int, Layout, U64};
 use crate::errors::{exception, warn_from_finalizer};
-use crate::images::{Request, layout_of};
-use crate::lifetime::{context_manager, holds, uncopyable};
+use crate::lifetime::{context_manager, holds};
 use crate::options::{Keywords, each_keyword};
+use crate::resources::pixels::{Request, layout_of};
 use crate::resources::{Image, Target};
 
-/// How long a wait goes without looking for Ctrl-C.
-const PATIENCE: Duration = Duration::from_millis(50);
+const ENDED: &str = "this batch has ended; start another with transfers()";
 
 enum State {
     Open(Box<Batch>),
@@ -31,7 +33,7 @@ impl State {
     fn open(&mut self) -> Result<&mut Batch, Error> {
         match self {
             Self::Open(batch) => Ok(batch),
-            _ => Err(Error::State("this batch has ended; start another with transfers()".into())),
+            _ => Err(Error::State(ENDED.into())),
         }
     }
 
@@ -239,7 +241,7 @@ impl TransferBatch {
             let mut state = self.state.lock();
             let refusal = match state.is_recorded() {
                 true => "this batch records into your command buffer; submit that, wait, and call finish()",
-                false => "this batch has ended; start another with transfers()",
+                false => ENDED,
             };
             let ticket = if state.is_recorded() { None } else { state.submit()? };
             ticket.ok_or_else(|| Error::State(refusal.into()))
@@ -301,90 +303,3 @@ impl Drop for TransferBatch {
         }
     }
 }
-
-/// Waits in short spells, between which Ctrl-C is seen. The batch goes on regardless.
-fn wait(
-    allocator: &Bound<'_, Allocator>,
-    ticket: &vma_core::Ticket,
-    timeout: Option<Duration>,
-) -> PyResult<bool> {
-    let (py, start) = (allocator.py(), Instant::now());
-    loop {
-        let left = timeout.map(|timeout| timeout.saturating_sub(start.elapsed()));
-        let spell = left.map_or(PATIENCE, |left| left.min(PATIENCE));
-        let is_done = allocator.get().run(py, || ticket.wait_for(spell)).map_err(exception)?;
-        if is_done || left.is_some_and(|left| left <= PATIENCE) {
-            return Ok(is_done);
-        }
-        py.check_signals()?;
-    }
-}
-
-/// Stands for a submitted batch. Dropping it neither waits nor cancels.
-#[pyclass(frozen, weakref, module = "pyvma")]
-pub struct Ticket {
-    pub core: vma_core::Ticket,
-    pub allocator: Py<Allocator>,
-}
-
-#[pymethods]
-impl Ticket {
-    /// Whether the device has finished with the batch. Asking does not wait.
-    #[getter]
-    fn done(&self, py: Python<'_>) -> bool {
-        self.allocator.get().run(py, || self.core.is_done())
-    }
-
-    /// Wait for the batch, and raise if it failed. False if `timeout` seconds passed first.
-    #[pyo3(signature = (timeout = None))]
-    fn wait(&self, py: Python<'_>, timeout: Option<Real>) -> PyResult<bool> {
-        if timeout.is_some_and(|Real(seconds)| seconds.is_nan() || seconds < 0.0) {
-            return Err(PyValueError::new_err("timeout must be a number of seconds, not negative"));
-        }
-        let timeout = timeout.and_then(|Real(seconds)| Duration::try_from_secs_f64(seconds).ok());
-        wait(self.allocator.bind(py), &self.core, timeout)
-    }
-
-    fn __repr__(&self) -> &'static str {
-        "<pyvma.Ticket>"
-    }
-}
-
-holds!(Ticket: allocator);
-uncopyable!(Ticket);
-
-/// The bytes that a read in a batch will give.
-#[pyclass(frozen, weakref, module = "pyvma")]
-pub struct Readback {
-    core: vma_core::Readback,
-    allocator: Py<Allocator>,
-}
-
-#[pymethods]
-impl Readback {
-    /// Whether `result()` would not have to wait.
-    #[getter]
-    fn done(&self, py: Python<'_>) -> bool {
-        self.allocator.get().run(py, || self.core.ticket().is_ok_and(vma_core::Ticket::is_done))
-    }
-
-    /// The bytes, once the batch has been submitted. It waits for the batch if need be.
-    fn result<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyBytes>> {
-        let ticket = self.allocator.get().run(py, || self.core.ticket()).map_err(exception)?;
-        wait(self.allocator.bind(py), ticket, None)?;
-        let copy = |bytes: &[u8]| {
-            PyBytes::new_with(py, bytes.len(), |target| {
-                target.copy_from_slice(bytes);
-                Ok(())
-            })
-        };
-        self.core.with_result(copy).map_err(exception)?
-    }
-
-    fn __repr__(&self) -> &'static str {
-        "<pyvma.Readback>"
-    }
-}
-
-holds!(Readback: allocator);
-uncopyable!(Readback);

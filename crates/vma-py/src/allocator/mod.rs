@@ -1,0 +1,286 @@
+//! `pyvma.Allocator`.
+
+mod allocate;
+mod recording;
+mod retirement;
+mod shared;
+
+use std::ops::Deref;
+use std::path::PathBuf;
+
+use pyo3::exceptions::{PyTypeError, PyValueError};
+use pyo3::prelude::*;
+use vma_core::ash::vk;
+use vma_core::{AllocatorOptions, PoolOptions};
+
+use recording::Recording;
+pub use shared::Shared;
+
+use crate::access::synchronise_all;
+use crate::convert::{self, Extent, Int, Real, U32, U64, plain};
+use crate::device::Device;
+use crate::interpreter::call_python;
+use crate::interrupts::Watch;
+use crate::lifetime::{context_manager, holds};
+use crate::pool::Pool;
+use crate::values;
+
+/// Allocates the memory of one device. Any thread may use it.
+///
+/// With `policy="memory"` blocks start small and grow in proportion; "fewest_calls" starts large and
+/// doubles. With a `preferred_block_size` they double from an eighth of that up to it. Empty blocks
+/// are kept while they are in demand, or else `keep_empty_blocks` of them in each pool.
+///
+/// `heap_size_limits` maps heap indexes to bytes. An allocation can become lost only when last
+/// touched more than `frames_in_use` frames ago, and one that is retired is kept as long.
+///
+/// For debugging, `debug_margin` leaves bytes free after each allocation and guards them with a pattern,
+/// unless `detect_corruption` is False. `debug_fill` overwrites memory when it is allocated and freed.
+/// `on_allocate` and `on_free` get (memory_type, memory, size) for each VkDeviceMemory, afterwards.
+/// They may use the allocator. What they raise goes to `sys.unraisablehook`.
+#[pyclass(frozen, weakref, module = "pyvma")]
+pub struct Allocator(Shared);
+
+impl Deref for Allocator {
+    type Target = Shared;
+
+    fn deref(&self) -> &Shared {
+        &self.0
+    }
+}
+
+pub fn callback(name: &str, function: Option<Bound<'_, PyAny>>) -> PyResult<Option<Py<PyAny>>> {
+    match function {
+        Some(function) if !function.is_callable() => {
+            Err(PyTypeError::new_err(format!("{name} must be callable")))
+        }
+        function => Ok(function.map(Bound::unbind)),
+    }
+}
+
+impl Allocator {
+    pub fn check_owns(this: &Bound<'_, Self>, owner: &Py<Self>, what: &str) -> PyResult<()> {
+        match this.is(owner) {
+            true => Ok(()),
+            false => {
+                Err(PyValueError::new_err(format!("this {what} belongs to another allocator")))
+            }
+        }
+    }
+}
+
+#[pymethods]
+#[allow(clippy::too_many_arguments)]
+impl Allocator {
+    #[new]
+    #[pyo3(signature = (device, *, policy = "memory", preferred_block_size = None, heap_size_limits = None, keep_empty_blocks = None, frames_in_use = Int(0), debug_margin = Int(0), detect_corruption = None, debug_fill = false, on_allocate = None, on_free = None))]
+    #[pyo3(
+        text_signature = "(device, *, policy='memory', preferred_block_size=None, heap_size_limits=None, keep_empty_blocks=None, frames_in_use=0, debug_margin=0, detect_corruption=None, debug_fill=False, on_allocate=None, on_free=None)"
+    )]
+    fn new(
+        device: Bound<'_, Device>,
+        policy: &str,
+        preferred_block_size: Option<U64>,
+        heap_size_limits: Option<Bound<'_, PyAny>>,
+        keep_empty_blocks: Option<Int<usize>>,
+        frames_in_use: U64,
+        debug_margin: U64,
+        detect_corruption: Option<bool>,
+        debug_fill: bool,
+        on_allocate: Option<Bound<'_, PyAny>>,
+        on_free: Option<Bound<'_, PyAny>>,
+    ) -> PyResult<Self> {
+        let limits: Vec<(U32, Extent)> =
+            call_python(device.py(), "pyvma._interop", "heap_limits", (heap_size_limits,))?
+                .extract()?;
+        let mut options = AllocatorOptions::default()
+            .heap_size_limits(
+                limits
+                    .into_iter()
+                    .map(|(heap, limit)| (heap.0, limit.0.unwrap_or(u64::MAX)))
+                    .collect(),
+            )
+            .policy(convert::policy(policy)?)
+            .frames_in_use(frames_in_use.0)
+            .debug_margin(debug_margin.0)
+            .debug_fill(debug_fill);
+        if let Some(Int(count)) = keep_empty_blocks {
+            options = options.keep_empty_blocks(count);
+        }
+        options.preferred_block_size = plain(preferred_block_size);
+        options.detect_corruption = detect_corruption;
+        let (on_allocate, on_free) =
+            (callback("on_allocate", on_allocate)?, callback("on_free", on_free)?);
+        let shared = Shared::new(device.unbind(), options)?;
+        shared.on_allocate.set(on_allocate);
+        shared.on_free.set(on_free);
+        Ok(Self(shared))
+    }
+
+    /// Its device.
+    #[getter(device)]
+    fn get_device(&self) -> &Py<Device> {
+        &self.0.device
+    }
+
+    /// The current frame, by which allocations age. Setting it also collects what is retired and due,
+    /// refreshes the budgets, and releases the empty blocks that have gone unused or that the budget has no room for.
+    #[getter]
+    fn frame_index(&self) -> PyResult<u64> {
+        Ok(self.core()?.frame_index())
+    }
+
+    #[setter]
+    fn set_frame_index(&self, py: Python<'_>, frame: U64) -> PyResult<()> {
+        self.call(py, |core| {
+            core.set_frame_index(frame.0);
+            Ok(())
+        })
+    }
+
+    /// Create a custom pool, and allocate its `min_blocks`.
+    ///
+    /// `algorithm` is "tlsf", "linear" or "buddy". Without a `block_size`, blocks are sized as in the
+    /// default pools. A ring buffer or a double stack needs `max_blocks=1`.
+    #[pyo3(signature = (memory_type, *, algorithm = "tlsf", block_size = None, min_blocks = Int(0), max_blocks = None, name = None, min_alignment = Int(1), priority = Real(0.5), ignore_granularity = false, frames_in_use = None, export = Int(0), next = None))]
+    #[pyo3(
+        text_signature = "($self, memory_type, *, algorithm='tlsf', block_size=None, min_blocks=0, max_blocks=None, name=None, min_alignment=1, priority=0.5, ignore_granularity=False, frames_in_use=None, export=0, next=None)"
+    )]
+    fn create_pool(
+        this: &Bound<'_, Self>,
+        memory_type: U32,
+        algorithm: &str,
+        block_size: Option<U64>,
+        min_blocks: Int<usize>,
+        max_blocks: Option<Int<usize>>,
+        name: Option<String>,
+        min_alignment: U64,
+        priority: Real,
+        ignore_granularity: bool,
+        frames_in_use: Option<U64>,
+        export: convert::HandleTypes,
+        next: Option<Bound<'_, PyAny>>,
+    ) -> PyResult<Py<Pool>> {
+        let mut options = PoolOptions::new(memory_type.0)
+            .algorithm(convert::algorithm(algorithm)?)
+            .min_blocks(min_blocks.0)
+            .min_alignment(min_alignment.0)
+            .priority(priority.0 as f32)
+            .ignore_granularity(ignore_granularity)
+            .export(vk::ExternalMemoryHandleTypeFlags::from_raw(export.0));
+        (options.block_size, options.max_blocks) = (plain(block_size), plain(max_blocks));
+        (options.name, options.frames_in_use) = (name, plain(frames_in_use));
+        let py = this.py();
+        let next = next
+            .map(|chain| call_python(py, "pyvma._interop", "lasting_chain", (chain,)))
+            .transpose()?;
+        // SAFETY: the pool object keeps the chain, and the allocator keeps that until it is closed.
+        let options = unsafe { options.next(convert::chain(next.as_ref())?) };
+        let mut watch = Watch::new(py, this.get());
+        let id = watch.call(|core, _| core.create_pool(options))?;
+        let pool = Py::new(
+            py,
+            Pool { id, allocator: this.clone().unbind(), next: next.map(Bound::unbind) },
+        )?;
+        watch.hand_over(this.get().pools.adopt(py, id, pool), |made| made.get().close(py))
+    }
+
+    /// Flush many ranges at once. Each is an Allocation, a Buffer, or (either, offset, size).
+    fn flush(this: &Bound<'_, Self>, ranges: &Bound<'_, PyAny>) -> PyResult<()> {
+        synchronise_all(this, vma_core::Allocator::flush, ranges)
+    }
+
+    /// Invalidate many ranges at once, given as for `flush`.
+    fn invalidate(this: &Bound<'_, Self>, ranges: &Bound<'_, PyAny>) -> PyResult<()> {
+        synchronise_all(this, vma_core::Allocator::invalidate, ranges)
+    }
+
+    /// Unmap persistently mapped device-local memory, until as many calls of `resume_mappings`.
+    ///
+    /// While a view of such memory lives it raises BufferError.
+    fn suspend_mappings(&self, py: Python<'_>) -> PyResult<()> {
+        self.call(py, vma_core::Allocator::suspend_mappings)
+    }
+
+    /// Undo one `suspend_mappings`. Mapped addresses may have changed.
+    fn resume_mappings(&self, py: Python<'_>) -> PyResult<()> {
+        self.call(py, vma_core::Allocator::resume_mappings)
+    }
+
+    /// A context manager that suspends mappings and then resumes them.
+    fn mappings_suspended<'py>(this: &Bound<'py, Self>) -> PyResult<Bound<'py, PyAny>> {
+        call_python(this.py(), "pyvma._suspension", "suspended", (this,))
+    }
+
+    /// A context manager that writes a workload for `pyvma replay`: the allocations that are live,
+    /// then each allocation, free and new frame. Leaving raises OSError if writing failed.
+    fn recording(&self, py: Python<'_>, path: PathBuf) -> PyResult<Recording> {
+        Recording::start(py, &self.core()?, path)
+    }
+
+    /// Count blocks, allocations and unused ranges: in total, by heap and by memory type.
+    ///
+    /// This walks every allocation; for each frame, `budgets` is the cheap one.
+    fn statistics<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
+        values::allocator_statistics(py, &self.call(py, |core| Ok(core.statistics()))?)
+    }
+
+    /// Each heap's use and budget.
+    fn budgets<'py>(&self, py: Python<'py>) -> PyResult<Vec<Bound<'py, PyAny>>> {
+        self.call(py, |core| Ok(core.budgets()))?
+            .iter()
+            .map(|budget| values::budget(py, budget))
+            .collect()
+    }
+
+    /// The state as JSON text in VMA 3's format. `detailed` includes every block and allocation.
+    #[pyo3(signature = (detailed = true))]
+    fn dump(&self, py: Python<'_>, detailed: bool) -> PyResult<String> {
+        self.call(py, |core| Ok(core.dump(detailed)))
+    }
+
+    /// Release every empty block beyond the pools' `min_blocks`, and return the bytes released.
+    fn trim(&self, py: Python<'_>) -> PyResult<u64> {
+        self.call(py, |core| Ok(core.trim()))
+    }
+
+    /// Check all the bookkeeping against itself; raise CorruptionError if it disagrees.
+    fn validate(&self, py: Python<'_>) -> PyResult<()> {
+        self.call(py, vma_core::Allocator::validate)
+    }
+
+    /// Raise CorruptionError if an allocation has overrun its margin. Needs a `debug_margin`.
+    fn check_corruption(&self, py: Python<'_>) -> PyResult<()> {
+        self.call(py, vma_core::Allocator::check_corruption)
+    }
+
+    /// Free everything, and name what was left in a ResourceWarning.
+    ///
+    /// If anything retired is still held, it first waits for the device's queue.
+    /// A second call does nothing. While a view lives it raises BufferError.
+    fn close(&self, py: Python<'_>) -> PyResult<()> {
+        self.0.close(py)
+    }
+
+    fn __repr__(&self) -> String {
+        let state =
+            self.look(|core| Ok(core.statistics().total)).map_or("closed".into(), |total| {
+                format!(
+                    "{} allocations, {} of {} bytes used",
+                    total.allocation_count, total.allocation_bytes, total.block_bytes
+                )
+            });
+        format!("<pyvma.Allocator on {:?}: {state}>", self.0.device.get().name())
+    }
+
+    fn _repr_html_<'py>(&self, py: Python<'py>) -> PyResult<Option<Bound<'py, PyAny>>> {
+        self.try_core().map(|_| values::picture(py, self.dump(py, true)?)).transpose()
+    }
+
+    fn __clear__(&self) {
+        self.clear();
+    }
+}
+
+holds!(Allocator: 0);
+context_manager!(Allocator, enter: |this| this.core(), exit: Self::close);
