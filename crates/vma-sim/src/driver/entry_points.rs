@@ -9,7 +9,7 @@ use super::{physical_device as gpu, tags, unchecked};
 use crate::commands::{self, queue, timelines};
 use crate::driver::{Anchor, Dispatch, Driver};
 use crate::memory::{self, external, mapping};
-use crate::resources::{self, binding};
+use crate::resources::{self, binding, requirements};
 
 type Function = *const ();
 
@@ -110,8 +110,8 @@ fn device_level(driver: &Driver, name: &str) -> Option<Function> {
         "vkDestroyBuffer" => resources::destroy_buffer as _,
         "vkCreateImage" => resources::create_image as _,
         "vkDestroyImage" => resources::destroy_image as _,
-        "vkGetBufferMemoryRequirements" => resources::buffer_requirements as _,
-        "vkGetImageMemoryRequirements" => resources::image_requirements as _,
+        "vkGetBufferMemoryRequirements" => requirements::buffer_requirements as _,
+        "vkGetImageMemoryRequirements" => requirements::image_requirements as _,
         "vkGetImageSubresourceLayout" => resources::linear::subresource_layout as _,
         "vkBindBufferMemory" => binding::bind_buffer as _,
         "vkBindImageMemory" => binding::bind_image as _,
@@ -152,16 +152,16 @@ fn device_level(driver: &Driver, name: &str) -> Option<Function> {
             external::host_pointer_properties as _
         }
         _ => promoted! { driver, name;
-            "vkGetBufferMemoryRequirements2", 1, REQUIREMENTS2 => resources::buffer_requirements2;
-            "vkGetImageMemoryRequirements2", 1, REQUIREMENTS2 => resources::image_requirements2;
+            "vkGetBufferMemoryRequirements2", 1, REQUIREMENTS2 => requirements::buffer_requirements2;
+            "vkGetImageMemoryRequirements2", 1, REQUIREMENTS2 => requirements::image_requirements2;
             "vkBindBufferMemory2", 1, "VK_KHR_bind_memory2" => binding::bind_buffers;
             "vkBindImageMemory2", 1, "VK_KHR_bind_memory2" => binding::bind_images;
             "vkGetBufferDeviceAddress", 2, "VK_KHR_buffer_device_address" => binding::device_address;
             "vkGetSemaphoreCounterValue", 2, timelines::EXTENSION => timelines::value;
             "vkSignalSemaphore", 2, timelines::EXTENSION => timelines::signal;
             "vkWaitSemaphores", 2, timelines::EXTENSION => timelines::wait;
-            "vkGetDeviceBufferMemoryRequirements", 3, "VK_KHR_maintenance4" => resources::device_buffer_requirements;
-            "vkGetDeviceImageMemoryRequirements", 3, "VK_KHR_maintenance4" => resources::device_image_requirements;
+            "vkGetDeviceBufferMemoryRequirements", 3, "VK_KHR_maintenance4" => requirements::device_buffer_requirements;
+            "vkGetDeviceImageMemoryRequirements", 3, "VK_KHR_maintenance4" => requirements::device_image_requirements;
         },
     };
     Some(for_mode(driver, name, checked))
