@@ -172,12 +172,12 @@ impl Texels {
         self.slice_size() * u64::from(self.blocks[2])
     }
 
-    pub fn size(&self) -> u64 {
+    pub(super) fn size(&self) -> u64 {
         self.layer_size() * u64::from(self.region.layer_count)
     }
 
     /// Refuses data of another size.
-    pub fn check_size(&self, size: usize) -> Result<()> {
+    pub(super) fn check_size(&self, size: usize) -> Result<()> {
         require!(
             size as u64 == self.size(),
             "expected {} bytes, not {size}, for {} layer(s) of extent {:?} in format {}",

@@ -146,9 +146,7 @@ impl Ticket {
     }
 
     /// Whether it is this allocator's.
-    #[must_use]
-    #[doc(hidden)]
-    pub fn is_from(&self, allocator: &crate::Allocator) -> bool {
+    pub(crate) fn is_from(&self, allocator: &crate::Allocator) -> bool {
         std::ptr::eq(self.allocator.as_ptr(), Arc::as_ptr(&allocator.0))
     }
 }
