@@ -14,7 +14,7 @@ from harness import FIXTURES, UNSAFE, Ration, fuzz, instrument, mutated_json, rn
 
 from pyvma._cli.diff import print_changes
 from pyvma._cli.inspect import print_report
-from pyvma._text import TextError
+from pyvma._decoding import TextError
 from pyvma.dump import Dump, DumpError, _page, _picture, _svg, load_dump
 from pyvma.dump._changes import build_changes
 from pyvma.dump._read import decode_dump

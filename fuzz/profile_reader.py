@@ -9,8 +9,8 @@ import json
 from harness import FIXTURES, UNSAFE, Ration, encoded, fuzz, instrument, mutated_json, rng
 
 from pyvma import Device
+from pyvma._decoding import decode
 from pyvma._profiles import describe
-from pyvma._text import decode
 
 REPORTS = sorted((FIXTURES / "profiles").iterdir())
 SEEDS = [*REPORTS, *sorted((FIXTURES.parents[1] / "fuzz/seeds/dump_reader").iterdir())]

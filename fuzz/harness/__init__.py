@@ -51,7 +51,7 @@ def instrument(*prefixes: str) -> None:
 
     `instrument_imports` takes whole packages, so it slows the wording of errors and the checks too.
     """
-    prefixes += ("pyvma._text.decode", "pyvma._text._unmarked_utf16")
+    prefixes += ("pyvma._decoding.decode", "pyvma._decoding._unmarked_utf16")
     for item in gc.get_objects():
         if isinstance(item, FunctionType):
             name = f"{item.__module__}.{item.__qualname__}"

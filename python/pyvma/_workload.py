@@ -8,9 +8,10 @@ from collections.abc import Iterator
 from enum import Enum
 from typing import NamedTuple, TypeAlias
 
+from pyvma._decoding import TextError, decode
 from pyvma._enums import ResourceKind
 from pyvma._lookalikes import recognise
-from pyvma._text import TextError, decode, shorten
+from pyvma._text import shorten
 
 MAX_BYTES = 512 << 20
 

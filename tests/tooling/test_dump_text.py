@@ -5,15 +5,8 @@ import os
 
 import pytest
 
-from pyvma._text import (
-    TextError,
-    decode,
-    display_width,
-    format_bytes,
-    printable,
-    read_text,
-    shorten,
-)
+from pyvma._decoding import TextError, decode, read_text
+from pyvma._text import display_width, format_bytes, printable, shorten
 from pyvma.dump import DumpError, load_dump, parse_dump
 from rig.dumps import CONTROLS, FOLDER, block, document, pool, used
 

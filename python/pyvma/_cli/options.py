@@ -5,7 +5,7 @@ import sys
 from typing import Any, TypeAlias
 
 from pyvma._cli.output import CommandError, tell
-from pyvma._text import TextError, read_file, read_stream
+from pyvma._decoding import TextError, read_file, read_stream
 from pyvma.dump import Dump, DumpError
 from pyvma.dump._json import MAX_BYTES
 from pyvma.dump._read import decode_dump

@@ -20,9 +20,10 @@ from pyvma._cli.output import (
 from pyvma._cli.pictures import picture_renderer
 from pyvma._cli.progress import Progress
 from pyvma._cli.replayer import Replayer
+from pyvma._decoding import TextError
 from pyvma._native import Device
 from pyvma._options import DefragmentationAlgorithm
-from pyvma._text import TextError, counted, format_bytes, printable
+from pyvma._text import counted, format_bytes, printable
 from pyvma._workload import MAX_BYTES, WorkloadError, operations, workload_text
 from pyvma.dump._chart import compose_chart
 from pyvma.dump._drawing import Picture

@@ -12,11 +12,12 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from pyvma._decoding import check_size, read_text
 from pyvma._profiles.dumps import gpu_of_dump
 from pyvma._profiles.gpu import Gpu
 from pyvma._profiles.json_report import gpu_of_report, is_report
 from pyvma._profiles.vulkaninfo import gpus_of_text
-from pyvma._text import check_size, printable, read_text, shorten
+from pyvma._text import printable, shorten
 from pyvma.dump._json import MAX_BYTES, parse_object
 from pyvma.dump._read import is_dump
 

@@ -8,7 +8,8 @@ from dataclasses import fields, replace
 from itertools import islice
 from operator import attrgetter
 
-from pyvma._text import Decoded, TextError, counted, decode, read_file, shorten, without_terminator
+from pyvma._decoding import Decoded, TextError, decode, read_file, without_terminator
+from pyvma._text import counted, shorten
 from pyvma.dump._dump import Dump
 from pyvma.dump._json import MAX_BYTES, DumpError, Node, parse_object
 from pyvma.dump._model import Contents
