@@ -29,6 +29,7 @@ from rig.scenarios import (
     pattern,
     place,
 )
+from rig.structs import borrow
 
 
 @pytest.fixture(params=["simulated", "emulated"])
@@ -275,13 +276,7 @@ def test_exportable_memory_moves_only_when_named(simulate):
 def test_device_only_memory_is_skipped_where_there_is_no_queue():
     with (
         Device.simulated() as owner,
-        Device.from_handles(
-            owner.instance,
-            owner.physical_device,
-            owner.handle,
-            api_version=owner.api_version,
-            get_instance_proc_addr=owner.simulator.get_instance_proc_addr,
-        ) as device,
+        borrow(owner) as device,
         Allocator(device) as allocator,
     ):
         with allocator.allocate(4 * KIB):

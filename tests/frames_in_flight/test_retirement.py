@@ -12,6 +12,7 @@ from pyvma import Allocator, Device, OutOfDeviceMemoryError, StateError, VulkanE
 from pyvma.testing import check_invariants, checked_allocator, fail_each_call
 from rig.held_work import holding
 from rig.scenarios import COPYABLE, KIB, MIB, RGBA8, TEXTURE, UPLOAD, gpu, one_block, pattern, place
+from rig.structs import borrow
 
 HOST = Flags.HOST_ACCESS_RANDOM
 LOST, NO_HOST_MEMORY = -4, -1
@@ -400,15 +401,7 @@ def test_a_lost_allocation_may_be_retired_and_its_pool_closed(allocator):
 def test_closing_waits_for_the_queue_and_reports_no_leak(device, is_borrowed):
     used = device
     if is_borrowed:
-        used = Device.from_handles(
-            device.instance,
-            device.physical_device,
-            device.handle,
-            api_version=device.api_version,
-            queue=device.queue,
-            queue_family=device.queue_family,
-            get_instance_proc_addr=device.simulator and device.simulator.get_instance_proc_addr,
-        )
+        used = borrow(device, with_queue=True)
     with holding(device) as work, warnings.catch_warnings(action="error"):
         allocator = Allocator(used)
         buffers = [allocator.create_buffer(KIB, COPYABLE) for _ in range(2)]

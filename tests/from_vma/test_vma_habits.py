@@ -7,12 +7,10 @@ import pytest
 
 import pyvma
 from pyvma import AllocationFlags, ImageUsage
-from rig.scenarios import RGBA8, STORAGE
+from rig.scenarios import MIB, RGBA8, STORAGE
 from rig.structs import (
     PROFILE,
 )
-
-MIB = 1 << 20
 
 
 @pytest.mark.parametrize("algorithm", ["tlsf", "linear", "buddy"])

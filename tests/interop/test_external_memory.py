@@ -9,10 +9,10 @@ from contextlib import ExitStack
 import pytest
 
 import pyvma
-from pyvma import AllocationFlags, Allocator, BufferUsage, Device
+from pyvma import AllocationFlags, Allocator, Device
 from pyvma import ExternalMemoryHandleType as HandleType
+from rig.scenarios import STORAGE
 
-STORAGE = BufferUsage.STORAGE_BUFFER
 HOST = AllocationFlags.HOST_ACCESS_RANDOM
 DATA = random.Random(1).randbytes(8192)
 WINDOWS = {

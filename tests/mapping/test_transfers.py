@@ -8,6 +8,7 @@ import pytest
 from pyvma import AllocationFlags as Flags
 from pyvma import Allocator, Device, StateError
 from rig.scenarios import DEVICE, KIB, MIB, NON_COHERENT, STORAGE, UPLOAD, pattern
+from rig.structs import borrow
 
 MEMORIES = {
     "coherent": ("discrete", UPLOAD),
@@ -195,13 +196,7 @@ def test_a_fill_refuses_what_is_not_a_word(simulate, value):
 def test_staging_without_a_queue_is_refused_with_the_reason():
     with (
         Device.simulated() as owner,
-        Device.from_handles(
-            owner.instance,
-            owner.physical_device,
-            owner.handle,
-            api_version=owner.api_version,
-            get_instance_proc_addr=owner.simulator.get_instance_proc_addr,
-        ) as device,
+        borrow(owner) as device,
         Allocator(device) as allocator,
         allocator.create_buffer(4, STORAGE) as buffer,
         allocator.create_buffer(8, STORAGE, flags=Flags.HOST_ACCESS_RANDOM) as visible,

@@ -104,8 +104,9 @@ def spied(lenient=False, extensions=EXTENSIONS, **settings):
     """An allocator and its spy. The simulator must find nothing wrong."""
     with Device.simulated(PROFILE | {"extensions": EXTENSIONS}) as owner:
         spy = Spy(owner.simulator, lenient)
-        options = {"queue": owner.queue, "queue_family": owner.queue_family}
-        device = borrow(owner, get_instance_proc_addr=spy.lookup, extensions=extensions, **options)
+        device = borrow(
+            owner, get_instance_proc_addr=spy.lookup, extensions=extensions, with_queue=True
+        )
         with device, Allocator(device, **settings) as allocator:
             yield allocator, spy
         assert owner.simulator.violations == []

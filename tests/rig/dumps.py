@@ -3,6 +3,7 @@
 import json
 import random
 
+from pyvma.dump import parse_dump
 from rig.paths import FIXTURES
 
 FOLDER = FIXTURES / "dumps"
@@ -109,3 +110,7 @@ def save(folder, content, name="dump.json"):
     path = folder / name
     path.write_text(json.dumps(content), encoding="utf-8")
     return path
+
+
+def parse(content):
+    return parse_dump(json.dumps(content))

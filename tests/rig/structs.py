@@ -35,8 +35,10 @@ priority_info = struct(1000238001, priority=ctypes.c_float)
 flags_info = struct(FLAGS, flags=c_uint32, mask=c_uint32)
 
 
-def borrow(owner, convert=int, **options):
+def borrow(owner, convert=int, with_queue=False, **options):
     """The same device again, as a caller's own."""
+    if with_queue:
+        options |= {"queue": owner.queue, "queue_family": owner.queue_family}
     if owner.simulator:
         options.setdefault(
             "get_instance_proc_addr", convert(owner.simulator.get_instance_proc_addr)

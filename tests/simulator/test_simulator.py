@@ -3,10 +3,9 @@
 import pytest
 
 from pyvma import AllocationFlags as Flags
-from pyvma import BufferUsage
 from pyvma.testing import checked_allocator
+from rig.scenarios import STORAGE
 
-STORAGE = BufferUsage.STORAGE_BUFFER
 CACHED, UNCACHED = Flags.HOST_ACCESS_RANDOM, Flags.HOST_ACCESS_SEQUENTIAL_WRITE
 
 

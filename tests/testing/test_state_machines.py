@@ -33,9 +33,9 @@ from pyvma.testing import (
     requests,
 )
 from pyvma.testing._commands import recording
+from rig.scenarios import KIB, MIB
 
 SCALE = int(os.environ.get("PYVMA_TEST_SCALE", "1"))
-KIB, MIB = 1 << 10, 1 << 20
 ALGORITHMS = ["tlsf", "linear", "buddy"]
 MOVES = ["direct moves", "recorded moves", "pass moves"]
 # One lasting allocation at the front of a ring stops all eviction, so most must be of this kind.

@@ -12,7 +12,7 @@ from hypothesis.stateful import rule, run_state_machine_as_test
 
 import pyvma
 from pyvma import AllocationFlags as Flags
-from pyvma import BufferUsage, ResourceKind
+from pyvma import ResourceKind
 from pyvma.testing import (
     AllocatorMachine,
     VirtualBlockMachine,
@@ -27,6 +27,7 @@ from pyvma.testing import (
 )
 from pyvma.testing._commands import Commands
 from rig.paths import ROOT
+from rig.scenarios import STORAGE
 
 SEEDED = settings(
     derandomize=True,
@@ -39,7 +40,6 @@ SEEDED = settings(
 )
 # A run that is to fail stops when it does, so a high limit costs nothing.
 PERSISTENT = settings(SEEDED, max_examples=500)
-STORAGE = BufferUsage.STORAGE_BUFFER
 
 
 class Altered:

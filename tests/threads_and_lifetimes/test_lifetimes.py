@@ -13,6 +13,7 @@ import pytest
 from pyvma import AllocationFlags, Allocator, Device, VirtualBlock
 from rig.child_process import assert_clean, attempt, in_child, run_python
 from rig.scenarios import KIB, STORAGE, UPLOAD, checkerboard
+from rig.structs import borrow
 
 HOST = AllocationFlags.HOST_ACCESS_RANDOM
 
@@ -100,18 +101,12 @@ def test_a_long_chain_through_user_data_does_not_overflow_the_stack():
         assert gone() is None
 
 
-def borrow(owner):
-    handles = owner.instance, owner.physical_device, owner.handle
-    loader = owner.simulator and owner.simulator.get_instance_proc_addr
-    return Device.from_handles(*handles, api_version=(1, 1), get_instance_proc_addr=loader)
-
-
 @in_child
 def test_finalizers_make_no_call_into_a_borrowed_device():
     gc.freeze()
     owner = Device.simulated()
     for order in itertools.permutations(["allocator", "view", "step"]):
-        objects = family(borrow(owner))
+        objects = family(borrow(owner, api_version=(1, 1)))
         calls = owner.simulator.calls
         with pytest.warns(ResourceWarning, match="unclosed allocator"):
             for name in (*order, "pool", "buffer"):
@@ -123,7 +118,7 @@ def test_finalizers_make_no_call_into_a_borrowed_device():
 @in_child
 def test_a_borrowed_real_device_may_be_gone_before_the_finalizers_run(real_driver):
     with Device.open() as owner:
-        objects = family(borrow(owner), 0)
+        objects = family(borrow(owner, api_version=(1, 1)), 0)
     with pytest.warns(ResourceWarning, match="unclosed allocator"):
         objects.clear()
         gc.collect()

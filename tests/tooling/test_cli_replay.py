@@ -14,8 +14,8 @@ import pytest
 import pyvma
 from pyvma._cli import main, progress, replay
 from rig.dumps import FOLDER
+from rig.scenarios import MIB
 
-MIB = 1 << 20
 SMALL = "a 0 1000 256 b\na 1 4096 4096 i\nf 0\na 0 24 8 b\n"
 # With blocks of 1 MiB the first three are dedicated, so every figure is known exactly.
 DEDICATED = f"a 1 {3 * MIB} 1 b\na 2 {5 * MIB} 1 i\nf 1\na 3 {2 * MIB} 1 b\nf 2\n"

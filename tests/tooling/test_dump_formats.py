@@ -17,15 +17,12 @@ from rig.dumps import (
     fixture,
     free,
     named_everywhere,
+    parse,
     pool,
     used,
 )
 
 REAL_DUMPS = {"v2_sample": 4, "v3_sample": 132, "v2_compute": 6, "v3_graphics": 19}
-
-
-def parse(content):
-    return parse_dump(json.dumps(content))
 
 
 @pytest.mark.parametrize(("name", "count"), REAL_DUMPS.items())

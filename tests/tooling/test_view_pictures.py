@@ -1,6 +1,5 @@
 """SVG, PNG and notebook pictures are to scale, bounded in size, and keep names as text."""
 
-import json
 from xml.etree import ElementTree
 
 import pytest
@@ -8,7 +7,7 @@ from PIL import Image, ImageColor
 
 from pyvma._cli import main
 from pyvma._text import printable
-from pyvma.dump import load_dump, parse_dump
+from pyvma.dump import load_dump
 from pyvma.dump._colours import COLOURS, SCHEMES
 from pyvma.dump._labels import shared_prefix
 from rig.dumps import (
@@ -21,14 +20,11 @@ from rig.dumps import (
     document,
     free,
     named_everywhere,
+    parse,
     pool,
     save,
     used,
 )
-
-
-def parse(content):
-    return parse_dump(json.dumps(content))
 
 
 def boxes(svg):

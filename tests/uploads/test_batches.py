@@ -32,6 +32,7 @@ from rig.scenarios import (
     pattern,
     place,
 )
+from rig.structs import borrow
 
 BOUND = 32 * MIB
 MEMORIES = [("discrete", DEVICE), ("discrete", UPLOAD), ("mobile", NON_COHERENT)]
@@ -497,15 +498,7 @@ def test_a_read_in_a_batch_that_closing_ended_is_done_and_says_why(simulate, fir
 @pytest.mark.filterwarnings("ignore::ResourceWarning")
 def test_finalizers_leave_a_borrowed_device_alone(simulate):
     owner = simulate().device
-    device = Device.from_handles(
-        owner.instance,
-        owner.physical_device,
-        owner.handle,
-        api_version=owner.api_version,
-        queue=owner.queue,
-        queue_family=owner.queue_family,
-        get_instance_proc_addr=owner.simulator.get_instance_proc_addr,
-    )
+    device = borrow(owner, with_queue=True)
     allocator = Allocator(device)
     batch = allocator.transfers()
     batch.fill(zeroed(allocator))

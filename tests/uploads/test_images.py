@@ -342,9 +342,9 @@ def test_float_depth_beyond_0_to_1_needs_the_extension(simulate, format, value):
     assert allocator.allocations() == [image.allocation]
     assert texture(allocator, format=Format.R32_SFLOAT, data=bad).read() == bad.tobytes()
 
-    owner = allocator.device
-    queue = {"queue": owner.queue, "queue_family": owner.queue_family}
-    device = borrow(owner, extensions=["VK_EXT_depth_range_unrestricted"], **queue)
+    device = borrow(
+        allocator.device, with_queue=True, extensions=["VK_EXT_depth_range_unrestricted"]
+    )
     with device, Allocator(device) as unrestricted, texture(unrestricted, format=format) as image:
         image.write(bad, aspect="depth")
         assert image.read(aspect="depth") == bad.tobytes()
