@@ -3,9 +3,15 @@
 import dataclasses
 import gc
 import inspect
+import io
 import json
+import os
 import runpy
+import shlex
 import shutil
+import subprocess
+import sys
+import zipfile
 from pathlib import Path
 
 import pytest
@@ -14,8 +20,8 @@ import pyvma
 from pyvma import BufferUsage, ImageUsage
 from pyvma._cli import main
 from rig import public_api
-from rig.examples import OPENS_A_DRIVER
-from rig.paths import FIXTURES
+from rig.examples import OPENS_A_DRIVER, launch
+from rig.paths import FIXTURES, ROOT
 
 KEPT = FIXTURES / "release1"
 
@@ -116,3 +122,54 @@ def test_an_example_of_its_manual_runs(name, tmp_path, monkeypatch, request):
             test()
     names.clear()
     gc.collect(1)  # so that a leak is reported by the example that made it
+
+
+@pytest.mark.parametrize("name", kept("manual_commands.json"))
+def test_a_command_of_its_manual_prints_what_it_showed(name, tmp_path, monkeypatch, capsys):
+    command, *shown = kept("manual_commands.json")[name]
+    feed, _, arguments = command.partition("pyvma ")
+    workload = "".join(shlex.split(feed)[2:3]).replace("\\n", "\n")
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(workload.encode())))
+    shutil.copytree(FIXTURES / "dumps", tmp_path / "tests" / "fixtures" / "dumps")
+    monkeypatch.chdir(tmp_path)
+    Path("cut.json").write_text('{\n  "Total', encoding="utf-8")
+    assert main(shlex.split(arguments)) == shown[0].startswith("pyvma: error")
+    lines = iter("".join(capsys.readouterr()).splitlines())
+    assert [line for line in shown if line not in lines] == []  # in order; others may be added
+
+
+def test_the_profile_in_its_manual_opens(simulate):
+    device = simulate(KEPT / "manual_profile.json").device
+    assert [heap.size for heap in device.heaps] == [256 << 20]
+
+
+@pytest.fixture(scope="module")
+def programs(tmp_path_factory):
+    """Its examples/ folder, which is too large to keep twice."""
+    command = ["git", "-C", ROOT, "archive", "--format=zip", "c21731f:examples"]
+    archive = shutil.which("git") and subprocess.run(command, capture_output=True).stdout
+    if not archive:
+        pytest.skip("release 1 is not in this checkout's history")
+    folder = tmp_path_factory.mktemp("release1")
+    zipfile.ZipFile(io.BytesIO(archive)).extractall(folder)
+    return folder
+
+
+@pytest.mark.parametrize(
+    ("command", "verdict"),
+    [
+        ("demo.py", "survivors kept every byte"),
+        ("compute.py --validate", "The validation layer said nothing"),
+        ("ring_buffer.py mobile", "which wrapped"),
+        ("texture_cache.py mobile", "hits and"),
+        ("defragmentation_picture.py picture.svg", "blocks before"),
+    ],
+)
+def test_one_of_its_programs_runs(command, verdict, programs, monkeypatch, request):
+    name, *arguments = command.split()
+    if name == "compute.py":
+        request.getfixturevalue("real_driver")
+        if not shutil.which("glslangValidator") and not os.environ.get("CI"):
+            pytest.skip("glslangValidator is missing; on Debian, install glslang-tools")
+    monkeypatch.chdir(programs)
+    assert verdict in launch(programs / name, *arguments)

@@ -12,6 +12,7 @@ mod memory_types;
 mod migration;
 mod model;
 mod random;
+mod release1;
 mod retirement;
 mod rig;
 mod ring;
