@@ -63,10 +63,15 @@ unsafe extern "system" fn record_message(
     log: *mut c_void,
 ) -> vk::Bool32 {
     // SAFETY: the layer passes valid data, and `Owned` keeps the log until the instance is gone.
-    let (text, log) = unsafe { ((*data).message_as_c_str(), &*log.cast::<Mutex<Vec<String>>>()) };
+    let (rule, text, log) = unsafe {
+        let log = &*log.cast::<Mutex<Vec<String>>>();
+        ((*data).message_id_name_as_c_str(), (*data).message_as_c_str(), log)
+    };
+    let [rule, text] = [rule, text].map(|part| part.unwrap_or_default().to_string_lossy());
     let mut log = log.lock();
     if log.len() < 1000 {
-        log.push(text.unwrap_or_default().to_string_lossy().into_owned());
+        // Newer layers leave the name out of messages that quote no rule of the specification.
+        log.push(if text.contains(&*rule) { text.into() } else { format!("{rule}: {text}") });
     }
     vk::FALSE
 }
