@@ -7,19 +7,26 @@ from pathlib import Path
 
 import pytest
 
+from pyvma import Allocator, Device, VulkanError
 from rig.paths import TESTS
+from rig.scenarios import STORAGE
 
 MANIFESTS = ["chromium/vk_swiftshader_icd.json", "chromium-browser/vk_swiftshader_icd.json"]
 
 
 @pytest.fixture
-def python_on_swiftshader(real_driver):
+def manifest():
     found = [path for name in MANIFESTS if (path := Path("/usr/lib", name)).exists()]
     if not found:
         give_up = pytest.fail if os.environ.get("CI") else pytest.skip
         give_up("SwiftShader is not installed; on Debian it is in chromium-common")
+    return found[0]
+
+
+@pytest.fixture
+def python_on_swiftshader(real_driver, manifest):
     # The loader reads these once for each process. CI turns the child's skips into failures.
-    driver = {"VK_ICD_FILENAMES": str(found[0]), "VK_DRIVER_FILES": str(found[0]), "CI": "1"}
+    driver = {"VK_ICD_FILENAMES": str(manifest), "VK_DRIVER_FILES": str(manifest), "CI": "1"}
 
     def run(*arguments):
         child = subprocess.run(
@@ -41,3 +48,16 @@ def test_the_real_driver_tests_pass_on_swiftshader(python_on_swiftshader):
     ]
     summary = python_on_swiftshader("-m", "pytest", "-qWerror", "-pno:cacheprovider", *files)
     assert "skipped" not in summary
+
+
+def test_a_bare_driver_serves_as_the_loader_but_has_no_layers(manifest):
+    library = manifest.with_name("libvk_swiftshader.so")
+    with (
+        Device.open(loader=library) as device,
+        Allocator(device) as allocator,
+        allocator.create_buffer(usage=STORAGE, data=b"data") as buffer,
+    ):
+        assert "SwiftShader" in device.name
+        assert buffer.read() == b"data"
+    with pytest.raises(VulkanError, match="validation layer"):
+        Device.open(loader=library, validation=True)

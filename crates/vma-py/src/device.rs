@@ -222,6 +222,12 @@ impl Device {
         Ok(device)
     }
 
+    /// The address of the function that leads to its entry points. For the testing kit.
+    #[getter(_get_instance_proc_addr)]
+    fn entry(&self) -> PyResult<usize> {
+        Ok(self.core()?.handles().get_instance_proc_addr.map_or(0, |function| function as usize))
+    }
+
     /// The VkInstance.
     #[getter]
     fn instance(&self) -> PyResult<u64> {

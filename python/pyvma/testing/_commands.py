@@ -31,23 +31,12 @@ def _structure_type(fields: Any) -> Any:
     return type("VulkanStructure", (Structure,), {"_fields_": fields})
 
 
-@functools.cache
-def _loader() -> int:
-    """The address of the Vulkan loader's vkGetInstanceProcAddr."""
-    usual = {"win32": "vulkan-1.dll", "darwin": "libvulkan.1.dylib"}
-    library = ctypes.CDLL(usual.get(sys.platform, "libvulkan.so.1"))
-    return ctypes.cast(library.vkGetInstanceProcAddr, c_void_p).value or 0
-
-
 class Commands:
     """A command buffer that is recording. `recording` makes one."""
 
     def __init__(self, device: Device) -> None:
         self.device, self.handle = device, c_void_p()
-        simulator = device.simulator
-        self._lookup = _prototype(c_void_p, c_void_p, c_char_p)(
-            simulator.get_instance_proc_addr if simulator else _loader()
-        )
+        self._lookup = _prototype(c_void_p, c_void_p, c_char_p)(device._get_instance_proc_addr)
 
     def call(self, name: str, *arguments: Any, returns: bool = True) -> None:
         """Calls an entry point, and raises what pyvma would if it fails."""
