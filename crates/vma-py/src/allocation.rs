@@ -2,13 +2,13 @@
 
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
-use vma_core::ash::vk::Handle as _;
+use vma_core::ash::vk::{self, Handle as _};
 use vma_core::{AllocationId, AllocationInfo, Object};
 
 use crate::access::Access;
 use crate::allocator::Allocator;
 use crate::convert::{self, Handle, Int, U64};
-use crate::errors::StateError;
+use crate::errors::{StateError, warn_of_mistake};
 use crate::interrupts::Watch;
 use crate::lifetime::{context_manager, holds};
 use crate::options::Description;
@@ -97,6 +97,27 @@ impl Allocation {
             _ => format!("{name}{size} bytes at offset {offset}, type {memory_type}"),
         }
     }
+}
+
+/// Whether a bind's chain names one of a format's several planes.
+///
+/// # Safety
+///
+/// The chain must be valid, but may be circular.
+unsafe fn names_a_plane(chain: *const vk::BaseInStructure) -> bool {
+    use vk::ImageAspectFlags as Aspect;
+    let mut link = chain;
+    for _ in 0..64 {
+        // SAFETY: the caller's promise.
+        let Some(header) = (unsafe { link.as_ref() }) else { break };
+        if header.s_type == vk::StructureType::BIND_IMAGE_PLANE_MEMORY_INFO {
+            // SAFETY: a structure is what its type says.
+            let aspect = unsafe { (*link.cast::<vk::BindImagePlaneMemoryInfo>()).plane_aspect };
+            return aspect.intersects(Aspect::PLANE_0 | Aspect::PLANE_1 | Aspect::PLANE_2);
+        }
+        link = header.p_next;
+    }
+    false
 }
 
 #[pymethods]
@@ -233,7 +254,16 @@ impl Allocation {
         offset: U64,
         next: Option<&Bound<'_, PyAny>>,
     ) -> PyResult<()> {
-        let next = convert::chain(next)?.expose_provenance();
+        let next = convert::chain(next)?;
+        // SAFETY: chains are the caller's to get right.
+        if unsafe { names_a_plane(next.cast()) } {
+            warn_of_mistake(
+                py,
+                "Vulkan wants all planes of a disjoint image bound in one vkBindImageMemory2; call \
+                 that yourself, with the memory and offset of each plane's allocation",
+            )?;
+        }
+        let next = next.expose_provenance();
         // SAFETY: raw handles and chains are the caller's to get right.
         self.allocator.get().call(py, |core| unsafe {
             core.bind_image(self.id, offset.0, image.typed(), next as _)

@@ -314,10 +314,12 @@ impl Allocator {
 
     /// Binds an image at `offset` in an allocation, having checked that it fits there.
     ///
+    /// Vulkan wants all planes of a disjoint image bound in one call, so make that one yourself.
+    ///
     /// # Safety
     ///
-    /// As [`bind_buffer`](Self::bind_buffer), with `VkBindImageMemoryInfo`. One plane of a disjoint
-    /// image is not checked.
+    /// As [`bind_buffer`](Self::bind_buffer), with `VkBindImageMemoryInfo`. A bind that names a
+    /// plane is not checked.
     pub unsafe fn bind_image(
         &self,
         id: AllocationId,

@@ -163,8 +163,8 @@ impl ImageInfo {
         check_not_sparse(flags.as_raw())?;
         require!(
             !flags.contains(Flags::DISJOINT),
-            "a DISJOINT image needs memory for each plane: create it yourself, then allocate and \
-             bind each plane"
+            "a DISJOINT image needs memory for each plane: create it yourself, allocate for each \
+             plane, and bind them all in one vkBindImageMemory2"
         );
         require!(
             !flags.contains(Flags::SPLIT_INSTANCE_BIND_REGIONS)
