@@ -2,6 +2,7 @@
 
 import importlib
 import random
+import re
 
 import pytest
 
@@ -26,7 +27,9 @@ def test_the_validation_layer_speaks_on_a_bad_call(gpu_commands):
             assert device.validation_messages == []
             gpu_commands.vk.vkBindBufferMemory(device.handle, buffer.handle, room.memory, 1)
             buffer.destroy()
-    assert any("VUID-vkBindBufferMemory-memoryOffset" in m for m in device.validation_messages)
+    # The rule has had two numbers.
+    rule = re.compile("VUID-vkBindBufferMemory-(memoryOffset-01036|None-10739)")
+    assert any(map(rule.search, device.validation_messages))
 
 
 @pytest.mark.parametrize("algorithm", [None, *ALGORITHMS])

@@ -43,9 +43,12 @@ def in_layout(commands, image, layout, *, before, after):
 
 
 def transition(commands, image, old, new):
+    """Barriers around it order all accesses: no layout allows them all in its own."""
+    writes = vk.VK_ACCESS_MEMORY_WRITE_BIT
+    memory = vk.VkMemoryBarrier(
+        srcAccessMask=writes, dstAccessMask=vk.VK_ACCESS_MEMORY_READ_BIT | writes
+    )
     barrier = vk.VkImageMemoryBarrier(
-        srcAccessMask=vk.VK_ACCESS_MEMORY_WRITE_BIT,
-        dstAccessMask=vk.VK_ACCESS_MEMORY_READ_BIT | vk.VK_ACCESS_MEMORY_WRITE_BIT,
         oldLayout=old,
         newLayout=new,
         image=image,
@@ -54,7 +57,10 @@ def transition(commands, image, old, new):
         ),
     )
     stage = vk.VK_PIPELINE_STAGE_ALL_COMMANDS_BIT
-    vk.vkCmdPipelineBarrier(commands, stage, stage, 0, 0, None, 0, None, 1, [barrier])
+    for images in ([], [barrier], []):
+        vk.vkCmdPipelineBarrier(
+            commands, stage, stage, 0, 1, [memory], 0, None, len(images), images or None
+        )
 
 
 def mip_level(mip):

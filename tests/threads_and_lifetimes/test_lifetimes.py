@@ -214,6 +214,8 @@ def test_a_forked_child_exits_without_touching_its_parents_device(real_driver):
     program = """
 import os, signal, sys, warnings, pyvma
 warnings.simplefilter("ignore", DeprecationWarning)
+# At exit a current Mesa waits for its cache's threads, which only the parent has.
+os.environ["MESA_SHADER_CACHE_DISABLE"] = "true"
 allocator = pyvma.Allocator(pyvma.Device.open())
 buffer = allocator.create_buffer(4, 32, flags=0x800)
 view = buffer.map()
