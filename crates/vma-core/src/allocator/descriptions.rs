@@ -4,7 +4,7 @@ use ash::vk;
 
 use super::Allocator;
 use super::resources::wrong_sort;
-use crate::device::{BufferInfo, Chain, ImageInfo, Shape};
+use crate::device::{BufferInfo, Chain, Group, ImageInfo, Shape};
 use crate::error::{Result, require};
 use crate::handles::ResourceId;
 
@@ -50,6 +50,7 @@ impl Allocator {
                 info.mip_levels,
                 info.array_layers
             );
+            self.device().check_functions(Group::Layouts)?;
             Ok(self.device().subresource_layout(bound.handle.typed(), part))
         })
     }

@@ -13,6 +13,7 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::Ticket;
 use super::{Allocator, Locked, Shared};
+use crate::device::Group;
 use crate::error::{Error, Result, require};
 use crate::handles::Object;
 use crate::metadata::Slot;
@@ -241,6 +242,7 @@ impl Allocator {
             Counter::Frames => {}
             Counter::Fence(fence) => {
                 require!(!fence.is_null(), "the fence is null");
+                self.device().check_functions(Group::Fences)?;
             }
             Counter::Timeline(semaphore) => {
                 require!(!semaphore.is_null(), "the semaphore is null");

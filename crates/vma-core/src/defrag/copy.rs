@@ -14,7 +14,7 @@ use super::{
     SkipReason,
 };
 use crate::allocator::Allocator;
-use crate::device::{Device, Families};
+use crate::device::{Device, Families, Group};
 use crate::error::{Result, require};
 use crate::handles::PoolId;
 use crate::metadata::{Algorithm, Slot};
@@ -395,6 +395,7 @@ impl Allocator {
         options: &DefragmentOptions,
     ) -> Result<RecordedDefragmentation> {
         require!(!commands.is_null(), "the command buffer is null");
+        self.device().check_functions(Group::Moves)?;
         require!(
             !options.migrate,
             "a recorded defragmentation cannot migrate; use defragment, with a device that has a queue"

@@ -6,7 +6,7 @@ use ash::vk::{self, BufferUsageFlags2KHR as Usage, ExternalMemoryHandleTypeFlags
 
 use super::chain::unchangeable;
 use super::resource_info::NARROW_USAGES;
-use super::{BufferInfo, Device};
+use super::{BufferInfo, Device, Group};
 use crate::error::{Result, out_of_memory, require};
 
 /// Sparse binding, residency and aliasing: the same bits for buffers and images.
@@ -85,6 +85,9 @@ impl BufferInfo {
 
 impl Device {
     pub(super) fn check_families(&self, families: &[u32]) -> Result<()> {
+        if !families.is_empty() {
+            self.check_functions(Group::Families)?;
+        }
         let repeats = (1..families.len()).any(|index| families[..index].contains(&families[index]));
         let count = self.0.queue_families.len() as u32;
         require!(
@@ -111,7 +114,7 @@ impl Device {
 
     #[inline]
     pub(super) fn check_buffer(&self, info: &BufferInfo) -> Result<()> {
-        let usages = if self.0.calls.buffer_address.is_some() { OWN_USAGES } else { PLAIN_USAGES };
+        let usages = if self.0.features.device_address { OWN_USAGES } else { PLAIN_USAGES };
         // `&`, not `&&`: one branch for the lot. Wrapping also rules out a size of 0.
         let is_plain = (info.size.wrapping_sub(1) < self.0.features.largest_buffer)
             & !info.usage.is_empty()
@@ -133,9 +136,7 @@ impl Device {
         if wide != 0 && !self.0.features.wide_usage {
             return Err(Self::missing("VK_KHR_maintenance5", &format!("buffer usage {wide:#x}")));
         }
-        if info.usage.contains(Usage::SHADER_DEVICE_ADDRESS)
-            && self.0.calls.buffer_address.is_none()
-        {
+        if info.usage.contains(Usage::SHADER_DEVICE_ADDRESS) && !self.0.features.device_address {
             return Err(Self::missing(
                 "VK_KHR_buffer_device_address",
                 "SHADER_DEVICE_ADDRESS usage",

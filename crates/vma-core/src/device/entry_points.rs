@@ -1,27 +1,69 @@
 //! Finds the entry points that a device really has.
 //!
-//! ash replaces a missing function with one that aborts, so the required ones are checked here,
-//! and the optional ones are kept as `Option`s under their core or extension name.
+//! ash replaces a missing function with one that aborts. So those that allocating needs are checked
+//! here, the rest of Vulkan 1.0 where it is used, and newer ones are kept as `Option`s.
 
-use std::ffi::CString;
+use std::ffi::{CStr, CString};
 
 use ash::vk;
 
-use super::DeviceHandles;
-use crate::error::{Result, invalid};
+use super::{Device, DeviceHandles};
+use crate::error::{Result, invalid, state};
 
-const INSTANCE_FUNCTIONS: &str = "GetDeviceProcAddr GetPhysicalDeviceProperties \
-    GetPhysicalDeviceMemoryProperties GetPhysicalDeviceImageFormatProperties \
-    GetPhysicalDeviceQueueFamilyProperties GetPhysicalDeviceFormatProperties";
+const INSTANCE_FUNCTIONS: &str = "GetPhysicalDeviceProperties GetPhysicalDeviceMemoryProperties";
 const DEVICE_FUNCTIONS: &str = "AllocateMemory FreeMemory MapMemory UnmapMemory \
     FlushMappedMemoryRanges InvalidateMappedMemoryRanges CreateBuffer DestroyBuffer CreateImage \
     DestroyImage GetBufferMemoryRequirements GetImageMemoryRequirements BindBufferMemory \
-    BindImageMemory CmdPipelineBarrier CmdCopyBuffer CmdCopyImage CreateCommandPool \
-    DestroyCommandPool AllocateCommandBuffers BeginCommandBuffer EndCommandBuffer CreateFence \
-    DestroyFence WaitForFences QueueSubmit QueueWaitIdle GetImageSubresourceLayout GetFenceStatus \
-    ResetFences CmdFillBuffer CmdBlitImage CmdCopyBufferToImage CmdCopyImageToBuffer";
+    BindImageMemory";
+
+/// Functions of Vulkan 1.0 that a table of entry points may lack, by what they are for.
+#[derive(Clone, Copy)]
+pub(crate) enum Group {
+    Families,
+    Images,
+    Layouts,
+    Fences,
+    Moves,
+    Transfers,
+    Submissions,
+}
+
+impl Group {
+    const ALL: [Self; 7] = [
+        Self::Families,
+        Self::Images,
+        Self::Layouts,
+        Self::Fences,
+        Self::Moves,
+        Self::Transfers,
+        Self::Submissions,
+    ];
+
+    fn names(self) -> &'static str {
+        match self {
+            Self::Families => "GetPhysicalDeviceQueueFamilyProperties",
+            Self::Images => "GetPhysicalDeviceImageFormatProperties",
+            Self::Layouts => "GetImageSubresourceLayout",
+            Self::Fences => "GetFenceStatus",
+            Self::Moves => {
+                "GetPhysicalDeviceQueueFamilyProperties CmdPipelineBarrier CmdCopyBuffer CmdCopyImage"
+            }
+            Self::Transfers => {
+                "GetPhysicalDeviceFormatProperties CmdPipelineBarrier CmdCopyBuffer CmdCopyImage \
+                 CmdFillBuffer CmdBlitImage CmdCopyBufferToImage CmdCopyImageToBuffer"
+            }
+            Self::Submissions => {
+                "CreateCommandPool DestroyCommandPool AllocateCommandBuffers BeginCommandBuffer \
+                 EndCommandBuffer CreateFence DestroyFence WaitForFences ResetFences QueueSubmit \
+                 QueueWaitIdle"
+            }
+        }
+    }
+}
 
 pub(super) struct EntryPoints {
+    /// For each group, the first function that is missing.
+    missing: [Option<&'static str>; Group::ALL.len()],
     pub properties2: Option<vk::PFN_vkGetPhysicalDeviceProperties2>,
     /// Present only with `VK_EXT_memory_budget`.
     pub budget: Option<vk::PFN_vkGetPhysicalDeviceMemoryProperties2>,
@@ -50,10 +92,22 @@ fn c_name(name: &str) -> CString {
     CString::new(format!("vk{name}")).unwrap_or_default()
 }
 
-fn check(lookup: Lookup, names: &str) -> Result<()> {
-    match names.split_whitespace().find(|name| lookup(name).is_none()) {
-        Some(name) => Err(invalid!("vkGetInstanceProcAddr does not lead to vk{name}")),
-        None => Ok(()),
+fn first_missing(lookup: Lookup, names: &'static str) -> Option<&'static str> {
+    names.split_whitespace().find(|name| lookup(name).is_none())
+}
+
+impl EntryPoints {
+    pub fn has(&self, group: Group) -> bool {
+        self.missing[group as usize].is_none()
+    }
+}
+
+impl Device {
+    /// Refuses to go on without a group of functions. A device with a queue has them all.
+    pub(crate) fn check_functions(&self, group: Group) -> Result<()> {
+        self.0.calls.missing[group as usize].map_or(Ok(()), |name| {
+            Err(state!("this needs vk{name}; add it to the device's entry points"))
+        })
     }
 }
 
@@ -72,28 +126,51 @@ unsafe fn typed<F>(lookup: Lookup, enabled: bool, name: &str) -> Option<F> {
 ///
 /// # Safety
 ///
-/// The handles must be valid, and `get_instance_proc_addr` must serve their instance.
+/// The handles must be valid, and their entry points must serve them.
 pub(super) unsafe fn load(
-    get_instance_proc_addr: vk::PFN_vkGetInstanceProcAddr,
     handles: &mut DeviceHandles,
 ) -> Result<(ash::Instance, ash::Device, EntryPoints)> {
     let (raw_instance, raw_device) = (handles.instance, handles.device);
-    // SAFETY: the instance is valid and the name ends in NUL.
-    let of_instance: Lookup =
-        &|name| unsafe { get_instance_proc_addr(raw_instance, c_name(name).as_ptr()) };
-    check(of_instance, INSTANCE_FUNCTIONS)?;
-    // SAFETY: the handles are valid, and the functions used were just found.
-    let (instance, supported) = unsafe {
-        let instance = ash::Instance::load(&ash::StaticFn { get_instance_proc_addr }, raw_instance);
-        let version = instance.get_physical_device_properties(handles.physical_device).api_version;
-        (instance, version)
+    let (table, get_instance_proc_addr) = (&handles.entry_points, handles.get_instance_proc_addr);
+    let listed = |name: &CStr| {
+        table.iter().find(|entry| entry.0.as_bytes() == name.to_bytes()).map(|entry| entry.1)
     };
-    // SAFETY: the device is valid and the name ends in NUL.
-    let of_device: Lookup =
-        &|name| unsafe { instance.get_device_proc_addr(raw_device, c_name(name).as_ptr()) };
-    check(of_device, DEVICE_FUNCTIONS)?;
+    // SAFETY: the instance is valid.
+    let in_instance = |name: &CStr| unsafe {
+        listed(name).or_else(|| get_instance_proc_addr?(raw_instance, name.as_ptr()))
+    };
+    let of_instance: Lookup = &|name| in_instance(&c_name(name));
+    // SAFETY: that is its type.
+    let get_device_proc_addr: Option<vk::PFN_vkGetDeviceProcAddr> =
+        unsafe { typed(of_instance, true, "GetDeviceProcAddr") };
     // SAFETY: the device is valid.
-    let device = unsafe { ash::Device::load(instance.fp_v1_0(), raw_device) };
+    let in_device = |name: &CStr| unsafe {
+        listed(name).or_else(|| get_device_proc_addr?(raw_device, name.as_ptr()))
+    };
+    let of_device: Lookup = &|name| in_device(&c_name(name));
+    let refuse = |missing: Option<&str>| match missing {
+        Some(name) if table.is_empty() => {
+            Err(invalid!("vkGetInstanceProcAddr does not lead to vk{name}"))
+        }
+        Some(name) => Err(invalid!("the table of entry points lacks vk{name}")),
+        None => Ok(()),
+    };
+    refuse((table.is_empty() && get_device_proc_addr.is_none()).then_some("GetDeviceProcAddr"))?;
+    refuse(first_missing(of_instance, INSTANCE_FUNCTIONS))?;
+    refuse(first_missing(of_device, DEVICE_FUNCTIONS))?;
+    let of_either: Lookup = &|name| match name.starts_with("GetPhysicalDevice") {
+        true => of_instance(name),
+        false => of_device(name),
+    };
+    let missing = Group::ALL.map(|group| first_missing(of_either, group.names()));
+    refuse(handles.queue.and_then(|_| missing.into_iter().flatten().next()))?;
+    let address = |found: vk::PFN_vkVoidFunction| found.map_or(std::ptr::null(), |at| at as _);
+    // SAFETY: the handles are valid, and the function used was just found.
+    let (instance, device, supported) = unsafe {
+        let instance = ash::Instance::load_with(|name| address(in_instance(name)), raw_instance);
+        let version = instance.get_physical_device_properties(handles.physical_device).api_version;
+        (instance, ash::Device::load_with(|name| address(in_device(name)), raw_device), version)
+    };
 
     handles.api_version = handles.api_version.min(supported);
     let minor = vk::api_version_minor(handles.api_version);
@@ -109,6 +186,7 @@ pub(super) unsafe fn load(
     // SAFETY: each field's type is that of the function named for it.
     #[rustfmt::skip]
     let calls = unsafe { EntryPoints {
+        missing,
         properties2: promoted!(of_instance, "GetPhysicalDeviceProperties2", 1, "VK_KHR_get_physical_device_properties2"),
         budget: promoted!(of_instance, "GetPhysicalDeviceMemoryProperties2", 1, "VK_KHR_get_physical_device_properties2")
             .filter(|_| has("VK_EXT_memory_budget")),

@@ -2,6 +2,7 @@
 
 use ash::vk::{self, ExternalMemoryHandleTypeFlags as HandleTypes};
 
+use super::entry_points::EntryPoints;
 use super::{DeviceHandles, DeviceProperties};
 
 /// The handle types that options can name, and the extension that each needs.
@@ -16,6 +17,7 @@ pub(super) const HANDLE_TYPES: [(HandleTypes, &str); 5] = [
 pub(super) struct Features {
     pub handle_types: HandleTypes,
     pub memory_priority: bool,
+    pub device_address: bool,
     /// Whether it knows `VkBufferUsageFlags2CreateInfo`.
     pub wide_usage: bool,
     /// Whether concurrent sharing may name a single queue family.
@@ -29,6 +31,7 @@ pub(super) struct Features {
 impl Features {
     pub fn new(
         handles: &DeviceHandles,
+        calls: &EntryPoints,
         properties: &DeviceProperties,
         limits: &vk::PhysicalDeviceLimits,
     ) -> Self {
@@ -38,6 +41,10 @@ impl Features {
         Self {
             handle_types: enabled.fold(HandleTypes::empty(), |all, &(one, _)| all | one),
             memory_priority: handles.has("VK_EXT_memory_priority"),
+            // A table need not list a function that allocating does not call.
+            device_address: calls.buffer_address.is_some()
+                || (handles.has("VK_KHR_buffer_device_address")
+                    && !handles.entry_points.is_empty()),
             wide_usage: vk::api_version_minor(handles.api_version) >= 4
                 || handles.has("VK_KHR_maintenance5")
                 || handles.has("VK_KHR_extended_flags"),

@@ -5,7 +5,7 @@ use std::sync::OnceLock;
 
 use ash::vk;
 
-use super::{Device, ImageInfo};
+use super::{Device, Group, ImageInfo};
 use crate::error::{Error, Result, invalid};
 
 /// A program uses some dozens of sorts. One that finds no slot is asked for each time.
@@ -64,6 +64,7 @@ impl Device {
     pub(super) fn image_limits(&self, info: &ImageInfo) -> Result<vk::ImageFormatProperties> {
         let ImageInfo { format, image_type, tiling, usage, flags, .. } = *info;
         self.0.image_limits.get_or_ask(info.sort(), || {
+            self.check_functions(Group::Images)?;
             let (instance, physical) = (self.instance(), self.physical_device());
             // SAFETY: the physical device belongs to the instance.
             let limits = unsafe {

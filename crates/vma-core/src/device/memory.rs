@@ -151,7 +151,7 @@ impl Device {
             });
         }
         let mut flags = request.allocate_flags();
-        if calls.buffer_address.is_some() && !matches!(resource, Some(Handle::Image(_))) {
+        if self.0.features.device_address && !matches!(resource, Some(Handle::Image(_))) {
             flags |= vk::MemoryAllocateFlags::DEVICE_ADDRESS;
         }
         if request.is_replayed() {

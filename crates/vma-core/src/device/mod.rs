@@ -35,6 +35,7 @@ use ash::vk;
 pub(crate) use chain::Chain;
 pub(crate) use commands::{CommandSet, Encoder, Transition};
 use entry_points::EntryPoints;
+pub(crate) use entry_points::Group;
 pub(crate) use families::Families;
 use features::Features;
 pub(crate) use formats::can_enter;
@@ -71,8 +72,12 @@ pub struct DeviceHandles {
     pub extensions: Vec<String>,
     /// A queue and its family, for staged transfers and [`defragment`](crate::Allocator::defragment).
     pub queue: Option<(vk::Queue, u32)>,
-    /// Where to find the entry points. By default the system's loader is opened.
+    /// Where to find the entry points. With no table either, the system's loader is opened.
     pub get_instance_proc_addr: Option<vk::PFN_vkGetInstanceProcAddr>,
+    /// Functions under their Vulkan names, which come before those of `get_instance_proc_addr`.
+    /// Without a queue, those for memory, buffers and images will do; a call that needs another
+    /// one names it in its error.
+    pub entry_points: Vec<(String, unsafe extern "system" fn())>,
     /// Host allocation callbacks for every Vulkan object that the allocator creates.
     pub allocation_callbacks: Option<vk::AllocationCallbacks<'static>>,
     /// Anything that must live as long as the [`Device`], such as the owner of these handles.
@@ -96,6 +101,7 @@ impl DeviceHandles {
             extensions: Vec::new(),
             queue: None,
             get_instance_proc_addr: None,
+            entry_points: Vec::new(),
             allocation_callbacks: None,
             owner: None,
             gaps: Default::default(),
@@ -106,6 +112,7 @@ impl DeviceHandles {
         extensions: Vec<String>,
         queue: (vk::Queue, u32) => Some,
         get_instance_proc_addr: vk::PFN_vkGetInstanceProcAddr => Some,
+        entry_points: Vec<(String, unsafe extern "system" fn())>,
         allocation_callbacks: vk::AllocationCallbacks<'static> => Some,
         owner: Arc<dyn Any + Send + Sync> => Some,
     }
@@ -160,7 +167,7 @@ impl Device {
         unsafe { Self::adopt(handles, None, Arc::default()) }
     }
 
-    /// What it was made from, with `get_instance_proc_addr` filled in. For `vma-sim`.
+    /// What it was made from, with the loader's `get_instance_proc_addr` filled in. For `vma-sim`.
     #[doc(hidden)]
     pub fn handles(&self) -> DeviceHandles {
         self.0.handles.clone()
@@ -196,21 +203,23 @@ impl Device {
             "api_version {:#x} is no Vulkan 1.x version",
             handles.api_version
         );
-        let (get_instance_proc_addr, loader) = match handles.get_instance_proc_addr {
-            Some(function) => (function, None),
-            None => load_loader().map(|e| (e.static_fn().get_instance_proc_addr, Some(e)))?,
-        };
+        let needs_loader =
+            handles.get_instance_proc_addr.is_none() && handles.entry_points.is_empty();
+        let loader = needs_loader.then(load_loader).transpose()?;
+        if let Some(loader) = &loader {
+            handles.get_instance_proc_addr = Some(loader.static_fn().get_instance_proc_addr);
+        }
         // SAFETY: the handles are valid, by the caller's promise.
-        let (instance, device, calls) =
-            unsafe { entry_points::load(get_instance_proc_addr, &mut handles) }?;
+        let (instance, device, calls) = unsafe { entry_points::load(&mut handles) }?;
         // SAFETY: the physical device belongs to the instance.
         let core = unsafe { instance.get_physical_device_properties(handles.physical_device) };
         let properties = DeviceProperties::query(&instance, &calls, &handles, &core);
-        let features = Features::new(&handles, &properties, &core.limits);
+        let features = Features::new(&handles, &calls, &properties, &core.limits);
         // SAFETY: the physical device belongs to the instance.
-        let families = unsafe {
+        let families = calls.has(Group::Families).then(|| unsafe {
             instance.get_physical_device_queue_family_properties(handles.physical_device)
-        };
+        });
+        let families = families.unwrap_or_default();
         let queue_family_count = families.len() as u32;
         if let Some((_, family)) = handles.queue {
             require!(
@@ -218,7 +227,6 @@ impl Device {
                 "there is no queue family {family}: the device has {queue_family_count}"
             );
         }
-        handles.get_instance_proc_addr = Some(get_instance_proc_addr);
         let inner = Inner {
             instance,
             device,

@@ -14,7 +14,7 @@ use crate::allocator::in_flight::{
     Ticket,
 };
 use crate::allocator::{Allocator, Locked};
-use crate::device::{CommandSet, Families};
+use crate::device::{CommandSet, Families, Group};
 use crate::error::{Error, Result, require, state};
 use crate::metadata::Slot;
 use crate::pool::Hold;
@@ -86,6 +86,7 @@ impl Allocator {
     /// have finished, or never run, by the time the batch is finished or cancelled.
     pub unsafe fn record_transfers(&self, commands: vk::CommandBuffer) -> Result<Batch> {
         require!(!commands.is_null(), "the command buffer is null");
+        self.device().check_functions(Group::Transfers)?;
         self.check_open().map(|()| Batch::new(self, Mode::Recorded(commands)))
     }
 

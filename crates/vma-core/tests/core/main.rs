@@ -4,6 +4,7 @@ mod conveniences;
 mod defragmentation;
 mod devices;
 mod drawn;
+mod entry_points;
 mod external;
 mod faults;
 mod host_memory;

@@ -39,6 +39,10 @@ use crate::{Error, Profile, Simulator};
 /// ```
 pub fn emulate(real: &Device, profile: Profile) -> Result<(Device, Simulator), Error> {
     profile.validate()?;
+    if !real.handles().entry_points.is_empty() {
+        let why = "emulation needs a device whose entry points all come from vkGetInstanceProcAddr";
+        return Err(Error::Unavailable(why.into()));
+    }
     let backing = properties::backing_types(real, &profile)?;
     let profile = properties::narrowed(real, profile, &backing)?;
     let handles = real.handles().extensions(profile.extensions.clone());
