@@ -8,7 +8,7 @@ use ash::vk;
 use super::{Allocator, Locked};
 use crate::device::{DeclaredView, Device, Shape};
 use crate::error::{Result, invalid, require, state};
-use crate::handles::{Contents, PoolId};
+use crate::handles::{AllocationId, Contents, PoolId};
 use crate::metadata::Slot;
 use crate::pool::{Access, Hold, Pool};
 
@@ -120,6 +120,21 @@ impl Allocator {
         drop(pool);
         let start = start.ok_or_else(|| state!("the memory is not mapped"))?;
         Ok(Mapping { memory: NonNull::slice_from_raw_parts(start, len as usize), _view, _pin: pin })
+    }
+
+    /// Maps an allocation without pinning it, as `vmaMapMemory` does, until as many calls of
+    /// [`unmap_counted`](Self::unmap_counted) or until it is freed. Meanwhile it is as if made with
+    /// `MAPPED`: defragmentation may move it, and [`AllocationInfo::mapped`](crate::AllocationInfo::mapped)
+    /// then has its new address. It does not migrate to another memory type.
+    pub fn map_counted(&self, id: AllocationId) -> Result<NonNull<u8>> {
+        let (mut pool, slot) = self.0.pools.usable(id)?;
+        pool.add_map(slot)
+    }
+
+    /// Undoes one [`map_counted`](Self::map_counted).
+    pub fn unmap_counted(&self, id: AllocationId) -> Result<()> {
+        let (mut pool, slot) = self.0.pools.usable(id)?;
+        pool.remove_map(slot)
     }
 
     /// Shows the device what the host wrote to `(contents, offset, size)` ranges; `vk::WHOLE_SIZE`

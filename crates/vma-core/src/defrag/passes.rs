@@ -141,7 +141,10 @@ impl Defragmentation {
                 pool.seal(slot, true);
             }
             match operation {
-                MoveOperation::Copy => pool.replace_resources(source.slot, reservation),
+                MoveOperation::Copy => {
+                    pool.map_like(source.slot, reservation)?;
+                    pool.replace_resources(source.slot, reservation)
+                }
                 _ => Ok(()),
             }
         });

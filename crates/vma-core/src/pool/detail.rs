@@ -21,6 +21,9 @@ pub(crate) struct Detail {
     pub awaited: u32,
     /// Live `Mapping`s.
     pub views: u32,
+    /// Counted maps, which make it persistent, and whether it would not be so without them.
+    pub maps: u32,
+    pub is_held_by_maps: bool,
     /// Whether a read or a write is under way.
     pub in_transfer: bool,
     /// The calls of unfinished batches that name it.

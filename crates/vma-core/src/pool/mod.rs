@@ -7,6 +7,7 @@
 mod blocks;
 mod claims;
 mod clock;
+mod counted_maps;
 mod counts;
 mod detail;
 mod eviction;
@@ -302,9 +303,6 @@ impl Pool {
     pub fn info(&self, slot: Slot) -> AllocationInfo {
         let (node, detail) = (self.node(slot), self.detail(slot));
         let block = self.blocks.get(node.block as usize);
-        let persistent =
-            self.access(slot) == Access::Persistent && !self.blocks.mappings.is_suspended();
-        let mapped = block.and_then(|block| block.mapping.pointer()).filter(|_| persistent);
         AllocationInfo {
             allocation: Allocation { id: self.name_of(slot), ..self.allocation(slot) },
             memory_size: block.map_or(0, |block| block.size),
@@ -316,7 +314,7 @@ impl Pool {
             is_lost: self.is_lost(slot),
             name: detail.and_then(|detail| detail.name.as_deref()).map(str::to_owned),
             user_data: detail.map_or(0, |detail| detail.user_data),
-            mapped_address: mapped.map_or(0, |base| base.at(node.offset).expose_provenance()),
+            mapped_address: self.lasting_address(slot).expose_provenance(),
         }
     }
 

@@ -111,6 +111,9 @@ impl Pool {
     /// Repoints the source, whose resources all have replacements. The caller trims afterwards.
     pub fn commit_move(&mut self, source: Slot, reservation: Slot, keep_layouts: bool) {
         let old_block = self.node(source).block;
+        if self.access(source) != Access::Persistent {
+            self.end_persistence(reservation);
+        }
         if !self.overlaps(source, reservation) {
             self.declare_vacated(source);
             self.discard_unflushed(source);

@@ -46,8 +46,9 @@ impl Pool {
         }
     }
 
+    /// One with a counted map stays in its memory type, which may be all that the host can reach.
     pub fn spill(&self, slot: Slot) -> Option<Spill> {
-        self.detail(slot)?.spill.as_deref().copied()
+        self.detail(slot).filter(|detail| detail.maps == 0)?.spill.as_deref().copied()
     }
 
     /// The properties of this memory type that the owner of a spilled allocation may rely on.

@@ -1,6 +1,7 @@
 //! The allocator through its public API, on the simulated driver and on a real one.
 
 mod conveniences;
+mod counted_maps;
 mod defragmentation;
 mod devices;
 mod drawn;
