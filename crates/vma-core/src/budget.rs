@@ -21,6 +21,10 @@ pub struct Budget {
     pub block_bytes: u64,
     /// Bytes in its allocations.
     pub allocation_bytes: u64,
+    /// The number of those memory objects.
+    pub block_count: u64,
+    /// The number of those allocations.
+    pub allocation_count: u64,
 }
 
 /// Something that the allocator did, for [`AllocatorOptions::observer`](crate::AllocatorOptions).
@@ -45,6 +49,9 @@ struct Heap {
     size: u64,
     /// In memory objects that exist.
     block_bytes: u64,
+    /// Those objects, and the ones among them that are a single allocation.
+    block_count: u64,
+    dedicated_count: u64,
     /// In those that the driver is making.
     pending_bytes: u64,
     /// The most that the two have come to.
@@ -170,13 +177,15 @@ impl Heaps {
         });
     }
 
-    /// Everything but `allocation_bytes`, which the pools know.
+    /// With no allocation's bytes, and only the dedicated ones counted: the pools know the rest.
     pub fn budgets(&self) -> Vec<Budget> {
         let budget = |heap: &Heap| Budget {
             usage: heap.block_bytes.saturating_add(heap.foreign_bytes),
             budget: heap.budget,
             block_bytes: heap.block_bytes,
             allocation_bytes: 0,
+            block_count: heap.block_count,
+            allocation_count: heap.dedicated_count,
         };
         self.ledger.lock().heaps.iter().map(budget).collect()
     }
@@ -269,6 +278,7 @@ impl Heaps {
                 heap.pending_bytes -= size;
                 if outcome.is_ok() {
                     heap.block_bytes += size;
+                    heap.block_count += 1;
                     heap.peak = heap.peak.max(heap.held());
                     ledger.peak = ledger.peak.max(ledger.held());
                 }
@@ -282,6 +292,12 @@ impl Heaps {
         outcome
     }
 
+    /// Notes that a dedicated allocation has come or gone.
+    pub fn count_dedicated(&self, memory_type: u32, change: i64) {
+        let heap = &mut self.ledger.lock().heaps[self.heap_of(memory_type)];
+        heap.dedicated_count = heap.dedicated_count.saturating_add_signed(change);
+    }
+
     /// Notes that a call of `free` is sure to follow.
     pub fn expect_free(&self) {
         self.ledger.lock().released += 1;
@@ -293,7 +309,9 @@ impl Heaps {
         self.device.free_memory(memory);
         self.device.return_object();
         self.change(|ledger| {
-            ledger.heaps[self.heap_of(memory_type)].block_bytes -= size;
+            let heap = &mut ledger.heaps[self.heap_of(memory_type)];
+            heap.block_bytes -= size;
+            heap.block_count -= 1;
             ledger.freed += 1;
         });
         self.has_freed.notify_all();

@@ -222,8 +222,9 @@ impl Allocator {
     /// Each heap's use and budget. It waits for no other thread's call.
     pub fn budgets(&self) -> Vec<Budget> {
         let mut budgets = self.0.heaps.budgets();
-        for (memory_type, bytes) in self.0.pools.allocation_bytes() {
+        for (memory_type, bytes, count) in self.0.pools.usage() {
             let budget = &mut budgets[self.0.heaps.heap_of(memory_type)];
+            budget.allocation_count += count;
             // Other threads may have gone on since the blocks were counted.
             budget.allocation_bytes =
                 budget.allocation_bytes.saturating_add(bytes).min(budget.block_bytes);

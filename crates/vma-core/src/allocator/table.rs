@@ -25,6 +25,7 @@ struct Cell {
     /// The pool's own figures as of its last unlocking, for those who may not wait for it.
     memory_type: AtomicU32,
     allocation_bytes: AtomicU64,
+    placed_count: AtomicU64,
 }
 
 /// The default pools come first, by memory type.
@@ -112,6 +113,7 @@ impl<'a> Locked<'a> {
     #[inline(always)]
     fn leave(&mut self) -> Option<Box<Chores<'a>>> {
         self.cell.allocation_bytes.store(self.pool.allocation_bytes(), Relaxed);
+        self.cell.placed_count.store(self.pool.metadata.count(), Relaxed);
         self.pool.has_chores().then(|| Chores::of(&mut self.pool, self.table))
     }
 
@@ -224,8 +226,9 @@ impl Table {
         let Some(index) = vacant else {
             let pool = make(PoolId { index: self.cells.count() as u32, tag: random_tag() });
             let (id, memory_type) = (pool.id, pool.memory_type().into());
-            let (idle, allocation_bytes) = Default::default();
-            self.cells.push(Cell { pool: Mutex::new(pool), idle, memory_type, allocation_bytes });
+            let (pool, (idle, allocation_bytes, placed_count)) =
+                (Mutex::new(pool), Default::default());
+            self.cells.push(Cell { pool, idle, memory_type, allocation_bytes, placed_count });
             return id;
         };
         let cell = &self.cells[index as usize];
@@ -254,6 +257,7 @@ impl Table {
         let pool = cell.pool.get_mut();
         let result = call(pool);
         *cell.allocation_bytes.get_mut() = pool.allocation_bytes();
+        *cell.placed_count.get_mut() = pool.metadata.count();
         if pool.has_chores() {
             drop(self.at(index));
         }
@@ -273,10 +277,12 @@ impl Table {
         pools.filter(|pool| pool.is_open())
     }
 
-    /// Each pool's memory type and the bytes of its allocations, with no lock.
-    pub fn allocation_bytes(&self) -> impl Iterator<Item = (u32, u64)> {
-        let cells = self.cells.iter();
-        cells.map(|(_, cell)| (cell.memory_type.load(Relaxed), cell.allocation_bytes.load(Relaxed)))
+    /// Each pool's memory type, the bytes of its allocations and how many are placed, with no lock.
+    pub fn usage(&self) -> impl Iterator<Item = (u32, u64, u64)> {
+        self.cells.iter().map(|(_, cell)| {
+            let Cell { memory_type, allocation_bytes, placed_count, .. } = cell;
+            (memory_type.load(Relaxed), allocation_bytes.load(Relaxed), placed_count.load(Relaxed))
+        })
     }
 
     /// Releases the spares whose time has come, and unmaps the oldest idle blocks if they are too many.

@@ -184,9 +184,18 @@ impl Blocks {
         }
     }
 
+    fn count(&mut self, used_by: Use, change: i8) {
+        match used_by {
+            Use::Shared(_) => {
+                self.shared_count = self.shared_count.wrapping_add_signed(change.into())
+            }
+            Use::Dedicated(_) => self.heaps.count_dedicated(self.memory_type, change.into()),
+        }
+    }
+
     pub(super) fn insert(&mut self, block: Block, used_by: Use) -> u32 {
         self.serial = self.serial.wrapping_add(1);
-        self.shared_count += usize::from(matches!(used_by, Use::Shared(_)));
+        self.count(used_by, 1);
         *self.total(used_by) += block.size;
         self.all.insert(Block { serial: self.serial, used_by, ..block }) as u32
     }
@@ -199,7 +208,7 @@ impl Blocks {
     pub(super) fn release(&mut self, key: u32) -> u64 {
         let mut block = self.all.remove(key as usize);
         let size = block.size;
-        self.shared_count -= usize::from(matches!(block.used_by, Use::Shared(_)));
+        self.count(block.used_by, -1);
         *self.total(block.used_by) -= size;
         self.mappings.end_idleness(&mut block);
         self.heaps.expect_free();
