@@ -47,6 +47,8 @@ pub type Observer = Arc<dyn Fn(Event) + Send + Sync>;
 struct Heap {
     /// The heap's size, or the caller's lower limit.
     size: u64,
+    /// Whether it is for the driver to say when it is full.
+    may_overcommit: bool,
     /// In memory objects that exist.
     block_bytes: u64,
     /// Those objects, and the ones among them that are a single allocation.
@@ -69,6 +71,15 @@ fn estimate(size: u64) -> u64 {
 impl Heap {
     fn held(&self) -> u64 {
         self.block_bytes + self.pending_bytes
+    }
+
+    /// The largest memory object that it can take.
+    fn room(&self) -> u64 {
+        if self.may_overcommit {
+            self.size.min(u64::MAX - self.held())
+        } else {
+            self.size - self.held()
+        }
     }
 
     /// How far `size` more bytes would take it beyond its budget.
@@ -123,10 +134,16 @@ pub(crate) struct Heaps {
 }
 
 impl Heaps {
-    pub fn new(device: Device, sizes: &[u64], observer: Option<Observer>) -> Self {
+    /// Takes each heap's size, and whether it may be overcommitted.
+    pub fn new(device: Device, sizes: &[(u64, bool)], observer: Option<Observer>) -> Self {
         let heaps = sizes
             .iter()
-            .map(|&size| Heap { size, budget: estimate(size), ..Heap::default() })
+            .map(|&(size, may_overcommit)| Heap {
+                size,
+                may_overcommit,
+                budget: estimate(size),
+                ..Heap::default()
+            })
             .collect();
         let ledger = Mutex::new(Ledger { heaps, ..Ledger::default() });
         let (has_freed, over_budget) = Default::default();
@@ -225,7 +242,7 @@ impl Heaps {
     fn obstacle(&self, heap: &Heap, size: u64, within_budget: bool) -> Option<Obstacle> {
         if size > self.device.properties().limits.max_memory_allocation_size {
             Some(Obstacle::ObjectSize)
-        } else if size > heap.size - heap.held() {
+        } else if size > heap.room() {
             Some(Obstacle::HeapSize)
         } else {
             (within_budget && heap.over_budget(size) > 0).then_some(Obstacle::Budget)

@@ -41,6 +41,8 @@ mod stats;
 mod transfer;
 mod virtual_block;
 
+#[doc(hidden)]
+pub use allocator::keyed;
 pub use allocator::{After, Allocator, Exclusive, Mapping, Owned, Readback, Recording, Ticket};
 pub use ash;
 pub use budget::{Budget, Event, Observer};

@@ -41,6 +41,7 @@ pub struct AllocatorOptions {
     pub debug_fill: bool,
     /// Told of each memory object allocated, freed or refused.
     pub observer: Option<Observer>,
+    pub(crate) for_c: Option<crate::keyed::Settings>,
 }
 
 impl Default for AllocatorOptions {
@@ -56,6 +57,7 @@ impl Default for AllocatorOptions {
             detect_corruption: None,
             debug_fill: false,
             observer: None,
+            for_c: None,
         }
     }
 }

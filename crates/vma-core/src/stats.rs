@@ -36,6 +36,16 @@ pub struct Statistics {
     pub unused_range_size_max: u64,
 }
 
+/// The part of [`Statistics`] that takes no walk.
+#[derive(Clone, Copy, Debug)]
+#[allow(missing_docs)]
+pub struct Counts {
+    pub block_count: u64,
+    pub block_bytes: u64,
+    pub allocation_count: u64,
+    pub allocation_bytes: u64,
+}
+
 /// The smaller of two sizes, where 0 means that there is none.
 fn least(a: u64, b: u64) -> u64 {
     if a == 0 || b == 0 { a | b } else { a.min(b) }

@@ -64,7 +64,11 @@ impl Shared {
     }
 
     #[inline(never)]
-    fn allocate(&self, needs: &Requirements, options: &AllocationOptions) -> Result<Allocation> {
+    pub(super) fn allocate(
+        &self,
+        needs: &Requirements,
+        options: &AllocationOptions,
+    ) -> Result<Allocation> {
         self.place(&self.order(needs, options)?, |pool, claim| Ok(pool.allocation(claim.slot)))
     }
 

@@ -21,7 +21,7 @@ impl Allocator {
         Ok(())
     }
 
-    fn export<R>(
+    pub(super) fn export<R>(
         &self,
         id: AllocationId,
         kind: HandleTypes,
@@ -49,7 +49,7 @@ impl Allocator {
     /// each memory object, so duplicate the handle to share it further.
     pub fn export_win32_handle(&self, id: AllocationId) -> Result<vk::HANDLE> {
         self.export(id, HandleTypes::OPAQUE_WIN32, |memory| {
-            self.device().export_win32_handle(memory)
+            self.device().export_win32_handle(memory, HandleTypes::OPAQUE_WIN32)
         })
     }
 }

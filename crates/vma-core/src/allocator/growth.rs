@@ -42,15 +42,22 @@ impl Shared {
         purpose: Purpose,
     ) -> Result<Block> {
         let id = pool.id;
+        let is_default_block = pool.is_default() && purpose.shared.is_some();
         pool.while_growing(purpose.shared.map(|(_, room)| room), || {
             self.heaps.refresh();
-            self.make_way(id, request, purpose);
+            self.make_way(id, request, purpose, is_default_block);
             Block::allocate(&self.heaps, request, purpose.within_budget, purpose.is_mapped)
         })
     }
 
     /// Releases spares rather than let a new block go over the budget or raise the peak.
-    fn make_way(&self, id: PoolId, request: &MemoryRequest, purpose: Purpose) {
+    fn make_way(
+        &self,
+        id: PoolId,
+        request: &MemoryRequest,
+        purpose: Purpose,
+        is_default_block: bool,
+    ) {
         let MemoryRequest { memory_type, size, .. } = *request;
         let excess = || self.heaps.excess(memory_type, size);
         let Excess { budget, heap_peak, peak } = excess();
@@ -70,12 +77,19 @@ impl Shared {
             }
             self.give_up(budget, for_budget.iter());
         }
-        let for_peak = self.spares(memory_type, |pool, spare| {
+        let mut for_peak = self.spares(memory_type, |pool, spare| {
             let is_own =
                 pool.id == id && purpose.shared.is_some_and(|(zone, _)| zone == spare.zone);
             let pressure = if is_own { Pressure::OwnPeak } else { Pressure::OtherPeak };
             pool.yields_to(spare, pressure).then_some(pressure)
         });
+        // Programs written for VMA compare a heap's totals before and after work in another heap, in
+        // a custom pool or with dedicated memory.
+        if self.options.for_c.is_some() {
+            for_peak.retain(|found| {
+                found.pressure == Pressure::OwnPeak || (found.is_on_heap && is_default_block)
+            });
+        }
         if for_peak.is_empty() {
             return;
         }

@@ -295,7 +295,9 @@ impl Shared {
 
     fn in_own_memory(&self, pool: &mut Locked, order: &Order, request: &Request) -> Outcome {
         let shared = pool.memory_request(order.request.size);
-        let memory = shared.dedicated(order.options, order.resource, order.dedication)?;
+        let ties_external = self.options.for_c.is_some();
+        let memory =
+            shared.dedicated(order.options, order.resource, order.dedication, ties_external)?;
         let purpose = Purpose {
             shared: None,
             within_budget: order.within_budget(),

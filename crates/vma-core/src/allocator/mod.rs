@@ -7,6 +7,7 @@ mod descriptions;
 mod external;
 mod growth;
 pub(crate) mod in_flight;
+pub mod keyed;
 mod ladder;
 mod owned;
 mod pools;
@@ -109,14 +110,17 @@ impl Allocator {
             options.debug_margin > 0 || !options.detects_corruption(),
             "detect_corruption needs a debug_margin to write its pattern into"
         );
-        let mut sizes: Vec<_> = properties.heaps.iter().map(|heap| heap.size).collect();
+        let is_for_c = options.for_c.is_some();
+        let mut sizes: Vec<_> = properties.heaps.iter().map(|heap| (heap.size, is_for_c)).collect();
         for (heap, limit) in options.heap_limits(sizes.len()) {
             let count = sizes.len();
             require!(
                 (heap as usize) < count,
                 "heap_size_limits names heap {heap}, but the device has {count}"
             );
-            sizes[heap as usize] = sizes[heap as usize].min(limit);
+            let (size, may_overcommit) = &mut sizes[heap as usize];
+            (*size, *may_overcommit) =
+                (limit.min(*size), *may_overcommit && limit == vk::WHOLE_SIZE);
         }
         let heaps = Arc::new(Heaps::new(device.clone(), &sizes, options.observer.clone()));
         let (clock, idle_mappings) = Default::default();
@@ -148,6 +152,7 @@ impl Allocator {
                 &properties.heaps,
                 integrated,
                 amd_coherent,
+                is_for_c,
             ),
             options,
             transfers: Transfers::default(),

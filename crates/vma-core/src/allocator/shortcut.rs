@@ -14,7 +14,11 @@ use crate::pool::{Claim, Pool, Role};
 
 /// Places a request in the pool that `plain_pool` named.
 #[inline(always)]
-fn place(pool: &mut Pool, needs: &Requirements, options: &AllocationOptions) -> Option<Slot> {
+pub(super) fn place(
+    pool: &mut Pool,
+    needs: &Requirements,
+    options: &AllocationOptions,
+) -> Option<Slot> {
     let expected = options.pool.map_or(pool.role == Role::Default, |id| pool.is(id));
     if expected { pool.place_plain(needs, options) } else { None }
 }

@@ -23,6 +23,7 @@ struct Cell {
     /// Signalled when a copy, a transfer or the wait for a new block ends.
     idle: Condvar,
     /// The pool's own figures as of its last unlocking, for those who may not wait for it.
+    tag: AtomicU32,
     memory_type: AtomicU32,
     allocation_bytes: AtomicU64,
     placed_count: AtomicU64,
@@ -225,15 +226,17 @@ impl Table {
     pub fn add(&self, vacant: Option<u32>, make: impl FnOnce(PoolId) -> Pool) -> PoolId {
         let Some(index) = vacant else {
             let pool = make(PoolId { index: self.cells.count() as u32, tag: random_tag() });
-            let (id, memory_type) = (pool.id, pool.memory_type().into());
+            let (id, tag, memory_type) =
+                (pool.id, pool.id.tag.get().into(), pool.memory_type().into());
             let (pool, (idle, allocation_bytes, placed_count)) =
                 (Mutex::new(pool), Default::default());
-            self.cells.push(Cell { pool, idle, memory_type, allocation_bytes, placed_count });
+            self.cells.push(Cell { pool, idle, tag, memory_type, allocation_bytes, placed_count });
             return id;
         };
         let cell = &self.cells[index as usize];
         let mut pool = cell.pool.lock();
         *pool = make(PoolId { index, tag: pool.id.tag.checked_add(1).unwrap_or(NonZeroU32::MIN) });
+        cell.tag.store(pool.id.tag.get(), Relaxed);
         cell.memory_type.store(pool.memory_type(), Relaxed);
         pool.id
     }
@@ -248,6 +251,18 @@ impl Table {
     pub fn at(&self, index: u32) -> Option<Locked<'_>> {
         let cell = self.cells.get(index as usize)?;
         Some(self.locked(cell, cell.pool.try_lock().unwrap_or_else(|| cell.lock_in_turn())))
+    }
+
+    /// The id of whichever pool has this index, with no lock.
+    #[inline]
+    pub fn id_at(&self, index: u32) -> Option<PoolId> {
+        let tag = NonZeroU32::new(self.cells.get(index as usize)?.tag.load(Relaxed))?;
+        Some(PoolId { index, tag })
+    }
+
+    #[inline]
+    pub fn memory_type_at(&self, index: u32) -> Option<u32> {
+        Some(self.cells.get(index as usize)?.memory_type.load(Relaxed))
     }
 
     /// As `at`, for a table that no other thread can have.

@@ -271,14 +271,16 @@ impl Device {
         Ok(unsafe { OwnedFd::from_raw_fd(fd) })
     }
 
-    /// As `export_fd`, for an opaque Win32 handle.
-    pub(crate) fn export_win32_handle(&self, memory: vk::DeviceMemory) -> Result<vk::HANDLE> {
+    /// As `export_fd`, for one of Windows' handle types.
+    pub(crate) fn export_win32_handle(
+        &self,
+        memory: vk::DeviceMemory,
+        kind: HandleTypes,
+    ) -> Result<vk::HANDLE> {
         let export = self.0.calls.memory_win32_handle;
         let export =
             export.ok_or_else(|| Self::missing("VK_KHR_external_memory_win32", "exporting"))?;
-        let info = vk::MemoryGetWin32HandleInfoKHR::default()
-            .memory(memory)
-            .handle_type(HandleTypes::OPAQUE_WIN32);
+        let info = vk::MemoryGetWin32HandleInfoKHR::default().memory(memory).handle_type(kind);
         let mut handle = 0;
         // SAFETY: the module's rule.
         let result = unsafe { export(self.raw().handle(), &info, &mut handle) };

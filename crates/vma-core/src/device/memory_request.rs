@@ -176,6 +176,7 @@ impl MemoryRequest<'_> {
         options: &AllocationOptions<'a>,
         resource: Option<Handle>,
         dedication: Dedication,
+        ties_external: bool,
     ) -> Result<MemoryRequest<'a>> {
         require!(
             options.chain.is_empty() || self.chain.is_empty(),
@@ -198,7 +199,8 @@ impl MemoryRequest<'_> {
         );
         // External memory that is tied to a resource can only be imported for an identical one.
         let is_external = request.is_import() || !request.exports().is_empty();
-        let tied = !options.flags.contains(AllocationFlags::CAN_ALIAS) && !is_external;
+        let may_tie = !is_external || (ties_external && request.host_pointer().is_none());
+        let tied = may_tie && !options.flags.contains(AllocationFlags::CAN_ALIAS);
         request.dedicated_to = resource.filter(|_| tied || dedication == Dedication::Required);
         Ok(request)
     }

@@ -10,6 +10,12 @@ use crate::setters::setters;
 /// The usages that `VkBufferCreateInfo::usage` can hold. Bits 29 and 31 are not among them.
 pub(super) const NARROW_USAGES: u64 = 0x1fff_ffff;
 
+/// The structures that an [`ImageInfo`] holds a copy of.
+pub(super) const COPIED_IMAGE_LINKS: [StructureType; 2] = [
+    StructureType::IMAGE_FORMAT_LIST_CREATE_INFO,
+    StructureType::EXTERNAL_MEMORY_IMAGE_CREATE_INFO,
+];
+
 // These are newer than ash. Each has one member of 64 bits, which overrides or stands for one of 32.
 const IMAGE_FLAGS_2: StructureType = StructureType::from_raw(1_000_668_001);
 const IMAGE_USAGE_2: StructureType = StructureType::from_raw(1_000_668_002);
@@ -247,12 +253,7 @@ impl ImageInfo {
         let narrow = chain.find::<vk::ImageStencilUsageCreateInfo>().map(|link| link.stencil_usage);
         copy.stencil_usage = narrow.or(stencil.map(vk::ImageUsageFlags::from_raw));
         // An invalid chain is kept too, for the call that is given it to refuse.
-        if chain.check().is_err()
-            || !chain.holds_only(&[
-                StructureType::IMAGE_FORMAT_LIST_CREATE_INFO,
-                StructureType::EXTERNAL_MEMORY_IMAGE_CREATE_INFO,
-            ])
-        {
+        if chain.check().is_err() || !chain.holds_only(&COPIED_IMAGE_LINKS) {
             copy.chain = chain;
         }
         copy

@@ -5,6 +5,8 @@ use ash::vk;
 use super::checks::TILE_MEMORY;
 use super::image_checks::ZERO_INITIALIZED;
 use super::memory_request::ZERO_INITIALIZE;
+use super::raw_info::{Raw, RawInfo};
+use super::resource_info::COPIED_IMAGE_LINKS;
 use super::{BufferInfo, Chain, Device, ImageInfo};
 use crate::error::{Called, Result, require};
 use crate::metadata::ResourceKind;
@@ -67,6 +69,15 @@ fn captured(is_captured: bool) -> vk::MemoryAllocateFlags {
     }
 }
 
+#[inline(always)]
+pub(super) fn image_kind(tiling: vk::ImageTiling) -> ResourceKind {
+    match tiling {
+        vk::ImageTiling::OPTIMAL => ResourceKind::ImageOptimal,
+        vk::ImageTiling::LINEAR => ResourceKind::ImageLinear,
+        _ => ResourceKind::Unknown,
+    }
+}
+
 impl Description for BufferInfo {
     #[inline(always)]
     fn shape(&self) -> Shape {
@@ -116,11 +127,7 @@ impl Description for ImageInfo {
 
     #[inline(always)]
     fn kind(&self) -> ResourceKind {
-        match self.tiling {
-            vk::ImageTiling::OPTIMAL => ResourceKind::ImageOptimal,
-            vk::ImageTiling::LINEAR => ResourceKind::ImageLinear,
-            _ => ResourceKind::Unknown,
-        }
+        image_kind(self.tiling)
     }
 
     #[inline(always)]
@@ -338,29 +345,47 @@ impl Device {
 
     /// What a checked shape would need, without creating it where maintenance4 allows.
     pub(crate) fn needs_of(&self, shape: &Shape) -> Result<Needs> {
+        let unmade = match shape {
+            Shape::Buffer(info) => {
+                self.with_buffer_info(info, |info| self.needs_unmade(RawInfo(Raw::Buffer(info))))
+            }
+            Shape::Image(info) => {
+                info.with_raw(|info| self.needs_unmade(RawInfo(Raw::Image(info))))
+            }
+        };
+        unmade.map_or_else(|| self.create(shape).map(|made| self.needs_once(made)), Ok)
+    }
+
+    pub(super) fn needs_unmade(&self, info: RawInfo) -> Option<Needs> {
         let (device, calls) = (self.raw().handle(), &self.0.calls);
         let mut dedicated = vk::MemoryDedicatedRequirements::default();
         let mut all =
             vk::MemoryRequirements2 { p_next: (&raw mut dedicated).cast(), ..Default::default() };
-        match (shape, calls.device_buffer_requirements, calls.device_image_requirements) {
-            (Shape::Buffer(info), Some(query), _) => self.with_buffer_info(info, |info| {
-                let info = vk::DeviceBufferMemoryRequirements::default().create_info(info);
-                // SAFETY: `info` has been checked, and what it points to is alive.
-                unsafe { query(device, &info, &mut all) }
-            }),
-            (Shape::Image(info), _, Some(query)) if shape.can_recreate() => info.with_raw(|info| {
-                let info = vk::DeviceImageMemoryRequirements::default().create_info(info);
-                // SAFETY: as above.
-                unsafe { query(device, &info, &mut all) }
-            }),
-            _ => {
-                let handle = self.create(shape)?;
-                let needs = self.needs(handle);
-                self.destroy(handle);
-                return Ok(needs);
+        // SAFETY: `info` is valid, and what it points to is alive.
+        unsafe {
+            match info.0 {
+                Raw::Buffer(info) => {
+                    let info = vk::DeviceBufferMemoryRequirements::default().create_info(info);
+                    calls.device_buffer_requirements?(device, &info, &mut all);
+                }
+                // The query forbids some structures that creating takes.
+                Raw::Image(info) if !Chain::new(info.p_next).holds_only(&COPIED_IMAGE_LINKS) => {
+                    return None;
+                }
+                Raw::Image(info) => {
+                    let info = vk::DeviceImageMemoryRequirements::default().create_info(info);
+                    calls.device_image_requirements?(device, &info, &mut all);
+                }
             }
         }
-        Ok(Needs::new(all.memory_requirements, &dedicated))
+        Some(Needs::new(all.memory_requirements, &dedicated))
+    }
+
+    /// The needs of a resource that was made only to ask, and is now destroyed.
+    pub(super) fn needs_once(&self, handle: Handle) -> Needs {
+        let needs = self.needs(handle);
+        self.destroy(handle);
+        needs
     }
 
     /// Binds an unbound resource at a place that meets its needs.

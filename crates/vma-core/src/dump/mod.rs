@@ -8,7 +8,6 @@ use serde_json::{Value, json};
 
 use crate::allocator::Allocator;
 use crate::budget::Budget;
-use crate::device::Shape;
 use crate::metadata::{Algorithm, Metadata, ResourceKind, Slot};
 use crate::pool::{Hold, Pool, Use};
 use crate::stats::{AllocatorStatistics, Statistics};
@@ -51,7 +50,8 @@ struct PoolDump {
 #[derive(Serialize)]
 #[serde(rename_all = "PascalCase")]
 struct BlockDump {
-    map_ref_count: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    map_ref_count: Option<u64>,
     total_bytes: u64,
     unused_bytes: u64,
     allocations: u64,
@@ -64,7 +64,7 @@ struct BlockDump {
 struct Entry {
     #[serde(skip_serializing_if = "Option::is_none")]
     offset: Option<u64>,
-    #[serde(rename = "Type")]
+    #[serde(rename = "Type", skip_serializing_if = "str::is_empty")]
     kind: &'static str,
     size: u64,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -76,7 +76,13 @@ struct Entry {
 }
 
 impl Entry {
-    fn new(kind: Option<ResourceKind>, usage: u64, (name, user_data): (Option<&str>, u64)) -> Self {
+    /// `is_for_c` writes the user data as VMA does on this system, which is as `printf` writes a pointer.
+    fn new(
+        kind: Option<ResourceKind>,
+        usage: u64,
+        (name, user_data): (Option<&str>, u64),
+        is_for_c: bool,
+    ) -> Self {
         Self {
             kind: match kind {
                 Some(ResourceKind::Buffer) => "BUFFER",
@@ -85,7 +91,10 @@ impl Entry {
                 _ => "UNKNOWN",
             },
             usage: Some(usage),
-            custom_data: (user_data != 0).then(|| format!("{user_data:016X}")),
+            custom_data: (user_data != 0).then(|| match is_for_c && !cfg!(windows) {
+                true => format!("{user_data:#x}"),
+                false => format!("{user_data:016X}"),
+            }),
             name: name.map(str::to_owned),
             ..Self::default()
         }
@@ -143,7 +152,7 @@ fn memory_type(index: usize, flags: MemoryPropertyFlags, total: &Statistics) -> 
 fn block(
     metadata: &Metadata,
     key: u32,
-    map_ref_count: u64,
+    map_ref_count: Option<u64>,
     describe: impl Fn(Slot) -> Entry,
 ) -> BlockDump {
     let statistics = Statistics::of_block(metadata, key);
@@ -178,16 +187,16 @@ impl PoolDump {
         }
     }
 
-    fn of(pool: &Pool) -> Self {
+    fn of(pool: &Pool, is_for_c: bool) -> Self {
         let describe = |slot| {
-            let shape = pool.owner(slot).map(|bound| &bound.shape);
             let label = pool
                 .detail(slot)
                 .map_or((None, 0), |detail| (detail.name.as_deref(), detail.user_data));
             Entry::new(
-                shape.map(Shape::kind).or(pool.node(slot).kind),
-                shape.map_or(0, Shape::usage),
+                pool.owner(slot).map(|bound| bound.shape.kind()).or(pool.node(slot).kind),
+                pool.usage(slot),
                 label,
+                is_for_c,
             )
         };
         let mut dump = Self::empty(&pool.metadata, pool.growth.ceiling);
@@ -203,7 +212,7 @@ impl PoolDump {
                 Use::Shared(_) => dump
                     .blocks
                     .0
-                    .push((key.to_string(), block(&pool.metadata, key, holds, describe))),
+                    .push((key.to_string(), block(&pool.metadata, key, Some(holds), describe))),
             }
         }
         dump
@@ -231,7 +240,7 @@ pub(crate) fn of_virtual_block<'a>(
     let pools = detailed.then(|| {
         let blocks = Object(vec![(
             "0".into(),
-            block(metadata, key, 0, |slot| Entry::new(None, 0, label(slot))),
+            block(metadata, key, Some(0), |slot| Entry::new(None, 0, label(slot), false)),
         )]);
         Object(vec![("Type 0".into(), PoolDump { blocks, ..PoolDump::empty(metadata, size) })])
     });
@@ -245,13 +254,29 @@ pub(crate) fn of_virtual_block<'a>(
     .into_text()
 }
 
+/// A virtual block in the form of `vmaBuildVirtualBlockStatsString`, whose entries have no kind.
+pub(crate) fn of_lone_block<'a>(
+    metadata: &Metadata,
+    key: u32,
+    detailed: bool,
+    label: impl Fn(Slot) -> (Option<&'a str>, u64),
+) -> String {
+    let mut dump = json!({"Stats": statistics(&Statistics::of_block(metadata, key))});
+    if detailed {
+        let entry =
+            |slot| Entry { kind: "", usage: None, ..Entry::new(None, 0, label(slot), true) };
+        dump["Details"] = json!(block(metadata, key, None, entry));
+    }
+    format!("{dump:#}")
+}
+
 impl Allocator {
     /// The state in the JSON format of VMA 3. `detailed` adds every block and allocation.
     pub fn dump(&self, detailed: bool) -> String {
         let (device, version) = (self.device().properties(), self.device().api_version());
         let (mut sums, mut defaults, mut customs) =
             (Vec::new(), Vec::new(), Vec::<(String, Vec<_>)>::new());
-        let mut staging_pools = 0;
+        let (mut staging_pools, is_for_c) = (0, self.0.options.for_c.is_some());
         // Each pool's figures and map are taken under one lock, so the totals match the map.
         for pool in self.0.pools.each() {
             sums.push((pool.memory_type(), pool.statistics()));
@@ -263,20 +288,21 @@ impl Allocator {
                     .name
                     .as_ref()
                     .map_or(number.to_string(), |name| format!("{number} - {name}"));
-                let dump = PoolDump { name: Some(name), ..PoolDump::of(&pool) };
+                let dump = PoolDump { name: Some(name), ..PoolDump::of(&pool, is_for_c) };
                 match customs.iter_mut().find(|(listed, _)| *listed == key) {
                     Some((_, pools)) => pools.push(dump),
                     None => customs.push((key, vec![dump])),
                 }
             } else if detailed && pool.is_default() {
-                defaults.push((key, PoolDump::of(&pool)));
+                defaults.push((key, PoolDump::of(&pool, is_for_c)));
             } else if detailed {
                 // Staging memory is listed as empty blocks of its type's default pool.
                 staging_pools += 1;
                 if let Some((_, own)) = defaults.iter_mut().find(|(listed, _)| *listed == key) {
                     let keys = own.blocks.0.iter().filter_map(|(key, _)| key.parse::<u64>().ok());
                     let keys = (keys.max().map_or(0, |last| last + 1)..).map(|key| key.to_string());
-                    let blocks = PoolDump::of(&pool).blocks.0.into_iter().map(|(_, block)| block);
+                    let blocks =
+                        PoolDump::of(&pool, is_for_c).blocks.0.into_iter().map(|(_, block)| block);
                     own.blocks.0.extend(keys.zip(blocks));
                 }
             }

@@ -7,6 +7,8 @@ const CEILING: u64 = 256 * MIB;
 const SMALL_HEAP: u64 = 1024 * MIB;
 /// Drivers may round a memory object up to a large page, which is this.
 const LARGE_PAGE: u64 = 2 * MIB;
+/// Programs written for VMA expect a first block to have room left for `NEVER_ALLOCATE` requests.
+const ROOMY: u64 = 4 * MIB;
 /// A gradual pool's next block is the bytes that it has, divided by this.
 const SHARE: u64 = 8;
 /// Smaller requests live apart, so that one which lasts cannot keep a large block.
@@ -45,6 +47,10 @@ pub(crate) struct Settings {
     pub max_object_size: u64,
     pub max_objects: u32,
     pub preferred_block_size: Option<u64>,
+    /// As `preferred_block_size`, unless the heap is small.
+    pub large_heap_block_size: Option<u64>,
+    /// Whether a gradual pool's first blocks are `ROOMY`.
+    pub starts_roomy: bool,
     pub block_size: Option<u64>,
     pub has_min_blocks: bool,
     pub has_max_blocks: bool,
@@ -119,14 +125,17 @@ pub(crate) struct Growth {
     pub apart_below: u64,
     /// Larger requests get dedicated memory.
     pub dedicated_above: u64,
+    /// A gradual pool has no smaller blocks than this, but for a request's own.
+    first: u64,
     powers_of_two: bool,
     fills_holes: bool,
 }
 
 impl Growth {
     pub fn new(settings: &Settings) -> Self {
-        let &Settings { heap_size, preferred_block_size, powers_of_two, fills_holes, .. } =
-            settings;
+        let &Settings { heap_size, powers_of_two, fills_holes, .. } = settings;
+        let for_heap = settings.large_heap_block_size.filter(|_| heap_size > SMALL_HEAP);
+        let preferred_block_size = settings.preferred_block_size.or(for_heap);
         let automatic = match preferred_block_size {
             Some(size) => size.min(heap_size),
             None if heap_size > SMALL_HEAP => CEILING,
@@ -153,6 +162,7 @@ impl Growth {
             ceiling,
             apart_below: if has_zones { SMALL_REQUEST.min(ceiling / 32) } else { 0 },
             dedicated_above: if dedicates { ceiling / 2 } else { u64::MAX },
+            first: if settings.starts_roomy { ROOMY } else { LARGE_PAGE },
             powers_of_two,
             fills_holes,
         }
@@ -212,7 +222,7 @@ impl Growth {
         let eighth = (full / 8).max(1);
         let (size, first) = match self.pace {
             Pace::Gradual if shortage.objects_left >= VERY_FEW_OBJECTS && !shortage.is_losable => {
-                (self.gradual(shortage, needed), LARGE_PAGE.min(eighth))
+                (self.gradual(shortage, needed), self.first.min(eighth))
             }
             Pace::Gradual | Pace::Quick => {
                 let enough = shortage.held.max(needed.saturating_mul(2)).max(eighth);
@@ -226,11 +236,12 @@ impl Growth {
 
     fn gradual(&self, shortage: &Shortage, needed: u64) -> u64 {
         let haste = if shortage.objects_left < FEW_OBJECTS { 2 } else { 1 };
-        let first = (LARGE_PAGE * haste).min(self.ceiling / 8).max(1);
+        let [unit, first] =
+            [LARGE_PAGE, self.first].map(|size| (size * haste).min(self.ceiling / 8).max(1));
         let held =
             if shortage.size < self.apart_below { shortage.held_apart } else { shortage.held };
         let share = (held / SHARE * haste).clamp(first, self.ceiling);
-        let size = self.usable(share - share % first);
+        let size = self.usable((share - share % unit).max(first));
         // Over half a block: one of its own size, which others may use once it is freed.
         if needed > size / 2 { needed } else { self.cut(size, shortage).max(first) }
     }
@@ -267,6 +278,8 @@ mod tests {
         max_object_size: u64::MAX,
         max_objects: 4096,
         preferred_block_size: None,
+        large_heap_block_size: None,
+        starts_roomy: false,
         block_size: None,
         has_min_blocks: false,
         has_max_blocks: false,
@@ -294,6 +307,7 @@ mod tests {
     fn the_best_block_follows_the_settings_the_pool_and_the_request() {
         let quick = Settings { policy: Policy::FewestCalls, ..PLAIN };
         let preferred = Settings { preferred_block_size: Some(64 * MIB), ..PLAIN };
+        let large = Settings { large_heap_block_size: Some(64 * MIB), ..PLAIN };
         let buddy = Settings { powers_of_two: true, fills_holes: false, ..PLAIN };
         let small = 64 * KIB;
         for (settings, shortage, best) in [
@@ -310,6 +324,9 @@ mod tests {
             (PLAIN, Shortage { objects_left: 500, ..shortage(small, 100 * MIB) }, 24 * MIB),
             (PLAIN, Shortage { objects_left: 100, ..shortage(small, 100 * MIB) }, 128 * MIB),
             (PLAIN, Shortage { is_losable: true, ..shortage(small, 0) }, 32 * MIB),
+            (Settings { starts_roomy: true, ..PLAIN }, shortage(MIB, 0), 4 * MIB),
+            (large, shortage(1, 0), 8 * MIB),
+            (Settings { heap_size: GIB, ..large }, shortage(1, 0), 2 * MIB),
             (Settings { max_objects: 64, ..PLAIN }, shortage(1, 0), 32 * MIB),
             (Settings { heap_size: 64 * MIB, ..PLAIN }, shortage(1, 0), MIB),
             (Settings { max_object_size: 32 * MIB, ..PLAIN }, shortage(small, GIB), 32 * MIB),

@@ -44,6 +44,8 @@ pub(crate) struct MemoryTypes {
     /// The types in a small BAR.
     small_bar: u32,
     integrated: bool,
+    /// Whether memory that may be staged is mappable wherever staging would gain nothing.
+    stages_sparingly: bool,
     /// The answer of `best` when nothing else is asked: by usage, host-access flags, and whether the
     /// device uses the memory.
     favourites: [[[u8; 2]; 8]; 16],
@@ -76,6 +78,7 @@ impl MemoryTypes {
         heaps: &[vk::MemoryHeap],
         integrated: bool,
         amd_coherent: bool,
+        stages_sparingly: bool,
     ) -> Self {
         let properties = types.iter().map(|memory_type| memory_type.property_flags).collect();
         let mut this = Self {
@@ -83,6 +86,7 @@ impl MemoryTypes {
             usable: 0,
             small_bar: small_bar(types, heaps),
             integrated,
+            stages_sparingly,
             favourites: [[[u8::MAX; 2]; 8]; 16],
         };
         this.usable = this.matching(|flags| amd_coherent || !flags.intersects(AMD_COHERENT));
@@ -175,10 +179,11 @@ impl MemoryTypes {
             _ => used_by_device || !flags.intersects(Flags::HOST_ACCESS),
         };
         let may_stage = flags.contains(Flags::HOST_ACCESS_ALLOW_TRANSFER_INSTEAD);
+        // Crossing the bus is slow, so staging wins only for data that the device works on.
+        let would_gain = near_device && used_by_device && !self.integrated;
         if flags.contains(Flags::HOST_ACCESS_RANDOM) {
             wish.preferred |= Property::HOST_CACHED;
-            // Reading across the bus is slow, so staging wins only for data that the device works on.
-            let staged = may_stage && near_device && used_by_device && !self.integrated;
+            let staged = may_stage && would_gain;
             wish.prefer(staged, Property::DEVICE_LOCAL);
             wish.prefer(may_stage && !staged, Property::HOST_VISIBLE);
         } else {
@@ -188,6 +193,9 @@ impl MemoryTypes {
             }
             *(if near_device { &mut wish.preferred } else { &mut wish.avoided }) |=
                 Property::DEVICE_LOCAL;
+        }
+        if may_stage && !would_gain && self.stages_sparingly {
+            wish.last = self.matching(|flags| !flags.contains(Property::HOST_VISIBLE));
         }
         if flags.intersects(Flags::HOST_ACCESS) && !may_stage {
             wish.required |= Property::HOST_VISIBLE;

@@ -114,20 +114,24 @@ impl Pool {
         self.fit(order.request).ok_or_else(|| out_of_memory!("no block can be that large"))
     }
 
+    /// Only a memory object has a priority, and a large request would fill most of one anyway.
+    #[inline(always)]
+    pub fn dedicates_for_priority(&self, options: &AllocationOptions, size: u64) -> bool {
+        options.priority.is_some() && size > self.growth.ceiling / 2
+    }
+
     /// What the ladder's steps depend on.
     pub fn case(&self, order: &Order, is_last_resort: bool) -> Case {
         let (options, size, device) = (order.options, order.request.size, self.device());
         // A lazily allocated object is committed as a whole, so sharing one defeats it.
         let is_lazy = !self.is_custom() && self.properties().contains(Property::LAZILY_ALLOCATED);
-        // Only a memory object has a priority, and a large request would fill most of one anyway.
-        let has_priority = options.priority.is_some() && size > self.growth.ceiling / 2;
         Case {
             needs_dedicated: options.need_own_memory()
                 || order.dedication == Dedication::Required
                 || is_lazy,
             prefers_dedicated: order.dedication == Dedication::Preferred
                 || size > self.growth.dedicated_above
-                || has_priority,
+                || self.dedicates_for_priority(options, size),
             shuns_dedicated: self.growth.is_bounded()
                 || options.flags.contains(Flags::CAN_BECOME_LOST),
             are_objects_scarce: device.are_objects_scarce(),

@@ -3,7 +3,7 @@
 use super::{Access, Hold, Pool, Use};
 use crate::error::{Error, Result};
 use crate::metadata::State;
-use crate::stats::Statistics;
+use crate::stats::{Counts, Statistics};
 
 impl Pool {
     pub fn block_bytes(&self) -> u64 {
@@ -18,6 +18,15 @@ impl Pool {
     /// Allocations that hold memory.
     pub fn allocation_count(&self) -> u64 {
         self.metadata.count() + (self.blocks.len() - self.blocks.shared_count()) as u64
+    }
+
+    pub fn counts(&self) -> Counts {
+        Counts {
+            block_count: self.blocks.len() as u64,
+            block_bytes: self.block_bytes(),
+            allocation_count: self.allocation_count(),
+            allocation_bytes: self.allocation_bytes(),
+        }
     }
 
     pub fn block_statistics(&self, key: u32) -> Statistics {

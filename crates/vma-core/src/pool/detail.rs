@@ -1,10 +1,12 @@
 //! What an allocation has beyond its node. A record exists only while it holds something.
 
+use std::ffi::CStr;
+
 use ash::vk::MemoryPropertyFlags;
 use smallvec::{SmallVec, smallvec};
 
 use super::forwarding::Names;
-use super::note::{Access, Note, Record};
+use super::note::{Access, Note, RECORD_LIMIT, Record};
 use super::{Pool, Spill};
 use crate::metadata::Slot;
 use crate::options::AllocationOptions;
@@ -12,7 +14,11 @@ use crate::options::AllocationOptions;
 #[derive(Debug, Default, PartialEq)]
 pub(crate) struct Detail {
     pub name: Option<Box<str>>,
+    /// The name as a C program gave it, which keeps its address.
+    pub c_name: Option<Box<CStr>>,
     pub user_data: u64,
+    /// See [`Record::Usage`].
+    pub usage: u64,
     /// The frame of the last touch, if the allocation can become lost.
     pub touched: Option<u64>,
     /// Whether its owner has freed it, and only a move or a pin keeps it.
@@ -91,6 +97,9 @@ impl Pool {
         let key = match note.record {
             Record::Detail(key) => key as usize,
             Record::None => self.details.insert(Detail::default()),
+            Record::Usage(bits) => {
+                self.details.insert(Detail { usage: bits.into(), ..Detail::default() })
+            }
             Record::Owner(owner) => {
                 self.details.insert(Detail { resources: smallvec![owner], ..Detail::default() })
             }
@@ -103,6 +112,31 @@ impl Pool {
         }
         self.set_note(slot, Note { record, ..note });
         result
+    }
+
+    /// Notes the usage of the caller's resource, which the allocation has just been made for.
+    #[inline(always)]
+    pub fn note_usage(&mut self, slot: Slot, usage: u64) {
+        match self.note(slot) {
+            note @ Note { record: Record::None, .. } if usage < RECORD_LIMIT => {
+                self.set_note(slot, Note { record: Record::Usage(usage as u32), ..note });
+            }
+            _ => self.detail_usage(slot, usage),
+        }
+    }
+
+    #[inline(never)]
+    fn detail_usage(&mut self, slot: Slot, usage: u64) {
+        self.edit(slot, |detail| detail.usage = usage);
+    }
+
+    /// The usage of the resource that an allocation was made for, or else 0.
+    pub fn usage(&self, slot: Slot) -> u64 {
+        match (self.owner(slot), self.note(slot).record) {
+            (Some(owner), _) => owner.shape.usage(),
+            (_, Record::Usage(bits)) => bits.into(),
+            _ => self.detail(slot).map_or(0, |detail| detail.usage),
+        }
     }
 
     pub fn is_retired(&self, slot: Slot) -> bool {

@@ -54,6 +54,7 @@ use crate::error::{Error, Result, state};
 use crate::handles::{Allocation, AllocationId, AllocationInfo, PoolId};
 use crate::metadata::{Algorithm, Metadata, Node, Slot, State};
 use crate::options::{AllocatorOptions, PoolOptions};
+use crate::policy::Policy;
 use crate::policy::growth::{Growth, Settings};
 use crate::policy::retention::Retention;
 
@@ -101,13 +102,19 @@ impl Pool {
     pub fn new(
         id: PoolId,
         role: Role,
-        options: PoolOptions,
+        mut options: PoolOptions,
         settings: &AllocatorOptions,
         Surroundings { heaps, clock, idle_mappings }: Surroundings,
     ) -> Self {
         let (limits, memory_type) = (heaps.device.properties().limits, options.memory_type);
+        let (is_for_c, for_c) =
+            (settings.for_c.is_some(), settings.for_c.clone().unwrap_or_default());
+        options.export |= for_c.export.get(memory_type as usize).copied().unwrap_or_default();
+        let is_like_vmas = is_for_c && role == Role::Custom;
         let growth = Growth::new(&Settings {
-            policy: settings.policy,
+            policy: if is_like_vmas { Policy::FewestCalls } else { settings.policy },
+            starts_roomy: is_for_c,
+            large_heap_block_size: for_c.large_heap_block_size,
             heap_size: heaps.size(heaps.heap_of(memory_type)),
             max_object_size: limits.max_memory_allocation_size,
             max_objects: limits.max_memory_allocation_count,
@@ -121,14 +128,20 @@ impl Pool {
         let blocks = Blocks::new(heaps, memory_type, Mappings::new(idle_mappings));
         // Allocations that share no atom can be flushed and invalidated without harming each other.
         let atom = if blocks.needs_flushing() { limits.non_coherent_atom_size } else { 1 };
-        let page = if options.ignore_granularity { 1 } else { limits.buffer_image_granularity };
-        let retention =
-            Retention::new(settings.chosen_empty_blocks(), options.block_size.is_some());
+        let page = if options.ignore_granularity {
+            1
+        } else {
+            limits.buffer_image_granularity.max(for_c.min_granularity)
+        };
+        let retention = Retention::new(
+            settings.chosen_empty_blocks(),
+            options.block_size.is_some() || is_like_vmas,
+        );
         Self {
             id,
             role,
             growth,
-            alignment: options.min_alignment.max(atom),
+            alignment: options.min_alignment.max(atom).max(for_c.min_alignment),
             metadata: match growth.apart_below {
                 0 => Metadata::new(
                     options.algorithm,
@@ -332,6 +345,20 @@ impl Pool {
         true
     }
 
+    /// As `free_plain`, for a live allocation that may have a usage.
+    #[inline(always)]
+    pub fn free_bare(&mut self, slot: Slot) -> bool {
+        let record = match self.note(slot).record {
+            usage @ Record::Usage(_) => usage,
+            _ => Record::None,
+        };
+        let plain = self.is_plain(self.node(slot), record);
+        if plain {
+            self.unplace(slot);
+        }
+        plain
+    }
+
     /// Whether freeing an allocation takes no more than ending its record and its node.
     #[inline(always)]
     fn is_plain(&self, node: &Node, record: Record) -> bool {
@@ -408,7 +435,7 @@ impl Pool {
         self.discard_unflushed(slot);
         let Note { access, record, .. } = self.note(slot);
         match record {
-            Record::None => {}
+            Record::None | Record::Usage(_) => {}
             Record::Owner(key) => self.drop_resource(key),
             Record::Detail(key) => {
                 let detail = self.details.remove(key as usize);

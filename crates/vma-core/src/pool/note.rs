@@ -23,6 +23,8 @@ pub(super) enum Record {
     /// Nothing but the resource that it was made for.
     Owner(u32),
     Detail(u32),
+    /// Nothing but the usage of a resource that is the caller's, for dumps.
+    Usage(u32),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,6 +37,9 @@ pub(super) struct Note {
 
 const OWNER: u32 = 1;
 const DETAIL: u32 = 2;
+const USAGE: u32 = 3;
+/// What a record's number stays below.
+pub(super) const RECORD_LIMIT: u64 = 1 << 27;
 
 impl Note {
     /// What an allocation starts with.
@@ -58,6 +63,7 @@ impl Note {
             Record::None => 0,
             Record::Owner(key) => key << 2 | OWNER,
             Record::Detail(key) => key << 2 | DETAIL,
+            Record::Usage(bits) => bits << 2 | USAGE,
         };
         record << 3 | u32::from(self.is_direct) << 2 | self.access as u32
     }
@@ -71,6 +77,7 @@ impl Note {
             record: match word >> 3 & 3 {
                 OWNER => Record::Owner(word >> 5),
                 DETAIL => Record::Detail(word >> 5),
+                USAGE => Record::Usage(word >> 5),
                 _ => Record::None,
             },
         }

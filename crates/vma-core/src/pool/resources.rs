@@ -192,7 +192,7 @@ impl Pool {
 
     pub fn resource_keys(&self, slot: Slot) -> &[u32] {
         match self.note(slot).record {
-            Record::None => &[],
+            Record::None | Record::Usage(_) => &[],
             Record::Owner(key) => std::slice::from_ref(&self.resources[key as usize].key),
             Record::Detail(key) => &self.details[key as usize].resources,
         }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{Clock, Pool, Role};
 use crate::budget::Amount;
-use crate::metadata::Zone;
+use crate::metadata::{Algorithm, Zone};
 use crate::policy::retention::{FREES_PER_TICK, Moment, Pressure, Retention};
 
 /// An empty block.
@@ -94,6 +94,14 @@ impl Pool {
             }
         } else if self.spares.listed.len() > retention.most() {
             self.trim_to(retention.most());
+        }
+    }
+
+    /// Called before a free: a linear pool that goes on shrinking has no more use for a spare.
+    #[inline(always)]
+    pub fn shed_linear_spares(&mut self) {
+        if self.options.algorithm == Algorithm::Linear && !self.spares.listed.is_empty() {
+            self.trim_to(0);
         }
     }
 

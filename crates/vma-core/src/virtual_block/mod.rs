@@ -1,6 +1,7 @@
 //! The placement algorithms over a range of offsets that is not Vulkan memory.
 
 mod defragmentation;
+mod keyed;
 
 use std::collections::HashMap;
 use std::num::NonZeroU32;
@@ -54,6 +55,11 @@ pub struct VirtualAllocation {
 struct Label {
     name: Option<Box<str>>,
     user_data: u64,
+}
+
+#[cold]
+fn stale() -> Error {
+    state!("this allocation no longer exists, or belongs to another virtual block")
 }
 
 /// Sub-allocates a range of offsets: part of a buffer, a file, or anything else.
@@ -164,10 +170,6 @@ impl VirtualBlock {
 
     #[inline(always)]
     fn resolve(&self, id: VirtualId) -> Result<Slot> {
-        #[cold]
-        fn stale() -> Error {
-            state!("this allocation no longer exists, or belongs to another virtual block")
-        }
         match self.metadata.ranges.current(id.slot, id.generation) {
             Some(_) if id.tag == self.tag => Ok(id.slot),
             _ => Err(stale()),
@@ -269,10 +271,10 @@ impl VirtualBlock {
 
     /// The block in the JSON form of [`Allocator::dump`](crate::Allocator::dump), as one heap.
     pub fn dump(&self, detailed: bool) -> String {
-        dump::of_virtual_block(&self.metadata, BLOCK, detailed, |slot| {
-            self.labels
-                .get(&slot)
-                .map_or((None, 0), |label| (label.name.as_deref(), label.user_data))
-        })
+        dump::of_virtual_block(&self.metadata, BLOCK, detailed, |slot| self.label(slot))
+    }
+
+    fn label(&self, slot: Slot) -> (Option<&str>, u64) {
+        self.labels.get(&slot).map_or((None, 0), |label| (label.name.as_deref(), label.user_data))
     }
 }

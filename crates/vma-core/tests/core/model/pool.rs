@@ -211,7 +211,12 @@ impl<'a> Run<'a> {
     pub fn check(&self) {
         let spaces = self.spaces();
         spaces.iter().for_each(Space::check);
-        check_statistics(&spaces, self.allocator.statistics().memory_types[MEMORY_TYPE as usize]);
+        let statistics = self.allocator.statistics();
+        check_statistics(&spaces, statistics.memory_types[MEMORY_TYPE as usize]);
+        for (budget, heap) in self.allocator.budgets().iter().zip(statistics.heaps) {
+            assert_eq!(budget.block_count, heap.block_count);
+            assert_eq!(budget.allocation_count, heap.allocation_count);
+        }
     }
 
     /// The simulator, where it saves a staged copy. `Operation::Rewrite` still makes those.

@@ -1,0 +1,124 @@
+//! Create-infos that go to the driver as the caller wrote them.
+
+use ash::vk;
+
+use super::{Chain, Device, Handle, Needs};
+use crate::error::{Called, Result, require};
+use crate::metadata::ResourceKind;
+
+/// A create-info that its maker has promised is valid Vulkan, but for what `create_raw` refuses.
+#[derive(Clone, Copy, Debug)]
+pub struct RawInfo<'a>(pub(super) Raw<'a>);
+
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Raw<'a> {
+    Buffer(&'a vk::BufferCreateInfo<'a>),
+    Image(&'a vk::ImageCreateInfo<'a>),
+}
+
+impl<'a> RawInfo<'a> {
+    /// # Safety
+    ///
+    /// It must be valid for `vkCreateBuffer` on the device that it is used with, unless it is empty.
+    #[inline(always)]
+    pub unsafe fn buffer(info: &'a vk::BufferCreateInfo) -> Self {
+        Self(Raw::Buffer(info))
+    }
+
+    /// # Safety
+    ///
+    /// As `buffer`, for `vkCreateImage`.
+    #[inline(always)]
+    pub unsafe fn image(info: &'a vk::ImageCreateInfo) -> Self {
+        Self(Raw::Image(info))
+    }
+
+    /// A buffer's size.
+    pub(crate) fn size(self) -> Option<u64> {
+        match self.0 {
+            Raw::Buffer(info) => Some(info.size),
+            Raw::Image(_) => None,
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn usage(self) -> u64 {
+        match self.0 {
+            Raw::Buffer(info) => {
+                // SAFETY: the promise made with `self`.
+                let chain = unsafe { Chain::new(info.p_next) };
+                let wide = chain.find::<vk::BufferUsageFlags2CreateInfoKHR>();
+                wide.map_or(info.usage.as_raw().into(), |wide| wide.usage.as_raw())
+            }
+            Raw::Image(info) => info.usage.as_raw().into(),
+        }
+    }
+
+    /// As `Description::is_used_by_device`.
+    #[inline(always)]
+    pub(crate) fn is_used_by_device(self) -> bool {
+        self.usage() & !0x3 != 0
+    }
+
+    #[inline(always)]
+    pub(crate) fn kind(self) -> ResourceKind {
+        match self.0 {
+            Raw::Buffer(_) => ResourceKind::Buffer,
+            Raw::Image(info) => super::resources::image_kind(info.tiling),
+        }
+    }
+}
+
+impl Device {
+    /// Refuses what is empty, and what no single allocation of ours could back.
+    #[inline(always)]
+    fn check_raw(&self, info: RawInfo) -> Result<()> {
+        match info.0 {
+            Raw::Buffer(buffer) => {
+                let addressed = vk::BufferUsageFlags2KHR::SHADER_DEVICE_ADDRESS.as_raw();
+                require!(buffer.size > 0, "a buffer's size must be at least 1");
+                require!(
+                    info.usage() & addressed == 0 || self.0.features.device_address,
+                    "SHADER_DEVICE_ADDRESS usage needs an allocator made for buffer device addresses"
+                );
+            }
+            Raw::Image(image) => {
+                let vk::Extent3D { width, height, depth } = image.extent;
+                require!(
+                    width.min(height).min(depth).min(image.mip_levels).min(image.array_layers) > 0,
+                    "an image's extent, mip levels and layers must each be at least 1"
+                );
+                require!(
+                    !image.flags.contains(vk::ImageCreateFlags::DISJOINT),
+                    "a DISJOINT image needs memory for each plane: create it yourself"
+                );
+            }
+        }
+        Ok(())
+    }
+
+    #[inline(always)]
+    pub(crate) fn create_raw(&self, info: RawInfo) -> Result<Handle> {
+        self.check_raw(info)?;
+        let (device, callbacks) = (self.raw(), self.callbacks());
+        // SAFETY: the promise made with `info`.
+        unsafe {
+            match info.0 {
+                Raw::Buffer(info) => device
+                    .create_buffer(info, callbacks)
+                    .called("vkCreateBuffer")
+                    .map(Handle::Buffer),
+                Raw::Image(info) => {
+                    device.create_image(info, callbacks).called("vkCreateImage").map(Handle::Image)
+                }
+            }
+        }
+    }
+
+    /// What a resource would need, without creating it where maintenance4 allows.
+    pub(crate) fn needs_of_raw(&self, info: RawInfo) -> Result<Needs> {
+        self.check_raw(info)?;
+        self.needs_unmade(info)
+            .map_or_else(|| self.create_raw(info).map(|made| self.needs_once(made)), Ok)
+    }
+}
