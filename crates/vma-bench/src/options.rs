@@ -12,7 +12,7 @@ use crate::suites;
 pub const HELP: &str = "\
 Usage: vma-bench [OPTIONS]
 
-  --suite NAME...     renderers, virtual, allocator, defrag or cliffs; and the renderers' variants
+  --suite NAME...     renderers, renderers-c, virtual, allocator, defrag or cliffs; and the variants
                       renderers-x0.3, renderers-x3, renderers-align-64k and renderers-pages-64k
   --workload NAME...  as the tables name them; NAME* matches a prefix
   --only IMPL...      pyvma, vma, gpu-allocator, floor, pyvma-fewest-calls, pyvma-buddy, ...

@@ -48,6 +48,9 @@ impl<S: Subject> Replay<S> {
     #[inline(always)]
     fn apply(&mut self, ops: &[Op]) -> usize {
         let (subject, handles) = (&mut self.subject, &mut self.handles[..]);
+        if let Some(failed) = subject.apply(ops) {
+            return failed;
+        }
         let (mut failed, mut places) = (0, 0u64);
         for op in ops {
             match op.action {

@@ -113,6 +113,8 @@ impl Table<'_> {
         let vma = self.speedups(renderers::SUITE, recordings, VMA);
         self.add("resources: times VMA's speed, mean", vma.clone(), geometric_mean, AtLeast(2.5));
         self.add("resources: times VMA's speed, least", vma, least, AtLeast(1.8));
+        let from_c = self.speedups(renderers::FROM_C, recordings, VMA);
+        self.add("from C: times VMA's speed, mean", from_c, geometric_mean, AtLeast(2.0));
         for (suite, bound) in [("allocator", 5.0), ("virtual", 2.2)] {
             let vma = self.speedups(suite, &BASELINE, VMA);
             self.add(

@@ -3,6 +3,7 @@
 //! Where a type has a `HINTS` parameter, `false` ignores the requests' hints, so that its flags are
 //! constants, as in a user's call.
 
+pub mod c_program;
 pub mod floor;
 pub mod gpu_allocator;
 #[cfg(test)]
@@ -33,6 +34,12 @@ pub trait Subject {
     fn free(&mut self, handle: Self::Handle) -> bool;
 
     fn start_frame(&mut self, _index: u64) {}
+
+    /// Runs operations in a loop of its own, if it has one, and tells how many failed.
+    #[inline(always)]
+    fn apply(&mut self, _: &[Op]) -> Option<usize> {
+        None
+    }
 
     fn is_lost(&self, _: &Self::Handle) -> bool {
         false

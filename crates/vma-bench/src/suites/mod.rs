@@ -12,12 +12,13 @@ use renderers::VARIANTS;
 
 type Suite = fn(&mut Bench) -> anyhow::Result<()>;
 
-pub const ALL: [(&str, Suite); 9] = [
+pub const ALL: [(&str, Suite); 10] = [
     (renderers::SUITE, renderers::run),
     (VARIANTS[0].0, renderers::run_variant::<0>),
     (VARIANTS[1].0, renderers::run_variant::<1>),
     (VARIANTS[2].0, renderers::run_variant::<2>),
     (VARIANTS[3].0, renderers::run_variant::<3>),
+    (renderers::FROM_C, renderers::run_from_c),
     ("virtual", virtual_block::run),
     ("allocator", allocator::run),
     ("defrag", defrag::run),

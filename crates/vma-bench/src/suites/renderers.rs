@@ -9,10 +9,11 @@ use anyhow::Result;
 
 use super::allocator::resource_entrants;
 use crate::Bench;
-use crate::contest::{Contest, entrant};
+use crate::contest::{Contest, Entrant, entrant};
 use crate::driver::Driver;
 use crate::footprint::Footprint;
 use crate::report::{FEWEST_CALLS, Key, OURS, VMA};
+use crate::subjects::c_program::Program;
 use crate::subjects::floor::Floor;
 use crate::subjects::resources::as_required;
 use crate::subjects::vma::Vma;
@@ -20,6 +21,8 @@ use crate::subjects::{gpu_allocator, pyvma, vma};
 use crate::workload::{Op, Workload};
 
 pub const SUITE: &str = "renderers";
+/// The same measures of one C program, linked with us and with VMA.
+pub const FROM_C: &str = "renderers-c";
 
 type Change = fn(Op) -> Op;
 
@@ -48,7 +51,42 @@ pub fn run(bench: &mut Bench) -> Result<()> {
             memory(bench, SUITE, &name, &workload);
         }
         if !bench.options.exact {
-            time(bench, &name, &workload)?;
+            let others = [
+                entrant(FEWEST_CALLS, |device| {
+                    pyvma::with_fewest_calls(device).map(pyvma::Resources)
+                }),
+                entrant("floor", Floor::new),
+            ];
+            time(bench, SUITE, &name, &workload, resource_entrants().into_iter().chain(others))?;
+        }
+    }
+    Ok(())
+}
+
+pub fn run_from_c(bench: &mut Bench) -> Result<()> {
+    let names = chosen(bench);
+    if names.is_empty() {
+        return Ok(());
+    }
+    let (limit, [ours, theirs]) = (bench.options.time_limit(), &Program::build_both()?);
+    for name in names {
+        let work = &bench.source.load(&name)?;
+        if !bench.options.once {
+            let of =
+                |program: &Program| Footprint::of(|on| program.start(on, work, true), work, limit);
+            record_memory(
+                bench,
+                FROM_C,
+                &name,
+                work,
+                &[(OURS, &|| of(ours)), (VMA, &|| of(theirs))],
+            );
+        }
+        if !bench.options.exact {
+            let entrants = [(OURS, ours), (VMA, theirs)].map(|(who, program)| {
+                entrant(who, move |device| program.start(device, work, false))
+            });
+            time(bench, FROM_C, &name, work, entrants)?;
         }
     }
     Ok(())
@@ -68,9 +106,8 @@ fn chosen(Bench { options, source, .. }: &Bench) -> Vec<String> {
 }
 
 fn memory(bench: &mut Bench, suite: &'static str, name: &str, work: &Workload) {
-    let Bench { options, report, .. } = bench;
-    let limit = options.time_limit();
-    let entrants: [(_, &dyn Fn() -> _); 4] = [
+    let limit = bench.options.time_limit();
+    let entrants: [Measure; 4] = [
         (OURS, &|| Footprint::of(|on| pyvma::allocator(on).map(pyvma::Bare::<true>), work, limit)),
         (VMA, &|| Footprint::of(|on| Vma::new(on).map(vma::Bare::<true>), work, limit)),
         (FEWEST_CALLS, &|| {
@@ -78,15 +115,27 @@ fn memory(bench: &mut Bench, suite: &'static str, name: &str, work: &Workload) {
         }),
         ("gpu-allocator", &|| Footprint::of(gpu_allocator::Bare::<true>::new, work, limit)),
     ];
+    record_memory(bench, suite, name, work, &entrants);
+}
+
+type Measure<'a> = (&'static str, &'a dyn Fn() -> Result<Option<Footprint>>);
+
+fn record_memory(
+    Bench { options, report, .. }: &mut Bench,
+    suite: &'static str,
+    name: &str,
+    work: &Workload,
+    entrants: &[Measure],
+) {
     let keeps_series = suite == SUITE && options.series.is_some();
     if keeps_series {
         report.add_series(name, "live", work.live_series());
     }
-    for (who, measure) in entrants.into_iter().filter(|(who, _)| options.implementations.has(who)) {
+    for &(who, measure) in entrants.iter().filter(|(who, _)| options.implementations.has(who)) {
         let key = Key::new(suite, name, who);
         match measure() {
             Err(error) => report.fail(&key, &error),
-            Ok(None) => report.stop(&key, limit),
+            Ok(None) => report.stop(&key, options.time_limit()),
             Ok(Some(footprint)) => {
                 footprint.report(work, &key, report);
                 if keeps_series {
@@ -97,14 +146,15 @@ fn memory(bench: &mut Bench, suite: &'static str, name: &str, work: &Workload) {
     }
 }
 
-fn time(bench: &mut Bench, name: &str, recording: &Workload) -> Result<()> {
+fn time<'a>(
+    bench: &mut Bench,
+    suite: &'static str,
+    name: &str,
+    recording: &Workload,
+    entrants: impl IntoIterator<Item = Entrant<'a>>,
+) -> Result<()> {
     let driver = &Driver::Simulated { granularity: 1024 };
     let (device, _) = driver.open()?;
     let workload = &recording.try_map(|op| as_required(&device, op))?;
-    let others = [
-        entrant(FEWEST_CALLS, |device| pyvma::with_fewest_calls(device).map(pyvma::Resources)),
-        entrant("floor", Floor::new),
-    ];
-    Contest { suite: SUITE, name, workload, driver, extras: &[] }
-        .run(bench, resource_entrants().into_iter().chain(others))
+    Contest { suite, name, workload, driver, extras: &[] }.run(bench, entrants)
 }

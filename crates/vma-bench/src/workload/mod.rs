@@ -26,6 +26,7 @@ pub const BASELINE: [&str; 10] = [
 pub const TRACES: &[&str] = BASELINE.split_at(3).1;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
 pub enum Action {
     Allocate,
     Free,
@@ -37,6 +38,7 @@ pub enum Action {
 
 /// What a request asks for besides its bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
 pub enum Hint {
     None,
     Upper,
@@ -49,8 +51,9 @@ pub enum Hint {
     Readback,
 }
 
-/// One operation, in 16 bytes. A free repeats the request that it ends.
+/// One operation, in 16 bytes. A free repeats the request that it ends. `replay.c` reads it too.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(C)]
 pub struct Op {
     pub size: u64,
     pub slot: u32,
