@@ -4,7 +4,8 @@ use std::ffi::{CStr, c_void};
 use std::path::Path;
 use std::sync::Arc;
 
-use ash::{ext, vk};
+use ash::ext;
+use ash::vk::{self, DebugUtilsMessageTypeFlagsEXT as Kind};
 use parking_lot::Mutex;
 
 use super::loader::{load_loader, load_loader_at, no_driver};
@@ -58,7 +59,7 @@ impl ValidationLog {
 
 unsafe extern "system" fn record_message(
     _: vk::DebugUtilsMessageSeverityFlagsEXT,
-    _: vk::DebugUtilsMessageTypeFlagsEXT,
+    kind: Kind,
     data: *const vk::DebugUtilsMessengerCallbackDataEXT<'_>,
     log: *mut c_void,
 ) -> vk::Bool32 {
@@ -68,8 +69,10 @@ unsafe extern "system" fn record_message(
         ((*data).message_id_name_as_c_str(), (*data).message_as_c_str(), log)
     };
     let [rule, text] = [rule, text].map(|part| part.unwrap_or_default().to_string_lossy());
+    // The other kinds bring the loader's remarks, and advice for those who have turned that on.
+    let counts = kind.contains(Kind::VALIDATION) || rule.contains("BestPractices");
     let mut log = log.lock();
-    if log.len() < 1000 {
+    if counts && log.len() < 1000 {
         // Newer layers leave the name out of messages that quote no rule of the specification.
         log.push(if text.contains(&*rule) { text.into() } else { format!("{rule}: {text}") });
     }
@@ -181,7 +184,7 @@ impl Owned {
         let functions = ext::debug_utils::Instance::new(&self.entry, &self.instance);
         let info = vk::DebugUtilsMessengerCreateInfoEXT::default()
             .message_severity(Severity::WARNING | Severity::ERROR)
-            .message_type(vk::DebugUtilsMessageTypeFlagsEXT::VALIDATION)
+            .message_type(Kind::VALIDATION | Kind::PERFORMANCE | Kind::GENERAL)
             .pfn_user_callback(Some(record_message))
             .user_data(Arc::as_ptr(&self.log.0).cast_mut().cast());
         // SAFETY: the extension is enabled, and the log outlives the messenger.
