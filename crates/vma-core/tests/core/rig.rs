@@ -24,7 +24,8 @@ pub fn assert_clean(simulator: &Simulator) {
 
 /// Runs `test` on this machine's driver, and expects the validation layer to stay silent.
 pub fn on_real_driver(test: impl FnOnce(&Device)) {
-    let device = match Device::open(&OpenOptions::default().validation(true)) {
+    let validation = std::env::var_os("PYVMA_TEST_WITHOUT_LAYER").is_none();
+    let device = match Device::open(&OpenOptions::default().validation(validation)) {
         Ok(device) => device,
         Err(error) => {
             let required = ["CI", "PYVMA_REQUIRE_DRIVER"].map(std::env::var_os);

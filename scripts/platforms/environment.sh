@@ -1,0 +1,22 @@
+# Installs the wheel that users get, with the tests' requirements, for any CPython.
+. scripts/platforms/wheel.sh
+
+install_packages "${DRIVER_PACKAGES[@]}" vulkan-validationlayers glslang-tools chromium g++ valgrind
+use_environment "${WHEEL_TOOLS[@]}"
+build_manylinux_wheel
+# A missing driver, layer or browser then fails the tests that need it.
+export CI=true
+
+# Sets `environment` to a virtual environment of this interpreter.
+make_environment() {
+    environment=$CACHE/python-$("$1" -c 'import platform; print(platform.python_version())')
+    "$1" -m venv --without-pip "$environment"
+    local install=(pip --python "$environment" install --quiet --disable-pip-version-check)
+    "${install[@]}" -r requirements-dev.txt
+    "${install[@]}" --force-reinstall --no-deps target/manylinux/*.whl
+}
+
+# Runs pytest in that environment.
+run_tests() {
+    PATH=$environment/bin:$PATH "$environment/bin/python" -m pytest -q -W error --timeout 300 "$@"
+}
