@@ -42,11 +42,14 @@ fn is_create_info(first: &Bound<'_, PyAny>, rest: &[bool], names: &str) -> PyRes
     Ok(true)
 }
 
-/// Turns an error in a first argument that is data, since it has over `most` items, into `advice`.
+/// Adds `advice` to an error in a first argument that may be data, since it has over `most` items.
 pub fn advise_on_data(error: PyErr, first: &Bound<'_, PyAny>, most: usize, advice: &str) -> PyErr {
     let shape = PyMemoryView::from(first).and_then(|view| view.getattr("shape")?.extract());
     match shape.is_ok_and(|shape: Vec<usize>| shape.len() > 1 || shape.first() > Some(&most)) {
-        true => PyErr::from_type(error.get_type(first.py()), advice.to_owned()),
+        true => {
+            let message = format!("{}; {advice}", error.value(first.py()));
+            PyErr::from_type(error.get_type(first.py()), message)
+        }
         false => error,
     }
 }
