@@ -135,3 +135,20 @@ def test_data_in_the_wrong_place_is_told_where_it_goes(simulate, data):
         for call in (lambda: batch.write(data, data), lambda: batch.read(data)):
             with pytest.raises(TypeError, match="a Buffer, an Image or an Allocation, not"):
                 call()
+
+
+@pytest.mark.parametrize("data", [[1, 2], "text", 3])
+def test_data_that_has_no_bytes_is_told_how_to_get_some(simulate, data):
+    allocator = simulate()
+    buffer = allocator.create_buffer(64, STORAGE)
+    advice = f"data= must be a bytes-like object, not {type(data).__name__}; .*numpy.array"
+    with allocator.transfers() as batch:
+        for call in (
+            lambda: allocator.create_buffer(data=data),
+            lambda: allocator.create_buffer(usage=STORAGE, data=data),
+            lambda: buffer.write(data),
+            lambda: buffer.allocation.write(data=data),
+            lambda: batch.write(buffer, data),
+        ):
+            with pytest.raises(TypeError, match=advice):
+                call()

@@ -54,6 +54,14 @@ impl Bytes {
 
     /// Any buffer; one that is not C-contiguous is copied in that order.
     pub fn readable(object: &Bound<'_, PyAny>) -> PyResult<Self> {
+        // SAFETY: the GIL is held.
+        if unsafe { ffi::PyObject_CheckBuffer(object.as_ptr()) } == 0 {
+            return Err(PyTypeError::new_err(format!(
+                "data= must be a bytes-like object, not {}; convert it, as with \
+                 numpy.array(data, 'f4'), struct.pack or str.encode",
+                object.get_type().name()?
+            )));
+        }
         Self::contiguous(object, 0)?.or_else(|cause| {
             let view = PyMemoryView::from(object).map_err(|_| cause)?;
             Self::export(&view.call_method0("tobytes")?, ffi::PyBUF_C_CONTIGUOUS)
