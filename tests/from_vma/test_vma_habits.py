@@ -93,3 +93,14 @@ def test_a_limit_of_0_means_none_and_an_empty_heap_is_passed_over(simulate, limi
         allocator.allocate(1, memory_type_bits=1)
     assert allocator.budgets()[0].budget == 0
     assert "<svg" in pyvma.dump.parse_dump(allocator.dump()).to_svg()
+
+
+@pytest.mark.parametrize(
+    ("theirs", "ours"),
+    [("usage", "memory_usage"), ("requiredFlags", "required"), ("preferredFlags", "preferred")],
+)
+def test_a_field_of_vmas_create_info_is_told_its_keyword(simulate, theirs, ours):
+    allocator = simulate()
+    for call in (lambda **options: allocator.allocate(64, **options), allocator.find_memory_type):
+        with pytest.raises(TypeError, match=f'unexpected keyword argument "{theirs}".* {ours}='):
+            call(**{theirs: 1})

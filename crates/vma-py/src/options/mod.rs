@@ -35,6 +35,19 @@ pub fn each_keyword<'py>(
     Ok(())
 }
 
+/// Answers a field of VmaAllocationCreateInfo with the option's name. It knows no other keyword.
+fn redirect(name: &str) -> PyResult<bool> {
+    let ours = match name {
+        "usage" => "memory_usage",
+        "requiredFlags" => "required",
+        "preferredFlags" => "preferred",
+        _ => return Ok(false),
+    };
+    Err(PyTypeError::new_err(format!(
+        "unexpected keyword argument {name:?}; for VMA's {name}, write {ours}="
+    )))
+}
+
 fn bits(value: &Bound<'_, PyAny>) -> PyResult<u32> {
     value.extract::<U32>().map(|number| number.0)
 }
@@ -69,7 +82,7 @@ impl Options {
     ) -> PyResult<Self> {
         let mut options = Self::default();
         each_keyword(keywords, |name, value| {
-            Ok(options.take(allocator, name, value)? || other(name, value)?)
+            Ok(options.take(allocator, name, value)? || other(name, value)? || redirect(name)?)
         })?;
         Ok(options)
     }
