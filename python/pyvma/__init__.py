@@ -7,6 +7,8 @@
 `pyvma.dump` reads and draws dumps, and `pyvma.testing` is a kit for property tests.
 """
 
+import typing as _typing
+
 from pyvma import _native
 from pyvma._enums import (
     AllocationFlags,
@@ -106,3 +108,14 @@ __all__ = [
     "VulkanError",
     "load_dump",
 ]
+
+if not _typing.TYPE_CHECKING:  # a type checker that saw this would accept any name
+
+    def __getattr__(name: str) -> _typing.NoReturn:
+        message = f"module 'pyvma' has no attribute {name!r}"
+        if name.startswith(("vma", "Vma", "VMA_")):
+            message += (
+                "; this is pyvma-rs, not the pyvma of 2017 from PyPI. "
+                "To port a program, see docs/from-pyvma-2017.md"
+            )
+        raise AttributeError(message)
