@@ -66,10 +66,10 @@ def test_importing_pyvma_leaves_the_kit_and_its_dependencies_out():
     assert not {"pyvma.testing", "hypothesis", "pytest"} & set(done.stdout.split())
 
 
-def test_the_import_error_names_the_extra():
+def test_the_import_error_says_what_to_install():
     done = python("import sys; sys.modules['hypothesis'] = None; import pyvma.testing")
     assert done.stderr.splitlines()[-1] == (
-        "ImportError: pyvma.testing needs hypothesis: pip install 'pyvma-rs[testing]'"
+        "ImportError: pyvma.testing needs hypothesis: pip install hypothesis pytest"
     )
 
 

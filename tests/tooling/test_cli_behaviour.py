@@ -146,8 +146,8 @@ def test_the_dump_is_never_overwritten_by_its_map(capsys, tmp_path):
     assert path.read_bytes() == content
 
 
-def test_png_without_pillow_names_the_extra(capsys, monkeypatch, tmp_path):
+def test_png_without_pillow_says_what_to_install(capsys, monkeypatch, tmp_path):
     monkeypatch.setitem(sys.modules, "PIL", None)
     monkeypatch.delitem(sys.modules, "pyvma.dump._png", raising=False)
     assert main(["view", SAMPLE, "-o", str(tmp_path / "map.png")]) == 1
-    assert "pip install 'pyvma-rs[png]'" in capsys.readouterr().err
+    assert "pip install pillow" in capsys.readouterr().err

@@ -18,7 +18,7 @@ def picture_renderer(output: Path, suffixes: str = ".svg or .png") -> Callable[[
                 from pyvma.dump._png import render_png
             except ImportError:
                 raise CommandError(
-                    "PNG output needs Pillow: pip install 'pyvma-rs[png]', or write .svg"
+                    "PNG output needs Pillow: pip install pillow, or write .svg"
                 ) from None
             return render_png
     raise CommandError(f"cannot tell the format of {output}: end its name in {suffixes}")

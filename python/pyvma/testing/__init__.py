@@ -14,7 +14,7 @@ try:
     import pytest as _pytest  # noqa: F401
 except ModuleNotFoundError as error:
     raise ImportError(
-        f"pyvma.testing needs {error.name}: pip install 'pyvma-rs[testing]'", name=error.name
+        f"pyvma.testing needs {error.name}: pip install hypothesis pytest", name=error.name
     ) from error
 
 from pyvma.testing._allocator_machine import AllocatorMachine, ExtremeAllocatorMachine
