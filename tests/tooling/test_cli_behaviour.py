@@ -151,3 +151,9 @@ def test_png_without_pillow_says_what_to_install(capsys, monkeypatch, tmp_path):
     monkeypatch.delitem(sys.modules, "pyvma.dump._png", raising=False)
     assert main(["view", SAMPLE, "-o", str(tmp_path / "map.png")]) == 1
     assert "pip install pillow" in capsys.readouterr().err
+
+
+def test_colour_has_one_spelling(capsys):
+    assert main(["view", "--help"]) == 0
+    usage = capsys.readouterr().out
+    assert "--colour" in usage and "--color" not in usage

@@ -35,7 +35,6 @@ def register(commands: Commands) -> None:
     )
     parser.add_argument(
         "--colour",
-        "--color",
         choices=SCHEMES,
         default="kind",
         help="colour by kind (buffer, image; the default) or usage (attachment, texture, vertex)",
