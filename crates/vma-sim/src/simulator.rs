@@ -241,6 +241,7 @@ impl Simulator {
 
     /// The allocations through which the program has lately mapped a byte, latest first, as the
     /// allocator describes them. It puts a name to an entry of [`Simulator::unflushed`].
+    #[doc(hidden)]
     pub fn mapped_as(&self, memory: vk::DeviceMemory, offset: u64) -> Vec<String> {
         self.0.state.lock().views.names(memory, offset)
     }

@@ -184,7 +184,8 @@ impl Readback {
         Ok(std::mem::take(&mut self.bytes.lock()))
     }
 
-    /// As [`result`](Self::result), for a caller that keeps the readback.
+    /// As [`result`](Self::result), for a caller that keeps the readback. For the Python package.
+    #[doc(hidden)]
     pub fn with_result<R>(&self, look: impl FnOnce(&[u8]) -> R) -> Result<R> {
         self.ticket()?.wait()?;
         Ok(look(&self.bytes.lock()))
