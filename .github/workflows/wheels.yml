@@ -50,7 +50,7 @@ jobs:
           cargo test --locked -p vma-core -p vma-sim
           python -m pip install --no-deps dist/*.whl
           python examples/demo.py
-          python -m pytest -W error --timeout 300
+          python -m pytest -W error --timeout 300 --ignore tests/c_and_cpp
 
       - uses: actions/upload-artifact@v4
         with:

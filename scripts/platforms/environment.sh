@@ -1,7 +1,7 @@
 # Installs the wheel that users get, with the tests' requirements, for any CPython.
 . scripts/platforms/wheel.sh
 
-install_packages "${DRIVER_PACKAGES[@]}" vulkan-validationlayers glslang-tools chromium g++ valgrind
+install_packages "${DRIVER_PACKAGES[@]}" vulkan-validationlayers glslang-tools chromium
 use_environment "${WHEEL_TOOLS[@]}"
 build_manylinux_wheel
 # A missing driver, layer or browser then fails the tests that need it.
@@ -16,7 +16,8 @@ make_environment() {
     "${install[@]}" --force-reinstall --no-deps target/manylinux/*.whl
 }
 
-# Runs pytest in that environment.
+# Runs pytest in that environment. The C programs have no Python in them, and use the system's driver.
 run_tests() {
-    PATH=$environment/bin:$PATH "$environment/bin/python" -m pytest -q -W error --timeout 300 "$@"
+    PATH=$environment/bin:$PATH "$environment/bin/python" -m pytest -q -W error --timeout 300 \
+        --ignore tests/c_and_cpp "$@"
 }
