@@ -9,7 +9,8 @@ for target in aarch64-apple-darwin aarch64-linux-android i686-unknown-linux-gnu 
     lints=(-D warnings)
     # On Android this lint misreads a thread-local that is already const.
     [[ $target != *android ]] || lints+=(-A clippy::missing_const_for_thread_local)
-    "${clippy[@]}" -p vma-core -p vma-sim -p vma-py --all-targets -- "${lints[@]}"
-    # Its tests need a C compiler for the target.
+    clippy+=(-p vma-core -p vma-sim -p vma-py)
+    "${clippy[@]}" --all-targets -- "${lints[@]}"
+    # The library alone: its example needs a C compiler for the target.
     "${clippy[@]}" -p vma-c -- "${lints[@]}"
 done
