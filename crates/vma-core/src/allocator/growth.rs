@@ -83,12 +83,10 @@ impl Shared {
             let pressure = if is_own { Pressure::OwnPeak } else { Pressure::OtherPeak };
             pool.yields_to(spare, pressure).then_some(pressure)
         });
-        // Programs written for VMA compare a heap's totals before and after work in another heap, in
-        // a custom pool or with dedicated memory.
-        if self.options.for_c.is_some() {
-            for_peak.retain(|found| {
-                found.pressure == Pressure::OwnPeak || (found.is_on_heap && is_default_block)
-            });
+        // Programs written for VMA compare the totals before and after they use a custom pool or
+        // dedicated memory.
+        if self.options.for_c.is_some() && !is_default_block {
+            for_peak.retain(|found| found.pressure == Pressure::OwnPeak);
         }
         if for_peak.is_empty() {
             return;

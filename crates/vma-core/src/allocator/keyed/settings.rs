@@ -8,7 +8,7 @@ use crate::options::AllocatorOptions;
 ///
 /// - A first block has room for a few requests of a megabyte.
 /// - Custom pools grow quickly, and keep one empty block.
-/// - To keep the peak down, only a default pool's new block frees others' empty ones, on its heap.
+/// - To keep the peak down, only a default pool's new block frees others' empty ones.
 /// - The driver says when a heap with no limit is full, since it may page memory out.
 /// - `HOST_ACCESS_ALLOW_TRANSFER_INSTEAD` gives mappable memory unless staging would be faster.
 /// - Dedicated memory names its resource even when it is external.
