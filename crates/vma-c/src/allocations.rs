@@ -66,7 +66,7 @@ impl Allocator {
     pub fn hand_out(&self, made: Allocation, request: &Request, info: Out<Info>) -> Result<Key> {
         let Some(key) = Key::of(made.id) else {
             self.core().free(made.id)?;
-            return Err(Failure::Answer(Code::ERROR_TOO_MANY_OBJECTS));
+            return Err(Failure::answer(Code::ERROR_TOO_MANY_OBJECTS));
         };
         if request.info.flags & COPY_STRING != 0 {
             // SAFETY: the caller's promise.
@@ -83,7 +83,10 @@ impl Allocator {
 
     #[inline(always)]
     pub fn free(&self, allocation: Option<Key>) -> Result {
-        allocation.map_or(Ok(()), |key| Ok(self.keyed.free(key)?))
+        match allocation {
+            Some(key) => Ok(self.keyed.free(key)?),
+            None => Ok(()),
+        }
     }
 
     /// Allocates for no create-info of a resource.
@@ -212,7 +215,7 @@ extern "C" fn rs_vmaAllocateMemoryPages(
         let pages = pages.map_err(|error| Request::failure(options.flags, error))?;
         if pages.iter().any(|page| Key::of(page.id).is_none()) {
             pages.iter().try_for_each(|page| core.free(page.id))?;
-            return Err(Failure::Answer(Code::ERROR_TOO_MANY_OBJECTS));
+            return Err(Failure::answer(Code::ERROR_TOO_MANY_OBJECTS));
         }
         let mut infos = infos.into_iter().flatten();
         for (key, page) in out.iter_mut().zip(pages) {
@@ -328,7 +331,7 @@ extern "C" fn rs_vmaFindMemoryTypeIndex(
         };
         // To the core, no bits would mean all of them.
         if options.memory_type_bits == 0 {
-            return Err(Failure::Answer(Code::ERROR_FEATURE_NOT_PRESENT));
+            return Err(Failure::answer(Code::ERROR_FEATURE_NOT_PRESENT));
         }
         *out = allocator.core().find_memory_type(&options)?;
         Ok(())

@@ -41,7 +41,7 @@ pub fn call(
     match allocator {
         Some(allocator) => allocator.log.guard(name, refused, || body(allocator)),
         None => {
-            Log::default().guard(name, refused, || Err(Failure::Misuse("the allocator is null")))
+            Log::default().guard(name, refused, || Err(Failure::misuse("the allocator is null")))
         }
     }
 }
@@ -201,7 +201,7 @@ extern "C" fn rs_vmaGetMemoryTypeProperties(
     call(allocator, "vmaGetMemoryTypeProperties", MISUSE, |allocator| {
         let out = preset(out, Default::default())?;
         let found = allocator.memory.memory_types_as_slice().get(index as usize);
-        *out = found.ok_or(Failure::Misuse("there is no such memory type"))?.property_flags;
+        *out = found.ok_or_else(|| Failure::misuse("there is no such memory type"))?.property_flags;
         Ok(())
     })
 }

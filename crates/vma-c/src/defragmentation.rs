@@ -73,7 +73,7 @@ impl Context {
             0x0 | 0x2 => Algorithm::Balanced,
             0x4 => Algorithm::Full,
             0x8 => Algorithm::Extensive,
-            _ => return Err(Failure::Misuse("give at most one ALGORITHM flag")),
+            _ => return Err(Failure::misuse("give at most one ALGORITHM flag")),
         });
         options.max_bytes_per_pass = Some(max_bytes).filter(|&most| most > 0);
         options.max_allocations_per_pass = Some(max_allocations.into()).filter(|&most| most > 0);
@@ -99,7 +99,7 @@ impl Context {
         if self.moves.iter().any(|planned| planned.destination.is_none()) {
             self.moves.clear();
             self.run.cancel_pass();
-            return Err(Failure::Answer(Code::ERROR_TOO_MANY_OBJECTS));
+            return Err(Failure::answer(Code::ERROR_TOO_MANY_OBJECTS));
         }
         let moves =
             if self.moves.is_empty() { std::ptr::null_mut() } else { self.moves.as_mut_ptr() };
@@ -108,7 +108,7 @@ impl Context {
 
     fn end_pass(&mut self, pass: &Pass) -> Result {
         if pass.count as usize != self.moves.len() {
-            return Err(Failure::Misuse("moveCount is not that of the open pass"));
+            return Err(Failure::misuse("moveCount is not that of the open pass"));
         }
         // SAFETY: the caller's promise. They may be the program's copy of ours.
         let answers = given(unsafe { array(pass.moves, self.moves.len()) })?;
@@ -116,12 +116,12 @@ impl Context {
         for (index, (answer, offered)) in answers.iter().zip(&self.moves).enumerate() {
             let operation = match answer.operation {
                 _ if answer.source != offered.source => {
-                    return Err(Failure::Misuse("pMoves are not those of the open pass"));
+                    return Err(Failure::misuse("pMoves are not those of the open pass"));
                 }
                 0 => MoveOperation::Copy,
                 1 => MoveOperation::Ignore,
                 2 => MoveOperation::Destroy,
-                _ => return Err(Failure::Misuse("a move's operation is unknown")),
+                _ => return Err(Failure::misuse("a move's operation is unknown")),
             };
             copies += u32::from(operation == MoveOperation::Copy);
             self.run.set_operation(index, operation)?;
@@ -155,7 +155,7 @@ extern "C" fn rs_vmaBeginDefragmentationPass(
     call(allocator, "vmaBeginDefragmentationPass", MISUSE, |_| {
         let out = preset(out, Pass { count: 0, moves: std::ptr::null_mut() })?;
         *out = given(context)?.begin_pass()?;
-        if out.count == 0 { Ok(()) } else { Err(Failure::Answer(Code::INCOMPLETE)) }
+        if out.count == 0 { Ok(()) } else { Err(Failure::answer(Code::INCOMPLETE)) }
     })
 }
 
@@ -171,7 +171,8 @@ extern "C" fn rs_vmaEndDefragmentationPass(
             return Ok(());
         }
         // Only beginning the next pass can tell whether anything is left.
-        context.end_pass(pass).and(Err(Failure::Answer(Code::INCOMPLETE)))
+        context.end_pass(pass)?;
+        Err(Failure::answer(Code::INCOMPLETE))
     })
 }
 
@@ -199,7 +200,7 @@ extern "C" fn rs_vmaEndDefragmentation(
         // SAFETY: as above.
         unsafe { allocator.host.destroy(address) };
         if was_open {
-            Err(Failure::Misuse("a pass was open; its moves are ignored"))
+            Err(Failure::misuse("a pass was open; its moves are ignored"))
         } else {
             Ok(())
         }

@@ -32,7 +32,7 @@ impl Host {
                 None => std::alloc::alloc(layout),
             }
         };
-        NonNull::new(memory).ok_or(Failure::Answer(NO_MEMORY))
+        NonNull::new(memory).ok_or_else(|| Failure::answer(NO_MEMORY))
     }
 
     /// # Safety
@@ -75,7 +75,7 @@ impl Host {
     pub fn string(self, text: &str) -> Result<*mut c_char> {
         let layout = Layout::array::<u8>(text.len() + 1);
         let layout = layout.and_then(|bytes| Layout::new::<Layout>().extend(bytes));
-        let (layout, _) = layout.map_err(|_| Failure::Answer(NO_MEMORY))?;
+        let (layout, _) = layout.map_err(|_| Failure::answer(NO_MEMORY))?;
         let header = self.allocate(layout)?.cast::<Layout>();
         // SAFETY: it has room for the layout, the text and a NUL.
         unsafe {

@@ -81,10 +81,10 @@ fn copied(allocator: &Allocator, key: Option<Key>, size: u64) -> Result<(Content
     let (key, keyed) = (given(key)?, &allocator.keyed);
     let allocation = keyed.place(key)?.allocation;
     if !keyed.properties(key)?.contains(vk::MemoryPropertyFlags::HOST_VISIBLE) {
-        return Err(Failure::Misuse("the allocation's memory type is not host-visible"));
+        return Err(Failure::misuse("the allocation's memory type is not host-visible"));
     }
     let size = isize::try_from(size).ok().filter(|_| size <= allocation.size);
-    let size = size.ok_or(Failure::Misuse("the size exceeds the allocation's"))?;
+    let size = size.ok_or_else(|| Failure::misuse("the size exceeds the allocation's"))?;
     Ok((allocation.id.into(), size.unsigned_abs()))
 }
 

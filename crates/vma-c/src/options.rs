@@ -52,7 +52,7 @@ pub fn flags(bits: u32, known: Flags) -> Flags {
 }
 
 fn unsupported(why: &str) -> Failure {
-    Failure::Coded(Code::ERROR_FEATURE_NOT_PRESENT, why.into())
+    Failure::coded(Code::ERROR_FEATURE_NOT_PRESENT, why.into())
 }
 
 /// A request, in both forms.
@@ -73,7 +73,7 @@ impl CreateInfo {
     pub fn wishes(&self) -> Result<AllocationOptions<'static>> {
         let usage = MemoryUsage::from_raw(self.usage);
         Ok(AllocationOptions::default()
-            .memory_usage(usage.ok_or(Failure::Misuse("the usage is no VmaMemoryUsage"))?)
+            .memory_usage(usage.ok_or_else(|| Failure::misuse("the usage is no VmaMemoryUsage"))?)
             .flags(flags(self.flags, HOST_ACCESS))
             .required(self.required)
             .preferred(self.preferred)

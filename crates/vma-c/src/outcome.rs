@@ -8,31 +8,51 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use ash::vk::Result as Code;
 use vma_core::Error;
 
-/// Why a call failed.
-pub enum Failure {
+/// Why a call failed. It is boxed, so that a result costs a call that succeeds next to nothing.
+pub struct Failure(Box<Cause>);
+
+enum Cause {
     Core(Error),
-    /// Misuse that is seen here.
-    Misuse(&'static str),
-    /// Misuse for which VMA has a code of its own.
-    Coded(Code, String),
-    /// One of the call's documented answers.
+    Misuse(Option<Code>, String),
     Answer(Code),
 }
 
 impl From<Error> for Failure {
+    #[cold]
+    #[inline(never)]
     fn from(error: Error) -> Self {
-        Self::Core(error)
+        Self(Box::new(Cause::Core(error)))
     }
 }
 
 impl Failure {
+    /// Misuse that is seen here.
+    #[cold]
+    #[inline(never)]
+    pub fn misuse(why: &str) -> Self {
+        Self(Box::new(Cause::Misuse(None, why.into())))
+    }
+
+    /// Misuse for which VMA has a code of its own.
+    #[cold]
+    pub fn coded(code: Code, why: String) -> Self {
+        Self(Box::new(Cause::Misuse(Some(code), why)))
+    }
+
+    /// One of the call's documented answers.
+    #[cold]
+    #[inline(never)]
+    pub fn answer(code: Code) -> Self {
+        Self(Box::new(Cause::Answer(code)))
+    }
+
     /// For the calls that document a refusal as the answer "not supported here".
     pub fn unless_unsupported(error: Error) -> Self {
         match error {
             Error::State(_) | Error::InvalidArgument(_) => {
-                Self::Answer(Code::ERROR_FEATURE_NOT_PRESENT)
+                Self::answer(Code::ERROR_FEATURE_NOT_PRESENT)
             }
-            other => Self::Core(other),
+            other => other.into(),
         }
     }
 }
@@ -45,7 +65,7 @@ pub type Out<'a, T> = Option<&'a mut MaybeUninit<T>>;
 /// An argument that must not be null.
 #[inline(always)]
 pub fn given<T>(argument: Option<T>) -> Result<T> {
-    argument.ok_or(Failure::Misuse("a required pointer or handle is null"))
+    argument.ok_or_else(|| Failure::misuse("a required pointer or handle is null"))
 }
 
 /// A required result, which holds `failed` unless the call goes on to succeed.
@@ -102,11 +122,10 @@ impl Log {
     #[cold]
     #[inline(never)]
     fn report(self, call: &str, refused: Code, failure: Failure) -> Code {
-        let (topic, code, why) = match failure {
-            Failure::Answer(code) => return code,
-            Failure::Misuse(why) => (Topic::Misuse, refused, why.into()),
-            Failure::Coded(code, why) => (Topic::Misuse, code, why),
-            Failure::Core(error) => {
+        let (topic, code, why) = match *failure.0 {
+            Cause::Answer(code) => return code,
+            Cause::Misuse(code, why) => (Topic::Misuse, code.unwrap_or(refused), why),
+            Cause::Core(error) => {
                 let (topic, code) = match error {
                     Error::OutOfDeviceMemory(_) => {
                         (Topic::Refusal, Code::ERROR_OUT_OF_DEVICE_MEMORY)

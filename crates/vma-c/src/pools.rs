@@ -57,13 +57,13 @@ extern "C" fn rs_vmaCreatePool(
         let (out, info, core) = (preset(out, None)?, given(info)?, allocator.core());
         if !allocator.keyed.is_usable(info.memory_type) {
             let why = format!("memory type {} is absent or not enabled", info.memory_type);
-            return Err(Failure::Coded(Code::ERROR_FEATURE_NOT_PRESENT, why));
+            return Err(Failure::coded(Code::ERROR_FEATURE_NOT_PRESENT, why));
         }
         let id = core.create_pool(allocator.pool_options(info))?;
         *out = Key::of_pool(id);
         if out.is_none() {
             core.close_pool(id)?;
-            return Err(Failure::Answer(Code::ERROR_TOO_MANY_OBJECTS));
+            return Err(Failure::answer(Code::ERROR_TOO_MANY_OBJECTS));
         }
         Ok(())
     })

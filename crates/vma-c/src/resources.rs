@@ -109,7 +109,7 @@ fn find_memory_type(
 fn bound(allocator: &Allocator, key: Key, outcome: vma_core::Result<()>) -> Result {
     outcome.map_err(|error| match error {
         vma_core::Error::State(why) if allocator.keyed.id(key).is_ok() => {
-            Failure::Coded(Code::ERROR_EXTENSION_NOT_PRESENT, why)
+            Failure::coded(Code::ERROR_EXTENSION_NOT_PRESENT, why)
         }
         other => other.into(),
     })

@@ -95,7 +95,7 @@ impl Setup {
             }
         }
         if handles.entry_points.is_empty() && handles.get_instance_proc_addr.is_none() {
-            return Err(Failure::Misuse(
+            return Err(Failure::misuse(
                 "no Vulkan functions were linked or given; set pVulkanFunctions",
             ));
         }

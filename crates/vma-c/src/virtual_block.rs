@@ -53,7 +53,9 @@ fn call<B: Deref<Target = Block>>(
     body: impl FnOnce(B) -> Result,
 ) -> Code {
     let log = block.as_ref().map_or(Log::default(), |block| block.log);
-    log.guard(name, MISUSE, || body(block.ok_or(Failure::Misuse("the virtual block is null"))?))
+    log.guard(name, MISUSE, || {
+        body(block.ok_or_else(|| Failure::misuse("the virtual block is null"))?)
+    })
 }
 
 #[unsafe(no_mangle)]

@@ -63,7 +63,7 @@ extern "C" fn rs_vmaGetMemoryWin32Handle2(
         exports.kept.lock().entry(memory).or_default().insert(kind, handle);
         *out = given(exports.calls.duplicate)?(handle, process);
         if *out == 0 {
-            Err(Failure::Misuse("DuplicateHandle failed; check the process"))
+            Err(Failure::misuse("DuplicateHandle failed; check the process"))
         } else {
             Ok(())
         }

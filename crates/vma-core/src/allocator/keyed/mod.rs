@@ -19,7 +19,7 @@ use crate::error::{Result, state};
 use crate::handles::{Allocation, AllocationId, Contents, PoolId};
 use crate::metadata::{Slot, State};
 use crate::options::{AllocationOptions, Requirements};
-use crate::pool::stale;
+use crate::pool::{Pool, stale};
 pub use crate::stats::Counts;
 
 /// An allocator, with the calls that take keys.
@@ -94,14 +94,16 @@ impl Keyed {
         Ok(())
     }
 
-    /// Places a request in free space of the first choice of memory type, if its options allow.
+    /// Places a request in free space of the first choice of memory type, if its options allow,
+    /// and calls `finish` while nothing else can touch it.
     #[inline(always)]
-    fn place_quickly(
+    fn place_quickly<R>(
         &self,
         needs: &Requirements,
         options: &AllocationOptions,
         used_by_device: bool,
-    ) -> Option<(Locked<'_>, Slot)> {
+        finish: impl FnOnce(&mut Pool, Slot) -> R,
+    ) -> Option<R> {
         let shared = &self.0.0;
         let index = match options.are_plain() {
             true => shared.plain_pool(options, used_by_device),
@@ -111,7 +113,8 @@ impl Keyed {
         if pool.dedicates_for_priority(options, needs.size) {
             return None;
         }
-        shortcut::place(&mut pool, needs, options).map(|slot| (pool, slot))
+        let slot = shortcut::place(&mut pool, needs, options)?;
+        Some(finish(&mut pool, slot))
     }
 
     /// Programs written for VMA often state properties, and give every request a priority.
@@ -137,20 +140,29 @@ impl Keyed {
         needs: &Requirements,
         options: &AllocationOptions,
     ) -> Result<Allocation> {
-        match self.place_quickly(needs, options, true) {
-            Some((pool, slot)) => Ok(pool.placed(slot)),
+        match self.place_quickly(needs, options, true, |pool, slot| pool.placed(slot)) {
+            Some(allocation) => Ok(allocation),
             None => self.0.0.allocate(needs, options),
         }
     }
 
     /// As [`Allocator::free`].
-    #[inline]
+    #[inline(always)]
     pub fn free(&self, key: Key) -> Result<()> {
-        let (mut pool, slot) = self.open(key)?;
-        pool.shed_linear_spares();
-        if pool.free_bare(slot) {
-            return Ok(());
+        if let Some(mut pool) = self.0.0.pools.at(key.pool_index())
+            && key.names_allocation_in(&pool)
+        {
+            pool.shed_linear_spares();
+            if pool.free_bare(key.slot()) {
+                return Ok(());
+            }
         }
+        self.free_any(key)
+    }
+
+    #[inline(never)]
+    fn free_any(&self, key: Key) -> Result<()> {
+        let (mut pool, slot) = self.open(key)?;
         if pool.in_transfer(slot) {
             return Err(state!("{} is being copied by another thread", pool.describe(slot)));
         }

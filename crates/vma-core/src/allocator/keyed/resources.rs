@@ -9,19 +9,13 @@ use crate::device::{Chain, Dedication, Handle, Needs, RawInfo};
 use crate::error::{Result, require};
 use crate::flags::AllocationFlags as Flags;
 use crate::handles::Allocation;
-use crate::metadata::Slot;
 use crate::options::{AllocationOptions, Requirements};
 use crate::pool::{Claim, Order, Pool};
 
 /// Binds a new resource to the memory that has been found for it.
 #[inline(always)]
-fn settle(pool: &mut Pool, slot: Slot, handle: Handle, info: RawInfo, binds: bool) -> Result<()> {
-    if binds {
-        let (memory, offset) = (pool.block_of(slot).memory, pool.node(slot).offset);
-        pool.device().bind(handle, memory, offset, Chain::default())?;
-    }
-    pool.note_usage(slot, info.usage());
-    Ok(())
+fn bind_new(pool: &Pool, handle: Handle, place: &Allocation) -> Result<()> {
+    pool.device().bind(handle, place.memory, place.offset, Chain::default())
 }
 
 impl Keyed {
@@ -32,23 +26,30 @@ impl Keyed {
         let handle = device.create_raw(info)?;
         let Needs { memory, dedication } = device.needs(handle);
         let needs = Requirements::from(memory).kind(info.kind());
+        let usage = info.usage();
+        let finish = |pool: &mut Pool, slot| {
+            let allocation = pool.placed(slot);
+            if let Err(error) = bind_new(pool, handle, &allocation) {
+                pool.undo(Claim { slot, grew: false });
+                return Err(error);
+            }
+            pool.note_usage(slot, usage);
+            Ok(allocation)
+        };
         let quickly = match dedication {
             Dedication::Indifferent => {
-                self.place_quickly(&needs, options, info.is_used_by_device())
+                self.place_quickly(&needs, options, info.is_used_by_device(), finish)
             }
             _ => None,
         };
-        let allocation = match quickly {
-            Some((mut pool, slot)) => match settle(&mut pool, slot, handle, info, true) {
-                Ok(()) => Ok(pool.placed(slot)),
-                Err(error) => {
-                    pool.undo(Claim { slot, grew: false });
-                    Err(error)
-                }
-            },
-            None => self.find_memory(handle, info, &needs, dedication, options),
-        };
-        allocation.map(|placed| (handle.as_raw(), placed)).inspect_err(|_| device.destroy(handle))
+        match quickly.unwrap_or_else(|| self.find_memory(handle, info, &needs, dedication, options))
+        {
+            Ok(allocation) => Ok((handle.as_raw(), allocation)),
+            Err(error) => {
+                device.destroy(handle);
+                Err(error)
+            }
+        }
     }
 
     #[inline(never)]
@@ -64,8 +65,12 @@ impl Keyed {
         let order = shared.order(needs, options)?;
         let order = Order { resource: Some(handle), dedication, used_by_device, ..order };
         shared.place(&order, |pool, Claim { slot, .. }| {
-            settle(pool, slot, handle, info, !options.flags.contains(Flags::DONT_BIND))?;
-            Ok(pool.allocation(slot))
+            let allocation = pool.allocation(slot);
+            if !options.flags.contains(Flags::DONT_BIND) {
+                bind_new(pool, handle, &allocation)?;
+            }
+            pool.note_usage(slot, info.usage());
+            Ok(allocation)
         })
     }
 
