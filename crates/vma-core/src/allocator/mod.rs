@@ -299,11 +299,15 @@ impl Allocator {
                 }
             }
         }
+        let mut released = Vec::new();
         for pool in &mut pools {
             pool.close();
             pool.notify();
+            released.push(pool.blocks.take_released());
         }
+        // In this order, so that no pool is locked while the driver and the observer are called.
         drop(pools);
+        drop(released);
         self.0.close_transfers();
         // The caller may destroy the device next.
         self.0.heaps.wait_for_frees();
