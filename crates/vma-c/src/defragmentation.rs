@@ -1,5 +1,6 @@
 //! `VmaDefragmentationContext` and its passes.
 
+use std::collections::HashMap;
 use std::ffi::c_void;
 use std::ptr::NonNull;
 
@@ -56,6 +57,8 @@ struct Context {
     stop: Stop,
     /// Those of the open pass, which the program writes to.
     moves: Vec<Move>,
+    /// The index at which each source was offered. The program may sort the moves.
+    offered: HashMap<Option<Key>, usize>,
     /// One that moves twice counts twice, as its bytes do.
     allocations_moved: u32,
 }
@@ -83,6 +86,7 @@ impl Context {
             run: run.map_err(Failure::unless_unsupported)?,
             stop: stop.unwrap_or(Stop(None, std::ptr::null_mut())),
             moves: Vec::new(),
+            offered: HashMap::new(),
             allocations_moved: 0,
         })
     }
@@ -96,6 +100,7 @@ impl Context {
             destination: Key::of(planned.destination.id),
         });
         self.moves = moves.collect();
+        self.offered = self.moves.iter().map(|planned| planned.source).zip(0..).collect();
         if self.moves.iter().any(|planned| planned.destination.is_none()) {
             self.moves.clear();
             self.run.cancel_pass();
@@ -112,12 +117,12 @@ impl Context {
         }
         // SAFETY: the caller's promise. They may be the program's copy of ours.
         let answers = given(unsafe { array(pass.moves, self.moves.len()) })?;
-        let mut copies = 0;
-        for (index, (answer, offered)) in answers.iter().zip(&self.moves).enumerate() {
+        let (mut copies, mut unanswered) = (0, self.offered.clone());
+        for answer in answers {
+            let index = unanswered.remove(&answer.source);
+            let index =
+                index.ok_or_else(|| Failure::misuse("pMoves are not those of the open pass"))?;
             let operation = match answer.operation {
-                _ if answer.source != offered.source => {
-                    return Err(Failure::misuse("pMoves are not those of the open pass"));
-                }
                 0 => MoveOperation::Copy,
                 1 => MoveOperation::Ignore,
                 2 => MoveOperation::Destroy,
