@@ -7,7 +7,16 @@
  * library's function of the same name after rs_. */
 
 #undef VMA_IMPLEMENTATION
+#ifndef AMD_VULKAN_MEMORY_ALLOCATOR_H
+#ifdef __has_include
+#if !__has_include("vk_mem_alloc.h") && __has_include(<vma/vk_mem_alloc.h>)
+#include <vma/vk_mem_alloc.h> /* As the Vulkan SDK has it. */
+#endif
+#endif
+#endif
+#ifndef AMD_VULKAN_MEMORY_ALLOCATOR_H
 #include "vk_mem_alloc.h"
+#endif
 
 #include <stddef.h>
 #include <stdio.h>
@@ -131,7 +140,8 @@ enum { RS_MOST_MEMBERS = 32, RS_NEVER_CORE = 1024 };
 
 #define RS_MEMBER(name, member, minor, flag) \
     {#name, offsetof(VmaVulkanFunctions, member), minor, flag, RS_LINKED_##minor(name)}
-#define RS_CORE(name) RS_MEMBER(name, name, 0, 0)
+/* Not through RS_MEMBER: a loader may define each name as a macro. */
+#define RS_CORE(name) {#name, offsetof(VmaVulkanFunctions, name), 0, 0, RS_LINKED_0(name)}
 
 static size_t rs_list_members(rs_Member* out) {
     /* Not static: with volk, the linked names are variables. */
@@ -176,19 +186,22 @@ static bool rs_is_core(const rs_Member* member, const VmaAllocatorCreateInfo* in
  * if it may. */
 static void rs_find_functions(const VmaAllocatorCreateInfo* info, rs_Function* found, rs_Setup* setup) {
     const VmaVulkanFunctions* given = info->pVulkanFunctions;
-    /* A program that gives its own driver's functions may have handles that the linked ones cannot take. */
-    const bool may_link = !given || !given->vkGetPhysicalDeviceProperties;
     rs_Member members[RS_MOST_MEMBERS];
     const size_t count = rs_list_members(members);
+    /* A program that gives another driver's functions has handles that the linked loader cannot take. */
+    const bool is_foreign = given && given->vkGetPhysicalDeviceProperties &&
+                            (PFN_vkVoidFunction)given->vkGetPhysicalDeviceProperties != members[2].linked;
     for (size_t i = 0; i < count; i++) {
-        const bool is_loader = i < 2;
+        const bool is_loader = i < 2, is_core = rs_is_core(&members[i], info);
         PFN_vkVoidFunction address = NULL;
         if (given) memcpy(&address, (const char*)given + members[i].offset, sizeof address);
-        if (!address && rs_is_core(&members[i], info) && (may_link || (!is_loader && members[i].minor == 0)))
-            address = members[i].linked;
+        if (!address && is_core && !(is_loader && is_foreign)) address = members[i].linked;
         if (is_loader && !(VMA_DYNAMIC_VULKAN_FUNCTIONS)) address = NULL;
         found[i].name = members[i].name;
         found[i].address = address;
+        /* Without these, memory that must be dedicated would not be. */
+        if (!address && !found[0].address && !found[1].address && members[i].flag == 0x2 && (is_core || info->flags & 0x2))
+            rs_log(RS_MISUSE, "vmaCreateAllocator: pVulkanFunctions lacks a vkGet*MemoryRequirements2KHR");
     }
     setup->get_instance_proc_addr = found[0].address;
     setup->functions = found;

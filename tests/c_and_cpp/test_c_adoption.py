@@ -75,6 +75,23 @@ def test_an_overrun_is_reported_through_the_programs_own_log(toolchain):
     assert all("was overrun" in line for line in log)
 
 
+def test_the_header_is_found_where_the_vulkan_sdk_has_it(toolchain, tmp_path):
+    (tmp_path / "vma").symlink_to(toolchain.header.parent)
+    run("gcc", "-fsyntax-only", f"-isystem{tmp_path}", toolchain.includes[1], SHIM)
+
+
+def test_a_loader_may_define_vulkans_names_as_macros(toolchain, tmp_path, real_driver):
+    renamed = tmp_path / "renamed.c"
+    renamed.write_text(
+        "#include <vulkan/vulkan.h>\n"
+        "static PFN_vkMapMemory loaded_vkMapMemory = vkMapMemory;\n"
+        f'#define vkMapMemory loaded_vkMapMemory\n#include "{SHIM}"\n'
+    )
+    shim = toolchain.build("renamed.o", "-c", "-DVMA_DYNAMIC_VULKAN_FUNCTIONS=0", renamed)
+    program = toolchain.build("renamed", HELLO, shim, "-l:libvulkan.so.1", *toolchain.shared)
+    assert hello(toolchain, program, "real")[0]["blocks"] == 1
+
+
 def test_pkg_config_gives_the_source_and_the_static_library(toolchain):
     def ask(*options):
         built = f"--define-variable=libdir={toolchain.libraries}"
@@ -87,7 +104,7 @@ def test_pkg_config_gives_the_source_and_the_static_library(toolchain):
     assert hello(toolchain, program, "discrete")[0]["blocks"] == 1
 
 
-@pytest.mark.parametrize("language", ["C", "CXX"])
+@pytest.mark.parametrize("language", ["C", "CXX", "C CXX"])
 def test_the_manuals_cmake_lines_build_a_program(toolchain, tmp_path, language):
     manual = (ROOT / "docs" / "c-and-cpp.md").read_text(encoding="utf-8")
     (lines,) = re.findall(r"```cmake\n(.*?)```", manual, re.DOTALL)
@@ -97,6 +114,7 @@ def test_the_manuals_cmake_lines_build_a_program(toolchain, tmp_path, language):
     (tmp_path / "CMakeLists.txt").write_text(
         f"cmake_minimum_required(VERSION 3.20)\nproject(game LANGUAGES {language})\n"
         f"add_executable(game {source.name})\n"
+        f"target_precompile_headers(game PRIVATE <{'stdio.h' if language == 'C' else 'vector'}>)\n"
         f"target_compile_options(game PRIVATE {' '.join(toolchain.includes + LOADED)})\n{lines}"
     )
     library = f"-DVMA_RS_LIBRARY={toolchain.libraries / 'libvma_rs.so'}"

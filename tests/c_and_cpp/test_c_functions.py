@@ -40,6 +40,10 @@ CASES = {
     "a_pass_can_be_cut_short_and_can_destroy": ("discrete", []),
     "a_first_block_has_room_and_custom_pools_leave_other_blocks_alone": ("discrete", []),
     "the_driver_says_when_a_heap_is_full": ("real", []),
+    "a_pool_imports_for_each_dedicated_allocation": ("discrete", []),
+    "dedicated_memory_is_unmapped_with_its_last_map": ("mobile", []),
+    "callbacks_may_ask_things_of_the_allocator": ("discrete", []),
+    "the_moves_may_be_sorted": ("discrete", ["vmaEndDefragmentationPass: pMoves are not those"]),
     "threads_share_an_allocator": ("discrete", []),
     "stale_and_foreign_handles": (
         "discrete",
@@ -83,6 +87,7 @@ CASES = {
             "vmaBeginDefragmentation: give at most one",
             "vmaBeginDefragmentationPass: a pass is still open",
             "vmaFreeMemory: a move's destination cannot be freed",
+            "vmaEndDefragmentationPass: moveCount is not",
             "vmaEndDefragmentationPass: a move's operation is unknown",
             "vmaEndDefragmentation: a pass was open",
         ],

@@ -43,9 +43,9 @@ class Toolchain:
         run(compiler, *self.includes, "-g", "-o", self.folder / name, *arguments)
         return self.folder / name
 
-    def run(self, program, *arguments, under=(), **environment):
+    def run(self, program, *arguments, under=()):
         """Its lines of output and of log. It fails if the driver has anything to say."""
-        environment["SIMULATED_GPU"] = str(self.libraries / "examples" / "libsimulated_gpu.so")
+        environment = {"SIMULATED_GPU": str(self.libraries / "examples" / "libsimulated_gpu.so")}
         done = run(*under, program, *arguments, env=os.environ | environment)
         log = done.stderr.splitlines()
         assert [line for line in log if not line.startswith("vma_rs: ")] == []

@@ -51,6 +51,11 @@ pub fn flags(bits: u32, known: Flags) -> Flags {
     Flags::from_bits_retain(bits & known.bits() & !(strategies & strategies.wrapping_sub(1)))
 }
 
+/// VMA ignores most priorities, so one that is out of range is no error.
+pub fn priority(given: f32) -> f32 {
+    if given.is_nan() { 0.5 } else { given.clamp(0.0, 1.0) }
+}
+
 fn unsupported(why: &str) -> Failure {
     Failure::coded(Code::ERROR_FEATURE_NOT_PRESENT, why.into())
 }
@@ -71,17 +76,28 @@ impl CreateInfo {
     /// Only what bears on the choice of a memory type.
     #[inline(always)]
     pub fn wishes(&self) -> Result<AllocationOptions<'static>> {
-        let usage = MemoryUsage::from_raw(self.usage);
+        let usage = MemoryUsage::from_raw(self.usage).or(self.pool.map(|_| MemoryUsage::Unknown));
         Ok(AllocationOptions::default()
             .memory_usage(usage.ok_or_else(|| Failure::misuse("the usage is no VmaMemoryUsage"))?)
-            .flags(flags(self.flags, HOST_ACCESS))
+            .flags(flags(self.flags, self.host_access()))
             .required(self.required)
             .preferred(self.preferred)
             .memory_type_bits(self.memory_type_bits))
     }
 
+    #[inline(always)]
+    fn is_automatic(&self) -> bool {
+        self.pool.is_none() && self.usage >= MemoryUsage::Auto as u32
+    }
+
+    /// The `HOST_ACCESS` flags that count: VMA ignores them without an AUTO usage.
+    #[inline(always)]
+    fn host_access(&self) -> Flags {
+        if self.is_automatic() { HOST_ACCESS } else { Flags::empty() }
+    }
+
     pub fn check_not_automatic(&self) -> Result {
-        if self.pool.is_none() && self.usage >= MemoryUsage::Auto as u32 {
+        if self.is_automatic() {
             return Err(unsupported(
                 "an AUTO usage needs a buffer's or an image's create-info; give memory properties",
             ));
@@ -95,7 +111,8 @@ impl Request {
     #[inline(always)]
     pub fn new(allocator: &Allocator, pointer: CreateInfoPointer, more: Flags) -> Result<Self> {
         let info = CreateInfo::read(pointer)?;
-        let mut options = info.wishes()?.flags(flags(info.flags, KNOWN) | more);
+        let mut options = info.wishes()?;
+        options.flags |= flags(info.flags, KNOWN.difference(HOST_ACCESS)) | more;
         if let Some(extended) = pointer.filter(|_| allocator.has_min_alignment) {
             // SAFETY: the header has the member.
             options.min_alignment =
@@ -104,7 +121,7 @@ impl Request {
         if info.flags & COPY_STRING == 0 {
             options.user_data = info.user_data.expose_provenance() as u64;
         }
-        options.priority = allocator.has_priorities.then_some(info.priority);
+        options.priority = allocator.has_priorities.then(|| priority(info.priority));
         options.pool = info.pool.map(|pool| allocator.keyed.pool(pool)).transpose()?;
         if options.flags.contains(Flags::DEDICATED_MEMORY) | allocator.always_dedicates {
             options.flags |= dedication(allocator, options.flags, options.pool)?;

@@ -8,6 +8,7 @@ use vma_core::{Algorithm, PoolId, PoolOptions};
 
 use crate::allocator::{Allocator, call};
 use crate::host::text;
+use crate::options::priority;
 use crate::outcome::{Failure, MISUSE, Out, Result, given, preset};
 
 const IGNORE_GRANULARITY: u32 = 0x2;
@@ -40,7 +41,7 @@ impl Allocator {
         options.block_size = Some(info.block_size).filter(|&size| size > 0);
         options.max_blocks = Some(info.max_blocks).filter(|&most| !matches!(most, 0 | usize::MAX));
         if self.has_priorities {
-            options.priority = info.priority;
+            options.priority = priority(info.priority);
         }
         // SAFETY: the caller's promise.
         unsafe { options.next(info.next) }

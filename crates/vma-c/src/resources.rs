@@ -100,7 +100,9 @@ fn find_memory_type(
     create: CreateInfoPointer,
     out: Out<u32>,
 ) -> Result {
-    let (out, wishes) = (preset(out, u32::MAX)?, CreateInfo::read(create)?.wishes()?);
+    let (out, mut info) = (preset(out, u32::MAX)?, CreateInfo::read(create)?);
+    info.pool = None;
+    let wishes = info.wishes()?;
     *out = allocator.keyed.find_memory_type(given(description)?.raw(), &wishes)?;
     Ok(())
 }

@@ -83,7 +83,8 @@ impl Setup {
         let enabled = EXTENSIONS.iter().filter(|(flag, _)| self.flags & flag != 0);
         handles.extensions = enabled.map(|&(_, name)| name.into()).collect();
         handles.allocation_callbacks = self.allocation_callbacks.copied();
-        handles.get_instance_proc_addr = self.get_instance_proc_addr;
+        let has_instance = self.instance != vk::Instance::null();
+        handles.get_instance_proc_addr = self.get_instance_proc_addr.filter(|_| has_instance);
         // SAFETY: `vma_rs.c` lists that many, each with a name.
         for function in unsafe { array(self.functions, self.function_count) }.unwrap_or_default() {
             // SAFETY: as above.

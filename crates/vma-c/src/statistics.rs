@@ -100,7 +100,7 @@ extern "C" fn rs_vmaCalculateStatistics(allocator: Option<&Allocator>, out: Out<
 #[unsafe(no_mangle)]
 extern "C" fn rs_vmaGetHeapBudgets(allocator: Option<&Allocator>, out: *mut Budget) -> Code {
     call(allocator, "vmaGetHeapBudgets", MISUSE, |allocator| {
-        let heaps = allocator.core().budgets();
+        let heaps = allocator.keyed.budgets();
         // SAFETY: the caller's promise.
         for (out, heap) in given(unsafe { out_array(out, heaps.len()) })?.iter_mut().zip(heaps) {
             out.write(Budget { brief: brief!(heap), usage: heap.usage, budget: heap.budget });

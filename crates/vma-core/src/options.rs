@@ -173,13 +173,13 @@ impl PoolOptions {
     }
 
     /// The options as a pool keeps them, if they are valid on the device.
-    pub(crate) fn checked(mut self, device: &Device) -> Result<Self> {
+    pub(crate) fn checked(mut self, device: &Device, imports_once: bool) -> Result<Self> {
         self.check()?;
         self.min_alignment = self.min_alignment.max(1);
         let (size, export, chain) = (self.block_size.unwrap_or(0), self.export, self.chain);
         let request = MemoryRequest { size, export, chain, ..Default::default() };
         let types = device.types_for(&request)?;
-        if request.is_import() {
+        if request.is_import() && imports_once {
             // A second block would be the same bytes again.
             require!(
                 size > 0 && self.min_blocks <= 1,

@@ -1,6 +1,7 @@
 /* What the differential program cannot ask of VMA 3.3, one case to a function: cases GPU CASE.
  * It is built with volk and with the Win32 extension. */
 
+#include <fcntl.h>
 #include <pthread.h>
 
 #include "gpu.h"
@@ -112,16 +113,22 @@ static void allocator_flags_reach_the_driver(void) {
     try_buffer(buffer_info(256, VK_BUFFER_USAGE_SHADER_DEVICE_ADDRESS_BIT), wish);
     CHECK(seen.flags == VK_MEMORY_ALLOCATE_DEVICE_ADDRESS_BIT && seen.priority == 0.25f);
     wish.flags = 0;
+    wish.priority = 2;
     for (int round = 0; round < 2; round++) try_buffer(buffer_info(256, UNIFORM), wish);
     CHECK(seen.priority == 0.5f && !seen.is_dedicated);
     try_buffer(buffer_info(200 * MIB, UNIFORM), wish);
-    CHECK(seen.priority == 0.25f);
+    CHECK(seen.priority == 1);
 
     VkPhysicalDeviceMemoryBudgetPropertiesEXT reported = {.sType = VK_STRUCTURE_TYPE_PHYSICAL_DEVICE_MEMORY_BUDGET_PROPERTIES_EXT};
     VkPhysicalDeviceMemoryProperties2 all = {.sType = VK_STRUCTURE_TYPE_PHYSICAL_DEVICE_MEMORY_PROPERTIES_2, .pNext = &reported};
     VmaBudget budgets[VK_MAX_MEMORY_HEAPS];
+    const VkMemoryAllocateInfo outside = {VK_STRUCTURE_TYPE_MEMORY_ALLOCATE_INFO, NULL, 64 * MIB, 0};
+    VkDeviceMemory memory;
+    OK(vkAllocateMemory(gpu.device, &outside, NULL, &memory));
     vkGetPhysicalDeviceMemoryProperties2(gpu.physical_device, &all);
     vmaGetHeapBudgets(vma, budgets);
+    vkFreeMemory(gpu.device, memory, NULL);
+    CHECK(budgets[0].usage == budgets[0].statistics.blockBytes + 64 * MIB);
     CHECK(budgets[0].budget == reported.heapBudget[0] && budgets[0].budget != all.memoryProperties.memoryHeaps[0].size * 8 / 10);
 }
 
@@ -180,6 +187,68 @@ static void memory_is_exported_by_type_by_pool_and_by_call(void) {
     OK(vmaCreateDedicatedImage(vma, &image_description, &wish, NULL, &image, &allocation, NULL));
     CHECK(seen.export_types == 0 && seen.is_dedicated);
     vmaDestroyImage(vma, image, allocation);
+}
+
+/* The only way before version 3.4. */
+static void a_pool_imports_for_each_dedicated_allocation(void) {
+    const VkExternalMemoryHandleTypeFlagBits kind = VK_EXTERNAL_MEMORY_HANDLE_TYPE_OPAQUE_FD_BIT;
+    VkExportMemoryAllocateInfo export_info = {VK_STRUCTURE_TYPE_EXPORT_MEMORY_ALLOCATE_INFO, NULL, kind};
+    VkImportMemoryFdInfoKHR import_info = {VK_STRUCTURE_TYPE_IMPORT_MEMORY_FD_INFO_KHR, NULL, kind, 0};
+    VmaPoolCreateInfo pool = {.memoryTypeIndex = 1, .pMemoryAllocateNext = &export_info};
+    VmaAllocationCreateInfo exporting = wishes(VMA_MEMORY_USAGE_UNKNOWN, DEDICATED), importing = exporting;
+    OK(vmaCreatePool(vma, &pool, &exporting.pool));
+    for (char round = 1; round <= 2; round++) {
+        const VmaAllocation original = allocate(4096, exporting);
+        const VkMemoryGetFdInfoKHR get = {VK_STRUCTURE_TYPE_MEMORY_GET_FD_INFO_KHR, NULL, info_of(vma, original).deviceMemory, kind};
+        char back = 0;
+        OK(vmaCopyMemoryToAllocation(vma, &round, original, 0, 1));
+        OK(vkGetMemoryFdKHR(gpu.device, &get, &import_info.fd));
+        pool.pMemoryAllocateNext = &import_info;
+        if (round == 1) OK(vmaCreatePool(vma, &pool, &importing.pool));
+        CHECK(fcntl(import_info.fd, F_GETFD) != -1);
+        const VmaAllocation imported = allocate(4096, importing);
+        CHECK(fcntl(import_info.fd, F_GETFD) == -1);
+        OK(vmaCopyAllocationToMemory(vma, imported, 0, &back, 1));
+        CHECK(back == round);
+        vmaFreeMemory(vma, imported);
+        vmaFreeMemory(vma, original);
+    }
+}
+
+static void dedicated_memory_is_unmapped_with_its_last_map(void) {
+    const VmaAllocation allocation = readable(DEDICATED);
+    void* address;
+    OK(vmaMapMemory(vma, allocation, &address));
+    vmaUnmapMemory(vma, allocation);
+    OK(vkMapMemory(gpu.device, info_of(vma, allocation).deviceMemory, 0, VK_WHOLE_SIZE, 0, &address));
+    vmaFreeMemory(vma, allocation);
+}
+
+static VmaAllocation looked_up;
+
+static VKAPI_ATTR VkResult VKAPI_CALL look_and_bind(VkDevice device, VkBuffer buffer, VkDeviceMemory memory, VkDeviceSize offset) {
+    CHECK(info_of(vma, looked_up).deviceMemory == memory);
+    return vkBindBufferMemory(device, buffer, memory, offset);
+}
+
+static VKAPI_ATTR void VKAPI_CALL count_on_free(VmaAllocator from, uint32_t type, VkDeviceMemory memory, VkDeviceSize size, void* calls) {
+    CHECK(from == vma && type < 4 && memory && size && allocation_count() == 0);
+    ++*(int*)calls;
+}
+
+static void callbacks_may_ask_things_of_the_allocator(void) {
+    static int frees;
+    const VmaDeviceMemoryCallbacks callbacks = {NULL, count_on_free, &frees};
+    VmaAllocatorCreateInfo info = watched(0);
+    ((VmaVulkanFunctions*)info.pVulkanFunctions)->vkBindBufferMemory = look_and_bind;
+    info.pDeviceMemoryCallbacks = &callbacks;
+    info.instance = NULL;
+    start(info);
+    looked_up = allocate(256, wishes(VMA_MEMORY_USAGE_GPU_ONLY, 0));
+    try_buffer(buffer_info(256, UNIFORM), wishes(VMA_MEMORY_USAGE_GPU_ONLY, 0));
+    vmaFreeMemory(vma, looked_up);
+    start(allocator_info());
+    CHECK(frees == 1);
 }
 
 static void a_win32_handle_is_fetched_once_and_duplicated(void) {
@@ -297,6 +366,26 @@ static void a_pass_can_be_cut_short_and_can_destroy(void) {
     CHECK(vmaEndDefragmentationPass(vma, context, &pass) == VK_INCOMPLETE && allocation_count() == 3);
     vmaEndDefragmentation(vma, context, &stats);
     CHECK(stats.allocationsMoved == 0 && stats.bytesMoved == 0);
+    vmaFreeMemoryPages(vma, COUNT(kept), kept);
+}
+
+static void the_moves_may_be_sorted(void) {
+    VmaAllocation kept[2];
+    fragment(kept, COUNT(kept));
+    const VmaDefragmentationInfo info = {0};
+    VmaDefragmentationContext context;
+    VmaDefragmentationPassMoveInfo pass;
+    OK(vmaBeginDefragmentation(vma, &info, &context));
+    CHECK(vmaBeginDefragmentationPass(vma, context, &pass) == VK_INCOMPLETE && pass.moveCount == 2);
+    const VmaDefragmentationMove copied = pass.pMoves[0], ignored = pass.pMoves[1];
+    const VkDeviceSize to = info_of(vma, copied.dstTmpAllocation).offset, stays = info_of(vma, ignored.srcAllocation).offset;
+    pass.pMoves[0] = ignored;
+    pass.pMoves[0].operation = VMA_DEFRAGMENTATION_MOVE_OPERATION_IGNORE;
+    CHECK(vmaEndDefragmentationPass(vma, context, &pass) == MISUSE);
+    pass.pMoves[1] = copied;
+    CHECK(vmaEndDefragmentationPass(vma, context, &pass) == VK_INCOMPLETE);
+    vmaEndDefragmentation(vma, context, NULL);
+    CHECK(info_of(vma, copied.srcAllocation).offset == to && info_of(vma, ignored.srcAllocation).offset == stays);
     vmaFreeMemoryPages(vma, COUNT(kept), kept);
 }
 
@@ -443,6 +532,7 @@ static void wrong_passes(void) {
     CHECK(vmaBeginDefragmentationPass(vma, context, &pass) == VK_INCOMPLETE);
     CHECK(vmaBeginDefragmentationPass(vma, context, &second) == MISUSE);
     vmaFreeMemory(vma, pass.pMoves[0].dstTmpAllocation);
+    CHECK(vmaEndDefragmentationPass(vma, context, &second) == MISUSE);
     pass.pMoves[0].operation = (VmaDefragmentationMoveOperation)3;
     CHECK(vmaEndDefragmentationPass(vma, context, &pass) == MISUSE);
     vmaEndDefragmentation(vma, context, NULL);
@@ -473,6 +563,8 @@ int main(int count, char** arguments) {
         CASE(a_name_keeps_its_bytes_and_its_address), CASE(a_pass_can_be_cut_short_and_can_destroy),
         CASE(a_first_block_has_room_and_custom_pools_leave_other_blocks_alone), CASE(the_driver_says_when_a_heap_is_full),
         CASE(threads_share_an_allocator), CASE(stale_and_foreign_handles), CASE(null_pointers),
+        CASE(a_pool_imports_for_each_dedicated_allocation), CASE(dedicated_memory_is_unmapped_with_its_last_map),
+        CASE(callbacks_may_ask_things_of_the_allocator), CASE(the_moves_may_be_sorted),
         CASE(wrong_maps_and_ranges), CASE(wrong_passes), CASE(leaks),
     };
     CHECK(count == 3);

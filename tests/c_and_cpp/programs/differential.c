@@ -513,6 +513,38 @@ static void meet_refusals(void) {
     vmaFreeMemory(vma, NULL);
 }
 
+/* Values that the documentation says are ignored. */
+static void pass_ignored_values(void) {
+    const VkBufferCreateInfo small = buffer_info(256, UNIFORM), addressed = buffer_info(256, 0x20000);
+    VmaAllocationCreateInfo wish = wishes(VMA_MEMORY_USAGE_CPU_ONLY, 0x1000);
+    uint32_t type;
+    try_buffer("transfer instead, alone", small, wish);
+    wish.flags = 0xC00 | 0x18;
+    try_buffer("both accesses, and VMA 2's flags", small, wish);
+    if (simulator) SAY("type for an address: %d", vmaFindMemoryTypeIndexForBufferInfo(vma, &addressed, &wish, &type));
+    wish.pool = new_pool(0, 0, 0, 0);
+    wish.usage = (VmaMemoryUsage)99;
+    try_buffer("no usage, in a pool", small, wish);
+    vmaDestroyPool(vma, wish.pool);
+}
+
+/* Without a block size, maxBlockCount leaves a pool its dedicated memory. */
+static void outgrow_one_block(void) {
+    const VkDeviceSize sizes[] = {KIB, 140 * MIB, 20 * MIB, 20 * MIB, KIB};
+    VmaAllocationCreateInfo wish = wishes(VMA_MEMORY_USAGE_UNKNOWN, 0);
+    VmaAllocation made[COUNT(sizes)];
+    VmaStatistics counts;
+    wish.pool = new_pool(0, 0, 0, 1);
+    for (size_t i = 0; i < COUNT(sizes); i++) {
+        const VkMemoryRequirements needs = {sizes[i], 256, UINT32_MAX};
+        const VkResult result = vmaAllocateMemory(vma, &needs, &wish, &made[i], NULL);
+        vmaGetPoolStatistics(vma, wish.pool, &counts);
+        SAY("one block: %d, then %u objects of " U64 " bytes", result, counts.blockCount, counts.blockBytes);
+    }
+    vmaFreeMemoryPages(vma, COUNT(made), made);
+    vmaDestroyPool(vma, wish.pool);
+}
+
 static void meet_driver_failures(void) {
     const VmaAllocationCreateFlags flags = VMA_ALLOCATION_CREATE_DEDICATED_MEMORY_BIT | VMA_ALLOCATION_CREATE_MAPPED_BIT;
     const struct { const char* name; VkResult result; } failures[] = {
@@ -578,6 +610,8 @@ int main(int count, char** arguments) {
     use_virtual_block(steps / 2);
     alias();
     meet_refusals();
+    pass_ignored_values();
+    outgrow_one_block();
     if (simulator) meet_driver_failures();
     fill_limited_heaps();
 

@@ -47,6 +47,10 @@ static inline void open_real_gpu(void) {
     ZEROED(VkInstanceCreateInfo, instance);
     instance.sType = VK_STRUCTURE_TYPE_INSTANCE_CREATE_INFO;
     instance.pApplicationInfo = &application;
+    /* It prints to stdout. */
+    const char* layer = "VK_LAYER_KHRONOS_validation";
+    instance.enabledLayerCount = 1;
+    instance.ppEnabledLayerNames = &layer;
     OK(VK(vkCreateInstance)(&instance, NULL, &gpu.instance));
     uint32_t count = 1;
     CHECK(VK(vkEnumeratePhysicalDevices)(gpu.instance, &count, &gpu.physical_device) >= 0 && count == 1);

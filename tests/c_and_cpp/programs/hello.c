@@ -3,6 +3,35 @@
 
 #include "gpu.h"
 
+/* Members that some versions lack are read only where they exist. */
+static void check_version(VmaAllocator vma) {
+    struct {
+        VmaAllocationCreateInfo wish;
+        VkDeviceSize after_wish;
+        VmaDefragmentationInfo defragmentation;
+        void (*after_defragmentation)(void);
+    } guarded;
+    memset(&guarded, 0, sizeof guarded);
+    guarded.after_wish = 3;
+    guarded.after_defragmentation = abort;
+    const VkMemoryRequirements needs = {256, 1, UINT32_MAX};
+    VmaAllocation made[6];
+    for (size_t i = 0; i < COUNT(made); i++) OK(vmaAllocateMemory(vma, &needs, &guarded.wish, &made[i], NULL));
+    vmaFreeMemoryPages(vma, 3, made);
+    VmaDefragmentationContext context;
+    VmaDefragmentationPassMoveInfo pass;
+    OK(vmaBeginDefragmentation(vma, &guarded.defragmentation, &context));
+    CHECK(vmaBeginDefragmentationPass(vma, context, &pass) >= 0 && vmaEndDefragmentationPass(vma, context, &pass) >= 0);
+    vmaEndDefragmentation(vma, context, NULL);
+#ifdef VMA_VERSION
+    guarded.wish.minAlignment = 64 * KIB;
+    OK(vmaAllocateMemory(vma, &needs, &guarded.wish, &made[0], NULL));
+    CHECK(info_of(vma, made[0]).offset % (64 * KIB) == 0);
+    vmaFreeMemory(vma, made[0]);
+#endif
+    vmaFreeMemoryPages(vma, 3, made + 3);
+}
+
 int main(int count, char** arguments) {
     open_gpu(arguments[1]);
     VmaAllocatorCreateInfo info = allocator_info();
@@ -16,15 +45,17 @@ int main(int count, char** arguments) {
     GIVE(vkInvalidateMappedMemoryRanges), GIVE(vkBindBufferMemory), GIVE(vkBindImageMemory);
     GIVE(vkGetBufferMemoryRequirements), GIVE(vkGetImageMemoryRequirements), GIVE(vkCreateBuffer);
     GIVE(vkDestroyBuffer), GIVE(vkCreateImage), GIVE(vkDestroyImage);
+#if VMA_VULKAN_VERSION >= 1001000
+    table.vkGetBufferMemoryRequirements2KHR = VK(vkGetBufferMemoryRequirements2);
+    table.vkGetImageMemoryRequirements2KHR = VK(vkGetImageMemoryRequirements2);
+#endif
     /* Bindings fill these with stubs that must not be called. */
     void (*stub)(void) = abort;
     memcpy(&table.vkGetInstanceProcAddr, &stub, sizeof stub);
     memcpy(&table.vkGetDeviceProcAddr, &stub, sizeof stub);
     info.pVulkanFunctions = &table;
 #endif
-#ifdef VMA_VULKAN_VERSION
     if (VMA_VULKAN_VERSION == 1000000) info.vulkanApiVersion = 0;
-#endif
     const VmaAllocator vma = new_allocator(info);
     const VkBufferCreateInfo description = buffer_info(256, VK_BUFFER_USAGE_UNIFORM_BUFFER_BIT);
     const VmaAllocationCreateInfo wish = wishes(VMA_MEMORY_USAGE_CPU_ONLY, VMA_ALLOCATION_CREATE_MAPPED_BIT);
@@ -42,6 +73,7 @@ int main(int count, char** arguments) {
     printf("{\"offset\": %" PRIu64 ", \"first_byte\": %u, \"blocks\": %u, \"bytes\": %" PRIu64 ", \"margins\": %d}\n",
            place.offset, first_byte, heap.blockCount, heap.blockBytes, vmaCheckCorruption(vma, UINT32_MAX));
     for (int i = 0; i < 2; i++) vmaDestroyBuffer(vma, buffers[i], allocations[i]);
+    check_version(vma);
     vmaDestroyAllocator(vma);
     close_gpu();
 }

@@ -2,7 +2,7 @@
 
 use super::{Locked, Shared};
 use crate::budget::{Amount, Excess};
-use crate::device::MemoryRequest;
+use crate::device::{Chain, MemoryRequest};
 use crate::error::Result;
 use crate::handles::PoolId;
 use crate::metadata::Zone;
@@ -43,10 +43,14 @@ impl Shared {
     ) -> Result<Block> {
         let id = pool.id;
         let is_default_block = pool.is_default() && purpose.shared.is_some();
+        // A C program's pool imports anew for each memory object, from what its chain says then.
+        let imported =
+            if self.options.for_c.is_some() { pool.options.chain } else { Chain::default() };
         pool.while_growing(purpose.shared.map(|(_, room)| room), || {
             self.heaps.refresh();
             self.make_way(id, request, purpose, is_default_block);
             Block::allocate(&self.heaps, request, purpose.within_budget, purpose.is_mapped)
+                .inspect(|_| imported.take_descriptor())
         })
     }
 

@@ -208,7 +208,8 @@ impl Site for Lane<'_> {
 
     fn shrinking(&self) -> Option<Shrinking> {
         let pool = self.allocator.0.pools.pool(self.pool).ok()?;
-        pool.growth.shrinking(pool.options.min_blocks)
+        let may_add = pool.options.max_blocks.is_none() && !pool.memory_request(0).is_import();
+        pool.growth.shrinking(pool.options.min_blocks).filter(|_| may_add)
     }
 
     fn add_block(&mut self, plan: &Shrinkage) -> Result<Option<u32>> {

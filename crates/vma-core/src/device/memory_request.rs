@@ -176,13 +176,13 @@ impl MemoryRequest<'_> {
         options: &AllocationOptions<'a>,
         resource: Option<Handle>,
         dedication: Dedication,
-        ties_external: bool,
+        is_for_c: bool,
     ) -> Result<MemoryRequest<'a>> {
         require!(
             options.chain.is_empty() || self.chain.is_empty(),
             "the pool has a pNext chain already"
         );
-        if self.is_import() {
+        if self.is_import() && !is_for_c {
             return Err(out_of_memory!("its one block is imported, so it has no dedicated memory"));
         }
         let mut request = MemoryRequest {
@@ -199,7 +199,7 @@ impl MemoryRequest<'_> {
         );
         // External memory that is tied to a resource can only be imported for an identical one.
         let is_external = request.is_import() || !request.exports().is_empty();
-        let may_tie = !is_external || (ties_external && request.host_pointer().is_none());
+        let may_tie = !is_external || (is_for_c && request.host_pointer().is_none());
         let tied = may_tie && !options.flags.contains(AllocationFlags::CAN_ALIAS);
         request.dedicated_to = resource.filter(|_| tied || dedication == Dedication::Required);
         Ok(request)

@@ -195,7 +195,9 @@ impl Device {
         queue_lock: Arc<Mutex<()>>,
     ) -> Result<Self> {
         use vk::Handle as _;
-        let null = handles.instance.is_null()
+        let needs_instance =
+            handles.entry_points.is_empty() || handles.get_instance_proc_addr.is_some();
+        let null = (needs_instance && handles.instance.is_null())
             || handles.physical_device.is_null()
             || handles.device.is_null()
             || handles.queue.is_some_and(|(queue, _)| queue.is_null());

@@ -34,6 +34,7 @@ impl<'a> RawInfo<'a> {
     }
 
     /// A buffer's size.
+    #[inline(always)]
     pub(crate) fn size(self) -> Option<u64> {
         match self.0 {
             Raw::Buffer(info) => Some(info.size),
@@ -75,12 +76,7 @@ impl Device {
     fn check_raw(&self, info: RawInfo) -> Result<()> {
         match info.0 {
             Raw::Buffer(buffer) => {
-                let addressed = vk::BufferUsageFlags2KHR::SHADER_DEVICE_ADDRESS.as_raw();
                 require!(buffer.size > 0, "a buffer's size must be at least 1");
-                require!(
-                    info.usage() & addressed == 0 || self.0.features.device_address,
-                    "SHADER_DEVICE_ADDRESS usage needs an allocator made for buffer device addresses"
-                );
             }
             Raw::Image(image) => {
                 let vk::Extent3D { width, height, depth } = image.extent;
@@ -100,6 +96,18 @@ impl Device {
     #[inline(always)]
     pub(crate) fn create_raw(&self, info: RawInfo) -> Result<Handle> {
         self.check_raw(info)?;
+        let addressed = vk::BufferUsageFlags2KHR::SHADER_DEVICE_ADDRESS.as_raw();
+        require!(
+            info.size().is_none()
+                || info.usage() & addressed == 0
+                || self.0.features.device_address,
+            "SHADER_DEVICE_ADDRESS usage needs an allocator made for buffer device addresses"
+        );
+        self.create_checked(info)
+    }
+
+    #[inline(always)]
+    fn create_checked(&self, info: RawInfo) -> Result<Handle> {
         let (device, callbacks) = (self.raw(), self.callbacks());
         // SAFETY: the promise made with `info`.
         unsafe {
@@ -119,6 +127,6 @@ impl Device {
     pub(crate) fn needs_of_raw(&self, info: RawInfo) -> Result<Needs> {
         self.check_raw(info)?;
         self.needs_unmade(info)
-            .map_or_else(|| self.create_raw(info).map(|made| self.needs_once(made)), Ok)
+            .map_or_else(|| self.create_checked(info).map(|made| self.needs_once(made)), Ok)
     }
 }

@@ -51,6 +51,8 @@ pub(crate) struct Settings {
     pub large_heap_block_size: Option<u64>,
     /// Whether a gradual pool's first blocks are `ROOMY`.
     pub starts_roomy: bool,
+    /// Whether a quick pool gives large requests dedicated memory, as a preferred size makes it.
+    pub dedicates_large: bool,
     pub block_size: Option<u64>,
     pub has_min_blocks: bool,
     pub has_max_blocks: bool,
@@ -156,7 +158,8 @@ impl Growth {
         };
         // Blocks that the caller had made in advance are for requests of any size.
         let has_zones = pace == Pace::Gradual && fills_holes && !settings.has_min_blocks;
-        let dedicates = pace == Pace::Quick && preferred_block_size.is_some();
+        let dedicates =
+            pace == Pace::Quick && (preferred_block_size.is_some() || settings.dedicates_large);
         Self {
             pace,
             ceiling,
@@ -280,6 +283,7 @@ mod tests {
         preferred_block_size: None,
         large_heap_block_size: None,
         starts_roomy: false,
+        dedicates_large: false,
         block_size: None,
         has_min_blocks: false,
         has_max_blocks: false,

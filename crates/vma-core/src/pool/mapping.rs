@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use ash::vk::{self, MemoryPropertyFlags as Property};
 
-use super::blocks::{Block, Blocks};
+use super::blocks::{Block, Blocks, Use};
 use super::{Access, Pool};
 use crate::device::HostPointer;
 use crate::error::{Result, state};
@@ -74,13 +74,15 @@ impl BlockMapping {
 pub(super) struct Mappings {
     idle: Arc<IdleMappings>,
     is_suspended: bool,
+    /// Whether dedicated memory is never left idle, since its owner may map it by itself.
+    unmaps_dedicated: bool,
     /// Whether one of ours has taken the idle ones beyond their bound.
     has_overflowed: bool,
 }
 
 impl Mappings {
-    pub fn new(idle: Arc<IdleMappings>) -> Self {
-        Self { idle, is_suspended: false, has_overflowed: false }
+    pub fn new(idle: Arc<IdleMappings>, unmaps_dedicated: bool) -> Self {
+        Self { idle, unmaps_dedicated, is_suspended: false, has_overflowed: false }
     }
 
     pub fn is_suspended(&self) -> bool {
@@ -129,7 +131,9 @@ impl Blocks {
             block.mapping.is_exposed |= is_persistent;
             self.mappings.end_idleness(block);
         } else if block.mapping.pointer.is_some() {
-            let may_stay = !is_suspended && block.size <= IDLE_MAPPINGS;
+            let is_wanted_back =
+                self.mappings.unmaps_dedicated && matches!(block.used_by, Use::Dedicated(_));
+            let may_stay = !is_suspended && !is_wanted_back && block.size <= IDLE_MAPPINGS;
             let unmapped = if may_stay { Ok(()) } else { self.unmap(key) };
             if may_stay || unmapped.is_err() {
                 self.mappings.begin_idleness(&mut self.all[key as usize]);

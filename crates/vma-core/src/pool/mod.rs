@@ -121,11 +121,12 @@ impl Pool {
             preferred_block_size: settings.preferred_block_size,
             block_size: options.block_size,
             has_min_blocks: options.min_blocks > 0,
-            has_max_blocks: options.max_blocks.is_some(),
+            has_max_blocks: options.max_blocks.is_some() && !is_like_vmas,
+            dedicates_large: is_like_vmas,
             powers_of_two: options.algorithm == Algorithm::Buddy,
             fills_holes: options.algorithm == Algorithm::Tlsf,
         });
-        let blocks = Blocks::new(heaps, memory_type, Mappings::new(idle_mappings));
+        let blocks = Blocks::new(heaps, memory_type, Mappings::new(idle_mappings, is_for_c));
         // Allocations that share no atom can be flushed and invalidated without harming each other.
         let atom = if blocks.needs_flushing() { limits.non_coherent_atom_size } else { 1 };
         let page = if options.ignore_granularity {

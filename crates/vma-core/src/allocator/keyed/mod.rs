@@ -19,7 +19,7 @@ use crate::error::{Result, state};
 use crate::handles::{Allocation, AllocationId, Contents, PoolId};
 use crate::metadata::{Slot, State};
 use crate::options::{AllocationOptions, Requirements};
-use crate::pool::{Pool, stale};
+use crate::pool::stale;
 pub use crate::stats::Counts;
 
 /// An allocator, with the calls that take keys.
@@ -94,16 +94,15 @@ impl Keyed {
         Ok(())
     }
 
-    /// Places a request in free space of the first choice of memory type, if its options allow,
-    /// and calls `finish` while nothing else can touch it.
+    /// Places a request in free space of the first choice of memory type, if its options allow.
     #[inline(always)]
-    fn place_quickly<R>(
+    fn place_quickly(
         &self,
         needs: &Requirements,
         options: &AllocationOptions,
         used_by_device: bool,
-        finish: impl FnOnce(&mut Pool, Slot) -> R,
-    ) -> Option<R> {
+        usage: Option<u64>,
+    ) -> Option<Allocation> {
         let shared = &self.0.0;
         let index = match options.are_plain() {
             true => shared.plain_pool(options, used_by_device),
@@ -114,7 +113,10 @@ impl Keyed {
             return None;
         }
         let slot = shortcut::place(&mut pool, needs, options)?;
-        Some(finish(&mut pool, slot))
+        if let Some(usage) = usage {
+            pool.note_usage(slot, usage);
+        }
+        Some(pool.placed(slot))
     }
 
     /// Programs written for VMA often state properties, and give every request a priority.
@@ -140,7 +142,7 @@ impl Keyed {
         needs: &Requirements,
         options: &AllocationOptions,
     ) -> Result<Allocation> {
-        match self.place_quickly(needs, options, true, |pool, slot| pool.placed(slot)) {
+        match self.place_quickly(needs, options, true, None) {
             Some(allocation) => Ok(allocation),
             None => self.0.0.allocate(needs, options),
         }
@@ -203,6 +205,15 @@ impl Keyed {
     /// Whether a memory type exists, and its feature is enabled.
     pub fn is_usable(&self, memory_type: u32) -> bool {
         self.0.0.types.is_usable(memory_type)
+    }
+
+    /// As [`Allocator::budgets`]. Until a frame is started nothing else keeps the driver's figures
+    /// fresh, so this fetches them.
+    pub fn budgets(&self) -> Vec<crate::Budget> {
+        if self.0.frame_index() == 0 {
+            self.0.0.heaps.refresh();
+        }
+        self.0.budgets()
     }
 
     /// A pool's totals, without a walk.

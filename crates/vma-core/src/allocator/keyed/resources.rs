@@ -10,13 +10,7 @@ use crate::error::{Result, require};
 use crate::flags::AllocationFlags as Flags;
 use crate::handles::Allocation;
 use crate::options::{AllocationOptions, Requirements};
-use crate::pool::{Claim, Order, Pool};
-
-/// Binds a new resource to the memory that has been found for it.
-#[inline(always)]
-fn bind_new(pool: &Pool, handle: Handle, place: &Allocation) -> Result<()> {
-    pool.device().bind(handle, place.memory, place.offset, Chain::default())
-}
+use crate::pool::{Claim, Order};
 
 impl Keyed {
     /// Creates a resource, allocates its memory and binds the two: all of that or nothing.
@@ -26,30 +20,27 @@ impl Keyed {
         let handle = device.create_raw(info)?;
         let Needs { memory, dedication } = device.needs(handle);
         let needs = Requirements::from(memory).kind(info.kind());
-        let usage = info.usage();
-        let finish = |pool: &mut Pool, slot| {
-            let allocation = pool.placed(slot);
-            if let Err(error) = bind_new(pool, handle, &allocation) {
-                pool.undo(Claim { slot, grew: false });
-                return Err(error);
-            }
-            pool.note_usage(slot, usage);
-            Ok(allocation)
-        };
         let quickly = match dedication {
             Dedication::Indifferent => {
-                self.place_quickly(&needs, options, info.is_used_by_device(), finish)
+                self.place_quickly(&needs, options, info.is_used_by_device(), Some(info.usage()))
             }
             _ => None,
         };
-        match quickly.unwrap_or_else(|| self.find_memory(handle, info, &needs, dedication, options))
+        let allocation = match quickly {
+            Some(allocation) => allocation,
+            None => self
+                .find_memory(handle, info, &needs, dedication, options)
+                .inspect_err(|_| device.destroy(handle))?,
+        };
+        // With no lock held, since a debug callback may ask about allocations.
+        if !options.flags.contains(Flags::DONT_BIND)
+            && let Err(error) =
+                device.bind(handle, allocation.memory, allocation.offset, Chain::default())
         {
-            Ok(allocation) => Ok((handle.as_raw(), allocation)),
-            Err(error) => {
-                device.destroy(handle);
-                Err(error)
-            }
+            device.destroy(handle);
+            return self.0.free(allocation.id).and(Err(error));
         }
+        Ok((handle.as_raw(), allocation))
     }
 
     #[inline(never)]
@@ -65,12 +56,8 @@ impl Keyed {
         let order = shared.order(needs, options)?;
         let order = Order { resource: Some(handle), dedication, used_by_device, ..order };
         shared.place(&order, |pool, Claim { slot, .. }| {
-            let allocation = pool.allocation(slot);
-            if !options.flags.contains(Flags::DONT_BIND) {
-                bind_new(pool, handle, &allocation)?;
-            }
             pool.note_usage(slot, info.usage());
-            Ok(allocation)
+            Ok(pool.allocation(slot))
         })
     }
 
@@ -102,7 +89,8 @@ impl Keyed {
         let size = pool.metadata.size_of(slot);
         require!(offset < size, "offset {offset} is beyond {}", pool.describe(slot));
         let (memory, start) = (pool.block_of(slot).memory, pool.node(slot).offset);
-        pool.device().bind(handle, memory, start + offset, chain)
+        drop(pool);
+        self.0.device().bind(handle, memory, start + offset, chain)
     }
 
     /// Binds a buffer at `offset` in an allocation.

@@ -7,7 +7,9 @@ use crate::options::AllocatorOptions;
 /// With these an allocator also keeps the habits that programs written for VMA count on:
 ///
 /// - A first block has room for a few requests of a megabyte.
-/// - Custom pools grow quickly, and keep one empty block.
+/// - Custom pools grow quickly and keep one empty block. Only a `block_size` rules out dedicated
+///   memory, and a chain that imports does so for each memory object.
+/// - Dedicated memory is unmapped with its last map.
 /// - To keep the peak down, only a default pool's new block frees others' empty ones.
 /// - The driver says when a heap with no limit is full, since it may page memory out.
 /// - `HOST_ACCESS_ALLOW_TRANSFER_INSTEAD` gives mappable memory unless staging would be faster.
