@@ -67,6 +67,7 @@ impl Chain {
 /// What a request asks for beside its size and alignment.
 pub struct Wishes {
     pub options: AllocationOptions<'static>,
+    #[cfg_attr(not(unix), allow(dead_code))]
     pub imports: bool,
     pub needs_own_memory: bool,
     /// Whether a buffer is to have a device address, and to be shared between queue families.
