@@ -207,3 +207,14 @@ def test_staging_without_a_queue_is_refused_with_the_reason():
         visible.fill(b"ab", size=3)
         visible.copy_to(visible, 3, target_offset=3)
         assert visible.read(6) == b"abaaba"
+
+
+def test_the_host_reads_uncached_memory_that_no_buffer_may_cover(simulate):
+    # The cached type makes staging worth trying.
+    heaps, types = [{"size": 1 << 30, "flags": 1}], [{"heap": 0, "flags": f} for f in (7, 15)]
+    allocator = simulate({"heaps": heaps, "types": types, "requires_dedicated_from": 8192})
+    data = bytes(range(256)) * 96
+    with allocator.allocate(len(data)) as allocation:
+        allocation.write(data)
+        assert allocation.read() == data
+    assert allocator.device.simulator.uncached_bytes_read == len(data)

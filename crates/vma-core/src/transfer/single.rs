@@ -11,7 +11,7 @@ use super::bytes::{check_apart, repeat};
 use crate::allocator::in_flight::Sink;
 use crate::allocator::{Allocator, Locked, part, unless_whole};
 use crate::device::BufferInfo;
-use crate::error::{Result, require};
+use crate::error::{Error, Result, require};
 use crate::handles::{AllocationId, Buffer, Contents, Resource};
 use crate::metadata::{ResourceKind, Slot};
 use crate::options::AllocationOptions;
@@ -256,8 +256,8 @@ impl Allocator {
                 && batch.own_buffer(&pool, slot, &range).is_none_or(|(_, own)| range.end <= own);
             if is_reachable {
                 match self.stage(batch, pool, slot, range.start, transfer.slice(0..size)) {
-                    // A slow read is better than none.
-                    Err(error) if error.is_out_of_memory() => {
+                    // A slow read is better than none, and some refusals show only now.
+                    Err(error) if error.is_out_of_memory() || matches!(error, Error::State(_)) => {
                         (pool, slot, _) = self.open(contents)?
                     }
                     outcome => return outcome.map(|()| size),
