@@ -47,12 +47,15 @@ fn transfer(device: &Device, image: vk::Image, buffer: vk::Buffer, upload: bool)
         .image(image)
         .subresource_range(range)
         .src_queue_family_index(vk::QUEUE_FAMILY_IGNORED)
-        .dst_queue_family_index(vk::QUEUE_FAMILY_IGNORED)
-        .src_access_mask(Access::MEMORY_WRITE)
-        .dst_access_mask(Access::MEMORY_READ | Access::MEMORY_WRITE);
+        .dst_queue_family_index(vk::QUEUE_FAMILY_IGNORED);
+    let access = |layout| match layout {
+        RESTING => Access::SHADER_READ,
+        _ => Access::MEMORY_READ | Access::MEMORY_WRITE,
+    };
     // SAFETY: the command buffer is recording, and the resources outlive the wait.
     let record = |commands| unsafe {
         let turn = |old, new| {
+            let barrier = barrier.src_access_mask(access(old)).dst_access_mask(access(new));
             let (all, images) =
                 (vk::PipelineStageFlags::ALL_COMMANDS, [barrier.old_layout(old).new_layout(new)]);
             raw.cmd_pipeline_barrier(commands, all, all, Default::default(), &[], &[], &images)
