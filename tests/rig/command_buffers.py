@@ -42,13 +42,18 @@ def in_layout(commands, image, layout, *, before, after):
     transition(commands, image, layout, after)
 
 
+def accesses(layout):
+    return {
+        SOURCE: vk.VK_ACCESS_TRANSFER_READ_BIT,
+        TARGET: vk.VK_ACCESS_TRANSFER_WRITE_BIT,
+        ImageLayout.SHADER_READ_ONLY_OPTIMAL: vk.VK_ACCESS_SHADER_READ_BIT,
+    }.get(layout, vk.VK_ACCESS_MEMORY_READ_BIT | vk.VK_ACCESS_MEMORY_WRITE_BIT)
+
+
 def transition(commands, image, old, new):
-    """Barriers around it order all accesses: no layout allows them all in its own."""
-    writes = vk.VK_ACCESS_MEMORY_WRITE_BIT
-    memory = vk.VkMemoryBarrier(
-        srcAccessMask=writes, dstAccessMask=vk.VK_ACCESS_MEMORY_READ_BIT | writes
-    )
     barrier = vk.VkImageMemoryBarrier(
+        srcAccessMask=accesses(old),
+        dstAccessMask=accesses(new),
         oldLayout=old,
         newLayout=new,
         image=image,
@@ -57,10 +62,7 @@ def transition(commands, image, old, new):
         ),
     )
     stage = vk.VK_PIPELINE_STAGE_ALL_COMMANDS_BIT
-    for images in ([], [barrier], []):
-        vk.vkCmdPipelineBarrier(
-            commands, stage, stage, 0, 1, [memory], 0, None, len(images), images or None
-        )
+    vk.vkCmdPipelineBarrier(commands, stage, stage, 0, 0, None, 0, None, 1, [barrier])
 
 
 def mip_level(mip):
