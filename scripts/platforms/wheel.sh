@@ -6,14 +6,17 @@ WHEEL_TOOLS=("maturin>=1.9,<2" ziglang auditwheel)
 build_manylinux_wheel() {
     echo "== building the manylinux2014 wheel"
     rm -rf target/manylinux
-    maturin build --quiet --release --locked --zig --compatibility manylinux2014 --out target/manylinux
+    # Zig would link in an unwinder of its own. Before 3.14, CPython ends daemon threads through
+    # glibc, which unwinds with libgcc_s, and our frames crash if they answer with another.
+    maturin build --quiet --release --locked --zig --compatibility manylinux2014 --out target/manylinux \
+        -- -C "link-arg=$(realpath "$(cc -print-file-name=libgcc_s.so.1)")"
 }
 
-# Lists what a library imports that glibc 2.17 and Python lack. A function that was missing at link
-# time has no version, and auditwheel lets that pass; it is harmless only if the import is weak.
+# Lists what a library imports that glibc 2.17, GCC 4.8 and Python lack. A function that was missing at
+# link time has no version, and auditwheel lets that pass; it is harmless only if the import is weak.
 misfits() {
     nm --dynamic --undefined-only "$1" | awk '
-        $2 ~ /@/ ? $2 !~ /@GLIBC_2\.([0-9]|1[0-7])(\.[0-9]+)?$/ : $1 == "U" && $2 !~ /^_?Py/ { print $2 }'
+        $2 ~ /@/ ? $2 !~ /@(GLIBC_2\.([0-9]|1[0-7])|GCC_(3\.[0-9]|4\.[0-8]))(\.[0-9]+)?$/ : $1 == "U" && $2 !~ /^_?Py/ { print $2 }'
 }
 
 # Fails unless that wheel fits its tag. The argument is a folder to work in.
@@ -30,6 +33,8 @@ check_manylinux_wheel() {
     python -m zipfile --extract "${wheel[0]}" "$1/wheel"
     found=$(misfits "$1"/wheel/pyvma/_native.abi3.so)
     [ -z "$found" ] || { printf 'glibc 2.17 lacks:\n%s\n' "$found" >&2 && return 1; }
+    [[ $(nm --dynamic --undefined-only "$1"/wheel/pyvma/_native.abi3.so) == *_Unwind_GetIP* ]] ||
+        { echo "the wheel has an unwinder of its own" >&2 && return 1; }
     found=$(auditwheel show "${wheel[0]}" | xargs -d '\n')
     echo "$found"
     [[ $found == *'consistent with the following platform tag: "manylinux_2_17_'* ]]
