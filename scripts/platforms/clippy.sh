@@ -1,6 +1,7 @@
 # Clippy for the systems that cannot be run here, and for the Python and C libraries on Windows.
 . scripts/platforms/cross.sh
 
+install_packages binutils-mingw-w64-x86-64 # even checking Windows' std runs dlltool
 export PYO3_CROSS_PYTHON_VERSION=3.11
 # For Android and MinGW, that lint misreads a thread-local that is already const. CI applies it.
 lints=(-D warnings -A clippy::missing_const_for_thread_local)
