@@ -25,8 +25,9 @@ for mib in map(int, sys.argv[1].split()):
     ("count", "options", "limits", "purpose"),
     [
         (100_000, [], "6 8 10 12 14 16", r"to go on at line \d+"),
-        (12_000, ["--dump", "out.json"], "8 10 24", "to write the dump"),
-        (12_000, ["--defragment"], "8 10 24", "to defragment"),
+        # The last step is the one to run out from about 25 to 35 MiB, depending on the CPython.
+        (12_000, ["--dump", "out.json"], "8 10 30", "to write the dump"),
+        (12_000, ["--defragment"], "8 10 30", "to defragment"),
     ],
     ids=["growing", "dump", "defragment"],
 )
