@@ -4,7 +4,7 @@ use std::ffi::{c_char, c_void};
 use std::ptr::{null, null_mut, with_exposed_provenance_mut};
 
 use ash::vk::{self, Result as Code};
-use vma_core::keyed::{Key, Place};
+use vma_core::vma_compat::{Key, Place};
 use vma_core::{Allocation, AllocationFlags as Flags, AllocationOptions, Requirements};
 
 use crate::allocator::{Allocator, call};

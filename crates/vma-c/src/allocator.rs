@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use ash::vk::{self, Result as Code};
 use parking_lot::Mutex;
-use vma_core::keyed::Keyed;
+use vma_core::vma_compat::Keyed;
 use vma_core::{Event, PoolId};
 
 use crate::host::Host;

@@ -2,7 +2,7 @@
 
 use ash::vk::{self, Result as Code};
 use vma_core::Contents;
-use vma_core::keyed::Key;
+use vma_core::vma_compat::Key;
 
 use crate::allocator::{Allocator, call};
 use crate::outcome::{Failure, MISUSE, Out, Result, array, given, preset};

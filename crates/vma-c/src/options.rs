@@ -4,7 +4,7 @@ use std::ffi::c_void;
 use std::ptr::NonNull;
 
 use ash::vk::{self, Result as Code};
-use vma_core::keyed::Key;
+use vma_core::vma_compat::Key;
 use vma_core::{AllocationFlags as Flags, AllocationOptions, MemoryUsage};
 
 use crate::allocator::Allocator;

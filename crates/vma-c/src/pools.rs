@@ -3,7 +3,7 @@
 use std::ffi::{CStr, c_char, c_void};
 
 use ash::vk::Result as Code;
-use vma_core::keyed::Key;
+use vma_core::vma_compat::Key;
 use vma_core::{Algorithm, PoolId, PoolOptions};
 
 use crate::allocator::{Allocator, call};

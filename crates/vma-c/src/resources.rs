@@ -4,7 +4,7 @@ use std::ffi::c_void;
 
 use ash::vk::{self, Result as Code};
 use vma_core::AllocationFlags as Flags;
-use vma_core::keyed::{Key, Keyed, RawInfo};
+use vma_core::vma_compat::{Key, Keyed, RawInfo};
 
 use crate::allocations::{Info, REFUSED};
 use crate::allocator::{Allocator, call};

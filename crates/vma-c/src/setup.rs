@@ -3,7 +3,7 @@
 use std::ffi::{c_char, c_void};
 
 use ash::vk;
-use vma_core::keyed::Settings;
+use vma_core::vma_compat::Settings;
 use vma_core::{AllocatorOptions, Device, DeviceHandles, Policy};
 
 use crate::host::text;

@@ -3,7 +3,7 @@
 use std::ffi::c_char;
 
 use ash::vk::{self, Result as Code};
-use vma_core::keyed::{Counts, Key};
+use vma_core::vma_compat::{Counts, Key};
 
 use crate::allocator::{Allocator, call};
 use crate::outcome::{MISUSE, Out, given, out_array, preset};

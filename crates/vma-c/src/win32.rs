@@ -5,7 +5,7 @@ use std::collections::HashMap;
 
 use ash::vk::{self, ExternalMemoryHandleTypeFlags as Types, HANDLE, Result as Code};
 use parking_lot::Mutex;
-use vma_core::keyed::Key;
+use vma_core::vma_compat::Key;
 
 use crate::allocator::{Allocator, call};
 use crate::outcome::{Failure, Out, given, preset};

@@ -22,28 +22,37 @@
 //! never a panic. What the allocator cannot see is the device: as in Vulkan itself, memory must not
 //! be freed or moved while submitted work uses it. [`Allocator::retire`] frees it afterwards.
 
+mod allocate;
 mod allocator;
 mod budget;
 mod defrag;
 mod device;
+mod diagnostics;
 mod dump;
 mod error;
 mod flags;
 #[doc(hidden)]
 pub mod format;
 mod handles;
+mod mapping;
 mod metadata;
 mod options;
 mod policy;
 mod pool;
+mod relocate;
+mod residency;
+mod resource;
+mod retire;
 mod setters;
 mod stats;
+mod submission;
 mod transfer;
 mod virtual_block;
-
 #[doc(hidden)]
-pub use allocator::keyed;
-pub use allocator::{After, Allocator, Exclusive, Mapping, Owned, Readback, Recording, Ticket};
+pub mod vma_compat;
+
+pub use allocate::Exclusive;
+pub use allocator::Allocator;
 pub use ash;
 pub use budget::{Budget, Event, Observer};
 pub use bytemuck;
@@ -55,16 +64,21 @@ pub use device::{
     BufferInfo, Device, DeviceHandles, DeviceProperties, ImageInfo, Import, Limits, OpenOptions,
     ValidationLog,
 };
+pub use diagnostics::Recording;
 pub use error::{Error, Result};
 pub use flags::{AllocationFlags, MemoryUsage};
 pub use handles::{
     Allocation, AllocationId, AllocationInfo, Buffer, Contents, Image, Object, PoolId, Resource,
     ResourceId,
 };
+pub use mapping::Mapping;
 pub use metadata::{Algorithm, ResourceKind};
 pub use options::{AllocationOptions, AllocatorOptions, PoolOptions, Requirements};
 pub use policy::Policy;
+pub use resource::Owned;
+pub use retire::After;
 pub use stats::{AllocatorStatistics, Statistics};
+pub use submission::{Readback, Ticket};
 #[doc(hidden)]
 pub use transfer::Texels;
 pub use transfer::{Batch, ImageRegion};

@@ -41,7 +41,7 @@ pub struct AllocatorOptions {
     pub debug_fill: bool,
     /// Told of each memory object allocated, freed or refused.
     pub observer: Option<Observer>,
-    pub(crate) for_c: Option<crate::keyed::Settings>,
+    pub(crate) for_c: Option<crate::vma_compat::Settings>,
 }
 
 impl Default for AllocatorOptions {

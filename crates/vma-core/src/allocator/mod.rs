@@ -1,51 +1,25 @@
 //! The allocator: its pools, its life cycle and what can be read from it.
 
-mod access;
-mod allocate;
-mod census;
-mod descriptions;
-mod external;
-mod growth;
-pub(crate) mod in_flight;
-pub mod keyed;
-mod ladder;
-mod owned;
 mod pools;
-mod recording;
-mod resources;
-mod retirement;
-mod shortcut;
-mod spills;
-mod table;
-mod typed;
 
 use std::fmt;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
-pub use access::Mapping;
-pub(crate) use access::{part, unless_whole};
-pub use allocate::Exclusive;
 use ash::vk;
-pub(crate) use growth::Purpose;
-use in_flight::Transfers;
-pub use in_flight::{Readback, Ticket};
-pub use owned::Owned;
 use parking_lot::{Mutex, RwLock};
-pub use recording::Recording;
-pub use retirement::After;
-use retirement::Retirements;
-pub(crate) use spills::Load;
-pub(crate) use table::{Locked, Table};
 
 use crate::budget::{Budget, Heaps};
 use crate::device::Device;
+use crate::diagnostics::{Census, Recorder};
 use crate::error::{Result, require, state};
 use crate::handles::{AllocationId, AllocationInfo};
 use crate::options::{AllocatorOptions, PoolOptions};
 use crate::policy::memory_type::MemoryTypes;
-use crate::pool::{Pool, Recorder, Role, Surroundings};
+use crate::pool::{Locked, Pool, Role, Surroundings, Table};
+use crate::retire::Retirements;
 use crate::stats::AllocatorStatistics;
+use crate::submission::Transfers;
 
 /// Allocates the memory of one [`Device`]. Clones share it, and any thread may use it.
 ///
@@ -57,32 +31,32 @@ pub struct Allocator(pub(crate) Arc<Shared>);
 pub(crate) struct Shared {
     /// Read by calls that use memory outside a pool's lock, so that `close` can wait for them.
     pub gate: RwLock<()>,
-    admin: Mutex<Admin>,
-    retirements: Retirements,
+    pub admin: Mutex<Admin>,
+    pub retirements: Retirements,
     pub pools: Table,
     /// The latest recording's, which may have finished.
-    recorder: OnceLock<Mutex<Arc<Recorder>>>,
+    pub recorder: OnceLock<Mutex<Arc<Recorder>>>,
     pub heaps: Arc<Heaps>,
-    types: MemoryTypes,
+    pub types: MemoryTypes,
     pub options: AllocatorOptions,
     pub transfers: Transfers,
-    surroundings: Surroundings,
+    pub surroundings: Surroundings,
     /// Whether a pool has ever had memory that resources must declare handle types for.
-    has_external_pools: AtomicBool,
-    census: census::Census,
+    pub has_external_pools: AtomicBool,
+    pub census: Census,
 }
 
 #[derive(Default)]
-struct Admin {
-    suspensions: u64,
+pub(crate) struct Admin {
+    pub suspensions: u64,
     /// Indexes of closed custom pools.
-    vacant: Vec<u32>,
+    pub vacant: Vec<u32>,
 }
 
 impl Shared {
     /// Whoever has a pool's id has also seen what its creation stored here.
     #[inline(always)]
-    fn has_external_pools(&self) -> bool {
+    pub fn has_external_pools(&self) -> bool {
         self.has_external_pools.load(Relaxed)
     }
 }

@@ -2,8 +2,9 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::census::Rivals;
-use super::{Allocator, Purpose, Shared};
+use super::{Allocator, Shared};
+use crate::allocate::Purpose;
+use crate::diagnostics::Rivals;
 use crate::error::{Error, Result, require, state};
 use crate::handles::PoolId;
 use crate::metadata::{Algorithm, Zone};

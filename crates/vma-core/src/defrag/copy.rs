@@ -6,19 +6,20 @@ use std::collections::btree_map::{BTreeMap, Entry};
 
 use ash::vk::{self, Handle as _};
 
-use super::migration::{self, Migration};
-use super::route::{Route, Rules};
-use super::run::{Copier, Flight, Run};
-use super::{
-    DefragmentOptions, DefragmentationError, DefragmentationResult, MoveOperation, Quota,
-    SkipReason,
+use super::migration::Migration;
+use super::options::{
+    DefragmentOptions, DefragmentationError, DefragmentationResult, MoveOperation, SkipReason,
 };
+use super::plan::Quota;
+use super::run::{Copier, Flight, Run};
 use crate::allocator::Allocator;
 use crate::device::{Device, Families, Group};
 use crate::error::{Result, require};
 use crate::handles::PoolId;
+use crate::mapping::Hold;
 use crate::metadata::{Algorithm, Slot};
-use crate::pool::{Hold, Pool};
+use crate::pool::Pool;
+use crate::relocate::{Route, Rules};
 use crate::transfer::{Copies, DeviceCopies};
 
 /// The work since the caller was last asked whether to stop.
@@ -147,7 +148,7 @@ impl Job {
                     Err(reason) => Some(reason),
                 };
                 if options.migrate {
-                    match migration::routes(allocator, &rules, &pool, slot) {
+                    match super::migration::routes(allocator, &rules, &pool, slot) {
                         Ok(routes) if routes.is_empty() => {}
                         Ok(_) => migration.add(&pool, slot),
                         Err(why) => reason = Some(why),

@@ -8,14 +8,16 @@ use std::collections::{HashMap, HashSet};
 use ash::vk::ImageUsageFlags as Usage;
 
 use super::copy::{HostCopies, HostCopy, Job};
-use super::route::{Route, Rules, is_tied};
-use super::{DefragmentationResult, SkipReason};
-use crate::allocator::{Allocator, Load};
+use super::options::{DefragmentationResult, SkipReason};
+use crate::allocate::Claim;
+use crate::allocator::Allocator;
 use crate::device::Shape;
 use crate::error::Result;
 use crate::handles::{AllocationId, PoolId};
 use crate::metadata::{Slot, State};
-use crate::pool::{Claim, Pool};
+use crate::pool::Pool;
+use crate::relocate::{Route, Rules, is_tied};
+use crate::residency::Load;
 use crate::transfer::DeviceCopies;
 
 /// An allocation that may migrate.

@@ -13,7 +13,6 @@ mod migration;
 mod options;
 mod passes;
 mod plan;
-mod route;
 mod run;
 mod schedule;
 mod totals;
@@ -24,5 +23,5 @@ pub use options::{
     MoveOperation, PassOptions, SkipReason,
 };
 pub use passes::Defragmentation;
-pub(crate) use plan::{Mobility, PlannedMove, Quota, Shrinkage};
+pub(crate) use plan::{Mobility, PlannedMove, Quota};
 pub(crate) use schedule::{Attempt, Schedule, Site};

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::hash::Hash;
 use std::time::{Duration, Instant};
 
-use super::Quota;
+use super::plan::Quota;
 use crate::error::{Error, Result, require};
 use crate::handles::{Allocation, AllocationId, PoolId};
 use crate::setters::setters;

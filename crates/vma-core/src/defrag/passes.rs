@@ -2,8 +2,8 @@
 
 use ash::vk;
 
+use super::options::{DefragmentationResult, Move, MoveOperation, PassOptions};
 use super::run::{Copier, Flight, Run};
-use super::{DefragmentationResult, Move, MoveOperation, PassOptions};
 use crate::allocator::Allocator;
 use crate::device::Handle;
 use crate::error::{Result, invalid, state};

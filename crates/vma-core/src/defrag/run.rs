@@ -3,18 +3,17 @@
 use ash::vk;
 
 use super::copy::Step;
-use super::route::{Route, Rules, obstacle};
+use super::options::{DefragmentationAlgorithm, DefragmentationResult, MoveOperation};
+use super::plan::{Mobility, PlannedMove, Quota, Shrinkage};
+use super::schedule::{Attempt, Schedule, Site};
 use super::totals::Totals;
-use super::{
-    Attempt, DefragmentationAlgorithm, DefragmentationResult, Mobility, MoveOperation, PlannedMove,
-    Quota, Schedule, Shrinkage, Site,
-};
-use crate::allocator::{Allocator, Locked};
+use crate::allocator::Allocator;
 use crate::error::{Error, Result, state};
 use crate::handles::{AllocationId, PoolId};
 use crate::metadata::{Copying, Metadata, Slot};
 use crate::policy::growth::Shrinking;
-use crate::pool::{Block, Pool};
+use crate::pool::{Block, Locked, Pool};
+use crate::relocate::{Route, Rules, obstacle};
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Flight {

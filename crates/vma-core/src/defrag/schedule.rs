@@ -7,7 +7,7 @@
 
 use std::collections::VecDeque;
 
-use super::DefragmentationAlgorithm;
+use super::options::DefragmentationAlgorithm;
 use super::plan::{Layout, Mobility, PlannedMove, Quota, Room, Shrinkage, Stage};
 use crate::error::Result;
 use crate::metadata::{Metadata, Slot};

@@ -1,9 +1,9 @@
 //! What a run has moved, and its balance of blocks taken and given back.
 
-use super::{DefragmentationAlgorithm, DefragmentationResult};
-use crate::allocator::{Locked, Table};
+use super::options::{DefragmentationAlgorithm, DefragmentationResult};
 use crate::handles::PoolId;
 use crate::policy::retention::Pressure;
+use crate::pool::{Locked, Table};
 
 #[derive(Debug)]
 pub(super) struct Totals {

@@ -8,8 +8,9 @@ use serde_json::{Value, json};
 
 use crate::allocator::Allocator;
 use crate::budget::Budget;
+use crate::mapping::Hold;
 use crate::metadata::{Algorithm, Metadata, ResourceKind, Slot};
-use crate::pool::{Hold, Pool, Use};
+use crate::pool::{Pool, Use};
 use crate::stats::{AllocatorStatistics, Statistics};
 
 /// Raised only for a change that older readers would misread.

@@ -10,10 +10,10 @@ use std::sync::Arc;
 use ash::vk::{self, MemoryPropertyFlags as Property};
 use slab::Slab;
 
-use super::mapping::{BlockMapping, Mappings};
 use crate::budget::Heaps;
 use crate::device::{Handle, MemoryRequest};
 use crate::error::Result;
+use crate::mapping::{BlockMapping, Mappings};
 use crate::metadata::{Slot, Zone};
 
 /// Who uses a block.
@@ -96,9 +96,9 @@ impl Drop for Released {
 }
 
 pub(crate) struct Blocks {
-    pub(super) all: Slab<Block>,
-    pub(super) heaps: Arc<Heaps>,
-    pub(super) mappings: Mappings,
+    pub(crate) all: Slab<Block>,
+    pub(crate) heaps: Arc<Heaps>,
+    pub(crate) mappings: Mappings,
     pub memory_type: u32,
     pub properties: Property,
     serial: u32,
@@ -122,7 +122,7 @@ impl Index<usize> for Blocks {
 }
 
 impl Blocks {
-    pub(super) fn new(heaps: Arc<Heaps>, memory_type: u32, mappings: Mappings) -> Self {
+    pub(crate) fn new(heaps: Arc<Heaps>, memory_type: u32, mappings: Mappings) -> Self {
         Self {
             all: Slab::new(),
             properties: heaps.device.properties().memory_types[memory_type as usize].property_flags,
@@ -193,7 +193,7 @@ impl Blocks {
         }
     }
 
-    pub(super) fn insert(&mut self, block: Block, used_by: Use) -> u32 {
+    pub(crate) fn insert(&mut self, block: Block, used_by: Use) -> u32 {
         self.serial = self.serial.wrapping_add(1);
         self.count(used_by, 1);
         *self.total(used_by) += block.size;
@@ -205,7 +205,7 @@ impl Blocks {
     }
 
     /// Removes a block, to be freed once the pool is unlocked. Returns its size.
-    pub(super) fn release(&mut self, key: u32) -> u64 {
+    pub(crate) fn release(&mut self, key: u32) -> u64 {
         let mut block = self.all.remove(key as usize);
         let size = block.size;
         self.count(block.used_by, -1);

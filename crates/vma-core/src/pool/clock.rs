@@ -23,7 +23,7 @@ impl Clock {
         before / FRAMES_PER_TICK != frame / FRAMES_PER_TICK
     }
 
-    pub(super) fn tick(&self) {
+    pub(crate) fn tick(&self) {
         self.frees.fetch_add(FREES_PER_TICK, Relaxed);
     }
 

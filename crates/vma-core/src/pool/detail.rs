@@ -5,11 +5,12 @@ use std::ffi::CStr;
 use ash::vk::MemoryPropertyFlags;
 use smallvec::{SmallVec, smallvec};
 
-use super::forwarding::Names;
+use super::Pool;
 use super::note::{Access, Note, RECORD_LIMIT, Record};
-use super::{Pool, Spill};
 use crate::metadata::Slot;
 use crate::options::AllocationOptions;
+use crate::relocate::Names;
+use crate::residency::Spill;
 
 #[derive(Debug, Default, PartialEq)]
 pub(crate) struct Detail {
@@ -52,12 +53,12 @@ pub(crate) struct Detail {
 
 impl Pool {
     #[inline(always)]
-    pub(super) fn note(&self, slot: Slot) -> Note {
+    pub(crate) fn note(&self, slot: Slot) -> Note {
         Note::unpack(self.node(slot).note)
     }
 
     #[inline(always)]
-    pub(super) fn set_note(&mut self, slot: Slot, note: Note) {
+    pub(crate) fn set_note(&mut self, slot: Slot, note: Note) {
         self.metadata.ranges[slot].note = note.pack();
     }
 
@@ -65,13 +66,13 @@ impl Pool {
         self.note(slot).access
     }
 
-    pub(super) fn set_access(&mut self, slot: Slot, access: Access) {
+    pub(crate) fn set_access(&mut self, slot: Slot, access: Access) {
         self.set_note(slot, Note { access, ..self.note(slot) });
     }
 
     /// For an allocation that has just been placed and has no record yet.
     #[inline(always)]
-    pub(super) fn set_first_access(&mut self, slot: Slot, options: &AllocationOptions) {
+    pub(crate) fn set_first_access(&mut self, slot: Slot, options: &AllocationOptions) {
         self.set_note(slot, Note::first(options));
     }
 

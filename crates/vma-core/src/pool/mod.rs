@@ -5,61 +5,42 @@
 //! [`Detail`], so that unused features cost nothing.
 
 mod blocks;
-mod claims;
 mod clock;
-mod counted_maps;
-mod counts;
 mod detail;
-mod eviction;
-mod forwarding;
-mod guards;
-mod lending;
-mod mapping;
-mod moves;
 mod note;
-mod recorder;
-mod resources;
-mod retirement;
 mod spares;
-mod spills;
-mod windows;
+mod table;
+
+pub(crate) use blocks::{Block, Blocks, Use};
+pub(crate) use detail::Detail;
+pub(crate) use note::{Access, Note, Record};
+pub(crate) use spares::Spare;
+pub(crate) use table::{Locked, Table};
 
 use std::sync::Arc;
 
 use ash::vk::{self, MemoryPropertyFlags as Property};
-use blocks::Blocks;
-pub(crate) use blocks::{Block, Released, Use};
-pub(crate) use claims::{Claim, Order};
-pub(crate) use clock::Clock;
-use detail::Detail;
-use eviction::Candidates;
-pub(crate) use forwarding::Forwarding;
-use guards::Guards;
-use mapping::Mappings;
-pub(crate) use mapping::{Hold, IdleMappings};
-pub(crate) use note::Access;
-use note::{Note, Record};
-pub(crate) use recorder::Recorder;
-pub(crate) use resources::Bound;
-use resources::Resources;
-pub(crate) use retirement::Retired;
 use slab::Slab;
-pub(crate) use spares::Spare;
-use spares::Spares;
-pub(crate) use spills::Spill;
 
 use crate::budget::Heaps;
 use crate::device::{Device, Handle};
+use crate::diagnostics::{Guards, Recorder};
 use crate::error::{Error, Result, state};
 use crate::handles::{Allocation, AllocationId, AllocationInfo, PoolId};
+use crate::mapping::{Hold, IdleMappings, Mappings};
 use crate::metadata::{Algorithm, Metadata, Node, Slot, State};
 use crate::options::{AllocatorOptions, PoolOptions};
 use crate::policy::Policy;
 use crate::policy::growth::{Growth, Settings};
 use crate::policy::retention::Retention;
+use crate::residency::Candidates;
+use crate::resource::Resources;
+use blocks::Released;
+use clock::Clock;
+use spares::Spares;
 
 /// The block of a lost allocation.
-const NO_BLOCK: u32 = u32::MAX;
+pub(crate) const NO_BLOCK: u32 = u32::MAX;
 
 /// What the pools of one allocator share.
 #[derive(Clone)]
@@ -85,17 +66,17 @@ pub(crate) struct Pool {
     pub options: PoolOptions,
     pub growth: Growth,
     /// The least alignment of any allocation.
-    alignment: u64,
+    pub alignment: u64,
     pub metadata: Metadata,
     pub blocks: Blocks,
-    spares: Spares,
-    details: Slab<Detail>,
+    pub spares: Spares,
+    pub details: Slab<Detail>,
     pub resources: Resources,
-    candidates: Candidates,
-    guards: Guards,
-    recorder: Option<Arc<Recorder>>,
+    pub candidates: Candidates,
+    pub guards: Guards,
+    pub recorder: Option<Arc<Recorder>>,
     /// Temporary buffers of device copies in flight.
-    windows: Vec<vk::Buffer>,
+    pub windows: Vec<vk::Buffer>,
 }
 
 impl Pool {
@@ -362,14 +343,14 @@ impl Pool {
 
     /// Whether freeing an allocation takes no more than ending its record and its node.
     #[inline(always)]
-    fn is_plain(&self, node: &Node, record: Record) -> bool {
+    pub fn is_plain(&self, node: &Node, record: Record) -> bool {
         Note::is_only(node.note, record) & (node.state == State::IDLE) & self.guards.is_quiet()
             && !(self.blocks.needs_flushing() && self.device().has_failed_flush())
     }
 
     /// Frees the node of a placed allocation.
     #[inline(always)]
-    fn unplace(&mut self, slot: Slot) {
+    pub fn unplace(&mut self, slot: Slot) {
         let block = self.node(slot).block;
         if self.metadata.free(slot) {
             self.block_emptied(block);
@@ -407,11 +388,11 @@ impl Pool {
         }
     }
 
-    fn is_held(&self, slot: Slot) -> bool {
+    pub fn is_held(&self, slot: Slot) -> bool {
         self.state(slot).is_source() || self.is_pinned(slot)
     }
 
-    fn collect(&mut self, slot: Slot) {
+    pub fn collect(&mut self, slot: Slot) {
         if self.is_retired(slot) && !self.is_held(slot) {
             self.release(slot);
         }

@@ -18,7 +18,7 @@ pub(crate) enum Access {
 
 /// What there is to know beyond the node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Record {
+pub(crate) enum Record {
     None,
     /// Nothing but the resource that it was made for.
     Owner(u32),
@@ -28,7 +28,7 @@ pub(super) enum Record {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Note {
+pub(crate) struct Note {
     pub access: Access,
     /// Whether it was made for the host to read and write by itself, with no queue.
     pub is_direct: bool,
@@ -39,7 +39,7 @@ const OWNER: u32 = 1;
 const DETAIL: u32 = 2;
 const USAGE: u32 = 3;
 /// What a record's number stays below.
-pub(super) const RECORD_LIMIT: u64 = 1 << 27;
+pub(crate) const RECORD_LIMIT: u64 = 1 << 27;
 
 impl Note {
     /// What an allocation starts with.

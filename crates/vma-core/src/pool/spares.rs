@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use super::{Clock, Pool, Role};
+use super::clock::Clock;
+use super::{Pool, Role};
 use crate::budget::Amount;
 use crate::metadata::{Algorithm, Zone};
 use crate::policy::retention::{FREES_PER_TICK, Moment, Pressure, Retention};
@@ -16,7 +17,7 @@ pub(crate) struct Spare {
     pub emptied: Moment,
 }
 
-pub(super) struct Spares {
+pub(crate) struct Spares {
     /// By zone: one zone cannot use the other's spares, any more than another pool could.
     retention: [Retention; 2],
     clock: Arc<Clock>,
@@ -71,18 +72,18 @@ impl Spares {
 
 impl Pool {
     /// Notes that a block is empty, and releases nothing yet.
-    pub(super) fn note_empty(&mut self, key: u32) {
+    pub(crate) fn note_empty(&mut self, key: u32) {
         self.spares.add(key, self.blocks[key as usize].size, self.metadata.ranges.zone(key));
     }
 
     #[inline(never)]
-    pub(super) fn block_emptied(&mut self, key: u32) {
+    pub(crate) fn block_emptied(&mut self, key: u32) {
         self.note_empty(key);
         self.release_surplus();
     }
 
     /// Releases the empty blocks that are too many, or that the budget has no room for.
-    pub(super) fn release_surplus(&mut self) {
+    pub(crate) fn release_surplus(&mut self) {
         let (retention, heaps) = (&self.spares.retention[Zone::Main as usize], &self.blocks.heaps);
         if heaps.is_over_budget(self.memory_type()) && retention.yields_to(Pressure::Budget) {
             let excess = heaps.excess(self.memory_type(), 0).budget;
@@ -110,7 +111,7 @@ impl Pool {
     }
 
     /// How many blocks could go before `min_blocks` is reached.
-    pub(super) fn beyond_minimum(&self) -> usize {
+    pub(crate) fn beyond_minimum(&self) -> usize {
         self.blocks.shared_count().saturating_sub(self.options.min_blocks)
     }
 

@@ -8,16 +8,17 @@ use std::sync::Arc;
 use ash::vk::{self, Handle as _};
 use parking_lot::Mutex;
 
-use super::sequence::{self, Command, LayoutChange};
-use crate::allocator::in_flight::{
+use super::sequence::{Command, LayoutChange};
+use crate::allocator::Allocator;
+use crate::device::{CommandSet, Families, Group};
+use crate::error::{Error, Result, require, state};
+use crate::mapping::Hold;
+use crate::metadata::Slot;
+use crate::pool::Locked;
+use crate::submission::{
     CHUNK, Demand, Direction, Engagement, Part, Piece, Progress, Readback, STAGING_BOUND, Sink,
     Ticket,
 };
-use crate::allocator::{Allocator, Locked};
-use crate::device::{CommandSet, Families, Group};
-use crate::error::{Error, Result, require, state};
-use crate::metadata::Slot;
-use crate::pool::Hold;
 
 /// A call by itself submits each chunk as it is full, and runs this far ahead of the device.
 const AHEAD: u64 = 2 * CHUNK;
@@ -249,7 +250,7 @@ impl Batch {
     }
 
     fn record(&mut self, target: vk::CommandBuffer) {
-        sequence::record(&self.allocator.0, target, &self.commands, &mut self.changes);
+        super::sequence::record(&self.allocator.0, target, &self.commands, &mut self.changes);
         self.commands.clear();
     }
 

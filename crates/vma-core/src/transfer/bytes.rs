@@ -8,13 +8,13 @@ use ash::vk;
 
 use super::batch::{Batch, Mode};
 use super::sequence::{Command, Span};
-use crate::allocator::in_flight::{Demand, Direction, Download, Piece, Readback, Sink};
-use crate::allocator::{Locked, part, unless_whole};
 use crate::device::Shape;
 use crate::error::{Result, require, state};
 use crate::handles::Contents;
+use crate::mapping::{part, unless_whole};
 use crate::metadata::{ResourceKind, Slot};
-use crate::pool::Pool;
+use crate::pool::{Locked, Pool};
+use crate::submission::{Demand, Direction, Download, Piece, Readback, Sink};
 
 /// Fills without `vkCmdFillBuffer` go in steps of this.
 const PATTERN: u64 = 64 << 10;

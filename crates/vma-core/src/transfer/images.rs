@@ -12,11 +12,11 @@ use super::sequence::{Command, Subject, Work};
 use super::staging::LEAST_CHUNK;
 use super::texels::{ImageRegion, Texels};
 use crate::allocator::Allocator;
-use crate::allocator::in_flight::{Demand, Direction, Download, Piece, Readback, Sink};
 use crate::device::{ImageInfo, Shape, can_enter};
 use crate::error::{Error, Result, invalid, require, state};
 use crate::handles::{Image, ResourceId};
 use crate::options::AllocationOptions;
+use crate::submission::{Demand, Direction, Download, Piece, Readback, Sink};
 
 /// What a call does with the contents that an image has.
 #[derive(Clone, Copy, PartialEq)]

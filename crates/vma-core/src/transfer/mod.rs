@@ -12,7 +12,9 @@ mod moves;
 mod sequence;
 mod single;
 mod staging;
+mod staging_pool;
 mod texels;
+mod windows;
 
 pub use batch::Batch;
 pub(crate) use moves::{Copies, DeviceCopies};

@@ -6,12 +6,13 @@ use std::ops::Range;
 use ash::vk::{self, ImageLayout as Layout};
 
 use super::texels::level_extent;
-use crate::allocator::{Shared, Table};
+use crate::allocator::Shared;
 use crate::device::{Encoder, Handle, ImageInfo, Shape, Transition};
 use crate::error::{Error, Result};
 use crate::handles::PoolId;
 use crate::metadata::Slot;
-use crate::pool::{Bound, Pool};
+use crate::pool::{Pool, Table};
+use crate::resource::Bound;
 
 #[derive(Debug)]
 struct BufferCopy {

@@ -8,14 +8,15 @@ use ash::vk::{self, MemoryPropertyFlags as Property};
 
 use super::batch::{Batch, Mode};
 use super::bytes::{check_apart, repeat};
-use crate::allocator::in_flight::Sink;
-use crate::allocator::{Allocator, Locked, part, unless_whole};
+use crate::allocator::Allocator;
 use crate::device::BufferInfo;
 use crate::error::{Error, Result, require};
 use crate::handles::{AllocationId, Buffer, Contents, Resource};
+use crate::mapping::{part, unless_whole};
 use crate::metadata::{ResourceKind, Slot};
 use crate::options::AllocationOptions;
-use crate::pool::Pool;
+use crate::pool::{Locked, Pool};
+use crate::submission::Sink;
 
 /// Larger transfers go in pieces, which bounds the wait for a stop.
 const PIECE: u64 = 16 << 20;

@@ -5,15 +5,17 @@
 
 use ash::vk::{self, MemoryPropertyFlags as Property};
 
-use crate::allocator::in_flight::{CHUNK, Chunk, Demand, Direction};
-use crate::allocator::{Allocator, Purpose};
+use crate::allocate::Purpose;
+use crate::allocator::Allocator;
 use crate::device::{BufferInfo, Chain, Dedication, Handle, Shape};
 use crate::error::{Result, out_of_memory};
 use crate::flags::{AllocationFlags as Flags, MemoryUsage};
 use crate::handles::{Buffer, PoolId};
+use crate::mapping::Hold;
 use crate::metadata::Zone;
 use crate::options::AllocationOptions;
-use crate::pool::{Block, Hold};
+use crate::pool::Block;
+use crate::submission::{CHUNK, Chunk, Demand, Direction};
 
 /// Where memory is short chunks shrink, down to about this.
 pub(super) const LEAST_CHUNK: u64 = 64 << 10;

@@ -1,7 +1,6 @@
 //! The placement algorithms over a range of offsets that is not Vulkan memory.
 
 mod defragmentation;
-mod keyed;
 
 use std::collections::HashMap;
 use std::num::NonZeroU32;
@@ -15,7 +14,7 @@ use crate::options::check_alignment;
 use crate::setters::setters;
 use crate::stats::Statistics;
 
-const BLOCK: u32 = 0;
+pub(crate) const BLOCK: u32 = 0;
 
 /// The settings of a [`VirtualBlock`].
 #[derive(Clone, Copy, Debug, Default)]
@@ -34,9 +33,9 @@ impl VirtualBlockOptions {
 /// Names an allocation in a [`VirtualBlock`]. A stale or foreign one gives an error.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct VirtualId {
-    tag: NonZeroU32,
-    slot: Slot,
-    generation: u32,
+    pub(crate) tag: NonZeroU32,
+    pub(crate) slot: Slot,
+    pub(crate) generation: u32,
 }
 
 /// Where a virtual allocation was when this was returned.
@@ -58,7 +57,7 @@ struct Label {
 }
 
 #[cold]
-fn stale() -> Error {
+pub(crate) fn stale() -> Error {
     state!("this allocation no longer exists, or belongs to another virtual block")
 }
 
@@ -76,8 +75,8 @@ fn stale() -> Error {
 /// ```
 #[derive(Debug)]
 pub struct VirtualBlock {
-    metadata: Metadata,
-    tag: NonZeroU32,
+    pub(crate) metadata: Metadata,
+    pub(crate) tag: NonZeroU32,
     /// For the nodes whose `note` is set.
     labels: HashMap<Slot, Label>,
     run: Option<Box<defragmentation::Run>>,
@@ -274,7 +273,7 @@ impl VirtualBlock {
         dump::of_virtual_block(&self.metadata, BLOCK, detailed, |slot| self.label(slot))
     }
 
-    fn label(&self, slot: Slot) -> (Option<&str>, u64) {
+    pub(crate) fn label(&self, slot: Slot) -> (Option<&str>, u64) {
         self.labels.get(&slot).map_or((None, 0), |label| (label.name.as_deref(), label.user_data))
     }
 }

@@ -1,0 +1,235 @@
+//! Allocating and freeing bare memory: singly, in batches and without locks.
+
+use std::sync::Arc;
+
+use super::placement::{Claim, Order};
+use super::shortcut::allocate_plain;
+use crate::allocator::{Allocator, Shared};
+use crate::device::{Dedication, Handle, Needs};
+use crate::error::{Result, invalid, require, state};
+use crate::flags::AllocationFlags as Flags;
+use crate::handles::{Allocation, AllocationId};
+use crate::metadata::{Request, ResourceKind};
+use crate::options::{AllocationOptions, Requirements, check_alignment};
+use crate::pool::Pool;
+
+/// Far more than a sparse resource has pages; it keeps a wrong count from exhausting the host.
+const MAX_PAGES: usize = 1 << 24;
+/// A batch asks whether to stop after each this many pages.
+const PAGES_PER_STEP: usize = 1024;
+
+/// An allocator's calls without its locks: see [`Allocator::exclusive`].
+pub struct Exclusive<'a>(&'a mut Shared);
+
+impl Shared {
+    pub(crate) fn order<'a>(
+        &self,
+        needs: &Requirements,
+        options: &'a AllocationOptions,
+    ) -> Result<Order<'a>> {
+        options.check()?;
+        require!(needs.size > 0, "an allocation's size must be at least 1");
+        check_alignment("alignment", needs.alignment)?;
+        let device = &self.heaps.device;
+        let mut memory_type_bits = needs.memory_type_bits & options.allowed_types();
+        if options.need_own_memory() {
+            memory_type_bits &= device.types_for(&options.memory_request(needs.size))?;
+        }
+        // Anything may come to be bound to memory that can alias.
+        let kind = if options.flags.contains(Flags::CAN_ALIAS) {
+            ResourceKind::Unknown
+        } else {
+            needs.kind
+        };
+        let request =
+            Request::new(needs.size, needs.alignment.max(options.min_alignment).max(1), kind);
+        Ok(Order {
+            request: options.flags.apply(request)?,
+            memory_type_bits,
+            options,
+            resource: None,
+            dedication: Dedication::Indifferent,
+            used_by_device: true,
+            frame: self.surroundings.clock.frame(),
+        })
+    }
+
+    pub(crate) fn order_for<'a>(
+        &self,
+        resource: Handle,
+        kind: ResourceKind,
+        options: &'a AllocationOptions,
+    ) -> Result<Order<'a>> {
+        let Needs { memory, dedication } = self.heaps.device.needs(resource);
+        let order = self.order(&Requirements::from(memory).kind(kind), options)?;
+        Ok(Order { resource: Some(resource), dedication, ..order })
+    }
+
+    #[inline(never)]
+    pub(crate) fn allocate(
+        &self,
+        needs: &Requirements,
+        options: &AllocationOptions,
+    ) -> Result<Allocation> {
+        self.place(&self.order(needs, options)?, |pool, claim| Ok(pool.allocation(claim.slot)))
+    }
+
+    #[inline(never)]
+    fn free(&self, id: AllocationId) -> Result<()> {
+        let (mut pool, slot) = self.pools.forwarding.follow(id, |id| {
+            let mut pool = self.pools.lock(id.pool, "allocation")?;
+            pool.wait_for(|pool| pool.resolve(id), Pool::in_transfer).map(|slot| (pool, slot))
+        })?;
+        if pool.is_engaged(slot) && pool.is_callers_memory(slot) {
+            drop(pool);
+            self.settle_transfers();
+            let (mut pool, slot) = self.pools.usable(id)?;
+            return pool.free(slot);
+        }
+        pool.free(slot)
+    }
+}
+
+impl Allocator {
+    /// Allocates memory with nothing bound to it.
+    #[inline]
+    pub fn allocate(
+        &self,
+        needs: &Requirements,
+        options: &AllocationOptions,
+    ) -> Result<Allocation> {
+        if options.are_plain()
+            && let Some(mut pool) = self.0.pools.at(self.0.plain_pool(options, true))
+            && let Some(allocation) = allocate_plain(&mut pool, needs, options)
+        {
+            return Ok(allocation);
+        }
+        self.0.allocate(needs, options)
+    }
+
+    /// Frees an allocation, and destroys the buffers and images that this allocator made on it.
+    ///
+    /// It fails while a [`Mapping`](crate::Mapping) of it lives. [`Error::Corruption`](crate::Error::Corruption) means that it
+    /// was freed, but had overrun its margin.
+    #[inline]
+    pub fn free(&self, id: AllocationId) -> Result<()> {
+        if self.0.pools.at(id.pool.index).is_some_and(|mut pool| pool.free_plain(id)) {
+            return Ok(());
+        }
+        self.0.free(id)
+    }
+
+    /// Makes `count` like allocations, as for sparse binding: all in one memory type, or none.
+    pub fn allocate_pages(
+        &self,
+        count: usize,
+        needs: &Requirements,
+        options: &AllocationOptions,
+    ) -> Result<Vec<Allocation>> {
+        self.allocate_pages_until(count, needs, options, || false).map(Option::unwrap_or_default)
+    }
+
+    /// As [`allocate_pages`](Self::allocate_pages), but asks `stop` now and then, with no lock held.
+    /// `None` means that it stopped, and freed what it had made.
+    pub fn allocate_pages_until(
+        &self,
+        count: usize,
+        needs: &Requirements,
+        options: &AllocationOptions,
+        mut stop: impl FnMut() -> bool,
+    ) -> Result<Option<Vec<Allocation>>> {
+        require!(count <= MAX_PAGES, "a batch has at most {MAX_PAGES} pages, not {count}");
+        if options.flags.contains(Flags::CAN_MAKE_OTHER_LOST) || options.is_import() {
+            return Err(invalid!(
+                "a batch can neither evict nor import, since it may have to be undone"
+            ));
+        }
+        let order = self.0.order(needs, options)?;
+        self.0.in_turn(&order, |memory_type, is_last_resort, choice| {
+            let (mut pages, mut outcome) = (Vec::<(Allocation, Claim)>::new(), Ok(None));
+            while pages.len() < count {
+                if (pages.len() + 1).is_multiple_of(PAGES_PER_STEP) && stop() {
+                    break;
+                }
+                match self.0.claim(&order, memory_type, is_last_resort, choice) {
+                    Ok((mut pool, claim)) => {
+                        pool.record_allocation(claim.slot, &order);
+                        pages.push((pool.allocation(claim.slot), claim));
+                    }
+                    Err(error) => {
+                        outcome = Err(error);
+                        break;
+                    }
+                }
+            }
+            if pages.len() == count {
+                return Ok(Some(pages.into_iter().map(|(page, _)| page).collect()));
+            }
+            for (page, claim) in pages.into_iter().rev() {
+                if let Ok((mut pool, _)) = self.0.pools.allocation(page.id) {
+                    pool.undo(claim);
+                }
+            }
+            outcome
+        })
+    }
+
+    /// An allocation that is lost from the start: a placeholder in a cache.
+    pub fn create_lost_allocation(&self) -> Result<Allocation> {
+        let mut pool = self.0.pools.default_pool(0)?;
+        let slot = pool.create_lost();
+        Ok(pool.allocation(slot))
+    }
+
+    /// The memory type that [`allocate`](Self::allocate) would try first.
+    pub fn find_memory_type(&self, options: &AllocationOptions) -> Result<u32> {
+        self.first_type(options, u32::MAX, true)
+    }
+
+    pub(crate) fn first_type(
+        &self,
+        options: &AllocationOptions,
+        bits: u32,
+        used_by_device: bool,
+    ) -> Result<u32> {
+        options.check()?;
+        let bits = bits & options.allowed_types();
+        let (wish, candidates) = self.0.candidates(options, bits, used_by_device)?;
+        Ok(self.0.types.best(wish, candidates).unwrap_or_default())
+    }
+
+    /// Allocating and freeing without locks, which VMA calls external synchronisation. It fails
+    /// while a clone, a [`Mapping`](crate::Mapping) or a defragmentation shares the allocator.
+    pub fn exclusive(&mut self) -> Result<Exclusive<'_>> {
+        Arc::get_mut(&mut self.0).map(Exclusive).ok_or_else(|| state!("the allocator is shared"))
+    }
+}
+
+impl Exclusive<'_> {
+    /// As [`Allocator::allocate`].
+    #[inline]
+    pub fn allocate(
+        &mut self,
+        needs: &Requirements,
+        options: &AllocationOptions,
+    ) -> Result<Allocation> {
+        let (index, quickly) = (self.0.plain_pool(options, true), |pool: &mut Pool| {
+            allocate_plain(pool, needs, options)
+        });
+        if options.are_plain()
+            && let Some(allocation) = self.0.pools.with_unlocked(index, quickly).flatten()
+        {
+            return Ok(allocation);
+        }
+        self.0.allocate(needs, options)
+    }
+
+    /// As [`Allocator::free`].
+    #[inline]
+    pub fn free(&mut self, id: AllocationId) -> Result<()> {
+        if self.0.pools.with_unlocked(id.pool.index, |pool| pool.free_plain(id)) == Some(true) {
+            return Ok(());
+        }
+        self.0.free(id)
+    }
+}

@@ -1,0 +1,142 @@
+//! Getting a new block from the driver, and giving up empty ones to make way for it.
+
+use crate::allocator::Shared;
+use crate::budget::{Amount, Excess};
+use crate::device::{Chain, MemoryRequest};
+use crate::error::Result;
+use crate::handles::PoolId;
+use crate::metadata::Zone;
+use crate::policy::retention::Pressure;
+use crate::pool::{Block, Locked, Pool, Spare};
+
+/// What a new block is for.
+#[derive(Clone, Copy)]
+pub(crate) struct Purpose {
+    /// Its zone and the room that it will have for other requests; `None` if it is dedicated.
+    pub shared: Option<(Zone, u64)>,
+    pub within_budget: bool,
+    pub is_mapped: bool,
+}
+
+/// A spare of any pool.
+struct Found {
+    spare: Spare,
+    pool: PoolId,
+    is_on_heap: bool,
+    /// The pressure that it would go under.
+    pressure: Pressure,
+}
+
+/// The objects of all these, and the bytes of those on the heap.
+fn sum(found: &[Found]) -> Amount {
+    let bytes = found.iter().filter(|found| found.is_on_heap).map(|found| found.spare.size);
+    Amount { blocks: found.len() as u32, bytes: bytes.sum() }
+}
+
+impl Shared {
+    /// Allocates a block for a pool, which is unlocked meanwhile.
+    pub(crate) fn obtain(
+        &self,
+        pool: &mut Locked,
+        request: &MemoryRequest,
+        purpose: Purpose,
+    ) -> Result<Block> {
+        let id = pool.id;
+        let is_default_block = pool.is_default() && purpose.shared.is_some();
+        // A C program's pool imports anew for each memory object, from what its chain says then.
+        let imported =
+            if self.options.for_c.is_some() { pool.options.chain } else { Chain::default() };
+        pool.while_growing(purpose.shared.map(|(_, room)| room), || {
+            self.heaps.refresh();
+            self.make_way(id, request, purpose, is_default_block);
+            Block::allocate(&self.heaps, request, purpose.within_budget, purpose.is_mapped)
+                .inspect(|_| imported.take_descriptor())
+        })
+    }
+
+    /// Releases spares rather than let a new block go over the budget or raise the peak.
+    fn make_way(
+        &self,
+        id: PoolId,
+        request: &MemoryRequest,
+        purpose: Purpose,
+        is_default_block: bool,
+    ) {
+        let MemoryRequest { memory_type, size, .. } = *request;
+        let excess = || self.heaps.excess(memory_type, size);
+        let Excess { budget, heap_peak, peak } = excess();
+        if budget | heap_peak | peak == 0 {
+            return;
+        }
+        let is_admitted =
+            |spare| self.heaps.would_admit(memory_type, size, purpose.within_budget, spare);
+        if budget > 0 || !is_admitted(Amount::default()) {
+            let mut for_budget = self.spares(memory_type, |pool, spare| {
+                pool.yields_to(spare, Pressure::Budget).then_some(Pressure::Budget)
+            });
+            for_budget.retain(|found| found.is_on_heap);
+            // Nothing is given up for a block that would be refused all the same.
+            if !is_admitted(sum(&for_budget)) {
+                return;
+            }
+            self.give_up(budget, for_budget.iter());
+        }
+        let mut for_peak = self.spares(memory_type, |pool, spare| {
+            let is_own =
+                pool.id == id && purpose.shared.is_some_and(|(zone, _)| zone == spare.zone);
+            let pressure = if is_own { Pressure::OwnPeak } else { Pressure::OtherPeak };
+            pool.yields_to(spare, pressure).then_some(pressure)
+        });
+        // Programs written for VMA compare the totals before and after they use a custom pool or
+        // dedicated memory.
+        if self.options.for_c.is_some() && !is_default_block {
+            for_peak.retain(|found| found.pressure == Pressure::OwnPeak);
+        }
+        if for_peak.is_empty() {
+            return;
+        }
+        self.give_up(excess().heap_peak, for_peak.iter().filter(|found| found.is_on_heap));
+        self.give_up(excess().peak, for_peak.iter());
+    }
+
+    /// The spares that `yields` picks, oldest first, as seen from one memory type.
+    fn spares(
+        &self,
+        memory_type: u32,
+        yields: impl Fn(&Pool, &Spare) -> Option<Pressure>,
+    ) -> Vec<Found> {
+        let mut all = Vec::new();
+        for mut pool in self.pools.each() {
+            let is_on_heap =
+                self.heaps.heap_of(pool.memory_type()) == self.heaps.heap_of(memory_type);
+            all.extend(pool.spares().to_vec().into_iter().filter_map(|spare| {
+                Some(Found { spare, pool: pool.id, is_on_heap, pressure: yields(&pool, &spare)? })
+            }));
+        }
+        all.sort_by_key(|found| found.spare.emptied);
+        all
+    }
+
+    /// Releases spares in turn until `bytes` are gone, and returns the bytes that went.
+    fn give_up<'a>(&self, bytes: u64, spares: impl Iterator<Item = &'a Found>) -> u64 {
+        let mut released = 0u64;
+        for found in spares {
+            if released < bytes
+                && let Ok(mut pool) = self.pools.pool(found.pool)
+            {
+                released = released.saturating_add(pool.give_up(found.spare.key, found.pressure));
+            }
+        }
+        released
+    }
+
+    /// Releases every spare that is in the way of a memory object, whatever its pool would rather,
+    /// if that could make room for it. Says whether it did.
+    pub(crate) fn trim_for(&self, memory_type: u32, size: u64, within_budget: bool) -> bool {
+        let mut rivals = self.spares(memory_type, |_, _| Some(Pressure::Budget));
+        let are_objects_scarce = self.heaps.device.are_objects_scarce();
+        rivals.retain(|found| found.is_on_heap || are_objects_scarce);
+        self.heaps.would_admit(memory_type, size, within_budget, sum(&rivals))
+            && self.give_up(u64::MAX, rivals.iter()) > 0
+    }
+}

@@ -1,0 +1,310 @@
+//! Finding memory for an order: the steps of `policy::ladder` in each memory type in turn.
+//!
+//! A pool is unlocked while the driver makes a block for it, so anything in it may change across a
+//! step, except that it stays open.
+
+use ash::vk;
+
+use super::growth::Purpose;
+use super::placement::{Claim, Order};
+use crate::allocator::Shared;
+use crate::diagnostics::Rivals;
+use crate::error::{Error, Result, out_of_memory};
+use crate::flags::AllocationFlags as Flags;
+use crate::metadata::{Request, Slot};
+use crate::options::AllocationOptions;
+use crate::policy::ladder::{Step, steps};
+use crate::policy::memory_type::{Choice, Wish};
+use crate::pool::{Locked, Pool};
+
+/// What a step gives: a claim, or else why not, if that is worth telling.
+type Outcome = Result<Claim, Option<Error>>;
+
+fn in_place(slot: Option<Slot>) -> Outcome {
+    slot.map(|slot| Claim { slot, grew: false }).ok_or(None)
+}
+
+/// A pool's memory type as a mask, if `bits` allows it.
+fn pool_type(pool: &Pool, bits: u32) -> Result<u32> {
+    match bits & 1 << pool.memory_type() {
+        0 => Err(Error::NoMemoryType(format!(
+            "{} has memory type {}, which memoryTypeBits {bits:#b} exclude; use a pool of another type",
+            pool.title(),
+            pool.memory_type()
+        ))),
+        mask => Ok(mask),
+    }
+}
+
+impl Order<'_> {
+    /// Whether another size, step or memory type might succeed after this error.
+    pub(crate) fn goes_on_after(&self, error: &Error) -> bool {
+        use vk::Result as Code;
+        match *error {
+            Error::OutOfDeviceMemory(_) => true,
+            // These are about the device or the request, not about the memory.
+            Error::Vulkan { result, .. } => !matches!(
+                result,
+                Code::ERROR_DEVICE_LOST
+                    | Code::ERROR_INVALID_EXTERNAL_HANDLE
+                    | Code::ERROR_INVALID_OPAQUE_CAPTURE_ADDRESS
+            ),
+            _ => false,
+        }
+    }
+
+    pub(crate) fn within_budget(&self) -> bool {
+        self.options.flags.contains(Flags::WITHIN_BUDGET)
+    }
+}
+
+/// Keeps the more telling of two causes: the later one, unless only the earlier is the driver's own.
+fn more_telling(earlier: Option<Error>, later: Option<Error>) -> Option<Error> {
+    match earlier {
+        Some(Error::Vulkan { .. }) => earlier,
+        _ => later.or(earlier),
+    }
+}
+
+impl Shared {
+    /// What the options wish for, and the memory types that may serve: at least one.
+    pub(crate) fn candidates(
+        &self,
+        options: &AllocationOptions,
+        bits: u32,
+        used_by_device: bool,
+    ) -> Result<(Wish, u32)> {
+        if let Some(id) = options.pool {
+            return Ok((Wish::default(), pool_type(&*self.pools.pool(id)?, bits)?));
+        }
+        let AllocationOptions { memory_usage, flags, required, preferred, .. } = *options;
+        let wish = self.types.wish(memory_usage, flags, used_by_device, required, preferred);
+        match self.types.candidates(wish, bits) {
+            0 => Err(Error::NoMemoryType(format!(
+                "no usable memory type among {:#b} has the properties {:?}; require less, or allow more types",
+                bits & !(u64::MAX << self.heaps.device.properties().memory_types.len()) as u32,
+                wish.required
+            ))),
+            candidates => Ok((wish, candidates)),
+        }
+    }
+
+    /// Finds memory for an order, and calls `finish` while nothing else can touch it.
+    pub(crate) fn place<R>(
+        &self,
+        order: &Order,
+        finish: impl FnOnce(&mut Pool, Claim) -> Result<R>,
+    ) -> Result<R> {
+        let attempt = || {
+            self.in_turn(order, |memory_type, is_last_resort, choice| {
+                self.claim(order, memory_type, is_last_resort, choice)
+            })
+        };
+        let (mut pool, claim) = attempt().or_else(|error| {
+            // Transfers in flight hold staging memory, and what has been freed under them.
+            if error.is_out_of_memory() && self.settle_transfers() { attempt() } else { Err(error) }
+        })?;
+        let outcome = finish(&mut pool, claim).inspect_err(|_| pool.undo(claim));
+        outcome.inspect(|_| {
+            pool.record_allocation(claim.slot, order);
+            order.options.chain.take_descriptor();
+        })
+    }
+
+    /// Calls `attempt` with each memory type until one does not refuse. If all do, it goes round
+    /// again as a last resort, in which even a tiny request may have a memory object.
+    pub(crate) fn in_turn<R>(
+        &self,
+        order: &Order,
+        mut attempt: impl FnMut(u32, bool, Choice) -> Result<R>,
+    ) -> Result<R> {
+        let (wish, all) =
+            self.candidates(order.options, order.memory_type_bits, order.used_by_device)?;
+        let (mut causes, mut drivers_own, mut tiny_in) = (Vec::new(), None, 0);
+        for is_last_resort in [false, true] {
+            let mut candidates = if is_last_resort { tiny_in } else { all };
+            while let Some(memory_type) = self.types.best(wish, candidates) {
+                candidates &= !(1 << memory_type);
+                let choice = self.types.choice(wish, memory_type, all & !candidates);
+                let cause = match attempt(memory_type, is_last_resort, choice) {
+                    Err(cause) if order.goes_on_after(&cause) => cause,
+                    outcome => return outcome,
+                };
+                let pool = self.lock_for(order, memory_type)?;
+                let is_tiny = pool.case(order, is_last_resort).has_last_resort();
+                tiny_in |= u32::from(is_tiny) << memory_type;
+                causes.extend((!is_tiny).then(|| format!("{}: {cause}", pool.title())));
+                drivers_own = drivers_own.or((!cause.is_out_of_memory()).then_some(cause));
+            }
+        }
+        let Request { size, alignment, .. } = order.request;
+        Err(drivers_own.unwrap_or_else(|| {
+            out_of_memory!(
+                "no room for {size} bytes aligned to {alignment} ({}); free memory, defragment, or raise the limit{}",
+                causes.join("; "),
+                self.consumers(self.rivals(order, all))
+            )
+        }))
+    }
+
+    fn rivals(&self, order: &Order, memory_types: u32) -> Rivals {
+        let is_full = |&id: &_| self.pools.pool(id).is_ok_and(|pool| pool.growth.is_bounded());
+        let types = (0..u32::BITS).filter(|index| memory_types >> index & 1 == 1);
+        let heaps = types.fold(0, |mask, index| mask | 1 << self.heaps.heap_of(index));
+        order.options.pool.filter(is_full).map_or(Rivals::Heaps(heaps), Rivals::Pool)
+    }
+
+    fn lock_for(&self, order: &Order, memory_type: u32) -> Result<Locked<'_>> {
+        match order.options.pool {
+            Some(id) => self.pools.pool(id),
+            None => self.pools.default_pool(memory_type),
+        }
+    }
+
+    /// Finds memory for an order in one memory type, with all that its options ask for.
+    pub(crate) fn claim(
+        &self,
+        order: &Order,
+        memory_type: u32,
+        is_last_resort: bool,
+        choice: Choice,
+    ) -> Result<(Locked<'_>, Claim)> {
+        // What is retired and due comes before anything but free space.
+        let (mut has_trimmed, mut may_collect) = (false, self.retirements.are_pending());
+        loop {
+            let mut pool = self.lock_for(order, memory_type)?;
+            let cause = match self.climb(&mut pool, order, is_last_resort, may_collect) {
+                Ok(claim) => {
+                    if choice.better != 0 {
+                        pool.note_spill(claim.slot, order, choice);
+                    }
+                    return Ok((pool, claim));
+                }
+                Err(cause) if order.goes_on_after(&cause) => cause,
+                Err(error) => return Err(error),
+            };
+            let smallest = pool.smallest_object(order, is_last_resort);
+            drop(pool);
+            if std::mem::take(&mut may_collect) {
+                self.collect_quietly();
+                continue;
+            }
+            // Before giving up on a type, take back the empty blocks that may be in the way.
+            let is_worth_repeating = !std::mem::replace(&mut has_trimmed, true)
+                && smallest.is_some_and(|size| {
+                    self.trim_for(memory_type, size, order.within_budget())
+                        | self.heaps.wait_for_frees()
+                });
+            if !is_worth_repeating {
+                return Err(cause);
+            }
+        }
+    }
+
+    fn climb(
+        &self,
+        pool: &mut Locked,
+        order: &Order,
+        is_last_resort: bool,
+        only_free_space: bool,
+    ) -> Result<Claim> {
+        let (request, case) = (pool.request_for(order)?, pool.case(order, is_last_resort));
+        let mut cause = None;
+        for step in steps(case).take_while(|&step| !only_free_space || step == Step::FreeSpace) {
+            let outcome = match step {
+                Step::FreeSpace => in_place(pool.place(&request)),
+                Step::NewBlock => self.in_new_block(pool, order, &request, is_last_resort),
+                Step::AnySpace => in_place(pool.place_anywhere(&request)),
+                Step::Dedicated => self.in_own_memory(pool, order, &request),
+                Step::Eviction => in_place(pool.evict_for(&request, order.frame)),
+            };
+            match outcome.and_then(|claim| pool.furnish(claim, order).map(|()| claim).map_err(Some))
+            {
+                Ok(claim) => return Ok(claim),
+                Err(Some(error)) if !order.goes_on_after(&error) => return Err(error),
+                Err(error) => cause = more_telling(cause, error),
+            }
+        }
+        Err(cause.unwrap_or_else(|| match case.needs_dedicated {
+            true => out_of_memory!("it requires dedicated memory, but NEVER_ALLOCATE is set"),
+            false => out_of_memory!("no block has room, and NEVER_ALLOCATE is set"),
+        }))
+    }
+
+    fn in_new_block(
+        &self,
+        pool: &mut Locked,
+        order: &Order,
+        request: &Request,
+        is_last_resort: bool,
+    ) -> Outcome {
+        loop {
+            let outcome = self.grow_for(pool, order, request, is_last_resort);
+            // What was in the way may be another thread's new block, which has room for this too.
+            let is_refused = outcome.as_ref().is_err_and(|error| order.goes_on_after(error));
+            if !is_refused || !pool.blocks.coming().any(|room| room >= request.size) {
+                return outcome.map_err(Some);
+            }
+            pool.wait_for_growth();
+            if let Ok(claim) = in_place(pool.place_anywhere(request)) {
+                return Ok(claim);
+            }
+        }
+    }
+
+    fn grow_for(
+        &self,
+        pool: &mut Locked,
+        order: &Order,
+        request: &Request,
+        is_last_resort: bool,
+    ) -> Result<Claim> {
+        let attempts = pool.block_sizes(order, request, is_last_resort);
+        let mut cause = None;
+        for attempt in attempts {
+            // Empty blocks have just proved too small, so they do not count against `max_blocks`.
+            if !pool.may_grow() && !pool.spares().is_empty() {
+                pool.trim_to(0);
+            }
+            if !pool.may_grow() {
+                return Err(out_of_memory!(
+                    "all its {} block(s) are too full",
+                    pool.blocks.shared_count()
+                ));
+            }
+            let purpose = Purpose {
+                shared: Some((request.zone, attempt.size - request.size)),
+                within_budget: order.within_budget() || attempt.is_optional,
+                is_mapped: pool.maps(order),
+            };
+            match self.obtain(pool, &pool.memory_request(attempt.size), purpose) {
+                Ok(block) => {
+                    let slot = pool.add_for(block, request);
+                    let slot =
+                        slot.ok_or_else(|| out_of_memory!("a new block has no room for it"))?;
+                    return Ok(Claim { slot, grew: true });
+                }
+                Err(error) if order.goes_on_after(&error) => {
+                    cause = more_telling(cause, Some(error))
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        Err(cause.unwrap_or_else(|| {
+            out_of_memory!("its blocks, of {} bytes, are too small", pool.growth.ceiling)
+        }))
+    }
+
+    fn in_own_memory(&self, pool: &mut Locked, order: &Order, request: &Request) -> Outcome {
+        let shared = pool.memory_request(order.request.size);
+        let is_for_c = self.options.for_c.is_some();
+        let memory = shared.dedicated(order.options, order.resource, order.dedication, is_for_c)?;
+        let purpose = Purpose {
+            shared: None,
+            within_budget: order.within_budget(),
+            is_mapped: pool.maps(order),
+        };
+        let block = self.obtain(pool, &memory, purpose)?;
+        in_place(Some(pool.add_dedicated(block, request)))
+    }
+}

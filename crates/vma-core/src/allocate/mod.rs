@@ -1,0 +1,12 @@
+//! Finding memory for a request: the one-lock shortcut, and the ladder for all else.
+
+mod bare;
+mod growth;
+mod ladder;
+mod placement;
+mod shortcut;
+
+pub use bare::Exclusive;
+pub(crate) use growth::Purpose;
+pub(crate) use placement::{Claim, Order};
+pub(crate) use shortcut::place_plain;

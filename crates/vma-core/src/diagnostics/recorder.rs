@@ -1,0 +1,161 @@
+//! Writes what an allocator's pools do as a workload: `a` allocates, `f` frees, `n` ends a frame.
+//!
+//! A pool that is being recorded leaves its shortcuts, so these hooks cost the others nothing.
+//! The recorder's lock is the last to be taken.
+
+use std::collections::HashMap;
+use std::fmt;
+use std::io::{self, BufWriter, Write};
+use std::sync::Arc;
+
+use ash::vk::MemoryPropertyFlags as Property;
+use parking_lot::Mutex;
+
+use crate::allocate::Order;
+use crate::flags::{AllocationFlags as Flags, MemoryUsage};
+use crate::metadata::{ResourceKind, Slot};
+use crate::options::AllocationOptions;
+use crate::pool::{Access, Pool};
+
+/// `None` once it has finished.
+pub(crate) struct Recorder(Mutex<Option<Tape>>);
+
+struct Tape {
+    out: BufWriter<Box<dyn Write + Send>>,
+    /// The first error, after which nothing more is written.
+    outcome: io::Result<()>,
+    /// The ID of each live allocation, by its pool's index and its slot, which a move in the pool keeps.
+    ids: HashMap<(u32, Slot), u64>,
+    last_id: u64,
+}
+
+impl Tape {
+    fn line(&mut self, text: fmt::Arguments) {
+        if self.outcome.is_ok() {
+            self.outcome = writeln!(self.out, "{text}");
+        }
+    }
+}
+
+impl Recorder {
+    pub fn new(out: Box<dyn Write + Send>, device: &str) -> Self {
+        let out = BufWriter::with_capacity(1 << 16, out);
+        let mut tape = Tape { out, outcome: Ok(()), ids: HashMap::new(), last_id: 0 };
+        tape.line(format_args!("# A pyvma workload, recorded on {device:?}"));
+        Self(Mutex::new(Some(tape)))
+    }
+
+    pub fn is_running(&self) -> bool {
+        self.0.lock().is_some()
+    }
+
+    pub fn end_frame(&self) {
+        if let Some(tape) = &mut *self.0.lock() {
+            tape.line(format_args!("n"));
+        }
+    }
+
+    pub fn finish(&self) -> io::Result<()> {
+        let Some(Tape { mut out, outcome, .. }) = self.0.lock().take() else { return Ok(()) };
+        let outcome = outcome.and_then(|()| out.flush());
+        // Dropping it whole would try to write again.
+        drop(out.into_parts());
+        outcome
+    }
+}
+
+/// The ACCESS field for memory that the host uses.
+fn host_access(properties: Property) -> char {
+    if properties.contains(Property::HOST_CACHED) { 'r' } else { 'u' }
+}
+
+/// The ACCESS field that options ask for, which holds on any GPU. A custom pool's do not say.
+fn wished_access(options: &AllocationOptions) -> Option<char> {
+    Some(match options.memory_usage {
+        _ if options.flags.contains(Flags::HOST_ACCESS_RANDOM) => 'r',
+        _ if options.flags.contains(Flags::HOST_ACCESS_SEQUENTIAL_WRITE) => 'u',
+        _ if options.pool.is_some() => return None,
+        MemoryUsage::GpuToCpu => 'r',
+        MemoryUsage::CpuOnly | MemoryUsage::CpuToGpu => 'u',
+        _ if options.required.contains(Property::HOST_VISIBLE) => {
+            host_access(options.required | options.preferred)
+        }
+        _ => 'd',
+    })
+}
+
+impl Pool {
+    /// Joins a recording, which starts with the allocations that have memory now.
+    pub fn record_to(&mut self, recorder: Arc<Recorder>) {
+        self.guards.set_recorded(true);
+        self.recorder = Some(recorder);
+        let mut slots: Vec<_> = self.slots().collect();
+        slots.retain(|&slot| !self.is_lost(slot) && !self.state(slot).is_destination());
+        for slot in slots {
+            self.record_line(slot, self.node(slot).alignment, self.likely_access(slot));
+        }
+    }
+
+    /// The ACCESS field, judged by where an allocation is and what has been done with it.
+    fn likely_access(&self, slot: Slot) -> char {
+        let is_local_pool = self.is_custom() && self.properties().contains(Property::DEVICE_LOCAL);
+        let least = if is_local_pool { Access::Viewed } else { Access::Mappable };
+        let is_hosts = self.is_host_visible() && self.access(slot) >= least;
+        if is_hosts { host_access(self.properties()) } else { 'd' }
+    }
+
+    #[inline(always)]
+    pub fn record_allocation(&mut self, slot: Slot, order: &Order) {
+        if self.recorder.is_some() {
+            let access = wished_access(order.options).unwrap_or_else(|| self.likely_access(slot));
+            self.record_line(slot, order.request.alignment, access);
+        }
+    }
+
+    #[cold]
+    fn record_line(&mut self, slot: Slot, alignment: u64, access: char) {
+        let (key, size) = ((self.id.index, slot), self.metadata.size_of(slot));
+        let is_image = matches!(self.node(slot).kind, Some(ResourceKind::ImageOptimal));
+        let kind = if is_image { 'i' } else { 'b' };
+        self.on_tape(|tape| {
+            tape.last_id += 1;
+            let id = tape.last_id;
+            tape.ids.insert(key, id);
+            tape.line(format_args!("a {id} {size} {alignment} {kind} {access}"));
+        });
+    }
+
+    /// An allocation gives up its memory, by being freed or evicted.
+    #[inline(always)]
+    pub(crate) fn record_release(&mut self, slot: Slot) {
+        if self.recorder.is_some() {
+            let key = (self.id.index, slot);
+            self.on_tape(|tape| {
+                if let Some(id) = tape.ids.remove(&key) {
+                    tape.line(format_args!("f {id}"));
+                }
+            });
+        }
+    }
+
+    /// An allocation goes on in another pool, under the same ID.
+    pub(crate) fn record_migration(&mut self, slot: Slot, to: &mut Self, place: Slot) {
+        // A recording that began during the migration may have taken the place for an allocation.
+        to.record_release(place);
+        let (old, new) = ((self.id.index, slot), (to.id.index, place));
+        self.on_tape(|tape| {
+            if let Some(id) = tape.ids.remove(&old) {
+                tape.ids.insert(new, id);
+            }
+        });
+    }
+
+    /// Writes, or leaves a recording that has finished.
+    #[cold]
+    fn on_tape(&mut self, write: impl FnOnce(&mut Tape)) {
+        if self.recorder.as_ref().and_then(|it| it.0.lock().as_mut().map(write)).is_none() {
+            self.recorder = None;
+            self.guards.set_recorded(false);
+        }
+    }
+}

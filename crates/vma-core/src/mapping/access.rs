@@ -1,0 +1,217 @@
+//! The host's access to memory: mapping, flushing and invalidating.
+
+use std::ops::Range;
+use std::ptr::NonNull;
+
+use ash::vk;
+
+use super::blocks::Hold;
+use crate::allocator::Allocator;
+use crate::device::{DeclaredView, Device, Shape};
+use crate::error::{Result, invalid, require, state};
+use crate::handles::{AllocationId, Contents, PoolId};
+use crate::metadata::Slot;
+use crate::pool::{Access, Locked, Pool};
+
+/// Keeps an allocation from being freed, moved or evicted, and mapped if it can be.
+#[derive(Debug)]
+pub(crate) struct Pin {
+    pub allocator: Allocator,
+    pub pool: PoolId,
+    pub slot: Slot,
+    pub is_view: bool,
+}
+
+impl Drop for Pin {
+    fn drop(&mut self) {
+        // A pool cannot close while it is pinned.
+        if let Ok(mut pool) = self.allocator.0.pools.pool(self.pool) {
+            pool.unpin(self.slot, self.is_view);
+            pool.notify();
+        }
+    }
+}
+
+/// Mapped memory. While it lives, its allocation is neither freed, moved nor evicted.
+///
+/// The device and other mappings may use the same bytes, so a slice of them takes `unsafe`.
+#[derive(Debug)]
+#[must_use = "the memory is mapped and pinned only while this lives"]
+pub struct Mapping {
+    memory: NonNull<[u8]>,
+    _view: Option<DeclaredView>,
+    _pin: Pin,
+}
+
+// SAFETY: the pointer is valid on any thread until the pin drops, and this type never reads it.
+unsafe impl Send for Mapping {}
+// SAFETY: as above.
+unsafe impl Sync for Mapping {}
+
+impl Mapping {
+    /// The mapped bytes.
+    pub fn as_ptr(&self) -> NonNull<[u8]> {
+        self.memory
+    }
+}
+
+/// The allocation behind some contents, and where they lie in it.
+fn locate(pool: &Pool, contents: Contents) -> Result<(Slot, Range<u64>)> {
+    match contents {
+        Contents::Allocation(id) => {
+            pool.resolve(id).map(|slot| (slot, 0..pool.metadata.size_of(slot)))
+        }
+        Contents::Buffer(id) => {
+            let bound = pool.resolve_resource(id)?;
+            let Shape::Buffer(info) = &bound.shape else {
+                return Err(invalid!("an image has no plain bytes; use its allocation"));
+            };
+            Ok((bound.slot, bound.offset..bound.offset + info.size))
+        }
+    }
+}
+
+/// `size` bytes, or all that is left, from `offset` in `whole`.
+pub(crate) fn part(whole: Range<u64>, offset: u64, size: Option<u64>) -> Result<Range<u64>> {
+    let total = whole.end - whole.start;
+    require!(offset <= total, "offset {offset} is beyond the {total} bytes that there are");
+    let size = size.unwrap_or(total - offset);
+    require!(
+        size <= total - offset,
+        "{size} bytes at offset {offset} reach beyond the {total} that there are"
+    );
+    Ok(whole.start + offset..whole.start + offset + size)
+}
+
+/// Some contents, an offset in them and a size.
+type Part = (Contents, u64, u64);
+
+pub(crate) fn unless_whole(size: u64) -> Option<u64> {
+    (size != vk::WHOLE_SIZE).then_some(size)
+}
+
+impl Allocator {
+    pub(crate) fn open(&self, contents: Contents) -> Result<(Locked<'_>, Slot, Range<u64>)> {
+        self.0.pools.forwarding.follow(contents, |contents| {
+            let mut pool = self.0.pools.lock(contents.pool(), "allocation")?;
+            pool.usable(|pool| Ok(locate(pool, contents)?.0))?;
+            locate(&pool, contents).map(|(slot, whole)| (pool, slot, whole))
+        })
+    }
+
+    /// The caller must release the pool's lock before the result is dropped.
+    pub(crate) fn pin(&self, pool: &mut Pool, slot: Slot, is_view: bool) -> Result<Pin> {
+        pool.pin(slot, is_view)?;
+        Ok(Pin { allocator: self.clone(), pool: pool.id, slot, is_view })
+    }
+
+    /// Maps an allocation or a buffer. Mappings are counted, so any number may live at once.
+    ///
+    /// It neither flushes nor invalidates. With an automatic usage outside a custom pool it needs
+    /// a `HOST_ACCESS` flag, even where the memory happens to be host-visible.
+    pub fn map(&self, contents: impl Into<Contents>) -> Result<Mapping> {
+        let (mut pool, slot, whole) = self.open(contents.into())?;
+        pool.check_mappable(slot)?;
+        let len = isize::try_from(whole.end - whole.start)
+            .map_err(|_| state!("the memory is too large to map"))?;
+        let pin = self.pin(&mut pool, slot, true)?;
+        let start = NonNull::new(pool.address(slot).wrapping_add(whole.start as usize));
+        let place = (pool.block_of(slot).memory, pool.node(slot).offset + whole.start, len as u64);
+        let _view = self.device().declare_view(place, || pool.describe(slot));
+        drop(pool);
+        let start = start.ok_or_else(|| state!("the memory is not mapped"))?;
+        Ok(Mapping { memory: NonNull::slice_from_raw_parts(start, len as usize), _view, _pin: pin })
+    }
+
+    /// Maps an allocation without pinning it, as `vmaMapMemory` does, until as many calls of
+    /// [`unmap_counted`](Self::unmap_counted) or until it is freed. Meanwhile it is as if made with
+    /// `MAPPED`: defragmentation may move it, and [`AllocationInfo::mapped`](crate::AllocationInfo::mapped)
+    /// then has its new address. It does not migrate to another memory type.
+    pub fn map_counted(&self, id: AllocationId) -> Result<NonNull<u8>> {
+        let (mut pool, slot) = self.0.pools.usable(id)?;
+        pool.add_map(slot)
+    }
+
+    /// Undoes one [`map_counted`](Self::map_counted).
+    pub fn unmap_counted(&self, id: AllocationId) -> Result<()> {
+        let (mut pool, slot) = self.0.pools.usable(id)?;
+        pool.remove_map(slot)
+    }
+
+    /// Shows the device what the host wrote to `(contents, offset, size)` ranges; `vk::WHOLE_SIZE`
+    /// reaches to the end. It takes one driver call for each pool, and none in coherent memory.
+    pub fn flush(&self, ranges: &[(Contents, u64, u64)]) -> Result<()> {
+        self.synchronise(ranges, true)
+    }
+
+    /// The reverse of [`flush`](Self::flush). What the host wrote and did not flush is lost.
+    pub fn invalidate(&self, ranges: &[(Contents, u64, u64)]) -> Result<()> {
+        self.synchronise(ranges, false)
+    }
+
+    /// Flushes all of one allocation or buffer.
+    pub fn flush_whole(&self, contents: impl Into<Contents>) -> Result<()> {
+        self.flush(&[(contents.into(), 0, vk::WHOLE_SIZE)])
+    }
+
+    /// Invalidates all of one allocation or buffer.
+    pub fn invalidate_whole(&self, contents: impl Into<Contents>) -> Result<()> {
+        self.invalidate(&[(contents.into(), 0, vk::WHOLE_SIZE)])
+    }
+
+    fn synchronise(&self, ranges: &[(Contents, u64, u64)], is_flush: bool) -> Result<()> {
+        let mut left = ranges.to_vec();
+        while !left.is_empty() {
+            left = self.synchronise_in_place(&left, is_flush)?;
+        }
+        Ok(())
+    }
+
+    /// Returns the ranges that have left their pools between the check and the call.
+    fn synchronise_in_place(&self, named: &[Part], is_flush: bool) -> Result<Vec<Part>> {
+        let call = if is_flush { Device::flush } else { Device::invalidate };
+        // Check everything first, so that a bad range leaves the others untouched.
+        let (mut ranges, mut left) = (Vec::with_capacity(named.len()), Vec::new());
+        for &(name, offset, size) in named {
+            let (pool, slot, whole) = self.open(name)?;
+            part(whole, offset, unless_whole(size))?;
+            ranges.push((pool.direct(slot, name), offset, size, name));
+        }
+        ranges.sort_by_key(|range| range.0.pool().index);
+        for batch in ranges.chunk_by(|a, b| a.0.pool() == b.0.pool()) {
+            let mut pool = self.0.pools.lock(batch[0].0.pool(), "allocation")?;
+            // A copy may have begun since the check, and invalidating would undo what it wrote.
+            let is_busy = |pool: &Pool, contents| {
+                locate(pool, contents).is_ok_and(|(slot, _)| pool.is_being_copied(slot))
+            };
+            while batch.iter().any(|range| is_busy(&pool, range.0)) {
+                pool.wait();
+            }
+            let (mut atoms, mut held) = (Vec::new(), Vec::new());
+            let gathered = batch.iter().try_for_each(|&(contents, offset, size, name)| {
+                let Ok((slot, whole)) = locate(&pool, contents) else {
+                    left.push((name, offset, size));
+                    return Ok(());
+                };
+                pool.check_not_lost(slot)?;
+                let part = part(whole, offset, unless_whole(size))?;
+                if let Some(range) = pool.atoms(slot, part.clone()) {
+                    if is_flush {
+                        let start = pool.node(slot).offset + part.start;
+                        let place = (range.memory, start, part.end - part.start);
+                        self.device().declare_flush(place, pool.access(slot) == Access::Persistent);
+                    }
+                    let block = pool.node(slot).block;
+                    pool.hold(block, Hold::Temporary)?;
+                    held.push(block);
+                    atoms.push(range);
+                }
+                Ok(())
+            });
+            let outcome = gathered.and_then(|()| call(self.device(), &atoms));
+            held.into_iter().for_each(|block| pool.let_go(block, Hold::Temporary));
+            outcome?;
+        }
+        Ok(left)
+    }
+}

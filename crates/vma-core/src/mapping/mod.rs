@@ -1,0 +1,10 @@
+//! The host's access to memory: mapping, flushing and invalidating.
+
+mod access;
+mod blocks;
+mod counted;
+mod typed;
+
+pub use access::Mapping;
+pub(crate) use access::{part, unless_whole};
+pub(crate) use blocks::{BlockMapping, Hold, IdleMappings, Mappings};

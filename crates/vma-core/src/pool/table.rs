@@ -1,0 +1,371 @@
+//! The pools of an allocator, each behind its own lock. Finding one takes no other lock.
+//!
+//! Whatever is slow, or reaches other pools, is left for the moment after a lock is dropped.
+
+use std::mem::ManuallyDrop;
+use std::num::NonZeroU32;
+use std::ops::{Deref, DerefMut};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex, MutexGuard};
+
+use super::blocks::Released;
+use super::{Pool, stale};
+use crate::error::{Result, state};
+use crate::handles::{AllocationId, PoolId, ResourceId, random_tag};
+use crate::mapping::IdleMappings;
+use crate::metadata::Slot;
+use crate::relocate::Forwarding;
+
+/// Aligned so that threads on different pools share no cache line.
+#[repr(align(128))]
+struct Cell {
+    pool: Mutex<Pool>,
+    /// Signalled when a copy, a transfer or the wait for a new block ends.
+    idle: Condvar,
+    /// The pool's own figures as of its last unlocking, for those who may not wait for it.
+    tag: AtomicU32,
+    memory_type: AtomicU32,
+    allocation_bytes: AtomicU64,
+    placed_count: AtomicU64,
+}
+
+/// The default pools come first, by memory type.
+pub(crate) struct Table {
+    cells: boxcar::Vec<Cell>,
+    idle_mappings: Arc<IdleMappings>,
+    pub forwarding: Arc<Forwarding>,
+}
+
+/// What a pool has left to do. Dropping this does it.
+struct Chores<'a> {
+    released: Option<Released>,
+    /// The table to sweep, if that is due.
+    sweep: Option<&'a Table>,
+}
+
+impl<'a> Chores<'a> {
+    #[cold]
+    fn of(pool: &mut Pool, table: &'a Table) -> Box<Self> {
+        let (released, sweeps) = pool.take_chores();
+        Box::new(Self { released: Some(released), sweep: sweeps.then_some(table) })
+    }
+}
+
+impl Drop for Chores<'_> {
+    fn drop(&mut self) {
+        self.released = None;
+        self.sweep.into_iter().for_each(Table::sweep);
+    }
+}
+
+/// Room for chores that costs one test to drop while it is empty, as it nearly always is.
+#[derive(Default)]
+struct Agenda<'a>(ManuallyDrop<Option<Box<Chores<'a>>>>);
+
+impl Drop for Agenda<'_> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        #[cold]
+        #[inline(never)]
+        fn run(chores: Box<Chores>) {
+            drop(chores);
+        }
+        if let Some(chores) = self.0.take() {
+            run(chores);
+        }
+    }
+}
+
+pub(crate) struct Locked<'a> {
+    pool: MutexGuard<'a, Pool>,
+    /// Declared after the guard, so that it is dropped once the pool is unlocked.
+    agenda: Agenda<'a>,
+    cell: &'a Cell,
+    table: &'a Table,
+}
+
+impl Deref for Locked<'_> {
+    type Target = Pool;
+
+    #[inline(always)]
+    fn deref(&self) -> &Pool {
+        &self.pool
+    }
+}
+
+impl DerefMut for Locked<'_> {
+    #[inline(always)]
+    fn deref_mut(&mut self) -> &mut Pool {
+        &mut self.pool
+    }
+}
+
+impl Drop for Locked<'_> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        if let Some(chores) = self.leave() {
+            *self.agenda.0 = Some(chores);
+        }
+    }
+}
+
+impl<'a> Locked<'a> {
+    /// What comes before each unlocking.
+    #[inline(always)]
+    fn leave(&mut self) -> Option<Box<Chores<'a>>> {
+        self.cell.allocation_bytes.store(self.pool.allocation_bytes(), Relaxed);
+        self.cell.placed_count.store(self.pool.metadata.count(), Relaxed);
+        self.pool.has_chores().then(|| Chores::of(&mut self.pool, self.table))
+    }
+
+    /// Lets go of the lock, for a while or until something has ended. Anything may change meanwhile.
+    pub fn wait(&mut self) {
+        match self.leave() {
+            Some(chores) => MutexGuard::unlocked(&mut self.pool, || drop(chores)),
+            None => self.cell.idle.wait(&mut self.pool),
+        }
+    }
+
+    pub fn notify(&self) {
+        self.cell.idle.notify_all();
+    }
+
+    /// Unlocks the pool while `allocate` gets a block for it, and keeps it from closing meanwhile.
+    /// `room` is what the block will have for other requests, or `None` if it is dedicated.
+    pub fn while_growing<R>(&mut self, room: Option<u64>, allocate: impl FnOnce() -> R) -> R {
+        self.pool.blocks.begin_growth(room);
+        let chores = self.leave();
+        let result = MutexGuard::unlocked(&mut self.pool, || {
+            drop(chores);
+            allocate()
+        });
+        self.pool.blocks.end_growth(room);
+        self.notify();
+        result
+    }
+
+    /// Waits for another thread's `while_growing`, and keeps the pool from closing meanwhile.
+    pub fn wait_for_growth(&mut self) {
+        self.pool.blocks.begin_growth(None);
+        self.wait();
+        self.pool.blocks.end_growth(None);
+        self.notify();
+    }
+
+    /// Finds an allocation, waiting for as long as it is `busy`.
+    pub fn wait_for(
+        &mut self,
+        find: impl Fn(&Pool) -> Result<Slot>,
+        busy: impl Fn(&Pool, Slot) -> bool,
+    ) -> Result<Slot> {
+        loop {
+            let slot = find(self)?;
+            if !busy(self, slot) {
+                return Ok(slot);
+            }
+            self.wait();
+        }
+    }
+
+    /// Finds an allocation whose memory can be used now: it has some, and nothing is copying it.
+    pub fn usable(&mut self, find: impl Fn(&Pool) -> Result<Slot>) -> Result<Slot> {
+        let slot = self.wait_for(find, Pool::is_being_copied)?;
+        self.check_not_lost(slot)?;
+        if self.state(slot).is_recorded() {
+            return Err(state!(
+                "{} is being moved by a recorded defragmentation; finish that first",
+                self.describe(slot)
+            ));
+        }
+        Ok(slot)
+    }
+}
+
+/// A thread that ends a call in each of a few such spells is making them back to back.
+const GLANCE: Duration = Duration::from_nanos(500);
+/// How long such a thread is left alone with the pool.
+const TURN: Duration = Duration::from_micros(100);
+
+fn spin_for(time: Duration) {
+    let start = Instant::now();
+    while start.elapsed() < time {
+        std::hint::spin_loop();
+    }
+}
+
+impl Cell {
+    /// Locks a pool that another thread has. Moving a pool between cores' caches costs many calls'
+    /// worth of time, so a thread in a burst of calls is given a turn first.
+    #[cold]
+    fn lock_in_turn(&self) -> MutexGuard<'_, Pool> {
+        let ends_a_call = |_| {
+            let before = self.allocation_bytes.load(Relaxed);
+            spin_for(GLANCE);
+            self.allocation_bytes.load(Relaxed) != before
+        };
+        if (0..2).all(ends_a_call) {
+            spin_for(TURN);
+        }
+        // Sleeping would cost the other thread a system call to wake this one.
+        for _ in 0..32 {
+            match self.pool.try_lock() {
+                Some(pool) => return pool,
+                None => spin_for(GLANCE),
+            }
+        }
+        self.pool.lock()
+    }
+}
+
+impl Table {
+    pub fn new(idle_mappings: Arc<IdleMappings>) -> Self {
+        Self { cells: boxcar::Vec::new(), idle_mappings, forwarding: Arc::default() }
+    }
+
+    /// Adds a pool, in the place of a closed one if given. Calls must not overlap.
+    pub fn add(&self, vacant: Option<u32>, make: impl FnOnce(PoolId) -> Pool) -> PoolId {
+        let Some(index) = vacant else {
+            let pool = make(PoolId { index: self.cells.count() as u32, tag: random_tag() });
+            let (id, tag, memory_type) =
+                (pool.id, pool.id.tag.get().into(), pool.memory_type().into());
+            let (pool, (idle, allocation_bytes, placed_count)) =
+                (Mutex::new(pool), Default::default());
+            self.cells.push(Cell { pool, idle, tag, memory_type, allocation_bytes, placed_count });
+            return id;
+        };
+        let cell = &self.cells[index as usize];
+        let mut pool = cell.pool.lock();
+        *pool = make(PoolId { index, tag: pool.id.tag.checked_add(1).unwrap_or(NonZeroU32::MIN) });
+        cell.tag.store(pool.id.tag.get(), Relaxed);
+        cell.memory_type.store(pool.memory_type(), Relaxed);
+        pool.id
+    }
+
+    #[inline(always)]
+    fn locked<'a>(&'a self, cell: &'a Cell, pool: MutexGuard<'a, Pool>) -> Locked<'a> {
+        Locked { pool, agenda: Agenda::default(), cell, table: self }
+    }
+
+    /// Locks whichever pool has this index, open or not.
+    #[inline(always)]
+    pub fn at(&self, index: u32) -> Option<Locked<'_>> {
+        let cell = self.cells.get(index as usize)?;
+        Some(self.locked(cell, cell.pool.try_lock().unwrap_or_else(|| cell.lock_in_turn())))
+    }
+
+    /// The id of whichever pool has this index, with no lock.
+    #[inline]
+    pub fn id_at(&self, index: u32) -> Option<PoolId> {
+        let tag = NonZeroU32::new(self.cells.get(index as usize)?.tag.load(Relaxed))?;
+        Some(PoolId { index, tag })
+    }
+
+    #[inline]
+    pub fn memory_type_at(&self, index: u32) -> Option<u32> {
+        Some(self.cells.get(index as usize)?.memory_type.load(Relaxed))
+    }
+
+    /// As `at`, for a table that no other thread can have.
+    #[inline(always)]
+    pub fn with_unlocked<R>(&mut self, index: u32, call: impl FnOnce(&mut Pool) -> R) -> Option<R> {
+        let cell = self.cells.get_mut(index as usize)?;
+        let pool = cell.pool.get_mut();
+        let result = call(pool);
+        *cell.allocation_bytes.get_mut() = pool.allocation_bytes();
+        *cell.placed_count.get_mut() = pool.metadata.count();
+        if pool.has_chores() {
+            drop(self.at(index));
+        }
+        Some(result)
+    }
+
+    /// The open pools, each locked as it is reached.
+    pub fn each(&self) -> impl Iterator<Item = Locked<'_>> {
+        let pools = self.cells.iter().map(|(_, cell)| self.locked(cell, cell.pool.lock()));
+        pools.filter(|pool| pool.is_open())
+    }
+
+    /// As `each`, for housekeeping that can wait: it passes over the pools that are in use.
+    fn each_free(&self) -> impl Iterator<Item = Locked<'_>> {
+        let pools = self.cells.iter();
+        let pools = pools.filter_map(|(_, cell)| Some(self.locked(cell, cell.pool.try_lock()?)));
+        pools.filter(|pool| pool.is_open())
+    }
+
+    /// Each pool's memory type, the bytes of its allocations and how many are placed, with no lock.
+    pub fn usage(&self) -> impl Iterator<Item = (u32, u64, u64)> {
+        self.cells.iter().map(|(_, cell)| {
+            let Cell { memory_type, allocation_bytes, placed_count, .. } = cell;
+            (memory_type.load(Relaxed), allocation_bytes.load(Relaxed), placed_count.load(Relaxed))
+        })
+    }
+
+    /// Releases the spares whose time has come, and unmaps the oldest idle blocks if they are too many.
+    pub fn sweep(&self) {
+        self.each_free().for_each(|mut pool| pool.expire_spares());
+        if !self.idle_mappings.are_too_many() {
+            return;
+        }
+        let mut idle = Vec::new();
+        for pool in self.each_free() {
+            idle.extend(pool.blocks.idle_mappings().map(|(turn, key)| (turn, pool.id.index, key)));
+        }
+        idle.sort_unstable();
+        for (_, index, key) in idle.into_iter().take_while(|_| self.idle_mappings.are_too_many()) {
+            let cell = &self.cells[index as usize];
+            if let Some(mut pool) = cell.pool.try_lock() {
+                pool.blocks.unmap_if_idle(key);
+            }
+        }
+    }
+
+    pub fn default_pool(&self, memory_type: u32) -> Result<Locked<'_>> {
+        self.at(memory_type)
+            .filter(|pool| pool.is_open())
+            .ok_or_else(|| state!("the allocator is closed"))
+    }
+
+    /// Locks a pool. `what` names the thing that the caller is after, for the error.
+    pub fn lock(&self, id: PoolId, what: &str) -> Result<Locked<'_>> {
+        self.at(id.index).filter(|pool| pool.is(id)).ok_or_else(|| stale(what))
+    }
+
+    pub fn pool(&self, id: PoolId) -> Result<Locked<'_>> {
+        self.lock(id, "pool")
+    }
+
+    pub fn allocation(&self, id: AllocationId) -> Result<(Locked<'_>, Slot)> {
+        self.forwarding.follow(id, |id| {
+            let pool = self.lock(id.pool, "allocation")?;
+            pool.resolve(id).map(|slot| (pool, slot))
+        })
+    }
+
+    /// A resource's pool and its key there.
+    pub fn resource(&self, id: ResourceId) -> Result<(Locked<'_>, u32)> {
+        self.forwarding.follow(id, |id| {
+            let pool = self.lock(id.pool, "buffer or image")?;
+            pool.resolve_resource(id)?;
+            Ok((pool, id.key))
+        })
+    }
+
+    /// Locks two different pools, in the order of their indexes.
+    pub fn both(&self, one: PoolId, other: PoolId) -> Result<(Locked<'_>, Locked<'_>)> {
+        if one.index > other.index {
+            return self.both(other, one).map(|(other, one)| (one, other));
+        }
+        Ok((self.pool(one)?, self.pool(other)?))
+    }
+
+    /// See [`Locked::usable`].
+    pub fn usable(&self, id: AllocationId) -> Result<(Locked<'_>, Slot)> {
+        self.forwarding.follow(id, |id| {
+            let mut pool = self.lock(id.pool, "allocation")?;
+            pool.usable(|pool| pool.resolve(id)).map(|slot| (pool, slot))
+        })
+    }
+}

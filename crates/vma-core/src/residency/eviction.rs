@@ -1,0 +1,163 @@
+//! Lost allocations: which may be evicted, and which are, to make room for a request.
+
+use std::collections::BTreeSet;
+
+use crate::metadata::{Request, ResourceKind, Slot, State};
+use crate::pool::{NO_BLOCK, Pool};
+
+/// The allocations that can become lost, indexed so that a request looks at few of them.
+#[derive(Debug, Default)]
+pub(crate) struct Candidates {
+    /// How many frames must have passed since the last touch.
+    frames_in_use: u64,
+    /// `(frame, slot)` of those not yet seen to be old enough.
+    recent: BTreeSet<(u64, Slot)>,
+    /// `(size, frame, slot)` of the rest.
+    old: BTreeSet<(u64, u64, Slot)>,
+    /// A request that failed, with the frame and the count of removals at the time. Until either
+    /// changes, so does any larger one.
+    failure: Option<(Request, u64, u64)>,
+}
+
+impl Candidates {
+    pub fn new(frames_in_use: u64) -> Self {
+        Self { frames_in_use, ..Self::default() }
+    }
+
+    pub fn insert(&mut self, slot: Slot, frame: u64) {
+        self.recent.insert((frame, slot));
+    }
+
+    pub fn remove(&mut self, slot: Slot, size: u64, frame: u64) {
+        if !self.recent.remove(&(frame, slot)) {
+            self.old.remove(&(size, frame, slot));
+        }
+    }
+
+    pub fn forget_failure(&mut self) {
+        self.failure = None;
+    }
+
+    /// The old ones nearest in size first, from above and below in turn; among equals, the oldest
+    /// of the larger ones first.
+    fn around(&self, size: u64) -> impl Iterator<Item = Slot> + '_ {
+        let mut larger = self.old.range((size, 0, 0)..);
+        let mut smaller = self.old.range(..(size, 0, 0));
+        let mut above = false;
+        std::iter::from_fn(move || {
+            above = !above;
+            let next = if above { larger.next() } else { smaller.next_back() };
+            next.or_else(|| larger.next()).or_else(|| smaller.next_back()).map(|entry| entry.2)
+        })
+    }
+}
+
+impl Pool {
+    pub fn frames_in_use(&self) -> u64 {
+        self.candidates.frames_in_use
+    }
+
+    fn is_old(&self, touched: u64, frame: u64) -> bool {
+        frame.saturating_sub(touched) > self.candidates.frames_in_use
+    }
+
+    fn touched(&self, slot: Slot) -> Option<u64> {
+        self.detail(slot).and_then(|detail| detail.touched)
+    }
+
+    fn is_evictable(&self, slot: Slot, frame: u64) -> bool {
+        self.touched(slot).is_some_and(|touched| self.is_old(touched, frame))
+            && self.state(slot) == State::IDLE
+            && !self.is_retired(slot)
+            && !self.is_pinned(slot)
+    }
+
+    /// Lets an allocation be evicted once it is old. Dedicated memory never is: evicting it would
+    /// make no room in any block.
+    pub(crate) fn make_losable(&mut self, slot: Slot, frame: u64) {
+        if let State::Placed(_) = self.state(slot) {
+            self.edit(slot, |detail| detail.touched = Some(frame));
+            self.candidates.insert(slot, frame);
+        }
+    }
+
+    /// Marks an allocation as used in `frame`. False if it is lost.
+    pub fn touch(&mut self, slot: Slot, frame: u64) -> bool {
+        if self.is_lost(slot) {
+            return false;
+        }
+        if let Some(last) = self.touched(slot).filter(|&last| last != frame) {
+            self.candidates.remove(slot, self.node(slot).size, last);
+            self.candidates.insert(slot, frame);
+            self.edit(slot, |detail| detail.touched = Some(frame));
+            if frame < last {
+                self.candidates.forget_failure();
+            }
+        }
+        true
+    }
+
+    fn age_candidates(&mut self, frame: u64) {
+        while let Some(&(touched, slot)) = self.candidates.recent.first()
+            && self.is_old(touched, frame)
+        {
+            self.candidates.recent.pop_first();
+            self.candidates.old.insert((self.node(slot).size, touched, slot));
+        }
+    }
+
+    /// Takes an allocation's memory. Its slot and resources stay until it is freed.
+    fn evict(&mut self, slot: Slot) {
+        let (block, size) = (self.node(slot).block, self.node(slot).size);
+        self.declare_vacated(slot);
+        self.record_release(slot);
+        self.discard_unflushed(slot);
+        self.candidates.remove(slot, size, self.touched(slot).unwrap_or(0));
+        if self.metadata.unplace(slot) {
+            self.note_empty(block);
+        }
+        let node = &mut self.metadata.ranges[slot];
+        (node.block, node.state) = (NO_BLOCK, State::Lost);
+    }
+
+    /// Places a request by evicting others, or changes nothing.
+    pub fn evict_for(&mut self, request: &Request, frame: u64) -> Option<Slot> {
+        let now = (frame, self.metadata.removals());
+        if let Some((failed, frame, removals)) = self.candidates.failure
+            && (frame, removals) == now
+            && failed.size <= request.size
+            && failed == (Request { size: failed.size, ..*request })
+        {
+            return None;
+        }
+        self.age_candidates(frame);
+        let evictable = |slot| self.is_evictable(slot, frame);
+        let mut seeds = self.candidates.around(request.size).filter(|&slot| evictable(slot));
+        let victims = self.metadata.victims(request, &mut seeds, &evictable);
+        drop(seeds);
+        let Some(victims) = victims else {
+            self.candidates.failure = Some((*request, now.0, now.1));
+            return None;
+        };
+        victims.into_iter().for_each(|slot| self.evict(slot));
+        self.place_anywhere(request)
+    }
+
+    /// Evicts all that can be, and returns how many that was.
+    pub fn evict_all(&mut self, frame: u64) -> u64 {
+        self.age_candidates(frame);
+        let mut victims: Vec<_> = self.candidates.around(0).collect();
+        victims.retain(|&slot| self.is_evictable(slot, frame));
+        victims.iter().for_each(|&slot| self.evict(slot));
+        self.release_surplus();
+        victims.len() as u64
+    }
+
+    /// An allocation that has never had memory.
+    pub fn create_lost(&mut self) -> Slot {
+        let slot = self.metadata.ranges.create(0, 1, Some(ResourceKind::Unknown));
+        let node = &mut self.metadata.ranges[slot];
+        (node.block, node.offset, node.state) = (NO_BLOCK, 0, State::Lost);
+        slot
+    }
+}

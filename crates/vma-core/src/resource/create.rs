@@ -1,0 +1,337 @@
+//! Buffers and images: ours, created with their memory or as aliases, and the caller's own.
+
+use std::ffi::c_void;
+
+use ash::vk::{self, Handle as _};
+
+use super::records::Bound;
+use crate::allocate::{Claim, Order};
+use crate::allocator::Allocator;
+use crate::device::{BufferInfo, Chain, Description, Handle, ImageInfo, Shape};
+use crate::error::{Result, invalid, require, state};
+use crate::flags::AllocationFlags as Flags;
+use crate::handles::{Allocation, AllocationId, Buffer, Image, Resource, ResourceId};
+use crate::metadata::ResourceKind;
+use crate::options::AllocationOptions;
+use crate::pool::Locked;
+
+pub(crate) fn wrong_sort(wanted: &str) -> crate::Error {
+    invalid!("this resource is not {wanted}")
+}
+
+impl Allocator {
+    /// Creates a buffer, allocates its memory and binds the two: all of that or nothing.
+    ///
+    /// Where the device has a queue the buffer also gets the transfer usages, so that
+    /// [`read`](Self::read) and [`write`](Self::write) work in any memory.
+    pub fn create_buffer(&self, info: &BufferInfo, options: &AllocationOptions) -> Result<Buffer> {
+        self.create_from(info, options)
+    }
+
+    /// Creates an image, allocates its memory and binds the two: all of that or nothing.
+    pub fn create_image(&self, info: &ImageInfo, options: &AllocationOptions) -> Result<Image> {
+        self.create_from(info, options)
+    }
+
+    #[inline(always)]
+    fn create_from<H: vk::Handle>(
+        &self,
+        info: &impl Description,
+        options: &AllocationOptions,
+    ) -> Result<Resource<H>> {
+        if !self.0.is_plain(info, options) {
+            return self.create(info.shape(), options, false);
+        }
+        info.check(self.device())?;
+        let handle = info.create(self.device())?;
+        match self.0.bind_plain(handle, info, options) {
+            Some(outcome) => outcome.inspect_err(|_| self.device().destroy(handle)),
+            None => self.find_memory(handle, info.shape(), options, false),
+        }
+    }
+
+    /// `engaged` keeps the allocation for a transfer before any other thread can see it.
+    #[inline(never)]
+    pub(crate) fn create<H: vk::Handle>(
+        &self,
+        mut shape: Shape,
+        options: &AllocationOptions,
+        engaged: bool,
+    ) -> Result<Resource<H>> {
+        let device = self.device();
+        device.check_options(options)?;
+        shape.add_handle_types(options.external_types());
+        if let Some(id) = options.pool {
+            shape.add_handle_types(self.0.pools.pool(id)?.handle_types());
+        }
+        device.check(&shape)?;
+        let flags_of = |id| Ok(self.0.pools.pool(id)?.memory_request(0).allocate_flags());
+        let options = &options.for_shape(&shape, flags_of)?;
+        self.find_memory(device.create(&shape)?, shape, options, engaged)
+    }
+
+    /// Gives a new resource its memory, or destroys it.
+    #[inline(never)]
+    fn find_memory<H: vk::Handle>(
+        &self,
+        handle: Handle,
+        shape: Shape,
+        options: &AllocationOptions,
+        engaged: bool,
+    ) -> Result<Resource<H>> {
+        let (device, flags) = (self.device(), options.flags);
+        let order = self.0.order_for(handle, shape.kind(), options);
+        let order = order.map(|order| Order { used_by_device: shape.is_used_by_device(), ..order });
+        let placed = order.and_then(|order| {
+            self.0.place(&order, |pool, Claim { slot, .. }| {
+                let bind = !flags.contains(Flags::DONT_BIND);
+                if flags.contains(Flags::CAN_ALIAS) {
+                    device.declare_alias(handle);
+                }
+                if bind {
+                    let Allocation { memory, offset, .. } = pool.allocation(slot);
+                    device.bind(handle, memory, offset, Chain::default())?;
+                }
+                if engaged {
+                    pool.engage(slot);
+                }
+                let id = pool.attach(slot, handle, shape.description(), None, bind);
+                Ok(pool.resource(id.key))
+            })
+        });
+        placed.inspect_err(|_| device.destroy(handle))
+    }
+
+    /// Creates a buffer over part of an allocation. It ends when that is freed, if not before.
+    pub fn create_aliasing_buffer(
+        &self,
+        id: AllocationId,
+        offset: u64,
+        info: &BufferInfo,
+    ) -> Result<Buffer> {
+        self.create_alias(id, offset, info.shape())
+    }
+
+    /// Creates an image over part of an allocation. It ends when that is freed, if not before.
+    pub fn create_aliasing_image(
+        &self,
+        id: AllocationId,
+        offset: u64,
+        info: &ImageInfo,
+    ) -> Result<Image> {
+        self.create_alias(id, offset, info.shape())
+    }
+
+    fn create_alias<H: vk::Handle>(
+        &self,
+        id: AllocationId,
+        offset: u64,
+        mut shape: Shape,
+    ) -> Result<Resource<H>> {
+        let device = self.device();
+        let (mut pool, slot) = self.0.pools.usable(id)?;
+        if let Shape::Buffer(BufferInfo { size, .. }) = shape {
+            require!(
+                size <= pool.metadata.size_of(slot),
+                "{size} bytes do not fit in {}",
+                pool.describe(slot)
+            );
+        }
+        shape.add_handle_types(pool.block_of(slot).handle_types);
+        shape.check_memory(pool.block_of(slot).allocate_flags)?;
+        device.check(&shape)?;
+        let handle = device.create(&shape)?;
+        pool.bind(slot, handle, offset, Chain::default(), Some(shape.kind()))
+            .inspect_err(|_| device.destroy(handle))?;
+        let id = pool.attach(slot, handle, shape.description(), Some(offset), true);
+        Ok(pool.named_resource(id.key))
+    }
+
+    /// Destroys a buffer or an image and, unless it is an alias, frees its allocation as
+    /// [`free`](Self::free) does.
+    pub fn destroy(&self, id: ResourceId) -> Result<()> {
+        if self.0.pools.at(id.pool.index).is_some_and(|mut pool| pool.destroy_plain(id)) {
+            return Ok(());
+        }
+        self.0.pools.forwarding.follow(id, |id| self.destroy_any(id))
+    }
+
+    #[inline(never)]
+    fn destroy_any(&self, id: ResourceId) -> Result<()> {
+        let mut pool = self.0.pools.lock(id.pool, "buffer or image")?;
+        let owns_allocation = pool.resolve_resource(id)?.owns_allocation;
+        let slot = pool.wait_for(
+            |pool| Ok(pool.resolve_resource(id)?.slot),
+            |pool, slot| {
+                pool.in_transfer(slot) || (!owns_allocation && pool.state(slot).is_being_copied())
+            },
+        )?;
+        if owns_allocation {
+            return pool.free(slot);
+        }
+        pool.destroy_alias(id.key);
+        Ok(())
+    }
+
+    pub(crate) fn inspect<R>(
+        &self,
+        id: ResourceId,
+        look: impl FnOnce(&Locked, &Bound) -> Result<R>,
+    ) -> Result<R> {
+        let (pool, key) = self.0.pools.resource(id)?;
+        look(&pool, &pool.resources[key as usize])
+    }
+
+    /// A buffer's present handle and place.
+    pub fn buffer(&self, id: ResourceId) -> Result<Buffer> {
+        self.inspect(id, |pool, bound| match bound.handle {
+            Handle::Buffer(_) => Ok(pool.named_resource(bound.key)),
+            Handle::Image(_) => Err(wrong_sort("a buffer")),
+        })
+    }
+
+    /// An image's present handle and place.
+    pub fn image(&self, id: ResourceId) -> Result<Image> {
+        self.inspect(id, |pool, bound| match bound.handle {
+            Handle::Image(_) => Ok(pool.named_resource(bound.key)),
+            Handle::Buffer(_) => Err(wrong_sort("an image")),
+        })
+    }
+
+    /// A buffer's address for shaders. It changes when defragmentation moves the buffer.
+    pub fn buffer_device_address(&self, id: ResourceId) -> Result<u64> {
+        let usage = vk::BufferUsageFlags2KHR::SHADER_DEVICE_ADDRESS;
+        self.inspect(id, |pool, bound| match &bound.shape {
+            Shape::Buffer(info) if info.usage.contains(usage) && bound.is_bound => {
+                pool.check_not_lost(bound.slot)?;
+                self.device().buffer_address(bound.handle.typed())
+            }
+            _ => Err(state!("only a bound buffer with SHADER_DEVICE_ADDRESS usage has an address")),
+        })
+    }
+
+    /// The layout that an image was last stated to be in, or was left in by a transfer.
+    pub fn image_layout(&self, id: ResourceId) -> Result<Option<vk::ImageLayout>> {
+        self.inspect(id, |_, bound| Ok(bound.layout))
+    }
+
+    /// States the layout that your own commands have left the whole image in. Transfers start from
+    /// it, and so does [`defragment`](Self::defragment), which leaves an image with none in place.
+    /// `UNDEFINED` says that its contents need not be kept.
+    pub fn set_image_layout(&self, id: ResourceId, layout: Option<vk::ImageLayout>) -> Result<()> {
+        let (mut pool, key) = self.0.pools.resource(id)?;
+        let Shape::Image(info) = &pool.resources[key as usize].shape else {
+            return Err(wrong_sort("an image"));
+        };
+        layout.map_or(Ok(()), |layout| info.check_layout(layout))?;
+        let bound = &mut pool.resources[key as usize];
+        (bound.layout, bound.is_layout_stated) = (layout, layout.is_some());
+        Ok(())
+    }
+
+    /// The memory type that [`create_buffer`](Self::create_buffer) would try first.
+    pub fn find_memory_type_for_buffer(
+        &self,
+        info: &BufferInfo,
+        options: &AllocationOptions,
+    ) -> Result<u32> {
+        self.find_type_for(&info.shape(), options)
+    }
+
+    /// The memory type that [`create_image`](Self::create_image) would try first.
+    pub fn find_memory_type_for_image(
+        &self,
+        info: &ImageInfo,
+        options: &AllocationOptions,
+    ) -> Result<u32> {
+        self.find_type_for(&info.shape(), options)
+    }
+
+    fn find_type_for(&self, shape: &Shape, options: &AllocationOptions) -> Result<u32> {
+        self.device().check(shape)?;
+        let bits = self.device().needs_of(shape)?.memory.memory_type_bits;
+        self.first_type(options, bits, shape.is_used_by_device())
+    }
+
+    /// Allocates memory that suits the caller's own buffer, without binding it.
+    ///
+    /// # Safety
+    ///
+    /// `buffer` must be a live buffer of this device.
+    pub unsafe fn allocate_for_buffer(
+        &self,
+        buffer: vk::Buffer,
+        options: &AllocationOptions,
+    ) -> Result<Allocation> {
+        self.allocate_for(Handle::Buffer(buffer), ResourceKind::Buffer, options)
+    }
+
+    /// Allocates memory that suits the caller's own image, without binding it. Its tiling is not
+    /// known here, so it shares a page of `bufferImageGranularity` with nothing.
+    ///
+    /// # Safety
+    ///
+    /// `image` must be a live image of this device, and not disjoint.
+    pub unsafe fn allocate_for_image(
+        &self,
+        image: vk::Image,
+        options: &AllocationOptions,
+    ) -> Result<Allocation> {
+        self.allocate_for(Handle::Image(image), ResourceKind::Unknown, options)
+    }
+
+    fn allocate_for(
+        &self,
+        handle: Handle,
+        kind: ResourceKind,
+        options: &AllocationOptions,
+    ) -> Result<Allocation> {
+        require!(handle.as_raw() != 0, "the handle is null");
+        self.0.place(&self.0.order_for(handle, kind, options)?, |pool, claim| {
+            if let Handle::Image(_) = handle {
+                pool.note_foreign_image(claim.slot);
+            }
+            Ok(pool.allocation(claim.slot))
+        })
+    }
+
+    /// Binds a buffer at `offset` in an allocation, having checked that it fits there.
+    ///
+    /// # Safety
+    ///
+    /// `buffer` must be a live, unbound buffer of this device that no other thread is using, and
+    /// `next` null or a valid chain for `VkBindBufferMemoryInfo`.
+    pub unsafe fn bind_buffer(
+        &self,
+        id: AllocationId,
+        offset: u64,
+        buffer: vk::Buffer,
+        next: *const c_void,
+    ) -> Result<()> {
+        require!(!buffer.is_null(), "the buffer is null");
+        let (mut pool, slot) = self.0.pools.usable(id)?;
+        // SAFETY: the caller's promise.
+        pool.bind(slot, Handle::Buffer(buffer), offset, unsafe { Chain::new(next) }, None)
+    }
+
+    /// Binds an image at `offset` in an allocation, having checked that it fits there.
+    ///
+    /// Vulkan wants all planes of a disjoint image bound in one call, so make that one yourself.
+    ///
+    /// # Safety
+    ///
+    /// As [`bind_buffer`](Self::bind_buffer), with `VkBindImageMemoryInfo`. A bind that names a
+    /// plane is not checked.
+    pub unsafe fn bind_image(
+        &self,
+        id: AllocationId,
+        offset: u64,
+        image: vk::Image,
+        next: *const c_void,
+    ) -> Result<()> {
+        require!(!image.is_null(), "the image is null");
+        let (mut pool, slot) = self.0.pools.usable(id)?;
+        // SAFETY: the caller's promise.
+        pool.bind(slot, Handle::Image(image), offset, unsafe { Chain::new(next) }, None)
+    }
+}

@@ -1,0 +1,376 @@
+//! The buffers and images that the allocator made, kept beside the allocations that they are on.
+
+use std::ops::{Index, IndexMut, Range};
+
+use ash::vk;
+
+use crate::device::{Chain, Dedication, Description, Families, Handle, Shape};
+use crate::error::{Result, require, state};
+use crate::handles::{Resource, ResourceId};
+use crate::metadata::{NIL, ResourceKind, Slot};
+use crate::pool::{Note, Pool, Record, stale};
+
+#[derive(Debug)]
+pub(crate) struct Bound {
+    pub handle: Handle,
+    pub shape: Shape,
+    pub slot: Slot,
+    /// Within the allocation.
+    pub offset: u64,
+    /// Whether the allocation was made for it, and ends with it.
+    pub owns_allocation: bool,
+    /// False until a resource made with `DONT_BIND` is bound through us.
+    pub is_bound: bool,
+    /// An image's layout, as the caller last stated it or a transfer left it.
+    pub layout: Option<vk::ImageLayout>,
+    /// Whether the caller has stated one, and so keeps it true.
+    pub is_layout_stated: bool,
+    /// Whether it is an alias that has been destroyed, and that only a batch keeps.
+    has_ended: bool,
+    /// Its twin at the destination of a move in flight.
+    pub replacement: Option<Handle>,
+    pub key: u32,
+    serial: u32,
+}
+
+impl Bound {
+    /// The layout that an image can be relied on to be in at any time. A render pass changes an
+    /// attachment's as a matter of course, so there what a transfer left does not count.
+    pub fn trusted_layout(&self) -> Option<vk::ImageLayout> {
+        use vk::ImageUsageFlags as Usage;
+        let plain = Usage::TRANSFER_SRC | Usage::TRANSFER_DST | Usage::SAMPLED | Usage::STORAGE;
+        let is_plain = matches!(&self.shape, Shape::Image(info) if plain.contains(info.usage));
+        self.layout.filter(|_| self.is_layout_stated || is_plain)
+    }
+}
+
+/// A table whose entries are overwritten in place and never moved out: they are too large to copy
+/// about, as a slab would.
+#[derive(Default)]
+pub(crate) struct Resources {
+    all: Vec<Bound>,
+    /// The keys of the entries that are left over.
+    vacant: Vec<u32>,
+    /// Numbers them, since their keys are reused.
+    serial: u32,
+}
+
+/// The slot of an entry that is left over.
+const VACANT: Slot = NIL;
+
+impl Index<usize> for Resources {
+    type Output = Bound;
+
+    fn index(&self, key: usize) -> &Bound {
+        &self.all[key]
+    }
+}
+
+impl IndexMut<usize> for Resources {
+    fn index_mut(&mut self, key: usize) -> &mut Bound {
+        &mut self.all[key]
+    }
+}
+
+impl Resources {
+    pub(crate) fn keys(&self) -> Vec<u32> {
+        self.all.iter().filter(|bound| bound.slot != VACANT).map(|bound| bound.key).collect()
+    }
+
+    #[inline(always)]
+    fn find(&self, id: ResourceId) -> Option<&Bound> {
+        self.all
+            .get(id.key as usize)
+            .filter(|bound| (bound.serial == id.serial) & (bound.slot != VACANT))
+    }
+
+    #[inline(always)]
+    fn take_vacant(&mut self) -> &mut Bound {
+        self.serial = self.serial.wrapping_add(1);
+        let key = self.vacant.pop().unwrap_or_else(|| self.extend());
+        let bound = &mut self.all[key as usize];
+        (bound.key, bound.serial) = (key, self.serial);
+        bound
+    }
+
+    /// Adds a vacant entry.
+    fn extend(&mut self) -> u32 {
+        self.all.push(Bound {
+            handle: Handle::Buffer(vk::Buffer::null()),
+            shape: Shape::Buffer(Default::default()),
+            slot: VACANT,
+            offset: 0,
+            owns_allocation: false,
+            is_bound: false,
+            layout: None,
+            is_layout_stated: false,
+            has_ended: false,
+            replacement: None,
+            key: 0,
+            serial: 0,
+        });
+        self.all.len() as u32 - 1
+    }
+
+    #[inline(always)]
+    fn remove(&mut self, key: u32) {
+        self.all[key as usize].slot = VACANT;
+        self.vacant.push(key);
+    }
+}
+
+impl Pool {
+    /// Records a resource on an allocation: its owner, or else an alias at `alias_offset`.
+    #[inline(always)]
+    pub fn attach(
+        &mut self,
+        slot: Slot,
+        handle: Handle,
+        info: &(impl Description + ?Sized),
+        alias_offset: Option<u64>,
+        is_bound: bool,
+    ) -> ResourceId {
+        let (offset, owns_allocation) = (alias_offset.unwrap_or(0), alias_offset.is_none());
+        let bound = self.resources.take_vacant();
+        info.store(&mut bound.shape);
+        (bound.handle, bound.slot, bound.offset) = (handle, slot, offset);
+        (bound.owns_allocation, bound.is_bound) = (owns_allocation, is_bound);
+        (bound.layout, bound.replacement) = (None, None);
+        (bound.is_layout_stated, bound.has_ended) = (false, false);
+        let Bound { key, serial, .. } = *bound;
+        match self.note(slot) {
+            note @ Note { record: Record::None, .. } if owns_allocation => {
+                self.set_note(slot, Note { record: Record::Owner(key), ..note });
+            }
+            _ => self.list_resource(slot, key),
+        }
+        ResourceId { pool: self.id, key, serial }
+    }
+
+    #[inline(never)]
+    fn list_resource(&mut self, slot: Slot, key: u32) {
+        self.edit(slot, |detail| detail.resources.push(key));
+    }
+
+    /// Destroys a resource whose allocation has nothing else to it, and frees that. False, with
+    /// nothing done, for any other.
+    #[inline(always)]
+    pub fn destroy_plain(&mut self, id: ResourceId) -> bool {
+        let Some(&Bound { handle, slot, .. }) = self.resources.find(id) else {
+            return false;
+        };
+        let node = self.node(slot);
+        let plain = self.is_plain(node, Record::Owner(id.key));
+        if !(plain & self.is(id.pool)) {
+            return false;
+        }
+        self.device().destroy(handle);
+        self.resources.remove(id.key);
+        self.unplace(slot);
+        true
+    }
+
+    pub fn resolve_resource(&self, id: ResourceId) -> Result<&Bound> {
+        let found = self.resources.find(id);
+        let found = found.filter(|bound| self.is(id.pool) && !self.is_retired(bound.slot));
+        found.ok_or_else(|| stale("buffer or image"))
+    }
+
+    pub fn resource_id(&self, key: u32) -> ResourceId {
+        ResourceId { pool: self.id, key, serial: self.resources[key as usize].serial }
+    }
+
+    pub fn resource<H: vk::Handle>(&self, key: u32) -> Resource<H> {
+        let bound = &self.resources[key as usize];
+        Resource {
+            id: self.resource_id(key),
+            handle: bound.handle.typed(),
+            allocation: self.allocation(bound.slot),
+            offset: bound.offset,
+        }
+    }
+
+    pub fn resource_keys(&self, slot: Slot) -> &[u32] {
+        match self.note(slot).record {
+            Record::None | Record::Usage(_) => &[],
+            Record::Owner(key) => std::slice::from_ref(&self.resources[key as usize].key),
+            Record::Detail(key) => &self.details[key as usize].resources,
+        }
+    }
+
+    pub fn resources_on(&self, slot: Slot) -> impl Iterator<Item = &Bound> {
+        self.resource_keys(slot).iter().map(|&key| &self.resources[key as usize])
+    }
+
+    /// The resource that an allocation was made for.
+    pub fn owner(&self, slot: Slot) -> Option<&Bound> {
+        self.resources_on(slot).next().filter(|bound| bound.owns_allocation)
+    }
+
+    /// The buffer that an allocation was made for, and its size, if `families` can copy with it.
+    pub fn copyable_buffer(&self, slot: Slot, families: &Families) -> Option<(vk::Buffer, u64)> {
+        let bound = self.owner(slot).filter(|bound| bound.is_bound)?;
+        let Shape::Buffer(info) = &bound.shape else { return None };
+        (self.device().can_stage(info) && families.may_access(&bound.shape))
+            .then(|| (bound.handle.typed(), info.size))
+    }
+
+    /// The bytes past the end of a buffer of `size`, in device-only memory that is dedicated to it.
+    /// No command can reach them there, so what `write` puts in them is kept here for `read`.
+    pub fn padding(&mut self, slot: Slot, size: u64) -> &mut [u8] {
+        let length = (self.metadata.size_of(slot) - size) as usize;
+        self.edit(slot, |detail| detail.padding.resize(length, 0));
+        match self.note(slot).record {
+            Record::Detail(key) => &mut self.details[key as usize].padding,
+            _ => &mut [],
+        }
+    }
+
+    pub fn is_aliased(&self, slot: Slot) -> bool {
+        self.detail(slot).is_some_and(|detail| detail.aliased)
+    }
+
+    /// Destroys a resource that its allocation no longer lists.
+    pub(crate) fn drop_resource(&mut self, key: u32) {
+        self.resources.remove(key);
+        let bound = &self.resources[key as usize];
+        bound
+            .replacement
+            .into_iter()
+            .chain([bound.handle])
+            .for_each(|handle| self.device().destroy(handle));
+    }
+
+    /// Makes a resource's id stale, and leaves the resource as it is.
+    pub(crate) fn revoke(&mut self, key: u32) {
+        self.resources.serial = self.resources.serial.wrapping_add(1);
+        self.resources[key as usize].serial = self.resources.serial;
+    }
+
+    pub fn destroy_alias(&mut self, key: u32) {
+        let slot = self.resources[key as usize].slot;
+        if self.is_engaged(slot) {
+            self.resources[key as usize].has_ended = true;
+            return self.revoke(key);
+        }
+        self.edit(slot, |detail| detail.resources.retain(|listed| *listed != key));
+        self.drop_resource(key);
+    }
+
+    pub(crate) fn drop_ended_aliases(&mut self, slot: Slot) {
+        let ended = self.resources_on(slot).filter(|bound| bound.has_ended).map(|bound| bound.key);
+        Vec::from_iter(ended).into_iter().for_each(|key| self.destroy_alias(key));
+    }
+
+    /// Neighbours were placed for the allocation's kind, so a resource of another kind must keep to
+    /// pages that the allocation has to itself. Returns the steps in which it could move and still.
+    fn check_pages(
+        &self,
+        slot: Slot,
+        handle: Handle,
+        kind: Option<ResourceKind>,
+        range: Range<u64>,
+    ) -> Result<u64> {
+        let (node, mask) = (self.node(slot), self.metadata.ranges.page_mask());
+        let own = node.kind.unwrap_or_default();
+        let kind = kind.unwrap_or(match handle {
+            Handle::Buffer(_) => ResourceKind::Buffer,
+            Handle::Image(_) if own == ResourceKind::ImageLinear => own,
+            Handle::Image(_) => ResourceKind::ImageOptimal,
+        });
+        let exposed =
+            node.is_placed() && own != ResourceKind::Unknown && own.conflicts_with(Some(kind));
+        require!(
+            !exposed || (range.start & !mask >= node.offset && (range.end - 1) | mask < node.end()),
+            "this resource could share a bufferImageGranularity page with a neighbour of {}, whose \
+             kind is {own:?}; allocate that with CAN_ALIAS or with an unknown kind",
+            self.describe(slot)
+        );
+        Ok(if exposed { mask + 1 } else { 1 })
+    }
+
+    /// Notes that something bound to an allocation can move only by multiples of `step`.
+    pub(crate) fn keep_in_step(&mut self, slot: Slot, step: u64) {
+        let node = &mut self.metadata.ranges[slot];
+        if node.offset.is_multiple_of(step) {
+            node.alignment = node.alignment.max(step);
+        } else {
+            self.edit(slot, |detail| detail.is_anchored = true);
+        }
+    }
+
+    /// Binds a resource inside an allocation, having checked all that the driver would assume.
+    /// `alias` is the kind of a resource of ours that may overlap others.
+    pub fn bind(
+        &mut self,
+        slot: Slot,
+        handle: Handle,
+        offset: u64,
+        chain: Chain,
+        alias: Option<ResourceKind>,
+    ) -> Result<()> {
+        let own = self
+            .resource_keys(slot)
+            .iter()
+            .map(|&key| key as usize)
+            .find(|&key| self.resources[key].handle == handle);
+        if own.is_some_and(|key| self.resources[key].is_bound) {
+            return Err(state!("this resource is already bound to {}", self.describe(slot)));
+        }
+        let (block, size) = (self.block_of(slot), self.metadata.size_of(slot));
+        let start = self.node(slot).offset.saturating_add(offset);
+        let what = || self.describe(slot);
+        let mut step = 1;
+        // A chain may name one plane, whose needs are not the whole image's.
+        if chain.find::<vk::BindImagePlaneMemoryInfo>().is_none() {
+            let needs = self.device().needs(handle);
+            let vk::MemoryRequirements { size: wanted, alignment, memory_type_bits } = needs.memory;
+            require!(
+                offset <= size && wanted <= size - offset,
+                "the resource needs {wanted} bytes at offset {offset}, which {} does not have",
+                what()
+            );
+            require!(
+                start.is_multiple_of(alignment),
+                "the resource needs alignment {alignment}, but would start at offset {start}"
+            );
+            require!(
+                memory_type_bits >> self.memory_type() & 1 == 1,
+                "the resource allows memory types {memory_type_bits:#b}, but {} is of type {}",
+                what(),
+                self.memory_type()
+            );
+            step = self.check_pages(slot, handle, alias, start..start + wanted)?.max(alignment);
+            require!(
+                needs.dedication != Dedication::Required || block.dedicated_to.is_some(),
+                "the driver requires this resource to have dedicated memory; allocate for it"
+            );
+        }
+        require!(offset < size, "offset {offset} is beyond {}", what());
+        require!(
+            block.dedicated_to.is_none_or(|resource| resource == handle),
+            "{} is dedicated to another resource; allocate it with CAN_ALIAS to share it",
+            what()
+        );
+        // What is bound to a destination may meet the replacement that we bind there.
+        // And a bare allocation is the caller's to share out.
+        if alias.is_some()
+            || self.owner(slot).is_none()
+            || self.is_aliased(slot)
+            || self.state(slot).is_destination()
+        {
+            self.device().declare_alias(handle);
+        }
+        self.device().bind(handle, block.memory, start, chain)?;
+        self.keep_in_step(slot, step);
+        if let (Handle::Image(_), None, None) = (handle, own, alias) {
+            self.note_foreign_image(slot);
+        }
+        match own {
+            Some(key) => self.resources[key].is_bound = true,
+            None if self.owner(slot).is_some() => self.edit(slot, |detail| detail.aliased = true),
+            None => {}
+        }
+        Ok(())
+    }
+}

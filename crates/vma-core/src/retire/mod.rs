@@ -1,0 +1,7 @@
+//! Freeing later.
+
+mod pins;
+mod queue;
+
+pub use queue::After;
+pub(crate) use queue::Retirements;
