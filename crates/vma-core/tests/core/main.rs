@@ -8,6 +8,7 @@ mod drawn;
 mod entry_points;
 mod external;
 mod faults;
+mod freeing_host_memory;
 mod host_memory;
 mod images;
 mod memory_types;
