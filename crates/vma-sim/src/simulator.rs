@@ -189,6 +189,13 @@ impl Simulator {
         self.0.state.lock().faults.add(call, after, times, result)
     }
 
+    /// Runs `interlude` in the middle of the next bind, map or unmap, on that call's thread and with
+    /// no lock of the driver's held. It must not panic. An emulation never runs it.
+    #[doc(hidden)]
+    pub fn during_next_memory_call(&self, interlude: impl FnOnce() + Send + 'static) {
+        *self.0.overlaps.interlude.lock() = Some(Box::new(interlude));
+    }
+
     /// Cancels the failures still to come.
     pub fn clear_failures(&self) {
         self.0.state.lock().faults.clear();

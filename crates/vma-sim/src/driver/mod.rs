@@ -26,6 +26,7 @@ use crate::commands::{CommandBuffer, CommandPool};
 use crate::driver::arguments::Chain;
 use crate::emulation::RealHandles;
 use crate::memory::Memory;
+use crate::memory::overlap::Overlaps;
 use crate::model::counters::Counters;
 use crate::model::faults::Faults;
 use crate::model::logs::{Messages, RangeLog, Views};
@@ -70,6 +71,7 @@ pub struct Driver {
     pub queues: Vec<Anchor>,
     pub counters: Counters,
     pub state: Mutex<State>,
+    pub overlaps: Overlaps,
     pub violations: Messages,
     pub warnings: Messages,
 }
@@ -97,6 +99,7 @@ impl Driver {
             families,
             counters: Counters::default(),
             state: Mutex::new(State { heaps: profile.heaps.clone(), ..State::default() }),
+            overlaps: Overlaps::default(),
             violations: Messages::default(),
             warnings: Messages::default(),
             profile,

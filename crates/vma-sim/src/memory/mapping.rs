@@ -8,6 +8,7 @@ use ash::vk;
 use crate::driver::arguments::{Out, array};
 use crate::driver::{Call, Dispatch, fallible, infallible};
 use crate::memory::Memory;
+use crate::memory::overlap::{Use, using};
 use crate::model::limits;
 use crate::model::storage::fits;
 
@@ -20,6 +21,7 @@ pub extern "system" fn map(
     out: Out<*mut c_void>,
 ) -> vk::Result {
     let out = out.write(std::ptr::null_mut());
+    let _call = using(device, "vkMapMemory", [handle], Use::Exclusive);
     fallible(device, "vkMapMemory", |call, state| {
         let memory = call.find_mut(&mut state.memories, handle)?;
         let total = memory.info.size;
@@ -47,6 +49,7 @@ pub extern "system" fn map(
 }
 
 pub extern "system" fn unmap(device: Dispatch, handle: vk::DeviceMemory) {
+    let _call = using(device, "vkUnmapMemory", [handle], Use::Exclusive);
     infallible(device, "vkUnmapMemory", |call, state| {
         let memory = call.find_mut(&mut state.memories, handle)?;
         require!(call, memory.info.mapped, "memory {handle:?} is not mapped");

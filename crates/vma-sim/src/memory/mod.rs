@@ -2,6 +2,7 @@
 
 pub mod external;
 pub mod mapping;
+pub mod overlap;
 
 use ash::prelude::VkResult;
 use ash::vk::{self, Handle, MemoryPropertyFlags as Flags};

@@ -6,6 +6,7 @@ use ash::vk::{self, Handle};
 use crate::driver::arguments::array;
 use crate::driver::{Call, Dispatch, State, aliased, fallible, infallible};
 use crate::memory::Memory;
+use crate::memory::overlap::{Use, using};
 use crate::model::storage::fits;
 use crate::resources::{Resource, ResourceId, Wishes};
 
@@ -93,6 +94,7 @@ pub extern "system" fn bind_buffer(
     memory: vk::DeviceMemory,
     offset: u64,
 ) -> vk::Result {
+    let _call = using(device, "vkBindBufferMemory", [memory], Use::Shared);
     fallible(device, "vkBindBufferMemory", |call, state| {
         bind(call, state, buffer.into(), memory, offset)
     })
@@ -104,6 +106,7 @@ pub extern "system" fn bind_image(
     memory: vk::DeviceMemory,
     offset: u64,
 ) -> vk::Result {
+    let _call = using(device, "vkBindImageMemory", [memory], Use::Shared);
     fallible(device, "vkBindImageMemory", |call, state| {
         bind(call, state, image.into(), memory, offset)
     })
@@ -114,9 +117,10 @@ pub extern "system" fn bind_buffers<const KHR: bool>(
     count: u32,
     binds: *const vk::BindBufferMemoryInfo,
 ) -> vk::Result {
-    fallible(device, aliased!("vkBindBufferMemory2"), |call, state| {
-        // SAFETY: Vulkan requires `count` structures.
-        let binds = unsafe { array(binds, count) };
+    // SAFETY: Vulkan requires `count` structures.
+    let (name, binds) = (aliased!("vkBindBufferMemory2"), unsafe { array(binds, count) });
+    let _call = using(device, name, binds.iter().map(|b| b.memory), Use::Shared);
+    fallible(device, name, |call, state| {
         binds.iter().try_for_each(|b| bind(call, state, b.buffer.into(), b.memory, b.memory_offset))
     })
 }
@@ -126,9 +130,10 @@ pub extern "system" fn bind_images<const KHR: bool>(
     count: u32,
     binds: *const vk::BindImageMemoryInfo,
 ) -> vk::Result {
-    fallible(device, aliased!("vkBindImageMemory2"), |call, state| {
-        // SAFETY: Vulkan requires `count` structures.
-        let binds = unsafe { array(binds, count) };
+    // SAFETY: Vulkan requires `count` structures.
+    let (name, binds) = (aliased!("vkBindImageMemory2"), unsafe { array(binds, count) });
+    let _call = using(device, name, binds.iter().map(|b| b.memory), Use::Shared);
+    fallible(device, name, |call, state| {
         binds.iter().try_for_each(|b| bind(call, state, b.image.into(), b.memory, b.memory_offset))
     })
 }

@@ -13,6 +13,7 @@ mod faults;
 mod host_access;
 mod limits;
 mod opaque_contents;
+mod overlapping_calls;
 mod profiles;
 mod queue_families;
 mod rig;
