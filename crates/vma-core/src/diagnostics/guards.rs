@@ -133,13 +133,14 @@ impl Pool {
         self.fill(slot, FILL_ALLOCATED)
     }
 
-    /// Before freeing: looks for damage, then overwrites the contents.
-    pub(crate) fn scrub(&mut self, slot: Slot) -> Result<Option<Error>> {
-        let damage = self.inspect_guard(slot)?;
+    /// Before freeing: looks for damage, then overwrites the contents. A driver call that fails
+    /// here must not stop the free, since the contents may be half gone by then.
+    pub fn scrub(&mut self, slot: Slot) -> Result<()> {
+        let damage = self.inspect_guard(slot).unwrap_or(None);
         // Exported memory may outlive this allocation, and dedicated memory is not reused.
         if self.node(slot).is_placed() && self.block_of(slot).exports.is_empty() {
-            self.fill(slot, FILL_FREED)?;
+            let _ = self.fill(slot, FILL_FREED);
         }
-        Ok(damage)
+        damage.map_or(Ok(()), Err)
     }
 }

@@ -373,9 +373,9 @@ impl Pool {
             || state.is_recorded()
             || self.is_awaited(slot)
             || self.is_engaged(slot);
-        let damage = if is_in_use { None } else { self.scrub(slot)? };
+        let damage = if is_in_use { Ok(()) } else { self.scrub(slot) };
         self.retire(slot);
-        damage.map_or(Ok(()), Err)
+        damage
     }
 
     /// Ends an allocation's id now, and frees it as soon as nothing holds it.

@@ -49,8 +49,8 @@ impl Pool {
         self.edit(slot, |detail| detail.awaited -= 1);
         self.candidates.forget_failure();
         let is_last = self.is_retired(slot) && !self.is_held(slot);
-        let scrubbed = if is_last { self.scrub(slot) } else { Ok(None) };
+        let scrubbed = if is_last { self.scrub(slot) } else { Ok(()) };
         self.collect(slot);
-        scrubbed?.map_or(Ok(()), Err)
+        scrubbed
     }
 }

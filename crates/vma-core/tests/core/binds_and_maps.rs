@@ -6,7 +6,7 @@ use std::thread;
 use std::time::Duration;
 
 use vma_core::ash::vk::{self, Handle as _};
-use vma_core::keyed::{Key, Keyed, RawInfo, Settings};
+use vma_core::vma_compat::{Key, Keyed, RawInfo, Settings};
 use vma_core::{
     AllocationFlags as Flags, AllocationOptions, Allocator, AllocatorOptions, PoolOptions,
     Requirements,
