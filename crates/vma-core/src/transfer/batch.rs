@@ -41,7 +41,9 @@ pub(super) enum Mode {
 /// memory. What a batch names is neither moved nor evicted until the batch is over. If it is freed
 /// meanwhile, its id ends at once and its memory afterwards.
 ///
-/// A batch that has staged 32 MiB, or finds no more memory, submits what it has and goes on.
+/// A batch that has staged 32 MiB, or finds no more memory, submits what it has and goes on, unless
+/// its [command buffer](Self::command_buffer) has been taken: that would lose the bound state.
+///
 /// Dropping a batch [cancels](Self::cancel) it, unless it records into the caller's command buffer:
 /// that may yet run, so what the batch holds then stays until the allocator is closed.
 #[derive(Debug)]
@@ -155,6 +157,7 @@ impl Batch {
         self.progress.check()?;
         allocator.check_open()?;
         let before = (self.parts_sent, self.commands.len(), self.part.downloads.len());
+        let chunks = self.part.chunks.len();
         let outcome = call(self);
         match &outcome {
             Ok(_) => {
@@ -168,6 +171,7 @@ impl Batch {
             Err(_) if self.parts_sent == before.0 => {
                 self.commands.truncate(before.1);
                 self.part.downloads.truncate(before.2);
+                self.part.chunks.drain(chunks..).for_each(|chunk| chunk.give_back(&allocator.0));
                 self.engagements.drain(..).for_each(|engagement| engagement.end(&allocator.0));
             }
             Err(error) => self.abort(error.clone()),
@@ -205,16 +209,15 @@ impl Batch {
         let (staged, mut size) = (self.part.staged(), CHUNK);
         match self.mode {
             Mode::Single if staged > 0 => self.send_and_go_on(AHEAD)?,
-            Mode::Queued | Mode::Exposed if staged >= STAGING_BOUND => {
-                self.send_and_go_on(STAGING_BOUND)?
-            }
+            Mode::Queued if staged >= STAGING_BOUND => self.send_and_go_on(STAGING_BOUND)?,
             // It cannot submit, so it takes fewer and larger memory objects.
-            Mode::Recorded(_) if staged >= STAGING_BOUND => size = STAGING_BOUND,
+            Mode::Exposed | Mode::Recorded(_) if staged >= STAGING_BOUND => size = STAGING_BOUND,
             _ => {}
         }
         let holds_any = !self.part.chunks.is_empty() || self.progress.staged() > 0;
+        let may_split = matches!(self.mode, Mode::Single | Mode::Queued);
         let mut chunk = match self.allocator.chunk(direction, size, demand) {
-            Err(error) if error.is_out_of_memory() && holds_any && !self.is_recorded() => {
+            Err(error) if error.is_out_of_memory() && holds_any && may_split => {
                 self.send_and_go_on(0)?;
                 self.allocator.chunk(direction, size, demand)
             }
@@ -283,23 +286,15 @@ impl Batch {
     }
 
     /// Submits the present part, and waits until `ahead` bytes of staging at most are in flight.
-    fn send_and_go_on(&mut self, mut ahead: u64) -> Result<()> {
+    fn send_and_go_on(&mut self, ahead: u64) -> Result<()> {
         self.send()?;
-        // The caller goes on recording into the same command buffer, so that must finish first.
-        let kept = self.part.command_set.filter(|_| self.mode == Mode::Exposed);
-        if let Some(command_set) = kept {
-            self.allocator.device().wait(command_set, None)?;
-            (self.part.command_set, ahead) = (None, 0);
-        }
         let part = take(&mut self.part);
-        self.part.command_set = kept;
         self.fly(part);
         self.progress.land(&self.allocator.0, ahead, None);
         if self.mode == Mode::Queued {
             self.allocator.0.throttle_transfers();
         }
-        self.progress.check()?;
-        kept.map_or(Ok(()), |command_set| self.allocator.device().begin(command_set))
+        self.progress.check()
     }
 
     /// The command buffer, for commands of the caller's own. They come after the calls made so far
