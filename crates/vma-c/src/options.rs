@@ -121,7 +121,9 @@ impl Request {
         if info.flags & COPY_STRING == 0 {
             options.user_data = info.user_data.expose_provenance() as u64;
         }
-        options.priority = allocator.has_priorities.then(|| priority(info.priority));
+        // All the memory of a custom pool has the pool's priority.
+        let has_priority = allocator.has_priorities && info.pool.is_none();
+        options.priority = has_priority.then(|| priority(info.priority));
         options.pool = info.pool.map(|pool| allocator.keyed.pool(pool)).transpose()?;
         if options.flags.contains(Flags::DEDICATED_MEMORY) | allocator.always_dedicates {
             options.flags |= dedication(allocator, options.flags, options.pool)?;
