@@ -125,6 +125,7 @@ impl Blocks {
         let is_persistent = block.mapping.persistent > 0 && !is_suspended;
         if block.mapping.temporary > 0 || is_persistent {
             if block.mapping.pointer.is_none() {
+                let _alone = self.host_sync.lock();
                 block.mapping.pointer = Some(self.heaps.device.map(block.memory)?);
             }
             block.mapping.is_exposed |= is_persistent;
@@ -150,6 +151,7 @@ impl Blocks {
             device
                 .flush(&[vk::MappedMemoryRange::default().memory(block.memory).size(block.size)])?;
         }
+        let _alone = self.host_sync.lock();
         device.unmap(block.memory);
         (block.mapping.pointer, block.mapping.is_exposed) = (None, false);
         self.mappings.end_idleness(block);

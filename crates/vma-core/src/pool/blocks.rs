@@ -8,6 +8,7 @@ use std::ops::Index;
 use std::sync::Arc;
 
 use ash::vk::{self, MemoryPropertyFlags as Property};
+use parking_lot::Mutex;
 use slab::Slab;
 
 use crate::budget::Heaps;
@@ -99,6 +100,8 @@ pub(crate) struct Blocks {
     pub(crate) all: Slab<Block>,
     pub(crate) heaps: Arc<Heaps>,
     pub(crate) mappings: Mappings,
+    /// Held for a map, an unmap, and a bind that is made outside the pool's lock.
+    pub host_sync: Arc<Mutex<()>>,
     pub memory_type: u32,
     pub properties: Property,
     serial: u32,
@@ -128,6 +131,7 @@ impl Blocks {
             properties: heaps.device.properties().memory_types[memory_type as usize].property_flags,
             heaps,
             mappings,
+            host_sync: Arc::default(),
             memory_type,
             serial: 0,
             shared_count: 0,

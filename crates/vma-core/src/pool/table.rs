@@ -25,6 +25,8 @@ struct Cell {
     pool: Mutex<Pool>,
     /// Signalled when a copy, a transfer or the wait for a new block ends.
     idle: Condvar,
+    /// Its blocks', for those who do not hold the pool.
+    host_sync: Arc<Mutex<()>>,
     /// The pool's own figures as of its last unlocking, for those who may not wait for it.
     tag: AtomicU32,
     memory_type: AtomicU32,
@@ -231,14 +233,24 @@ impl Table {
             let pool = make(PoolId { index: self.cells.count() as u32, tag: random_tag() });
             let (id, tag, memory_type) =
                 (pool.id, pool.id.tag.get().into(), pool.memory_type().into());
+            let host_sync = pool.blocks.host_sync.clone();
             let (pool, (idle, allocation_bytes, placed_count)) =
                 (Mutex::new(pool), Default::default());
-            self.cells.push(Cell { pool, idle, tag, memory_type, allocation_bytes, placed_count });
+            self.cells.push(Cell {
+                pool,
+                idle,
+                host_sync,
+                tag,
+                memory_type,
+                allocation_bytes,
+                placed_count,
+            });
             return id;
         };
         let cell = &self.cells[index as usize];
         let mut pool = cell.pool.lock();
         *pool = make(PoolId { index, tag: pool.id.tag.checked_add(1).unwrap_or(NonZeroU32::MIN) });
+        pool.blocks.host_sync = cell.host_sync.clone();
         cell.tag.store(pool.id.tag.get(), Relaxed);
         cell.memory_type.store(pool.memory_type(), Relaxed);
         pool.id
@@ -266,6 +278,12 @@ impl Table {
     #[inline]
     pub fn memory_type_at(&self, index: u32) -> Option<u32> {
         Some(self.cells.get(index as usize)?.memory_type.load(Relaxed))
+    }
+
+    /// Keeps maps, unmaps and other binds off the memory of a pool that is not locked.
+    #[inline(always)]
+    pub fn lock_memory(&self, id: PoolId) -> MutexGuard<'_, ()> {
+        self.cells[id.index as usize].host_sync.lock()
     }
 
     /// As `at`, for a table that no other thread can have.

@@ -10,7 +10,7 @@ use crate::allocate::{Claim, Order};
 use crate::device::{Chain, Dedication, Handle, Needs, RawInfo};
 use crate::error::{Result, require};
 use crate::flags::AllocationFlags as Flags;
-use crate::handles::Allocation;
+use crate::handles::{Allocation, PoolId};
 use crate::options::{AllocationOptions, Requirements};
 
 impl Keyed {
@@ -33,10 +33,14 @@ impl Keyed {
                 .find_memory(handle, info, &needs, dedication, options)
                 .inspect_err(|_| device.destroy(handle))?,
         };
-        // With no lock held, since a debug callback may ask about allocations.
+
         if !options.flags.contains(Flags::DONT_BIND)
-            && let Err(error) =
-                device.bind(handle, allocation.memory, allocation.offset, Chain::default())
+            && let Err(error) = self.bind_unlocked(
+                allocation.id.pool,
+                handle,
+                (allocation.memory, allocation.offset),
+                Chain::default(),
+            )
         {
             device.destroy(handle);
             return self.0.free(allocation.id).and(Err(error));
@@ -90,8 +94,22 @@ impl Keyed {
         let size = pool.metadata.size_of(slot);
         require!(offset < size, "offset {offset} is beyond {}", pool.describe(slot));
         let (memory, start) = (pool.block_of(slot).memory, pool.node(slot).offset);
+        let id = pool.id;
         drop(pool);
-        self.0.device().bind(handle, memory, start + offset, chain)
+        self.bind_unlocked(id, handle, (memory, start + offset), chain)
+    }
+
+    /// The pool is not locked, since a debug callback may ask about its allocations.
+    #[inline(always)]
+    fn bind_unlocked(
+        &self,
+        pool: PoolId,
+        handle: Handle,
+        (memory, offset): (vk::DeviceMemory, u64),
+        chain: Chain,
+    ) -> Result<()> {
+        let _alone = self.0.0.pools.lock_memory(pool);
+        self.0.device().bind(handle, memory, offset, chain)
     }
 
     /// Binds a buffer at `offset` in an allocation.
