@@ -5,8 +5,8 @@ use std::ffi::c_void;
 use ash::vk;
 
 use crate::budget::Observer;
-use crate::device::{Chain, Device, Import, MemoryRequest, Shape};
-use crate::error::{Result, require};
+use crate::device::{Chain, Dedication, Device, Handle, Import, MemoryRequest, Shape};
+use crate::error::{Result, out_of_memory, require};
 use crate::flags::{AllocationFlags as Flags, MemoryUsage};
 use crate::handles::PoolId;
 use crate::metadata::{Algorithm, ResourceKind};
@@ -41,7 +41,38 @@ pub struct AllocatorOptions {
     pub debug_fill: bool,
     /// Told of each memory object allocated, freed or refused.
     pub observer: Option<Observer>,
-    pub(crate) for_c: Option<crate::vma_compat::Settings>,
+    pub(crate) conventions: Conventions,
+}
+
+/// Settings that the public interface leaves at their defaults.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Conventions {
+    /// As `preferred_block_size`, for heaps of over 1 GiB alone.
+    pub large_heap_block_size: Option<u64>,
+    /// The least alignment of any allocation, and the least `bufferImageGranularity`.
+    pub min_alignment: u64,
+    pub min_granularity: u64,
+    /// By memory type, the handle types that all its memory can be exported as.
+    pub export: Vec<vk::ExternalMemoryHandleTypeFlags>,
+    /// A first block has room for a few requests of a megabyte.
+    pub starts_roomy: bool,
+    /// Custom pools grow quickly, keep one empty block, and give large requests dedicated memory
+    /// unless they have a `block_size`.
+    pub custom_pools_save_calls: bool,
+    /// A pool's chain imports anew for each memory object, from what it says then.
+    pub pools_import_each_object: bool,
+    /// Dedicated memory is unmapped with its last map, since its owner may map it by itself.
+    pub unmaps_dedicated: bool,
+    /// To keep the peak down, only a default pool's new block frees other pools' empty ones.
+    pub only_default_pools_trim_others: bool,
+    /// The driver says when a heap with no limit is full, since it may page memory out.
+    pub overcommits_heaps: bool,
+    /// `HOST_ACCESS_ALLOW_TRANSFER_INSTEAD` gives mappable memory unless staging would be faster.
+    pub stages_sparingly: bool,
+    /// Dedicated memory names its resource even when it is external.
+    pub dedicates_external_memory: bool,
+    /// Dumps write user data as `printf` writes a pointer.
+    pub dumps_user_data_as_pointer: bool,
 }
 
 impl Default for AllocatorOptions {
@@ -57,7 +88,7 @@ impl Default for AllocatorOptions {
             detect_corruption: None,
             debug_fill: false,
             observer: None,
-            for_c: None,
+            conventions: Conventions::default(),
         }
     }
 }
@@ -381,6 +412,42 @@ impl<'a> AllocationOptions<'a> {
     pub(crate) fn memory_request(&self, size: u64) -> MemoryRequest<'a> {
         let Self { export, import, allocate_flags: flags, chain, .. } = *self;
         MemoryRequest { size, export, import, flags, chain, ..Default::default() }
+    }
+
+    /// A pool's request, as that of one allocation's own memory, perhaps for a resource.
+    pub(crate) fn dedicated_request(
+        &self,
+        shared: MemoryRequest<'static>,
+        resource: Option<Handle>,
+        dedication: Dedication,
+        conventions: &Conventions,
+    ) -> Result<MemoryRequest<'a>> {
+        require!(
+            self.chain.is_empty() || shared.chain.is_empty(),
+            "the pool has a pNext chain already"
+        );
+        if shared.is_import() && !conventions.pools_import_each_object {
+            return Err(out_of_memory!("its one block is imported, so it has no dedicated memory"));
+        }
+        let mut request = MemoryRequest {
+            memory_type: shared.memory_type,
+            priority: self.priority.unwrap_or(shared.priority),
+            export: self.export | shared.export,
+            chain: if self.chain.is_empty() { shared.chain } else { self.chain },
+            ..self.memory_request(shared.size)
+        };
+        require!(
+            request.chain.dedicated_to().zip(resource).is_none_or(|(named, ours)| named == ours),
+            "the chain's VkMemoryDedicatedAllocateInfo names another resource; leave it out, and \
+             use DEDICATED_MEMORY"
+        );
+        // External memory that is tied to a resource can only be imported for an identical one.
+        let is_external = request.is_import() || !request.exports().is_empty();
+        let may_tie = !is_external
+            || (conventions.dedicates_external_memory && request.host_pointer().is_none());
+        let tied = may_tie && !self.flags.contains(Flags::CAN_ALIAS);
+        request.dedicated_to = resource.filter(|_| tied || dedication == Dedication::Required);
+        Ok(request)
     }
 
     /// The options for creating a resource. It gets memory of its own if it needs flags that blocks

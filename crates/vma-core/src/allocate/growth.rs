@@ -43,9 +43,8 @@ impl Shared {
     ) -> Result<Block> {
         let id = pool.id;
         let is_default_block = pool.is_default() && purpose.shared.is_some();
-        // A C program's pool imports anew for each memory object, from what its chain says then.
-        let imported =
-            if self.options.for_c.is_some() { pool.options.chain } else { Chain::default() };
+        let imports = self.options.conventions.pools_import_each_object;
+        let imported = if imports { pool.options.chain } else { Chain::default() };
         pool.while_growing(purpose.shared.map(|(_, room)| room), || {
             self.heaps.refresh();
             self.make_way(id, request, purpose, is_default_block);
@@ -87,9 +86,7 @@ impl Shared {
             let pressure = if is_own { Pressure::OwnPeak } else { Pressure::OtherPeak };
             pool.yields_to(spare, pressure).then_some(pressure)
         });
-        // Programs written for VMA compare the totals before and after they use a custom pool or
-        // dedicated memory.
-        if self.options.for_c.is_some() && !is_default_block {
+        if self.options.conventions.only_default_pools_trim_others && !is_default_block {
             for_peak.retain(|found| found.pressure == Pressure::OwnPeak);
         }
         if for_peak.is_empty() {

@@ -297,8 +297,12 @@ impl Shared {
 
     fn in_own_memory(&self, pool: &mut Locked, order: &Order, request: &Request) -> Outcome {
         let shared = pool.memory_request(order.request.size);
-        let is_for_c = self.options.for_c.is_some();
-        let memory = shared.dedicated(order.options, order.resource, order.dedication, is_for_c)?;
+        let memory = order.options.dedicated_request(
+            shared,
+            order.resource,
+            order.dedication,
+            &self.options.conventions,
+        )?;
         let purpose = Purpose {
             shared: None,
             within_budget: order.within_budget(),

@@ -14,7 +14,7 @@ use crate::device::Device;
 use crate::diagnostics::{Census, Recorder};
 use crate::error::{Result, require, state};
 use crate::handles::{AllocationId, AllocationInfo};
-use crate::options::{AllocatorOptions, PoolOptions};
+use crate::options::{AllocatorOptions, Conventions, PoolOptions};
 use crate::policy::memory_type::MemoryTypes;
 use crate::pool::{Locked, Pool, Role, Surroundings, Table};
 use crate::retire::Retirements;
@@ -84,8 +84,9 @@ impl Allocator {
             options.debug_margin > 0 || !options.detects_corruption(),
             "detect_corruption needs a debug_margin to write its pattern into"
         );
-        let is_for_c = options.for_c.is_some();
-        let mut sizes: Vec<_> = properties.heaps.iter().map(|heap| (heap.size, is_for_c)).collect();
+        let Conventions { overcommits_heaps, stages_sparingly, .. } = options.conventions;
+        let mut sizes: Vec<_> =
+            properties.heaps.iter().map(|heap| (heap.size, overcommits_heaps)).collect();
         for (heap, limit) in options.heap_limits(sizes.len()) {
             let count = sizes.len();
             require!(
@@ -126,7 +127,7 @@ impl Allocator {
                 &properties.heaps,
                 integrated,
                 amd_coherent,
-                is_for_c,
+                stages_sparingly,
             ),
             options,
             transfers: Transfers::default(),

@@ -33,7 +33,7 @@ impl Allocator {
     /// Creates a pool and allocates its `min_blocks`.
     pub fn create_pool(&self, options: PoolOptions) -> Result<PoolId> {
         let (shared, memory_type) = (&*self.0, options.memory_type);
-        let imports_once = shared.options.for_c.is_none();
+        let imports_once = !shared.options.conventions.pools_import_each_object;
         let options = options.checked(self.device(), imports_once)?;
         let chain = if imports_once { options.chain } else { Default::default() };
         let count = self.device().properties().memory_types.len();

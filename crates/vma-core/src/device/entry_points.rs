@@ -88,7 +88,7 @@ pub(super) struct EntryPoints {
 
 type Lookup<'a> = &'a dyn Fn(&str) -> vk::PFN_vkVoidFunction;
 
-fn c_name(name: &str) -> CString {
+fn raw_name(name: &str) -> CString {
     CString::new(format!("vk{name}")).unwrap_or_default()
 }
 
@@ -139,7 +139,7 @@ pub(super) unsafe fn load(
     let in_instance = |name: &CStr| unsafe {
         listed(name).or_else(|| get_instance_proc_addr?(raw_instance, name.as_ptr()))
     };
-    let of_instance: Lookup = &|name| in_instance(&c_name(name));
+    let of_instance: Lookup = &|name| in_instance(&raw_name(name));
     // SAFETY: that is its type.
     let get_device_proc_addr: Option<vk::PFN_vkGetDeviceProcAddr> =
         unsafe { typed(of_instance, true, "GetDeviceProcAddr") };
@@ -147,7 +147,7 @@ pub(super) unsafe fn load(
     let in_device = |name: &CStr| unsafe {
         listed(name).or_else(|| get_device_proc_addr?(raw_device, name.as_ptr()))
     };
-    let of_device: Lookup = &|name| in_device(&c_name(name));
+    let of_device: Lookup = &|name| in_device(&raw_name(name));
     let refuse = |missing: Option<&str>| match missing {
         Some(name) if table.is_empty() => {
             Err(invalid!("vkGetInstanceProcAddr does not lead to vk{name}"))

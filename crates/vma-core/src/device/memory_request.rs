@@ -11,9 +11,8 @@ use ash::vk::{
 };
 
 use super::chain::unchangeable;
-use super::{Chain, Dedication, Device, Handle, Import};
-use crate::error::{Result, invalid, out_of_memory, require};
-use crate::flags::AllocationFlags;
+use super::{Chain, Device, Handle, Import};
+use crate::error::{Result, invalid, require};
 use crate::options::{AllocationOptions, check_priority};
 
 /// `VK_MEMORY_ALLOCATE_ZERO_INITIALIZE_BIT_EXT`.
@@ -107,7 +106,7 @@ impl Chain {
         }
     }
 
-    fn dedicated_to(self) -> Option<Handle> {
+    pub fn dedicated_to(self) -> Option<Handle> {
         let link = self.find::<vk::MemoryDedicatedAllocateInfo>()?;
         let handles = [Handle::Buffer(link.buffer), Handle::Image(link.image)];
         handles.into_iter().find(|handle| handle.as_raw() != 0)
@@ -162,47 +161,12 @@ impl MemoryRequest<'_> {
             .map(|link| (link.handle_type, unsafe { BorrowedFd::borrow_raw(link.fd) }))
     }
 
-    fn host_pointer(&self) -> Option<(HandleTypes, *mut c_void)> {
+    pub fn host_pointer(&self) -> Option<(HandleTypes, *mut c_void)> {
         if let Some(import @ Import::HostPointer(pointer)) = self.import {
             return Some((import.handle_type(), pointer.as_ptr()));
         }
         let link = self.chain.find::<vk::ImportMemoryHostPointerInfoEXT>()?;
         (!link.handle_type.is_empty()).then_some((link.handle_type, link.p_host_pointer))
-    }
-
-    /// A pool's request, as that of one allocation's own memory, perhaps for a resource.
-    pub fn dedicated<'a>(
-        self,
-        options: &AllocationOptions<'a>,
-        resource: Option<Handle>,
-        dedication: Dedication,
-        is_for_c: bool,
-    ) -> Result<MemoryRequest<'a>> {
-        require!(
-            options.chain.is_empty() || self.chain.is_empty(),
-            "the pool has a pNext chain already"
-        );
-        if self.is_import() && !is_for_c {
-            return Err(out_of_memory!("its one block is imported, so it has no dedicated memory"));
-        }
-        let mut request = MemoryRequest {
-            memory_type: self.memory_type,
-            priority: options.priority.unwrap_or(self.priority),
-            export: options.export | self.export,
-            chain: if options.chain.is_empty() { self.chain } else { options.chain },
-            ..options.memory_request(self.size)
-        };
-        require!(
-            request.chain.dedicated_to().zip(resource).is_none_or(|(named, ours)| named == ours),
-            "the chain's VkMemoryDedicatedAllocateInfo names another resource; leave it out, and \
-             use DEDICATED_MEMORY"
-        );
-        // External memory that is tied to a resource can only be imported for an identical one.
-        let is_external = request.is_import() || !request.exports().is_empty();
-        let may_tie = !is_external || (is_for_c && request.host_pointer().is_none());
-        let tied = may_tie && !options.flags.contains(AllocationFlags::CAN_ALIAS);
-        request.dedicated_to = resource.filter(|_| tied || dedication == Dedication::Required);
-        Ok(request)
     }
 
     /// The rules that hold on any device.

@@ -77,12 +77,12 @@ struct Entry {
 }
 
 impl Entry {
-    /// `is_for_c` writes the user data as VMA does on this system, which is as `printf` writes a pointer.
+    /// `as_pointer` writes the user data as VMA does on this system, which is as `printf` writes a pointer.
     fn new(
         kind: Option<ResourceKind>,
         usage: u64,
         (name, user_data): (Option<&str>, u64),
-        is_for_c: bool,
+        as_pointer: bool,
     ) -> Self {
         Self {
             kind: match kind {
@@ -92,7 +92,7 @@ impl Entry {
                 _ => "UNKNOWN",
             },
             usage: Some(usage),
-            custom_data: (user_data != 0).then(|| match is_for_c && !cfg!(windows) {
+            custom_data: (user_data != 0).then(|| match as_pointer && !cfg!(windows) {
                 true => format!("{user_data:#x}"),
                 false => format!("{user_data:016X}"),
             }),
@@ -188,7 +188,7 @@ impl PoolDump {
         }
     }
 
-    fn of(pool: &Pool, is_for_c: bool) -> Self {
+    fn of(pool: &Pool, as_pointer: bool) -> Self {
         let describe = |slot| {
             let label = pool
                 .detail(slot)
@@ -197,7 +197,7 @@ impl PoolDump {
                 pool.owner(slot).map(|bound| bound.shape.kind()).or(pool.node(slot).kind),
                 pool.usage(slot),
                 label,
-                is_for_c,
+                as_pointer,
             )
         };
         let mut dump = Self::empty(&pool.metadata, pool.growth.ceiling);
@@ -277,7 +277,8 @@ impl Allocator {
         let (device, version) = (self.device().properties(), self.device().api_version());
         let (mut sums, mut defaults, mut customs) =
             (Vec::new(), Vec::new(), Vec::<(String, Vec<_>)>::new());
-        let (mut staging_pools, is_for_c) = (0, self.0.options.for_c.is_some());
+        let (mut staging_pools, as_pointer) =
+            (0, self.0.options.conventions.dumps_user_data_as_pointer);
         // Each pool's figures and map are taken under one lock, so the totals match the map.
         for pool in self.0.pools.each() {
             sums.push((pool.memory_type(), pool.statistics()));
@@ -289,21 +290,24 @@ impl Allocator {
                     .name
                     .as_ref()
                     .map_or(number.to_string(), |name| format!("{number} - {name}"));
-                let dump = PoolDump { name: Some(name), ..PoolDump::of(&pool, is_for_c) };
+                let dump = PoolDump { name: Some(name), ..PoolDump::of(&pool, as_pointer) };
                 match customs.iter_mut().find(|(listed, _)| *listed == key) {
                     Some((_, pools)) => pools.push(dump),
                     None => customs.push((key, vec![dump])),
                 }
             } else if detailed && pool.is_default() {
-                defaults.push((key, PoolDump::of(&pool, is_for_c)));
+                defaults.push((key, PoolDump::of(&pool, as_pointer)));
             } else if detailed {
                 // Staging memory is listed as empty blocks of its type's default pool.
                 staging_pools += 1;
                 if let Some((_, own)) = defaults.iter_mut().find(|(listed, _)| *listed == key) {
                     let keys = own.blocks.0.iter().filter_map(|(key, _)| key.parse::<u64>().ok());
                     let keys = (keys.max().map_or(0, |last| last + 1)..).map(|key| key.to_string());
-                    let blocks =
-                        PoolDump::of(&pool, is_for_c).blocks.0.into_iter().map(|(_, block)| block);
+                    let blocks = PoolDump::of(&pool, as_pointer)
+                        .blocks
+                        .0
+                        .into_iter()
+                        .map(|(_, block)| block);
                     own.blocks.0.extend(keys.zip(blocks));
                 }
             }

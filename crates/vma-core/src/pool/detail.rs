@@ -15,8 +15,8 @@ use crate::residency::Spill;
 #[derive(Debug, Default, PartialEq)]
 pub(crate) struct Detail {
     pub name: Option<Box<str>>,
-    /// The name as a C program gave it, which keeps its address.
-    pub c_name: Option<Box<CStr>>,
+    /// The name's own bytes, where it was not given as UTF-8. They keep their address.
+    pub raw_name: Option<Box<CStr>>,
     pub user_data: u64,
     /// See [`Record::Usage`].
     pub usage: u64,

@@ -88,42 +88,45 @@ impl Pool {
         Surroundings { heaps, clock, idle_mappings }: Surroundings,
     ) -> Self {
         let (limits, memory_type) = (heaps.device.properties().limits, options.memory_type);
-        let (is_for_c, for_c) =
-            (settings.for_c.is_some(), settings.for_c.clone().unwrap_or_default());
-        options.export |= for_c.export.get(memory_type as usize).copied().unwrap_or_default();
-        let is_like_vmas = is_for_c && role == Role::Custom;
+        let conventions = &settings.conventions;
+        options.export |= conventions.export.get(memory_type as usize).copied().unwrap_or_default();
+        let saves_calls = conventions.custom_pools_save_calls && role == Role::Custom;
         let growth = Growth::new(&Settings {
-            policy: if is_like_vmas { Policy::FewestCalls } else { settings.policy },
-            starts_roomy: is_for_c,
-            large_heap_block_size: for_c.large_heap_block_size,
+            policy: if saves_calls { Policy::FewestCalls } else { settings.policy },
+            starts_roomy: conventions.starts_roomy,
+            large_heap_block_size: conventions.large_heap_block_size,
             heap_size: heaps.size(heaps.heap_of(memory_type)),
             max_object_size: limits.max_memory_allocation_size,
             max_objects: limits.max_memory_allocation_count,
             preferred_block_size: settings.preferred_block_size,
             block_size: options.block_size,
             has_min_blocks: options.min_blocks > 0,
-            has_max_blocks: options.max_blocks.is_some() && !is_like_vmas,
-            dedicates_large: is_like_vmas,
+            has_max_blocks: options.max_blocks.is_some() && !saves_calls,
+            dedicates_large: saves_calls,
             powers_of_two: options.algorithm == Algorithm::Buddy,
             fills_holes: options.algorithm == Algorithm::Tlsf,
         });
-        let blocks = Blocks::new(heaps, memory_type, Mappings::new(idle_mappings, is_for_c));
+        let blocks = Blocks::new(
+            heaps,
+            memory_type,
+            Mappings::new(idle_mappings, conventions.unmaps_dedicated),
+        );
         // Allocations that share no atom can be flushed and invalidated without harming each other.
         let atom = if blocks.needs_flushing() { limits.non_coherent_atom_size } else { 1 };
         let page = if options.ignore_granularity {
             1
         } else {
-            limits.buffer_image_granularity.max(for_c.min_granularity)
+            limits.buffer_image_granularity.max(conventions.min_granularity)
         };
         let retention = Retention::new(
             settings.chosen_empty_blocks(),
-            options.block_size.is_some() || is_like_vmas,
+            options.block_size.is_some() || saves_calls,
         );
         Self {
             id,
             role,
             growth,
-            alignment: options.min_alignment.max(atom).max(for_c.min_alignment),
+            alignment: options.min_alignment.max(atom).max(conventions.min_alignment),
             metadata: match growth.apart_below {
                 0 => Metadata::new(
                     options.algorithm,

@@ -69,7 +69,7 @@ impl Keyed {
         let (pool, slot) = self.open(key)?;
         pool.check_not_lost(slot)?;
         let detail = pool.detail(slot);
-        let name = detail.and_then(|detail| detail.c_name.as_deref());
+        let name = detail.and_then(|detail| detail.raw_name.as_deref());
         Ok(Place {
             allocation: pool.allocation(slot),
             memory_size: pool.block_of(slot).size,
@@ -85,7 +85,7 @@ impl Keyed {
         // First, since it may be the old name.
         let names = (name.map(|name| name.to_string_lossy().into()), name.map(Box::from));
         let (mut pool, slot) = self.open(key)?;
-        pool.edit(slot, |detail| (detail.name, detail.c_name) = names);
+        pool.edit(slot, |detail| (detail.name, detail.raw_name) = names);
         Ok(())
     }
 

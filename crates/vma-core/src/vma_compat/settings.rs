@@ -2,18 +2,9 @@
 
 use ash::vk;
 
-use crate::options::AllocatorOptions;
+use crate::options::{AllocatorOptions, Conventions};
 
-/// With these an allocator also keeps the habits that programs written for VMA count on:
-///
-/// - A first block has room for a few requests of a megabyte.
-/// - Custom pools grow quickly and keep one empty block. Only a `block_size` rules out dedicated
-///   memory, and a chain that imports does so for each memory object.
-/// - Dedicated memory is unmapped with its last map.
-/// - To keep the peak down, only a default pool's new block frees others' empty ones.
-/// - The driver says when a heap with no limit is full, since it may page memory out.
-/// - `HOST_ACCESS_ALLOW_TRANSFER_INSTEAD` gives mappable memory unless staging would be faster.
-/// - Dedicated memory names its resource even when it is external.
+/// With these an allocator also keeps the conventions that programs written for VMA count on.
 #[derive(Clone, Debug, Default)]
 pub struct Settings {
     /// As `preferred_block_size`, for heaps of over 1 GiB alone.
@@ -32,7 +23,23 @@ impl AllocatorOptions {
     pub fn for_c(mut self, settings: Settings) -> crate::Result<Self> {
         crate::options::check_alignment("the least alignment", settings.min_alignment)?;
         crate::options::check_alignment("the least granularity", settings.min_granularity)?;
-        self.for_c = Some(settings);
+        let Settings { large_heap_block_size, min_alignment, min_granularity, export } = settings;
+        self.conventions = Conventions {
+            large_heap_block_size,
+            min_alignment,
+            min_granularity,
+            export,
+            starts_roomy: true,
+            custom_pools_save_calls: true,
+            pools_import_each_object: true,
+            unmaps_dedicated: true,
+            // They compare the totals before and after they use a custom pool or dedicated memory.
+            only_default_pools_trim_others: true,
+            overcommits_heaps: true,
+            stages_sparingly: true,
+            dedicates_external_memory: true,
+            dumps_user_data_as_pointer: true,
+        };
         Ok(self)
     }
 }
