@@ -7,7 +7,7 @@ use std::ffi::{CStr, CString};
 
 use ash::vk;
 
-use super::{Device, DeviceHandles};
+use super::DeviceHandles;
 use crate::error::{Result, invalid, state};
 
 const INSTANCE_FUNCTIONS: &str = "GetPhysicalDeviceProperties GetPhysicalDeviceMemoryProperties";
@@ -61,6 +61,10 @@ impl Group {
     }
 }
 
+/// Takes the kind of access, its memory, offset and size, and a name in UTF-8 with its length.
+pub(super) type DeclareHostAccess =
+    unsafe extern "system" fn(vk::Device, u32, vk::DeviceMemory, u64, u64, *const u8, u32);
+
 pub(super) struct EntryPoints {
     /// For each group, the first function that is missing.
     missing: [Option<&'static str>; Group::ALL.len()],
@@ -83,7 +87,7 @@ pub(super) struct EntryPoints {
     pub semaphore_value: Option<vk::PFN_vkGetSemaphoreCounterValue>,
     pub set_tag: Option<vk::PFN_vkSetDebugUtilsObjectTagEXT>,
     /// Only a simulated or emulated device has it.
-    pub(super) declare_host_access: Option<super::tags::DeclareHostAccess>,
+    pub(super) declare_host_access: Option<DeclareHostAccess>,
 }
 
 type Lookup<'a> = &'a dyn Fn(&str) -> vk::PFN_vkVoidFunction;
@@ -100,12 +104,9 @@ impl EntryPoints {
     pub fn has(&self, group: Group) -> bool {
         self.missing[group as usize].is_none()
     }
-}
 
-impl Device {
-    /// Refuses to go on without a group of functions. A device with a queue has them all.
-    pub(crate) fn check_functions(&self, group: Group) -> Result<()> {
-        self.0.calls.missing[group as usize].map_or(Ok(()), |name| {
+    pub fn check(&self, group: Group) -> Result<()> {
+        self.missing[group as usize].map_or(Ok(()), |name| {
             Err(state!("this needs vk{name}; add it to the device's entry points"))
         })
     }

@@ -6,6 +6,7 @@ use ash::vk::{
 };
 
 use super::checks::{check_declared, check_not_sparse};
+use super::image_sorts::Envelope;
 use super::{Device, ImageInfo};
 use crate::error::{Result, invalid, out_of_memory, require};
 use crate::format::FormatInfo;
@@ -45,33 +46,6 @@ const WITHIN_LIMITS: [StructureType; 6] = [
 /// Extensions number their values from a billion, a thousand to each.
 fn is_of_extension(number: i32) -> bool {
     (1_000_000_000..1_002_000_000).contains(&number)
-}
-
-/// The sizes at which a plain image is valid, given that one of its sort has been.
-#[derive(Clone, Copy)]
-pub(super) struct Envelope {
-    width: u32,
-    height: u32,
-    levels: u32,
-    layers: u32,
-    /// In all the layers of its first level.
-    texels: u64,
-}
-
-impl Envelope {
-    #[inline(always)]
-    fn holds(&self, info: &ImageInfo) -> bool {
-        let vk::Extent3D { width, height, .. } = info.extent;
-        let full_chain = (width | height | 1).ilog2() + 1;
-        // Wrapping also rules out 0.
-        let within = |count: u32, most| count.wrapping_sub(1) < most;
-        within(width, self.width)
-            & within(height, self.height)
-            & within(info.mip_levels, self.levels.min(full_chain))
-            & within(info.array_layers, self.layers)
-            & ((u64::from(width) * u64::from(height)).saturating_mul(info.array_layers.into())
-                <= self.texels)
-    }
 }
 
 impl ImageInfo {

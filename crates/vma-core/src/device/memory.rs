@@ -10,39 +10,8 @@ use ash::vk::{self, ExternalMemoryHandleTypeFlags as HandleTypes};
 
 use super::chain::Outgoing;
 use super::features::HANDLE_TYPES;
-use super::{Device, Handle, MemoryRequest};
+use super::{Device, Handle, Import, MemoryRequest};
 use crate::error::{Called, Result, invalid, require};
-
-/// Memory from elsewhere, to be adopted instead of allocated.
-#[derive(Clone, Copy, Debug)]
-#[non_exhaustive]
-pub enum Import<'a> {
-    /// An opaque file descriptor. It is duplicated, so the caller still owns it.
-    #[cfg(unix)]
-    Fd(BorrowedFd<'a>),
-    /// An opaque Win32 handle, which the caller still owns.
-    Win32Handle(vk::HANDLE),
-    /// Host memory, which must outlive the allocation.
-    HostPointer(NonNull<c_void>),
-    #[cfg(not(unix))]
-    #[doc(hidden)]
-    Never(&'a std::convert::Infallible),
-}
-
-// SAFETY: the pointer is only handed to the driver, never read.
-unsafe impl Send for Import<'_> {}
-// SAFETY: as above.
-unsafe impl Sync for Import<'_> {}
-
-impl Import<'_> {
-    pub(crate) fn handle_type(self) -> HandleTypes {
-        match self {
-            Self::Win32Handle(_) => HandleTypes::OPAQUE_WIN32,
-            Self::HostPointer(_) => HandleTypes::HOST_ALLOCATION_EXT,
-            _ => HandleTypes::OPAQUE_FD,
-        }
-    }
-}
 
 /// The host address of mapped memory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -87,6 +56,20 @@ fn lend<R>(fd: BorrowedFd, size: u64, import: impl FnOnce(i32) -> Result<R>) -> 
 }
 
 impl Device {
+    pub(crate) fn reports_budgets(&self) -> bool {
+        self.0.calls.budget.is_some()
+    }
+
+    /// The driver's `(usage, budget)` for each heap, where it has `VK_EXT_memory_budget`.
+    pub(crate) fn reported_budgets(&self) -> Option<Vec<(u64, u64)>> {
+        let query = self.0.calls.budget?;
+        let mut budget = vk::PhysicalDeviceMemoryBudgetPropertiesEXT::default();
+        let mut all = vk::PhysicalDeviceMemoryProperties2::default().push_next(&mut budget);
+        // SAFETY: the extension is enabled, so the device knows the chained structure.
+        unsafe { query(self.physical_device(), &mut all) };
+        Some(budget.heap_usage.into_iter().zip(budget.heap_budget).collect())
+    }
+
     /// Refuses handle types whose extension is not enabled.
     pub(super) fn check_handle_types(&self, types: HandleTypes) -> Result<()> {
         let lacking = types & !self.0.features.handle_types;

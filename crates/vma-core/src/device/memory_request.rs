@@ -6,17 +6,43 @@ use std::os::fd::{BorrowedFd, FromRawFd, OwnedFd};
 use std::ptr::NonNull;
 
 use ash::vk::{
-    self, ExternalMemoryHandleTypeFlags as HandleTypes, Handle as _,
-    MemoryAllocateFlags as AllocateFlags, StructureType,
+    self, ExternalMemoryHandleTypeFlags as HandleTypes, MemoryAllocateFlags as AllocateFlags,
+    StructureType,
 };
 
-use super::chain::unchangeable;
-use super::{Chain, Device, Handle, Import};
-use crate::error::{Result, invalid, require};
-use crate::options::{AllocationOptions, check_priority};
+use super::resources::ZERO_INITIALIZE;
+use super::{Chain, Handle};
 
-/// `VK_MEMORY_ALLOCATE_ZERO_INITIALIZE_BIT_EXT`.
-pub(super) const ZERO_INITIALIZE: AllocateFlags = AllocateFlags::from_raw(0x8);
+/// Memory from elsewhere, to be adopted instead of allocated.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub enum Import<'a> {
+    /// An opaque file descriptor. It is duplicated, so the caller still owns it.
+    #[cfg(unix)]
+    Fd(BorrowedFd<'a>),
+    /// An opaque Win32 handle, which the caller still owns.
+    Win32Handle(vk::HANDLE),
+    /// Host memory, which must outlive the allocation.
+    HostPointer(NonNull<c_void>),
+    #[cfg(not(unix))]
+    #[doc(hidden)]
+    Never(&'a std::convert::Infallible),
+}
+
+// SAFETY: the pointer is only handed to the driver, never read.
+unsafe impl Send for Import<'_> {}
+// SAFETY: as above.
+unsafe impl Sync for Import<'_> {}
+
+impl Import<'_> {
+    pub(crate) fn handle_type(self) -> HandleTypes {
+        match self {
+            Self::Win32Handle(_) => HandleTypes::OPAQUE_WIN32,
+            Self::HostPointer(_) => HandleTypes::HOST_ALLOCATION_EXT,
+            _ => HandleTypes::OPAQUE_FD,
+        }
+    }
+}
 
 /// How a structure says what it imports.
 #[derive(Clone, Copy)]
@@ -84,7 +110,7 @@ impl Chain {
         })
     }
 
-    fn imported_fd(self) -> Option<vk::ImportMemoryFdInfoKHR<'static>> {
+    pub(super) fn imported_fd(self) -> Option<vk::ImportMemoryFdInfoKHR<'static>> {
         self.find::<vk::ImportMemoryFdInfoKHR>().filter(|link| !link.handle_type.is_empty())
     }
 
@@ -120,7 +146,7 @@ impl MemoryRequest<'_> {
         link.map_or(self.export, |link| link.handle_types | self.export)
     }
 
-    fn imports(&self) -> impl Iterator<Item = HandleTypes> {
+    pub(super) fn imports(&self) -> impl Iterator<Item = HandleTypes> {
         self.import.map(Import::handle_type).into_iter().chain(self.chain.imports())
     }
 
@@ -169,90 +195,9 @@ impl MemoryRequest<'_> {
         (!link.handle_type.is_empty()).then_some((link.handle_type, link.p_host_pointer))
     }
 
-    /// The rules that hold on any device.
-    pub(super) fn check(&self) -> Result<()> {
-        let chain = self.chain;
-        require!(
-            !self.exports().contains(HandleTypes::HOST_ALLOCATION_EXT),
-            "host memory can be imported, but not exported"
-        );
-        require!(
-            self.host_pointer().is_none() || self.sole_resource().is_none(),
-            "imported host memory cannot be dedicated to a resource"
-        );
-        if chain.is_empty() {
-            return Ok(());
-        }
-        chain.check()?;
-        require!(self.imports().count() <= 1, "an allocation can import only one thing");
-        if let Some(vk::ImportMemoryFdInfoKHR { fd, .. }) = chain.imported_fd() {
-            require!(fd >= 0, "{fd} is not a file descriptor");
-        }
-        if let Some(link) = chain.find::<vk::MemoryPriorityAllocateInfoEXT>() {
-            check_priority(link.priority)?;
-        }
-        require!(
-            chain
-                .find::<vk::MemoryDedicatedAllocateInfo>()
-                .is_none_or(|link| link.buffer.is_null() || link.image.is_null()),
-            "memory can be dedicated to a buffer or to an image, not to both"
-        );
-        require!(
-            !(self.is_import() && self.is_replayed()),
-            "imported memory cannot have an opaqueCaptureAddress"
-        );
-        let fixed = chain.fixed_part();
-        let unused_imports = [
-            StructureType::IMPORT_MEMORY_FD_INFO_KHR,
-            StructureType::IMPORT_MEMORY_HOST_POINTER_INFO_EXT,
-            StructureType::IMPORT_MEMORY_WIN32_HANDLE_INFO_KHR,
-        ];
-        if let Some(import) = self.import.filter(|_| fixed.count(&unused_imports) > 0) {
-            return Err(unchangeable("import structure", import.handle_type()));
-        }
-        if let Some(link) = fixed.find::<vk::ExportMemoryAllocateInfo>()
-            && !link.handle_types.contains(self.export)
-        {
-            return Err(unchangeable("VkExportMemoryAllocateInfo", self.export));
-        }
-        if let Some(link) = fixed.find::<vk::MemoryAllocateFlagsInfo>()
-            && !link.flags.contains(self.flags)
-        {
-            return Err(unchangeable("VkMemoryAllocateFlagsInfo", self.flags));
-        }
-        Ok(())
-    }
-
     /// Whether the chain asks for the address that the memory had in an earlier run.
     pub(super) fn is_replayed(&self) -> bool {
         let link = self.chain.find::<vk::MemoryOpaqueCaptureAddressAllocateInfo>();
         link.is_some_and(|link| link.opaque_capture_address != 0)
-    }
-}
-
-impl Device {
-    /// Refuses external memory or a chain that is invalid here, before a resource is made for it.
-    #[inline]
-    pub(crate) fn check_options(&self, options: &AllocationOptions) -> Result<()> {
-        if options.is_external() { self.check_request(&options.memory_request(0)) } else { Ok(()) }
-    }
-
-    /// Refuses a request that is invalid here, whatever its size and memory type.
-    pub(crate) fn check_request(&self, request: &MemoryRequest) -> Result<()> {
-        // On a borrowed device, a structure vouches for its extension.
-        let chain = if self.is_own() { request.chain } else { Chain::default() };
-        self.check_handle_types(MemoryRequest { chain, ..*request }.handle_types())?;
-        request.check()
-    }
-
-    /// Checks a request, and gives the memory types that can serve what it imports.
-    pub(crate) fn types_for(&self, request: &MemoryRequest) -> Result<u32> {
-        self.check_request(request)?;
-        if let Some((kind, pointer)) = request.host_pointer() {
-            let pointer = NonNull::new(pointer);
-            let pointer = pointer.ok_or_else(|| invalid!("the host pointer is null"))?;
-            return self.host_pointer_types(kind, pointer, request.size);
-        }
-        request.chain.imported_fd().map_or(Ok(u32::MAX), |link| self.fd_types(&link))
     }
 }

@@ -11,10 +11,13 @@ mod entry_points;
 mod families;
 mod features;
 mod formats;
+mod handles;
 mod image_checks;
 mod image_limits;
+mod image_sorts;
 mod loader;
 mod memory;
+mod memory_checks;
 mod memory_request;
 mod objects;
 mod open;
@@ -25,9 +28,9 @@ mod raw_info;
 mod resource_info;
 mod resources;
 mod tags;
+mod validation;
 mod windows;
 
-use std::any::Any;
 use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32};
@@ -40,89 +43,23 @@ pub(crate) use entry_points::Group;
 pub(crate) use families::Families;
 use features::Features;
 pub(crate) use formats::can_enter;
-use image_limits::BySort;
+pub use handles::DeviceHandles;
+use image_sorts::{BySort, Envelope};
 use loader::load_loader;
 pub(crate) use memory::HostPointer;
-pub use memory::Import;
+pub use memory_request::Import;
 pub(crate) use memory_request::MemoryRequest;
-pub use open::{OpenOptions, ValidationLog};
+pub use open::OpenOptions;
 use parking_lot::Mutex;
 pub use properties::{DeviceProperties, Limits};
 pub use raw_info::RawInfo;
 pub use resource_info::{BufferInfo, ImageInfo};
 pub(crate) use resources::{Dedication, Description, Handle, Needs, Shape};
 pub(crate) use tags::DeclaredView;
+pub use validation::ValidationLog;
 pub(crate) use windows::WindowNeeds;
 
 use crate::error::{Error, Result, require};
-use crate::setters::setters;
-
-/// A caller's own Vulkan objects, for [`Device::from_handles`].
-#[derive(Clone)]
-#[non_exhaustive]
-pub struct DeviceHandles {
-    /// The instance.
-    pub instance: vk::Instance,
-    /// The physical device.
-    pub physical_device: vk::PhysicalDevice,
-    /// The logical device.
-    pub device: vk::Device,
-    /// The `apiVersion` that the instance was created with.
-    pub api_version: u32,
-    /// The enabled instance and device extensions. Naming one says that its feature is enabled, so
-    /// name `VK_KHR_buffer_device_address` and `VK_KHR_maintenance5` even where they are core.
-    pub extensions: Vec<String>,
-    /// A queue and its family, for staged transfers and [`defragment`](crate::Allocator::defragment).
-    pub queue: Option<(vk::Queue, u32)>,
-    /// Where to find the entry points. With no table either, the system's loader is opened.
-    pub get_instance_proc_addr: Option<vk::PFN_vkGetInstanceProcAddr>,
-    /// Functions under their Vulkan names, which come before those of `get_instance_proc_addr`.
-    /// Without a queue, those for memory, buffers and images will do; a call that needs another
-    /// one names it in its error.
-    pub entry_points: Vec<(String, unsafe extern "system" fn())>,
-    /// Host allocation callbacks for every Vulkan object that the allocator creates.
-    pub allocation_callbacks: Option<vk::AllocationCallbacks<'static>>,
-    /// Anything that must live as long as the [`Device`], such as the owner of these handles.
-    pub owner: Option<Arc<dyn Any + Send + Sync>>,
-    gaps: portability::Gaps,
-}
-
-impl DeviceHandles {
-    /// Handles with no extensions and no queue.
-    pub fn new(
-        instance: vk::Instance,
-        physical_device: vk::PhysicalDevice,
-        device: vk::Device,
-        api_version: u32,
-    ) -> Self {
-        Self {
-            instance,
-            physical_device,
-            device,
-            api_version,
-            extensions: Vec::new(),
-            queue: None,
-            get_instance_proc_addr: None,
-            entry_points: Vec::new(),
-            allocation_callbacks: None,
-            owner: None,
-            gaps: Default::default(),
-        }
-    }
-
-    setters! {
-        extensions: Vec<String>,
-        queue: (vk::Queue, u32) => Some,
-        get_instance_proc_addr: vk::PFN_vkGetInstanceProcAddr => Some,
-        entry_points: Vec<(String, unsafe extern "system" fn())>,
-        allocation_callbacks: vk::AllocationCallbacks<'static> => Some,
-        owner: Arc<dyn Any + Send + Sync> => Some,
-    }
-
-    fn has(&self, extension: &str) -> bool {
-        self.extensions.iter().any(|name| name == extension)
-    }
-}
 
 /// A Vulkan device and what the allocator knows about it. Clones share it.
 #[derive(Clone)]
@@ -135,7 +72,7 @@ struct Inner {
     properties: DeviceProperties,
     features: Features,
     image_limits: BySort<vk::ImageFormatProperties>,
-    plain_images: BySort<image_checks::Envelope>,
+    plain_images: BySort<Envelope>,
     queue_families: Vec<vk::QueueFamilyProperties>,
     /// The memory objects of all its allocators.
     objects: AtomicU32,
@@ -293,6 +230,11 @@ impl Device {
 
     pub(crate) fn has(&self, extension: &str) -> bool {
         self.0.handles.has(extension)
+    }
+
+    /// Refuses to go on without a group of functions. A device with a queue has them all.
+    pub(crate) fn check_functions(&self, group: Group) -> Result<()> {
+        self.0.calls.check(group)
     }
 
     pub(crate) fn missing(extension: &str, purpose: &str) -> Error {

@@ -1,16 +1,16 @@
 //! Creates an instance, a device and a queue of our own, for programs that have none.
 
-use std::ffi::{CStr, c_void};
+use std::ffi::CStr;
 use std::path::Path;
 use std::sync::Arc;
 
 use ash::ext;
 use ash::vk::{self, DebugUtilsMessageTypeFlagsEXT as Kind};
-use parking_lot::Mutex;
 
 use super::loader::{load_loader, load_loader_at, no_driver};
 use super::portability::Gaps;
 use super::properties::name_of;
+use super::validation::{ValidationLog, record_message};
 use super::{Device, DeviceHandles};
 use crate::error::{Called, Error, Result, invalid};
 use crate::setters::setters;
@@ -44,39 +44,6 @@ impl<'a> OpenOptions<'a> {
         self.loader = Some(path.as_ref());
         self
     }
-}
-
-/// The validation layer's warnings and errors. It outlives the device, whose end reports leaks.
-#[derive(Clone, Debug, Default)]
-pub struct ValidationLog(Arc<Mutex<Vec<String>>>);
-
-impl ValidationLog {
-    /// The first 1000 messages.
-    pub fn messages(&self) -> Vec<String> {
-        self.0.lock().clone()
-    }
-}
-
-unsafe extern "system" fn record_message(
-    _: vk::DebugUtilsMessageSeverityFlagsEXT,
-    kind: Kind,
-    data: *const vk::DebugUtilsMessengerCallbackDataEXT<'_>,
-    log: *mut c_void,
-) -> vk::Bool32 {
-    // SAFETY: the layer passes valid data, and `Owned` keeps the log until the instance is gone.
-    let (rule, text, log) = unsafe {
-        let log = &*log.cast::<Mutex<Vec<String>>>();
-        ((*data).message_id_name_as_c_str(), (*data).message_as_c_str(), log)
-    };
-    let [rule, text] = [rule, text].map(|part| part.unwrap_or_default().to_string_lossy());
-    // The other kinds bring the loader's remarks, and advice for those who have turned that on.
-    let counts = kind.contains(Kind::VALIDATION) || rule.contains("BestPractices");
-    let mut log = log.lock();
-    if counts && log.len() < 1000 {
-        // Newer layers leave the name out of messages that quote no rule of the specification.
-        log.push(if text.contains(&*rule) { text.into() } else { format!("{rule}: {text}") });
-    }
-    vk::FALSE
 }
 
 fn lists(available: &[vk::ExtensionProperties], name: &CStr) -> bool {

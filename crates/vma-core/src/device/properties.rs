@@ -2,8 +2,8 @@
 
 use ash::vk;
 
+use super::DeviceHandles;
 use super::entry_points::EntryPoints;
-use super::{Device, DeviceHandles};
 
 /// The limits that bear on memory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -108,21 +108,5 @@ impl DeviceProperties {
                     .max(1),
             },
         }
-    }
-}
-
-impl Device {
-    pub(crate) fn reports_budgets(&self) -> bool {
-        self.0.calls.budget.is_some()
-    }
-
-    /// The driver's `(usage, budget)` for each heap, where it has `VK_EXT_memory_budget`.
-    pub(crate) fn reported_budgets(&self) -> Option<Vec<(u64, u64)>> {
-        let query = self.0.calls.budget?;
-        let mut budget = vk::PhysicalDeviceMemoryBudgetPropertiesEXT::default();
-        let mut all = vk::PhysicalDeviceMemoryProperties2::default().push_next(&mut budget);
-        // SAFETY: the extension is enabled, so the device knows the chained structure.
-        unsafe { query(self.physical_device(), &mut all) };
-        Some(budget.heap_usage.into_iter().zip(budget.heap_budget).collect())
     }
 }

@@ -1,17 +1,18 @@
-//! Create-infos that go to the driver as the caller wrote them.
+//! Create-infos that go to the driver as the caller wrote them, and what a create-info needs.
 
 use ash::vk;
 
-use super::{Chain, Device, Handle, Needs};
+use super::resource_info::COPIED_IMAGE_LINKS;
+use super::{Chain, Device, Handle, Needs, Shape};
 use crate::error::{Called, Result, require};
 use crate::metadata::ResourceKind;
 
 /// A create-info that its maker has promised is valid Vulkan, but for what `create_raw` refuses.
 #[derive(Clone, Copy, Debug)]
-pub struct RawInfo<'a>(pub(super) Raw<'a>);
+pub struct RawInfo<'a>(Raw<'a>);
 
 #[derive(Clone, Copy, Debug)]
-pub(super) enum Raw<'a> {
+enum Raw<'a> {
     Buffer(&'a vk::BufferCreateInfo<'a>),
     Image(&'a vk::ImageCreateInfo<'a>),
 }
@@ -128,5 +129,50 @@ impl Device {
         self.check_raw(info)?;
         self.needs_unmade(info)
             .map_or_else(|| self.create_checked(info).map(|made| self.needs_once(made)), Ok)
+    }
+
+    /// What a checked shape would need, without creating it where maintenance4 allows.
+    pub(crate) fn needs_of(&self, shape: &Shape) -> Result<Needs> {
+        let unmade = match shape {
+            Shape::Buffer(info) => {
+                self.with_buffer_info(info, |info| self.needs_unmade(RawInfo(Raw::Buffer(info))))
+            }
+            Shape::Image(info) => {
+                info.with_raw(|info| self.needs_unmade(RawInfo(Raw::Image(info))))
+            }
+        };
+        unmade.map_or_else(|| self.create(shape).map(|made| self.needs_once(made)), Ok)
+    }
+
+    fn needs_unmade(&self, info: RawInfo) -> Option<Needs> {
+        let (device, calls) = (self.raw().handle(), &self.0.calls);
+        let mut dedicated = vk::MemoryDedicatedRequirements::default();
+        let mut all =
+            vk::MemoryRequirements2 { p_next: (&raw mut dedicated).cast(), ..Default::default() };
+        // SAFETY: `info` is valid, and what it points to is alive.
+        unsafe {
+            match info.0 {
+                Raw::Buffer(info) => {
+                    let info = vk::DeviceBufferMemoryRequirements::default().create_info(info);
+                    calls.device_buffer_requirements?(device, &info, &mut all);
+                }
+                // The query forbids some structures that creating takes.
+                Raw::Image(info) if !Chain::new(info.p_next).holds_only(&COPIED_IMAGE_LINKS) => {
+                    return None;
+                }
+                Raw::Image(info) => {
+                    let info = vk::DeviceImageMemoryRequirements::default().create_info(info);
+                    calls.device_image_requirements?(device, &info, &mut all);
+                }
+            }
+        }
+        Some(Needs::new(all.memory_requirements, &dedicated))
+    }
+
+    /// The needs of a resource that was made only to ask, and is now destroyed.
+    fn needs_once(&self, handle: Handle) -> Needs {
+        let needs = self.needs(handle);
+        self.destroy(handle);
+        needs
     }
 }

@@ -4,12 +4,12 @@ use ash::vk;
 
 use super::checks::TILE_MEMORY;
 use super::image_checks::ZERO_INITIALIZED;
-use super::memory_request::ZERO_INITIALIZE;
-use super::raw_info::{Raw, RawInfo};
-use super::resource_info::COPIED_IMAGE_LINKS;
 use super::{BufferInfo, Chain, Device, ImageInfo};
 use crate::error::{Called, Result, require};
 use crate::metadata::ResourceKind;
+
+/// `VK_MEMORY_ALLOCATE_ZERO_INITIALIZE_BIT_EXT`.
+pub(super) const ZERO_INITIALIZE: vk::MemoryAllocateFlags = vk::MemoryAllocateFlags::from_raw(0x8);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Handle {
@@ -259,7 +259,10 @@ pub(crate) struct Needs {
 
 impl Needs {
     #[inline(always)]
-    fn new(memory: vk::MemoryRequirements, dedicated: &vk::MemoryDedicatedRequirements) -> Self {
+    pub(super) fn new(
+        memory: vk::MemoryRequirements,
+        dedicated: &vk::MemoryDedicatedRequirements,
+    ) -> Self {
         let dedication =
             match (dedicated.requires_dedicated_allocation, dedicated.prefers_dedicated_allocation)
             {
@@ -290,7 +293,7 @@ impl Device {
     }
 
     #[inline(always)]
-    fn with_buffer_info<R>(
+    pub(super) fn with_buffer_info<R>(
         &self,
         info: &BufferInfo,
         call: impl FnOnce(&vk::BufferCreateInfo) -> R,
@@ -341,51 +344,6 @@ impl Device {
             }
         }
         Needs::new(all.memory_requirements, &dedicated)
-    }
-
-    /// What a checked shape would need, without creating it where maintenance4 allows.
-    pub(crate) fn needs_of(&self, shape: &Shape) -> Result<Needs> {
-        let unmade = match shape {
-            Shape::Buffer(info) => {
-                self.with_buffer_info(info, |info| self.needs_unmade(RawInfo(Raw::Buffer(info))))
-            }
-            Shape::Image(info) => {
-                info.with_raw(|info| self.needs_unmade(RawInfo(Raw::Image(info))))
-            }
-        };
-        unmade.map_or_else(|| self.create(shape).map(|made| self.needs_once(made)), Ok)
-    }
-
-    pub(super) fn needs_unmade(&self, info: RawInfo) -> Option<Needs> {
-        let (device, calls) = (self.raw().handle(), &self.0.calls);
-        let mut dedicated = vk::MemoryDedicatedRequirements::default();
-        let mut all =
-            vk::MemoryRequirements2 { p_next: (&raw mut dedicated).cast(), ..Default::default() };
-        // SAFETY: `info` is valid, and what it points to is alive.
-        unsafe {
-            match info.0 {
-                Raw::Buffer(info) => {
-                    let info = vk::DeviceBufferMemoryRequirements::default().create_info(info);
-                    calls.device_buffer_requirements?(device, &info, &mut all);
-                }
-                // The query forbids some structures that creating takes.
-                Raw::Image(info) if !Chain::new(info.p_next).holds_only(&COPIED_IMAGE_LINKS) => {
-                    return None;
-                }
-                Raw::Image(info) => {
-                    let info = vk::DeviceImageMemoryRequirements::default().create_info(info);
-                    calls.device_image_requirements?(device, &info, &mut all);
-                }
-            }
-        }
-        Some(Needs::new(all.memory_requirements, &dedicated))
-    }
-
-    /// The needs of a resource that was made only to ask, and is now destroyed.
-    pub(super) fn needs_once(&self, handle: Handle) -> Needs {
-        let needs = self.needs(handle);
-        self.destroy(handle);
-        needs
     }
 
     /// Binds an unbound resource at a place that meets its needs.

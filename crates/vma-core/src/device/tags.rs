@@ -26,10 +26,6 @@ const PERSISTENT_FLUSH: u32 = 6;
 const VACATED: u32 = 7;
 const STAGING: u32 = 8;
 
-/// Takes the kind of access, its memory, offset and size, and a name in UTF-8 with its length.
-pub(super) type DeclareHostAccess =
-    unsafe extern "system" fn(vk::Device, u32, vk::DeviceMemory, u64, u64, *const u8, u32);
-
 /// Bytes that the program may write through a mapping, until this is dropped.
 #[derive(Debug)]
 pub(crate) struct DeclaredView(Device, vk::DeviceMemory, u64, u64);
