@@ -9,6 +9,7 @@ mod first_fit;
 mod linear;
 mod lists;
 mod moves;
+mod placement;
 mod ranges;
 mod request;
 mod state;
@@ -18,12 +19,12 @@ mod zones;
 
 use buddy::Buddy;
 use linear::Linear;
+pub(crate) use placement::Placement;
 pub(crate) use ranges::{NIL, Node, Ranges, Slot, Spot};
 pub use request::{Algorithm, ResourceKind};
-pub(crate) use request::{Request, Strategy};
+pub(crate) use request::{Request, Strategy, Zone};
 pub(crate) use state::{Copying, Motion, State};
 pub(crate) use tlsf::Tlsf;
-pub(crate) use zones::Zone;
 use zones::Zoned;
 
 /// Why the metadata cannot do what was asked.
@@ -34,37 +35,6 @@ pub(crate) enum Fault {
     /// It cannot at the moment.
     Untimely(&'static str),
     Damaged(String),
-}
-
-/// A placement algorithm. It indexes the free space of the blocks that it is given.
-pub(crate) trait Placement {
-    /// Takes on an empty block.
-    fn add_block(&mut self, ranges: &mut Ranges, edge: Slot);
-
-    /// Lets go of an empty block.
-    fn remove_block(&mut self, ranges: &mut Ranges, edge: Slot);
-
-    /// A place for `request`; `None` only if the algorithm's rules leave none.
-    fn find(&mut self, ranges: &Ranges, request: &Request) -> Option<Spot>;
-
-    /// Links `slot` in at a spot that `find` has just returned.
-    fn insert(&mut self, ranges: &mut Ranges, slot: Slot, spot: Spot, upper: bool);
-
-    /// Unlinks `slot`, and says whether its block is now empty.
-    fn remove(&mut self, ranges: &mut Ranges, slot: Slot) -> bool;
-
-    /// Removable allocations, as few bytes as practical, without which `find` would succeed.
-    /// `seeds` yields every removable allocation, the most promising first.
-    fn victims(
-        &self,
-        ranges: &Ranges,
-        request: &Request,
-        seeds: &mut dyn Iterator<Item = Slot>,
-        removable: &dyn Fn(Slot) -> bool,
-    ) -> Option<Vec<Slot>>;
-
-    /// Checks the algorithm's own index against the ranges.
-    fn validate(&self, ranges: &Ranges) -> Result<(), String>;
 }
 
 #[derive(Clone, Debug)]

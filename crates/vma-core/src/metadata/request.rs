@@ -1,7 +1,5 @@
 //! What a caller asks of the metadata.
 
-use super::Zone;
-
 /// How a pool or a virtual block places its allocations.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
@@ -50,6 +48,20 @@ pub(crate) enum Strategy {
     MinMemory,
     MinTime,
     MinOffset,
+}
+
+/// A set of blocks. A request is placed only among the blocks of its own zone.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Zone {
+    #[default]
+    Main,
+    Apart,
+}
+
+impl Zone {
+    pub fn other(self) -> Self {
+        if self == Self::Main { Self::Apart } else { Self::Main }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,21 +1,7 @@
 //! TLSF over two sets of blocks that are searched apart.
 
 use super::ranges::{Ranges, Slot, Spot};
-use super::{Placement, Request, Tlsf};
-
-/// A set of blocks. A request is placed only among the blocks of its own zone.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) enum Zone {
-    #[default]
-    Main,
-    Apart,
-}
-
-impl Zone {
-    pub fn other(self) -> Self {
-        if self == Self::Main { Self::Apart } else { Self::Main }
-    }
-}
+use super::{Placement, Request, Tlsf, Zone};
 
 #[derive(Clone, Debug)]
 pub(crate) struct Zoned(Box<[Tlsf; 2]>);
