@@ -1,7 +1,7 @@
 //! Stages that gather the free space of the blocks that stay.
 
+use super::layout::{BlockLayout, Item, Layout, Mobility, PlannedMove, Reach};
 use super::scratch::Scratch;
-use super::{BlockLayout, Item, Layout, Mobility, PlannedMove, Reach};
 use crate::metadata::{NIL, Request, ResourceKind, Strategy};
 
 /// At the tail, sliding may copy this many bytes for each byte of holes that it closes.

@@ -3,8 +3,8 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
+use super::layout::{BlockLayout, Item, Layout, PlannedMove, Quota, Room};
 use super::scratch::Scratch;
-use super::{BlockLayout, Item, Layout, PlannedMove, Quota, Room};
 use crate::metadata::Strategy;
 
 /// Moves, each with the index of the block that it empties; a kept block's for a displaced item.

@@ -7,126 +7,17 @@
 
 mod compact;
 mod evacuate;
+mod layout;
 mod scratch;
 mod shrink;
 
+use layout::{BlockLayout, Item};
+pub(crate) use layout::{Layout, Mobility, PlannedMove, Quota, Reach, Room};
 pub(crate) use shrink::Shrinkage;
 
 use super::DefragmentationAlgorithm;
-use crate::metadata::{Metadata, Request, ResourceKind, Slot};
+use crate::metadata::{Metadata, Request, Slot};
 use crate::policy::growth::Shrinking;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Mobility {
-    Fixed,
-    Movable,
-    /// Movable, even to a place that overlaps the one it has.
-    Slides,
-}
-
-#[derive(Clone, Copy, Debug)]
-struct Item {
-    slot: Slot,
-    generation: u32,
-    offset: u64,
-    request: Request,
-    mobility: Mobility,
-}
-
-impl Item {
-    fn end(&self) -> u64 {
-        self.offset + self.request.size
-    }
-
-    fn is_movable(&self) -> bool {
-        self.mobility != Mobility::Fixed
-    }
-
-    /// The lowest place for it above an allocation of kind `below` that ends at `end`.
-    fn lowest_offset(&self, end: u64, below: Option<ResourceKind>, page: u64) -> Option<u64> {
-        let page = if self.request.kind.conflicts_with(below) { page } else { 1 };
-        end.checked_next_multiple_of(page)?.checked_next_multiple_of(self.request.alignment)
-    }
-
-    fn moved_to(&self, block: u32, offset: u64, hint: Slot) -> PlannedMove {
-        PlannedMove { slot: self.slot, generation: self.generation, to: (block, offset), hint }
-    }
-}
-
-#[derive(Debug)]
-struct BlockLayout {
-    id: u32,
-    size: u64,
-    used: u64,
-    edge: Slot,
-    /// By address; never empty.
-    items: Vec<Item>,
-}
-
-impl BlockLayout {
-    fn can_empty(&self) -> bool {
-        self.items.iter().all(Item::is_movable)
-    }
-}
-
-/// The blocks in use, fullest first.
-#[derive(Debug)]
-pub(crate) struct Layout {
-    granularity: u64,
-    blocks: Vec<BlockLayout>,
-    /// `None` where no block may be added.
-    shrinking: Option<Shrinking>,
-}
-
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct PlannedMove {
-    pub slot: Slot,
-    pub generation: u32,
-    /// Block and offset.
-    pub to: (u32, u64),
-    /// The node that was just above the destination.
-    pub hint: Slot,
-}
-
-/// Bytes and moves that may still be spent.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Quota {
-    pub bytes: u64,
-    pub moves: u64,
-}
-
-impl Quota {
-    pub const UNLIMITED: Self = Self { bytes: u64::MAX, moves: u64::MAX };
-
-    pub fn new(bytes: Option<u64>, moves: Option<u64>) -> Self {
-        Self { bytes: bytes.unwrap_or(u64::MAX), moves: moves.unwrap_or(u64::MAX) }
-    }
-
-    pub fn allows(&self, size: u64) -> bool {
-        self.moves > 0 && size <= self.bytes
-    }
-
-    pub fn spend(&mut self, size: u64) {
-        self.moves -= 1;
-        self.bytes -= size;
-    }
-}
-
-/// How far an evacuation goes to make room for an allocation that fits no hole.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Room {
-    None,
-    /// Beside the widest holes.
-    Nearby,
-    Anywhere,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Reach {
-    /// The end of the pool, and only where that is worth its copying.
-    Tail,
-    All,
-}
 
 /// One way to improve a layout.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -224,17 +115,6 @@ impl Layout {
         let mut layout = Self { granularity: ranges.page_mask() + 1, blocks, shrinking };
         layout.sort_fullest_first();
         Some(layout)
-    }
-
-    fn sort_fullest_first(&mut self) {
-        let scaled =
-            |block: &BlockLayout, by: &BlockLayout| u128::from(block.used) * u128::from(by.size);
-        self.blocks.sort_by(|a, b| scaled(b, a).cmp(&scaled(a, b)));
-    }
-
-    /// The bytes of the first `count` blocks.
-    fn capacity(&self, count: usize) -> u64 {
-        self.blocks[..count].iter().map(|block| block.size).fold(0, u64::saturating_add)
     }
 
     /// The moves of a stage. Those that do most within `quota` come first.

@@ -1,6 +1,6 @@
 //! The planner's working copy of some blocks, in which it tries placements out.
 
-use super::{BlockLayout, Item, PlannedMove, Room};
+use super::layout::{BlockLayout, Item, PlannedMove, Room};
 use crate::metadata::{Placement, Ranges, Request, Slot, Spot, Strategy, Tlsf, Zone, window};
 
 /// Holes beside which `Room::Nearby` looks, and how many of them any search compares.

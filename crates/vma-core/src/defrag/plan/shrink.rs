@@ -4,8 +4,8 @@
 
 use std::cmp::Reverse;
 
+use super::layout::{BlockLayout, Item, Layout, PlannedMove};
 use super::scratch::Scratch;
-use super::{BlockLayout, Item, Layout, PlannedMove};
 use crate::metadata::{NIL, Strategy, Zone};
 use crate::policy::growth::Shrinking;
 
