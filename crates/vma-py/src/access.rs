@@ -8,11 +8,11 @@ use vma_core::Contents;
 
 use crate::allocation::Allocation;
 use crate::allocator::Allocator;
-use crate::convert::{Bytes, Extent, Int, U32, U64};
+use crate::convert::{Bytes, Extent, Int, U32, U64, items};
 use crate::errors::warn_of_mistake;
-use crate::interpreter::{call_python, items};
 use crate::interrupts::{Stop, Watch, with_partial_result};
 use crate::mapping::Mapping;
+use crate::python;
 use crate::resources::Buffer;
 
 /// Some bytes of device memory.
@@ -84,7 +84,7 @@ impl<'py> Access<'_, 'py> {
         offset: U64,
     ) -> PyResult<Bound<'py, PyAny>> {
         let view = crate::mapping::view(self.allocator, self.contents)?;
-        call_python(view.py(), "pyvma._arrays", "as_array", (view, dtype, shape, offset.0))
+        python::arrays::as_array(view.py(), (view, dtype, shape, offset.0))
     }
 }
 
@@ -206,7 +206,7 @@ impl Buffer {
     ) -> PyResult<Bound<'py, PyAny>> {
         let arguments = (self.1, dtype, shape, offset.0);
         let (array, bytes): (Bound<'py, PyAny>, Bound<'py, PyAny>) =
-            call_python(py, "pyvma._arrays", "empty", arguments)?.extract()?;
+            python::arrays::empty(py, arguments)?.extract()?;
         self.access(py)?.read_into(&bytes, offset).map(|()| array)
     }
 

@@ -13,9 +13,9 @@ use crate::interrupts::Watch;
 use crate::lifetime::{context_manager, holds};
 use crate::options::Description;
 use crate::pool::Pool;
+use crate::python;
 use crate::registry::{Attribute, references};
 use crate::resources::{Buffer, Image, Resource};
-use crate::values::enum_member;
 
 /// A piece of device memory. It lasts until `free()`, even if nothing refers to it.
 #[pyclass(frozen, weakref, module = "pyvma")]
@@ -155,7 +155,7 @@ impl Allocation {
     /// What it is for, which decides the neighbours that it may share a page with.
     #[getter]
     fn kind<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
-        enum_member(py, "ResourceKind", self.info()?.kind as u32)
+        python::enums::ResourceKind(py, (self.info()?.kind as u32,))
     }
 
     /// The index of its memory type.
@@ -167,7 +167,7 @@ impl Allocation {
     /// The properties of that type.
     #[getter]
     fn properties<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
-        enum_member(py, "MemoryProperty", self.info()?.properties.as_raw())
+        python::enums::MemoryProperty(py, (self.info()?.properties.as_raw(),))
     }
 
     /// Its custom pool, or None.

@@ -12,10 +12,10 @@ use vma_core::{DeviceHandles, DeviceProperties, OpenOptions, ValidationLog};
 
 use crate::convert::{Handle, U32};
 use crate::errors::{StateError, exception, simulator_exception};
-use crate::interpreter::call_python;
 use crate::lifetime::context_manager;
+use crate::python;
 use crate::simulator::Simulator;
-use crate::values::{enum_member, tuple, value};
+use crate::values::tuple;
 
 /// A Vulkan device: one of pyvma's own, the caller's, or a simulated one.
 #[pyclass(frozen, weakref, module = "pyvma")]
@@ -43,7 +43,7 @@ fn read_profile(profile: &Bound<'_, PyAny>) -> PyResult<vma_sim::Profile> {
         return Ok(preset);
     }
     let arguments = (profile, vma_sim::Profile::PRESETS);
-    let text = call_python(profile.py(), "pyvma._profiles", "profile_json", arguments)?;
+    let text = python::profiles::profile_json(profile.py(), arguments)?;
     vma_sim::Profile::from_json(text.extract()?).map_err(simulator_exception)
 }
 
@@ -167,10 +167,8 @@ impl Device {
     ) -> PyResult<Self> {
         let py = api_version.py();
         let profile = emulate.map(read_profile).transpose()?;
-        let version =
-            call_python(py, "pyvma._interop", "api_version", (api_version,))?.extract::<U32>()?;
-        let extensions =
-            call_python(py, "pyvma._interop", "extension_names", (extensions,))?.extract()?;
+        let version = python::interop::api_version(py, (api_version,))?.extract::<U32>()?;
+        let extensions = python::interop::extension_names(py, (extensions,))?.extract()?;
         let mut handles = DeviceHandles::new(
             instance.typed(),
             physical_device.typed(),
@@ -298,7 +296,7 @@ impl Device {
             self.properties
                 .heaps
                 .iter()
-                .map(|heap| value(py, "Heap", (heap.size, heap.flags.as_raw()))),
+                .map(|heap| python::values::Heap(py, (heap.size, heap.flags.as_raw()))),
         )
     }
 
@@ -306,12 +304,11 @@ impl Device {
     #[getter]
     fn memory_types<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyTuple>> {
         let describe = |entry: &vk::MemoryType| {
-            value(
+            python::values::MemoryType(
                 py,
-                "MemoryType",
                 (
                     entry.heap_index,
-                    enum_member(py, "MemoryProperty", entry.property_flags.as_raw())?,
+                    python::enums::MemoryProperty(py, (entry.property_flags.as_raw(),))?,
                 ),
             )
         };
@@ -333,7 +330,7 @@ impl Device {
             limits.min_storage_buffer_offset_alignment,
             limits.min_texel_buffer_offset_alignment,
         );
-        value(py, "Limits", fields)
+        python::values::Limits(py, fields)
     }
 
     /// The driver of a simulated or emulated device; None for a plain one. It outlasts `close`.

@@ -4,7 +4,7 @@ use pyo3::prelude::*;
 use pyo3::sync::PyOnceLock;
 
 use crate::errors::warn_of_mistake;
-use crate::interpreter::call_python;
+use crate::python;
 
 /// What an integer argument stands for: an index into `NAMES`, or `NUMBER`.
 pub type Class = usize;
@@ -36,9 +36,9 @@ const NAMES: [&str; 10] = [
 
 static CLASSES: PyOnceLock<Vec<Py<PyAny>>> = PyOnceLock::new();
 
-pub fn preload(module: &Bound<'_, PyAny>) -> PyResult<()> {
-    let load = || NAMES.iter().map(|&name| Ok(module.getattr(name)?.unbind())).collect();
-    CLASSES.get_or_try_init(module.py(), load).map(drop)
+pub fn preload(py: Python<'_>) -> PyResult<()> {
+    let load = || NAMES.iter().map(|&name| Ok(python::enum_class(py, name)?.unbind())).collect();
+    CLASSES.get_or_try_init(py, load).map(drop)
 }
 
 /// Arguments are converted before a call does anything, so a warning that raises undoes nothing.
@@ -49,5 +49,5 @@ pub fn check(value: &Bound<'_, PyAny>, expected: Class) -> PyResult<()> {
         return Ok(());
     }
     let arguments = (value, NAMES.get(expected).copied());
-    warn_of_mistake(py, call_python(py, "pyvma._mistakes", "wrong_enum", arguments)?.extract()?)
+    warn_of_mistake(py, python::mistakes::wrong_enum(py, arguments)?.extract()?)
 }

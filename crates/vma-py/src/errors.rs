@@ -4,24 +4,10 @@ use pyo3::exceptions::{PyBufferError, PyMemoryError, PyResourceWarning, PyValueE
 use pyo3::prelude::*;
 use vma_core::Error;
 
-pyo3::import_exception!(pyvma._errors, VmaError);
-pyo3::import_exception!(pyvma._errors, OutOfDeviceMemoryError);
-pyo3::import_exception!(pyvma._errors, NoMemoryTypeError);
-pyo3::import_exception!(pyvma._errors, StateError);
-pyo3::import_exception!(pyvma._errors, CorruptionError);
-pyo3::import_exception!(pyvma._errors, VulkanError);
-pyo3::import_exception!(pyvma._errors, VmaWarning);
-
-/// PyO3 imports each of these at its first use, and panics if by then it cannot.
-pub fn preload(py: Python<'_>) {
-    py.get_type::<VmaError>();
-    py.get_type::<OutOfDeviceMemoryError>();
-    py.get_type::<NoMemoryTypeError>();
-    py.get_type::<StateError>();
-    py.get_type::<CorruptionError>();
-    py.get_type::<VulkanError>();
-    py.get_type::<VmaWarning>();
-}
+pub use crate::python::StateError;
+use crate::python::{
+    CorruptionError, NoMemoryTypeError, OutOfDeviceMemoryError, VmaError, VmaWarning, VulkanError,
+};
 
 pub fn exception(error: Error) -> PyErr {
     match error {

@@ -9,8 +9,7 @@ use std::mem::transmute;
 
 use pyo3::ffi::{self, PyObject};
 use pyo3::prelude::*;
-use pyo3::sync::PyOnceLock;
-use pyo3::types::{PyDict, PyString, PyTuple};
+use pyo3::types::{PyString, PyTuple};
 
 type Object = *mut PyObject;
 
@@ -60,62 +59,12 @@ pub fn release(_: Python<'_>, object: Py<PyAny>) {
     unsafe { parking!(Py_DecRef(object => Object) -> ()) }
 }
 
-/// The items of a caller's iterable, which may be a generator.
-pub fn items<'py>(iterable: &Bound<'py, PyAny>) -> PyResult<Bound<'py, PyTuple>> {
-    Ok(call_python(iterable.py(), "builtins", "tuple", (iterable,))?.cast_into()?)
-}
-
-/// Nothing can be imported during shutdown, when a caller's `__del__` may still call us.
-static MODULES: PyOnceLock<Py<PyDict>> = PyOnceLock::new();
-
-pub fn module<'py>(py: Python<'py>, name: &str) -> PyResult<Bound<'py, PyAny>> {
-    let modules = MODULES.get_or_init(py, || PyDict::new(py).unbind()).bind(py);
-    if let Some(module) = modules.get_item(name)? {
-        return Ok(module);
-    }
+/// `import name`. Only `python` names modules.
+pub fn import_module<'py>(py: Python<'py>, name: &str) -> PyResult<Bound<'py, PyAny>> {
     let name = PyString::new(py, name);
     // SAFETY: as in `call`.
-    let module = unsafe {
-        Bound::from_owned_ptr_or_err(
-            py,
-            parking!(PyImport_Import(name.as_ptr() => Object) -> Object),
-        )
-    }?;
-    modules.set_item(name, &module).map(|()| module)
-}
-
-/// Imports what cleaning up and reporting need.
-pub fn preload(py: Python<'_>) -> PyResult<()> {
-    for name in [
-        "builtins",
-        "operator",
-        "pyvma._enums",
-        "pyvma._errors",
-        "pyvma._events",
-        "pyvma._interop",
-        "pyvma._mistakes",
-        "pyvma._values",
-    ] {
-        module(py, name)?;
+    unsafe {
+        let module = parking!(PyImport_Import(name.as_ptr() => Object) -> Object);
+        Bound::from_owned_ptr_or_err(py, module)
     }
-    crate::errors::preload(py);
-    crate::enums::preload(&module(py, "pyvma._enums")?)
-}
-
-/// Calls a function of one of the package's Python modules.
-pub fn call_python<'py>(
-    py: Python<'py>,
-    module_name: &str,
-    function: &str,
-    arguments: impl IntoPyObject<
-        'py,
-        Target = PyTuple,
-        Output = Bound<'py, PyTuple>,
-        Error: Into<PyErr>,
-    >,
-) -> PyResult<Bound<'py, PyAny>> {
-    call(
-        &module(py, module_name)?.getattr(function)?,
-        &arguments.into_pyobject(py).map_err(Into::into)?,
-    )
 }

@@ -2,7 +2,7 @@
 //!
 //! The locks in this crate guard Python references. They are held only for a lookup or a swap:
 //! never while Python code runs, an object is dropped, or the GIL is taken or given up.
-//! Python code is run through `interpreter`, which says why.
+//! Python code is run through `interpreter`, which says why; `python` lists the modules called.
 
 mod access;
 mod allocation;
@@ -19,6 +19,7 @@ mod lifetime;
 mod mapping;
 mod options;
 mod pool;
+mod python;
 mod registry;
 mod resources;
 mod simulator;
@@ -43,7 +44,8 @@ mod _native {
 
     #[pymodule_init]
     fn init(module: &pyo3::Bound<'_, pyo3::types::PyModule>) -> pyo3::PyResult<()> {
-        super::interpreter::preload(module.py())
+        super::python::preload(module.py())?;
+        super::enums::preload(module.py())
     }
 
     #[pymodule_export]

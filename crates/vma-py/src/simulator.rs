@@ -6,8 +6,8 @@ use vma_core::ash::vk;
 
 use crate::convert::{Bytes, Handle, Int, U32, U64, plain};
 use crate::errors::{StateError, simulator_exception};
-use crate::interpreter::call_python;
 use crate::lifetime::uncopyable;
+use crate::python;
 
 /// The driver behind a simulated or emulated device: what it has seen, and the failures to come.
 #[pyclass(frozen, module = "pyvma")]
@@ -89,7 +89,7 @@ impl Simulator {
     /// How often each entry point has been called, by Vulkan name.
     #[getter]
     fn calls<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
-        call_python(py, "collections", "Counter", (self.0.calls(),))
+        python::collections::Counter(py, (self.0.calls(),))
     }
 
     /// How many calls so far could have been failed.

@@ -4,19 +4,15 @@ use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyTuple};
 use vma_core::{AllocatorStatistics, Budget, DefragmentationResult, SkipReason, Statistics};
 
-use crate::interpreter::{call_python, module};
 use crate::interrupts::Receipt;
+use crate::python;
 
-pub fn value<'py>(
-    py: Python<'py>,
+pub fn member_or_number(
+    py: Python<'_>,
     class: &str,
-    fields: impl IntoPyObject<'py, Target = PyTuple, Output = Bound<'py, PyTuple>, Error: Into<PyErr>>,
-) -> PyResult<Bound<'py, PyAny>> {
-    call_python(py, "pyvma._values", class, fields)
-}
-
-pub fn enum_member<'py>(py: Python<'py>, class: &str, number: u32) -> PyResult<Bound<'py, PyAny>> {
-    call_python(py, "pyvma._enums", class, (number,))
+    number: impl Into<i128>,
+) -> PyResult<Py<PyAny>> {
+    python::enums::member_or_number(py, (class, number.into())).map(Bound::unbind)
 }
 
 /// In the order of the dataclass's fields.
@@ -41,7 +37,7 @@ fn fields<'py>(py: Python<'py>, statistics: &Statistics) -> PyResult<Bound<'py, 
 }
 
 pub fn statistics<'py>(py: Python<'py>, statistics: &Statistics) -> PyResult<Bound<'py, PyAny>> {
-    value(py, "Statistics", fields(py, statistics)?)
+    python::values::Statistics(py, fields(py, statistics)?)
 }
 
 pub fn tuple<'py>(
@@ -57,11 +53,14 @@ pub fn allocator_statistics<'py>(
 ) -> PyResult<Bound<'py, PyAny>> {
     let each = |parts: &[Statistics]| tuple(py, parts.iter().map(|part| statistics(py, part)));
     let fields = fields(py, &all.total)?.add((each(&all.heaps)?, each(&all.memory_types)?))?;
-    value(py, "AllocatorStatistics", fields.cast_into::<PyTuple>()?)
+    python::values::AllocatorStatistics(py, fields.cast_into::<PyTuple>()?)
 }
 
 pub fn budget<'py>(py: Python<'py>, budget: &Budget) -> PyResult<Bound<'py, PyAny>> {
-    value(py, "Budget", (budget.usage, budget.budget, budget.block_bytes, budget.allocation_bytes))
+    python::values::Budget(
+        py,
+        (budget.usage, budget.budget, budget.block_bytes, budget.allocation_bytes),
+    )
 }
 
 fn reason(reason: SkipReason) -> &'static str {
@@ -106,7 +105,7 @@ pub fn defragmentation_result<'py, Id: Copy, T>(
 
 /// Not through `__init__`: in Python code a signal's handler could raise, and the result be lost.
 fn result_from<'py>(fields: &Bound<'py, PyAny>) -> PyResult<Bound<'py, PyAny>> {
-    let class = module(fields.py(), "pyvma._values")?.getattr("DefragmentationResult")?;
+    let class = python::defragmentation_result_class(fields.py())?;
     let result = class.call_method1("__new__", (&class,))?;
     result.getattr("__dict__")?.call_method1("update", (fields,))?;
     Ok(result)
@@ -120,5 +119,5 @@ pub fn add_receipt(result: &Bound<'_, PyAny>) -> PyResult<()> {
 
 /// A dump as HTML for a notebook.
 pub fn picture(py: Python<'_>, dump: String) -> PyResult<Bound<'_, PyAny>> {
-    call_python(py, "pyvma.dump", "parse_dump", (dump,))?.call_method0("_repr_html_")
+    python::dump::parse_dump(py, (dump,))?.call_method0("_repr_html_")
 }

@@ -19,10 +19,10 @@ pub use shared::Shared;
 use crate::access::synchronise_all;
 use crate::convert::{self, Extent, Int, Real, U32, U64, plain};
 use crate::device::Device;
-use crate::interpreter::call_python;
 use crate::interrupts::Watch;
 use crate::lifetime::{context_manager, holds};
 use crate::pool::Pool;
+use crate::python;
 use crate::values;
 
 /// Allocates the memory of one device. Any thread may use it.
@@ -91,8 +91,7 @@ impl Allocator {
         on_free: Option<Bound<'_, PyAny>>,
     ) -> PyResult<Self> {
         let limits: Vec<(U32, Extent)> =
-            call_python(device.py(), "pyvma._interop", "heap_limits", (heap_size_limits,))?
-                .extract()?;
+            python::interop::heap_limits(device.py(), (heap_size_limits,))?.extract()?;
         let mut options = AllocatorOptions::default()
             .heap_size_limits(
                 limits
@@ -171,9 +170,7 @@ impl Allocator {
         (options.block_size, options.max_blocks) = (plain(block_size), plain(max_blocks));
         (options.name, options.frames_in_use) = (name, plain(frames_in_use));
         let py = this.py();
-        let next = next
-            .map(|chain| call_python(py, "pyvma._interop", "lasting_chain", (chain,)))
-            .transpose()?;
+        let next = next.map(|chain| python::interop::lasting_chain(py, (chain,))).transpose()?;
         // SAFETY: the pool object keeps the chain, and the allocator keeps that until it is closed.
         let options = unsafe { options.next(convert::chain(next.as_ref())?) };
         let mut watch = Watch::new(py, this.get());
@@ -209,7 +206,7 @@ impl Allocator {
 
     /// A context manager that suspends mappings and then resumes them.
     fn mappings_suspended<'py>(this: &Bound<'py, Self>) -> PyResult<Bound<'py, PyAny>> {
-        call_python(this.py(), "pyvma._suspension", "suspended", (this,))
+        python::suspension::suspended(this.py(), (this,))
     }
 
     /// A context manager that writes a workload for `pyvma replay`: the allocations that are live,

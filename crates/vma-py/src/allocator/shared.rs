@@ -14,10 +14,10 @@ use crate::allocation::Allocation;
 use crate::convert::Bytes;
 use crate::device::Device;
 use crate::errors::{StateError, exception, warn_from_finalizer, warn_of_leak};
-use crate::interpreter::call_python;
 use crate::interrupts::raise_later;
 use crate::lifetime::Traverse;
 use crate::pool::Pool;
+use crate::python;
 use crate::registry::{Attribute, Registry};
 
 /// Leaks named in a warning; the rest are counted.
@@ -171,18 +171,17 @@ impl Shared {
             };
             // Or a pending signal would strike in place of the callback.
             interrupted = interrupted.and(py.check_signals());
-            let tell = |function, callback: &Attribute, fields| {
-                call_python(py, "pyvma._events", function, (callback.get(py), fields))
-            };
             let outcome = match event {
                 Event::Allocated { memory, memory_type, size } => {
-                    tell("allocated", &self.on_allocate, (memory_type, memory.as_raw(), size))
+                    let fields = (memory_type, memory.as_raw(), size);
+                    python::events::allocated(py, (self.on_allocate.get(py), fields))
                 }
                 Event::Freed { memory, memory_type, size } => {
-                    tell("freed", &self.on_free, (memory_type, memory.as_raw(), size))
+                    let fields = (memory_type, memory.as_raw(), size);
+                    python::events::freed(py, (self.on_free.get(py), fields))
                 }
                 Event::Refused { memory_type, size, reason } => {
-                    call_python(py, "pyvma._events", "refused", (memory_type, size, reason))
+                    python::events::refused(py, (memory_type, size, reason))
                 }
                 _ => continue,
             };

@@ -1,6 +1,6 @@
 //! The bytes of Python objects, through the buffer protocol.
 
-use crate::interpreter::call_python;
+use crate::python;
 use pyo3::exceptions::{PyTypeError, PyValueError};
 use pyo3::ffi;
 use pyo3::prelude::*;
@@ -29,7 +29,7 @@ impl Bytes {
         let format = format.unwrap_or_default().to_bytes();
         // Between colons are the names of fields.
         let mut codes = format.split(|&byte| byte == b':').step_by(2);
-        let hides = || call_python(object.py(), "pyvma._interop", "hides_objects", (object,));
+        let hides = || python::interop::hides_objects(object.py(), (object,));
         if codes.any(|codes| codes.contains(&b'O'))
             || (format.starts_with(b"T{") && hides()?.is_truthy()?)
         {

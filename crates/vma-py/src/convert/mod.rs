@@ -8,14 +8,14 @@ use std::time::Duration;
 use pyo3::Borrowed;
 use pyo3::exceptions::{PyOverflowError, PyValueError};
 use pyo3::prelude::*;
-use pyo3::types::PyInt;
+use pyo3::types::{PyInt, PyTuple};
 use vma_core::ash::vk;
 use vma_core::{Algorithm, AllocationFlags, DefragmentationAlgorithm, PassOptions, ResourceKind};
 
 pub use bytes::Bytes;
 
 use crate::enums::{self, Class};
-use crate::interpreter::call_python;
+use crate::python;
 
 /// An integer whose being out of range is a `ValueError`, not an `OverflowError`. A member of
 /// any enum but `CLASS` draws a warning.
@@ -43,7 +43,7 @@ macro_rules! integers {
             fn extract(object: Borrowed<'_, '_, PyAny>) -> PyResult<Self> {
                 if !object.is_exact_instance_of::<PyInt>() {
                     if !object.is_instance_of::<PyInt>() {
-                        return call_python(object.py(), "operator", "index", (object,))?.extract();
+                        return python::operator::index(object.py(), (object,))?.extract();
                     }
                     enums::check(&object, CLASS)?;
                 }
@@ -115,7 +115,7 @@ impl FromPyObject<'_, '_> for Handle {
     fn extract(object: Borrowed<'_, '_, PyAny>) -> PyResult<Self> {
         let number = match object.is_instance_of::<PyInt>() {
             true => object.to_owned(),
-            false => call_python(object.py(), "pyvma._interop", "handle", (object,))?,
+            false => python::interop::handle(object.py(), (object,))?,
         };
         Ok(Self(number.extract::<U64>()?.0))
     }
@@ -127,14 +127,18 @@ impl Handle {
     }
 }
 
+/// The items of a caller's iterable, which may be a generator.
+pub fn items<'py>(iterable: &Bound<'py, PyAny>) -> PyResult<Bound<'py, PyTuple>> {
+    Ok(python::builtins::tuple(iterable.py(), (iterable,))?.cast_into()?)
+}
+
 /// A copy of a cffi or ctypes struct. What it points to lives as long as `object`.
 pub fn structure<T: vk::TaggedStructure + Copy>(
     object: &Bound<'_, PyAny>,
     name: &str,
 ) -> PyResult<T> {
     let arguments = (object, name, T::STRUCTURE_TYPE.as_raw(), size_of::<T>());
-    let address: usize =
-        call_python(object.py(), "pyvma._interop", "structure", arguments)?.extract()?;
+    let address: usize = python::interop::structure(object.py(), arguments)?.extract()?;
     // SAFETY: `structure` has checked the size and the sType of the struct at this address.
     Ok(unsafe { std::ptr::with_exposed_provenance::<T>(address).read_unaligned() })
 }
@@ -142,8 +146,7 @@ pub fn structure<T: vk::TaggedStructure + Copy>(
 /// A `pNext` chain. It lives as long as `object`.
 pub fn chain(object: Option<&Bound<'_, PyAny>>) -> PyResult<*const c_void> {
     let Some(object) = object else { return Ok(std::ptr::null()) };
-    let address =
-        call_python(object.py(), "pyvma._interop", "chain", (object,))?.extract::<Int<usize>>()?;
+    let address = python::interop::chain(object.py(), (object,))?.extract::<Int<usize>>()?;
     Ok(std::ptr::with_exposed_provenance(address.0))
 }
 

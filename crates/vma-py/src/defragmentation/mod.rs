@@ -12,13 +12,13 @@ use vma_core::{
 pub use passes::{Passes, operation};
 
 use crate::allocator::{Allocator, callback};
-use crate::convert::{Extent, Handle, Real, defragmentation_algorithm, pass_options};
+use crate::convert::{Extent, Handle, Real, defragmentation_algorithm, items, pass_options};
 use crate::errors::{StateError, exception};
-use crate::interpreter::{call_python, items};
 use crate::interrupts::{Stop, Watch, with_partial_result};
 use crate::lifetime::{holds, uncopyable};
 use crate::options::{Keywords, each_keyword};
 use crate::pool::Pool;
+use crate::python;
 use crate::resources::{Buffer, Image, Target};
 use crate::values;
 
@@ -93,12 +93,7 @@ impl Allocator {
             callback("should_stop", should_stop)?,
         );
         let run = this.get().call(this.py(), |core| core.begin_defragmentation(pool, &options))?;
-        call_python(
-            this.py(),
-            "pyvma._passes",
-            "Defragmentation",
-            (Passes::new(this, run, should_stop),),
-        )
+        python::passes::Defragmentation(this.py(), (Passes::new(this, run, should_stop),))
     }
 }
 

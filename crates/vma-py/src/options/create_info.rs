@@ -2,7 +2,7 @@
 
 use super::{Keywords, bits, each_keyword, enumeration};
 use crate::convert::{self, BufferUsage, ImageUsage, Layout, Tiling, U64};
-use crate::interpreter::call_python;
+use crate::python;
 use pyo3::exceptions::{PyTypeError, PyValueError};
 use pyo3::prelude::*;
 use pyo3::types::PyMemoryView;
@@ -17,7 +17,7 @@ fn families(value: &Bound<'_, PyAny>) -> PyResult<Vec<u32>> {
 pub fn sides(extent: &Bound<'_, PyAny>, is_offset: bool) -> PyResult<Vec<u32>> {
     let sides = match extent.is_instance_of::<pyo3::types::PyTuple>() {
         true => extent.clone(),
-        false => call_python(extent.py(), "pyvma._interop", "sides", (extent, is_offset))?,
+        false => python::interop::sides(extent.py(), (extent, is_offset))?,
     };
     sides.try_iter()?.take(4).map(|side| bits(&side?)).collect()
 }

@@ -3,19 +3,19 @@
 use pyo3::prelude::*;
 use vma_core::ImageInfo;
 
-use crate::interpreter::call_python;
 use crate::resources::{Buffer, Image};
-
-pub fn member(py: Python<'_>, class: &str, number: impl Into<i128>) -> PyResult<Py<PyAny>> {
-    call_python(py, "pyvma._enums", "member_or_number", (class, number.into())).map(Bound::unbind)
-}
+use crate::values::member_or_number;
 
 #[pymethods]
 impl Buffer {
     /// The usage that was asked for.
     #[getter]
     fn usage(&self, py: Python<'_>) -> PyResult<Py<PyAny>> {
-        member(py, "BufferUsage", self.0.ask(vma_core::Allocator::buffer_info)?.usage.as_raw())
+        member_or_number(
+            py,
+            "BufferUsage",
+            self.0.ask(vma_core::Allocator::buffer_info)?.usage.as_raw(),
+        )
     }
 }
 
@@ -36,7 +36,7 @@ impl Image {
     /// Its Format, or the plain number of one that is newer than pyvma.
     #[getter]
     fn format(&self, py: Python<'_>) -> PyResult<Py<PyAny>> {
-        member(py, "Format", self.info()?.format.as_raw())
+        member_or_number(py, "Format", self.info()?.format.as_raw())
     }
 
     /// The number of mip levels.
@@ -60,13 +60,13 @@ impl Image {
     /// Its usage.
     #[getter]
     fn usage(&self, py: Python<'_>) -> PyResult<Py<PyAny>> {
-        member(py, "ImageUsage", self.info()?.usage.as_raw())
+        member_or_number(py, "ImageUsage", self.info()?.usage.as_raw())
     }
 
     /// Its ImageTiling, or the plain number of an extension's.
     #[getter]
     fn tiling(&self, py: Python<'_>) -> PyResult<Py<PyAny>> {
-        member(py, "ImageTiling", self.info()?.tiling.as_raw())
+        member_or_number(py, "ImageTiling", self.info()?.tiling.as_raw())
     }
 
     /// The bytes from one row of level 0 to the next in memory; None unless the tiling is LINEAR.

@@ -17,8 +17,8 @@ use crate::allocation::Allocation;
 use crate::allocator::Allocator;
 use crate::errors::StateError;
 use crate::lifetime::{Traverse, context_manager, holds};
-use crate::resources::descriptions::member;
 use crate::resources::pixels::layout_of;
+use crate::values::member_or_number;
 
 /// What buffers and images have in common.
 pub struct Resource {
@@ -278,7 +278,7 @@ impl Image {
     #[getter]
     fn layout(&self, py: Python<'_>) -> PyResult<Option<Py<PyAny>>> {
         let layout = self.0.allocator().get().look(|core| core.image_layout(self.0.id))?;
-        layout.map(|layout| member(py, "ImageLayout", layout.as_raw())).transpose()
+        layout.map(|layout| member_or_number(py, "ImageLayout", layout.as_raw())).transpose()
     }
 
     #[setter]

@@ -10,8 +10,8 @@ use vma_core::{ImageInfo, ImageRegion, Texels};
 use crate::access::copied_array;
 use crate::convert::{Bytes, Int, Layout, U32, choose};
 use crate::errors::{exception, warn_of_mistake};
-use crate::interpreter::call_python;
 use crate::options::{Keywords, each_keyword, sides};
+use crate::python;
 use crate::resources::Image;
 
 const ASPECTS: [(&str, Aspect); 6] = [
@@ -114,7 +114,7 @@ impl Request {
             format.components.iter().map(|part| format!("{:?}", part.channel)).collect();
         let fields =
             (texels.format_name(), kind, item, shape, if is_opaque { "" } else { &channels });
-        call_python(py, "pyvma._arrays", "Pixels", fields)
+        python::arrays::Pixels(py, fields)
     }
 
     /// The bytes of data that suits the region. With no `layer_count`, data for every layer sets it.
@@ -124,7 +124,7 @@ impl Request {
             .extend((!self.has_layer_count && self.region.layer == 0).then_some(info.array_layers));
         let arguments = (data, self.describe(data.py(), info)?, counts);
         let (data, Int(count)): (Bound<'_, PyAny>, U32) =
-            call_python(data.py(), "pyvma._arrays", "pack", arguments)?.extract()?;
+            python::arrays::pack(data.py(), arguments)?.extract()?;
         self.region.layer_count = count;
         Bytes::readable(&data)
     }
@@ -161,7 +161,7 @@ impl Image {
     fn copy_out<'py>(&self, py: Python<'py>, request: &Request) -> PyResult<Bound<'py, PyAny>> {
         let layers = request.has_layer_count.then_some(request.region.layer_count);
         let arguments = (request.describe(py, &self.info()?)?, layers);
-        let array = call_python(py, "pyvma._arrays", "empty_pixels", arguments)?;
+        let array = python::arrays::empty_pixels(py, arguments)?;
         let bytes = Bytes::writable(&array)?;
         // SAFETY: the export is writable, and nothing else has the array yet.
         self.read_into(py, &request.region, unsafe { bytes.as_ptr().as_mut() }).map(|()| array)

@@ -10,9 +10,9 @@ pub use passes::VirtualPasses;
 
 use crate::convert::{self, Extent, Int, Real, U64};
 use crate::errors::{StateError, exception};
-use crate::interpreter::call_python;
 use crate::interrupts::hand_over;
 use crate::lifetime::{context_manager, holds, uncopyable};
+use crate::python;
 use crate::registry::{Attribute, Registry};
 use crate::values;
 
@@ -150,7 +150,7 @@ impl VirtualBlock {
         )?;
         this.get().quick(|core| core.begin_defragmentation(&options))?;
         let passes = VirtualPasses::new(this.clone().unbind());
-        call_python(this.py(), "pyvma._passes", "Defragmentation", (passes,))
+        python::passes::Defragmentation(this.py(), (passes,))
     }
 
     fn __repr__(&self) -> String {
