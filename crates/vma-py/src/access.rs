@@ -10,7 +10,7 @@ use crate::allocation::Allocation;
 use crate::allocator::Allocator;
 use crate::convert::{Bytes, Extent, Int, U32, U64, items};
 use crate::errors::warn_of_mistake;
-use crate::interrupts::{Stop, Watch, with_partial_result};
+use crate::interrupts::{Stop, with_partial_result};
 use crate::mapping::Mapping;
 use crate::python;
 use crate::resources::Buffer;
@@ -32,13 +32,13 @@ impl<'py> Access<'_, 'py> {
     ) -> PyResult<()> {
         let (py, allocator) = (self.allocator.py(), self.allocator.get());
         if let Contents::Allocation(id) = self.contents
-            && let Some(warning) = allocator.look(|core| core.transfer_warning(id))?
+            && let Some(warning) = allocator.quick_call(|core| core.transfer_warning(id))?
         {
             warn_of_mistake(py, &warning)?;
         }
-        let mut watch = Watch::new(py, allocator);
-        let done = watch.call(work)?;
-        watch.end().map_err(|error| with_partial_result(error, &PyInt::new(py, done)))
+        let (done, interrupts) =
+            allocator.interruptible_call(py, |core, stop| work(core?, stop))?;
+        interrupts.finish().map_err(|error| with_partial_result(error, &PyInt::new(py, done)))
     }
 
     pub fn read(&self, size: Extent, Int(offset): U64) -> PyResult<Bound<'py, PyBytes>> {
@@ -74,7 +74,7 @@ impl<'py> Access<'_, 'py> {
 
     pub fn synchronise(&self, call: Synchronise, offset: U64, size: Extent) -> PyResult<()> {
         let range = (self.contents, offset.0, size.or_whole());
-        self.allocator.get().call(self.allocator.py(), |core| call(core, &[range]))
+        self.allocator.get().call(self.allocator.py(), |core| call(core?, &[range]))
     }
 
     pub fn as_array(
@@ -279,5 +279,5 @@ pub fn synchronise_all(
         .iter()
         .map(|entry| range(allocator, &entry))
         .collect::<PyResult<Vec<_>>>()?;
-    allocator.get().call(allocator.py(), |core| call(core, &ranges))
+    allocator.get().call(allocator.py(), |core| call(core?, &ranges))
 }

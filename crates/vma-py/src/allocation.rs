@@ -9,7 +9,6 @@ use crate::access::Access;
 use crate::allocator::Allocator;
 use crate::convert::{self, Handle, Int, U64};
 use crate::errors::{StateError, warn_of_mistake};
-use crate::interrupts::Watch;
 use crate::lifetime::{context_manager, holds};
 use crate::options::Description;
 use crate::pool::Pool;
@@ -48,7 +47,7 @@ impl Allocation {
     }
 
     pub fn info(&self) -> PyResult<AllocationInfo> {
-        let info = self.allocator.get().look(|core| Ok(core.allocation_info(self.id)))?;
+        let info = self.allocator.get().quick_call(|core| Ok(core.allocation_info(self.id)))?;
         info.map_err(|_| StateError::new_err("this allocation has been freed"))
     }
 
@@ -215,7 +214,7 @@ impl Allocation {
 
     #[setter]
     pub fn set_name(&self, name: Option<&str>) -> PyResult<()> {
-        self.allocator.get().look(|core| core.set_name(self.id, name))
+        self.allocator.get().quick_call(|core| core.set_name(self.id, name))
     }
 
     /// Any object of the caller's, kept until the allocation is freed.
@@ -241,7 +240,7 @@ impl Allocation {
         let next = convert::chain(next)?.expose_provenance();
         // SAFETY: raw handles and chains are the caller's to get right.
         self.allocator.get().call(py, |core| unsafe {
-            core.bind_buffer(self.id, offset.0, buffer.typed(), next as _)
+            core?.bind_buffer(self.id, offset.0, buffer.typed(), next as _)
         })
     }
 
@@ -266,7 +265,7 @@ impl Allocation {
         let next = next.expose_provenance();
         // SAFETY: raw handles and chains are the caller's to get right.
         self.allocator.get().call(py, |core| unsafe {
-            core.bind_image(self.id, offset.0, image.typed(), next as _)
+            core?.bind_image(self.id, offset.0, image.typed(), next as _)
         })
     }
 
@@ -282,9 +281,10 @@ impl Allocation {
         let info = Description::of_buffer(size, usage)?
             .with_all(keywords, Description::take_buffer_keyword)?;
         let Self { id, allocator, .. } = this.get();
-        let mut watch = Watch::new(this.py(), allocator.get());
-        let buffer = watch.call(|core, _| core.create_aliasing_buffer(*id, offset.0, &info))?;
-        watch.hand_over(Buffer(Resource::alias(buffer.id, this), info.size), |made| {
+        let (buffer, interrupts) = allocator.get().interruptible_call(this.py(), |core, _| {
+            core?.create_aliasing_buffer(*id, offset.0, &info)
+        })?;
+        interrupts.return_or_undo(Buffer(Resource::alias(buffer.id, this), info.size), |made| {
             made.0.destroy(this.py())
         })
     }
@@ -303,9 +303,12 @@ impl Allocation {
         let info = Description::of_image(extent, format, usage)?
             .with_all(keywords, Description::take_image_keyword)?;
         let Self { id, allocator, .. } = this.get();
-        let mut watch = Watch::new(this.py(), allocator.get());
-        let image = watch.call(|core, _| core.create_aliasing_image(*id, offset.0, &info))?;
-        watch.hand_over(Image(Resource::alias(image.id, this)), |made| made.0.destroy(this.py()))
+        let (image, interrupts) = allocator.get().interruptible_call(this.py(), |core, _| {
+            core?.create_aliasing_image(*id, offset.0, &info)
+        })?;
+        interrupts.return_or_undo(Image(Resource::alias(image.id, this)), |made| {
+            made.0.destroy(this.py())
+        })
     }
 
     /// A new file descriptor for the whole memory object, which the caller must close.
@@ -314,13 +317,15 @@ impl Allocation {
     fn export_fd(&self, py: Python<'_>) -> PyResult<i32> {
         #[cfg(unix)]
         {
-            let mut watch = Watch::new(py, self.allocator.get());
-            let fd = watch.call(|core, _| core.export_fd(self.id))?;
-            watch.end().map(|()| std::os::fd::IntoRawFd::into_raw_fd(fd))
+            let (fd, interrupts) =
+                self.allocator.get().interruptible_call(py, |core, _| core?.export_fd(self.id))?;
+            interrupts.finish().map(|()| std::os::fd::IntoRawFd::into_raw_fd(fd))
         }
         #[cfg(not(unix))]
-        self.allocator.get().call(py, |_| {
-            Err(vma_core::Error::State("file descriptors can be exported only on Unix".into()))
+        self.allocator.get().call(py, |core| {
+            core.and(Err(vma_core::Error::State(
+                "file descriptors can be exported only on Unix".into(),
+            )))
         })
     }
 
@@ -328,12 +333,12 @@ impl Allocation {
     fn export_win32_handle(&self, py: Python<'_>) -> PyResult<usize> {
         self.allocator
             .get()
-            .call(py, |core| core.export_win32_handle(self.id).map(|handle| handle as usize))
+            .call(py, |core| core?.export_win32_handle(self.id).map(|handle| handle as usize))
     }
 
     /// Mark it as used in this frame, which nothing else does. False if it is lost.
     fn touch(&self) -> PyResult<bool> {
-        self.allocator.get().look(|core| core.touch(self.id))
+        self.allocator.get().quick_call(|core| core.touch(self.id))
     }
 
     /// Free the memory and destroy the buffers and images that pyvma made on it.

@@ -9,50 +9,21 @@ use std::ffi::{c_int, c_void};
 use pyo3::ffi;
 use pyo3::prelude::*;
 
-use crate::allocator::Shared;
 use crate::lifetime::holds;
 
 /// Whether to end a long call.
 pub type Stop<'a> = &'a mut dyn FnMut() -> bool;
 
 /// Keeps what a signal handler raises during one call from Python.
-#[must_use = "the exception is lost unless the watch is ended"]
-pub struct Watch<'a, 'py> {
+#[must_use = "the exception is lost unless this is finished"]
+pub struct Interrupts<'py> {
     py: Python<'py>,
-    allocator: &'a Shared,
     raised: Option<PyErr>,
 }
 
-impl<'a, 'py> Watch<'a, 'py> {
-    pub fn new(py: Python<'py>, allocator: &'a Shared) -> Self {
-        Self { py, allocator, raised: None }
-    }
-
-    /// As `Shared::run`.
-    pub fn run<R: Send>(&mut self, work: impl FnOnce(Stop) -> R + Send) -> R {
-        let raised = &mut self.raised;
-        let mut stop = || {
-            if raised.is_none() {
-                // During shutdown there are no handlers to run.
-                *raised = Python::try_attach(|py| py.check_signals().err()).flatten();
-            }
-            raised.is_some()
-        };
-        let outcome = self.allocator.detached(self.py, || work(&mut stop));
-        self.raised = self.raised.take().or(self.allocator.deliver(self.py).err());
-        outcome
-    }
-
-    /// As `Shared::call`. An interruption goes before the core's own error.
-    pub fn call<R: Send>(
-        &mut self,
-        call: impl FnOnce(&vma_core::Allocator, Stop) -> vma_core::Result<R> + Send,
-    ) -> PyResult<R> {
-        let core = self.allocator.core()?;
-        let outcome = self.run(|stop| call(&core, stop));
-        outcome.map_err(|error| {
-            self.raised.take().unwrap_or_else(|| self.allocator.exception(&core, error))
-        })
+impl<'py> Interrupts<'py> {
+    pub fn new(py: Python<'py>, raised: Option<PyErr>) -> Self {
+        Self { py, raised }
     }
 
     /// For a long loop that holds the GIL.
@@ -62,26 +33,17 @@ impl<'a, 'py> Watch<'a, 'py> {
     }
 
     /// What has been raised, up to this instant. No Python code may follow before the return.
-    pub fn end(self) -> PyResult<()> {
+    pub fn finish(self) -> PyResult<()> {
         self.raised.map_or_else(|| self.py.check_signals(), Err)
     }
 
-    /// Ends the watch, and undoes what was made if the caller would never get it.
-    pub fn hand_over<T>(self, made: T, undo: impl FnOnce(&T) -> PyResult<()>) -> PyResult<T> {
-        hand_over(self.py, self.raised.map_or(Ok(()), Err), made, undo)
+    /// Finishes, and undoes what was made if the caller would never get it.
+    pub fn return_or_undo<T>(self, made: T, undo: impl FnOnce(&T) -> PyResult<()>) -> PyResult<T> {
+        let py = self.py;
+        let Err(interruption) = self.finish() else { return Ok(made) };
+        undo(&made).unwrap_or_else(|error| error.write_unraisable(py, None));
+        Err(interruption)
     }
-}
-
-/// As [`Watch::hand_over`], given what the call has been through `so_far`.
-pub fn hand_over<T>(
-    py: Python<'_>,
-    so_far: PyResult<()>,
-    made: T,
-    undo: impl FnOnce(&T) -> PyResult<()>,
-) -> PyResult<T> {
-    let Err(interruption) = so_far.and_then(|()| py.check_signals()) else { return Ok(made) };
-    undo(&made).unwrap_or_else(|error| error.write_unraisable(py, None));
-    Err(interruption)
 }
 
 /// Has the main thread raise an interruption once the present call has returned, as it would have

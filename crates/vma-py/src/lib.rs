@@ -2,6 +2,7 @@
 //!
 //! The locks in this crate guard Python references. They are held only for a lookup or a swap:
 //! never while Python code runs, an object is dropped, or the GIL is taken or given up.
+//! The core is called in three ways, which `allocator/calls.rs` compares.
 //! Python code is run through `interpreter`, which says why; `python` lists the modules called.
 
 mod access;

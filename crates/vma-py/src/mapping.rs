@@ -50,7 +50,7 @@ pub fn view<'py>(
     allocator: &Bound<'py, Allocator>,
     contents: vma_core::Contents,
 ) -> PyResult<Bound<'py, PyMemoryView>> {
-    let mapping = Some(allocator.get().call(allocator.py(), |core| core.map(contents))?);
+    let mapping = Some(allocator.get().call(allocator.py(), |core| core?.map(contents))?);
     let memory = Bound::new(
         allocator.py(),
         MappedMemory { mapping, allocator: allocator.clone().unbind() },
@@ -84,13 +84,20 @@ impl Mapping {
     }
 
     #[pyo3(signature = (_kind, _value, _traceback, /))]
-    fn __exit__(&self, py: Python<'_>, _kind: Py<PyAny>, _value: Py<PyAny>, _traceback: Py<PyAny>) {
+    fn __exit__(
+        &self,
+        py: Python<'_>,
+        _kind: Py<PyAny>,
+        _value: Py<PyAny>,
+        _traceback: Py<PyAny>,
+    ) -> PyResult<()> {
         if let Some(view) = self.view.get(py) {
             // This fails while something is exported from the view, which then keeps the mapping.
             let _ = view.call_method0(py, "release");
         }
         self.view.set(None);
-        self.allocator.get().run(py, || ());
+        // Unmaps at once on a borrowed device too, and delivers the events.
+        self.allocator.get().call(py, |_| Ok(()))
     }
 
     fn __repr__(&self, py: Python<'_>) -> &'static str {

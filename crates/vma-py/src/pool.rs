@@ -26,7 +26,7 @@ impl Pool {
     fn options(&self) -> PyResult<PoolOptions> {
         self.allocator
             .get()
-            .look(|core| Ok(core.pool_options(self.id)))?
+            .quick_call(|core| Ok(core.pool_options(self.id)))?
             .map_err(|_| StateError::new_err("the pool is closed"))
     }
 }
@@ -41,7 +41,7 @@ impl Pool {
 
     #[setter]
     fn set_name(&self, name: Option<&str>) -> PyResult<()> {
-        self.allocator.get().look(|core| core.set_pool_name(self.id, name))
+        self.allocator.get().quick_call(|core| core.set_pool_name(self.id, name))
     }
 
     /// The index of its memory type.
@@ -60,18 +60,18 @@ impl Pool {
     fn statistics<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
         values::statistics(
             py,
-            &self.allocator.get().call(py, |core| core.pool_statistics(self.id))?,
+            &self.allocator.get().call(py, |core| core?.pool_statistics(self.id))?,
         )
     }
 
     /// Evict every allocation that can become lost now, and return how many that was.
     fn make_allocations_lost(&self, py: Python<'_>) -> PyResult<u64> {
-        self.allocator.get().call(py, |core| core.make_allocations_lost(self.id))
+        self.allocator.get().call(py, |core| core?.make_allocations_lost(self.id))
     }
 
     /// Raise CorruptionError if an allocation has overrun its margin.
     fn check_corruption(&self, py: Python<'_>) -> PyResult<()> {
-        self.allocator.get().call(py, |core| core.check_pool_corruption(self.id))
+        self.allocator.get().call(py, |core| core?.check_pool_corruption(self.id))
     }
 
     /// Release the pool. Its allocations must all be freed or lost. A second call does nothing.

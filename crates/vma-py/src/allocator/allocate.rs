@@ -3,7 +3,6 @@
 use super::Allocator;
 use crate::allocation::Allocation;
 use crate::convert::{self, Bytes, Handle, Int, U64};
-use crate::interrupts::Watch;
 use crate::options::{Description, Options, advise_on_data};
 use crate::resources::pixels::Request;
 use crate::resources::{Buffer, Image, Resource};
@@ -35,9 +34,10 @@ impl Allocator {
         ) -> vma_core::Result<vma_core::Allocation>
         + Send,
     ) -> PyResult<Py<Allocation>> {
-        let mut watch = Watch::new(this.py(), this.get());
-        let made = watch.call(|core, _| allocate(core, &options.core()))?;
-        watch.hand_over(Self::wrap(this, &made, options)?, |made| made.get().free(this.py()))
+        let (made, interrupts) =
+            this.get().interruptible_call(this.py(), |core, _| allocate(core?, &options.core()))?;
+        interrupts
+            .return_or_undo(Self::wrap(this, &made, options)?, |made| made.get().free(this.py()))
     }
 }
 
@@ -72,15 +72,17 @@ impl Allocator {
     ) -> PyResult<Py<PyList>> {
         let needs = Requirements::new(size.0, alignment.0).kind(convert::resource_kind(kind)?);
         let options = Options::parse(this, options)?;
-        let (py, mut watch) = (this.py(), Watch::new(this.py(), this.get()));
-        let pages = watch
-            .call(|core, stop| core.allocate_pages_until(count.0, &needs, &options.core(), stop))?
-            .unwrap_or_default();
-        let objects = pages.iter().take_while(|_| !watch.is_interrupted());
+        let py = this.py();
+        let (pages, mut interrupts) = this.get().interruptible_call(py, |core, stop| {
+            core?.allocate_pages_until(count.0, &needs, &options.core(), stop)
+        })?;
+        let pages = pages.unwrap_or_default();
+        let objects = pages.iter().take_while(|_| !interrupts.is_interrupted());
         let objects = objects.map(|page| Self::wrap(this, page, &options));
         let objects = PyList::new(py, objects.collect::<PyResult<Vec<_>>>()?)?;
-        watch.hand_over(objects.unbind(), |_| {
+        interrupts.return_or_undo(objects.unbind(), |_| {
             let freed = this.get().call(py, |core| {
+                let core = core?;
                 pages.iter().rev().map(|page| core.free(page.id)).fold(Ok(()), Result::and)
             });
             pages.iter().for_each(|page| this.get().forget(page.id));
@@ -126,13 +128,11 @@ impl Allocator {
         let (bytes, mut options) = (Bytes::writable(memory)?, Options::parse(this, options)?);
         options.import(Import::HostPointer(bytes.as_ptr().cast()))?;
         let needs = Requirements::new(bytes.as_ptr().len() as u64, 1);
-        let mut watch = Watch::new(this.py(), this.get());
         let loan = this.get().lend(bytes);
-        let allocation = watch.call(|core, _| {
-            let allocation = core.allocate(&needs, &options.core())?;
+        Self::allocate_with(this, &options, |core, options| {
+            let allocation = core.allocate(&needs, options)?;
             core.keep_with_memory(allocation.id, loan).map(|()| allocation)
-        })?;
-        watch.hand_over(Self::wrap(this, &allocation, &options)?, |made| made.get().free(this.py()))
+        })
     }
 
     /// An allocation that is lost from the start: a placeholder in a cache.
@@ -176,10 +176,13 @@ impl Allocator {
         let options = Options::parse_with(this, options, |name, value| {
             description.take_buffer_keyword(name, value)
         })?;
-        let mut watch = Watch::new(py, this.get());
-        let buffer = watch.call(|core, _| match data.as_ref().map(Bytes::as_slice) {
-            None => core.create_buffer(&description.info, &options.core()),
-            Some(data) => core.create_buffer_with_data(&description.info, &options.core(), data),
+        let (buffer, interrupts) = this.get().interruptible_call(py, |core, _| {
+            match data.as_ref().map(Bytes::as_slice) {
+                None => core?.create_buffer(&description.info, &options.core()),
+                Some(data) => {
+                    core?.create_buffer_with_data(&description.info, &options.core(), data)
+                }
+            }
         })?;
         let allocation = Self::wrap(this, &buffer.allocation, &options)?;
         let object = Py::new(
@@ -187,7 +190,7 @@ impl Allocator {
             Buffer(Resource::owner(buffer.id, allocation.clone_ref(py)), description.info.size),
         )?;
         allocation.get().resource.set(Some(object.clone_ref(py).into_any()));
-        watch.hand_over(object, |made| made.get().0.destroy(py))
+        interrupts.return_or_undo(object, |made| made.get().0.destroy(py))
     }
 
     /// Create an image, allocate its memory and bind the two: all of that or nothing.
@@ -217,15 +220,16 @@ impl Allocator {
         })?;
         let info = &description.info;
         let data = data.map(|data| Request::first_level(info).pixels(info, data)).transpose()?;
-        let mut watch = Watch::new(py, this.get());
-        let image = watch.call(|core, _| match data.as_ref().map(Bytes::as_slice) {
-            None => core.create_image(info, &options.core()),
-            Some(data) => core.create_image_with_data(info, &options.core(), data),
+        let (image, interrupts) = this.get().interruptible_call(py, |core, _| {
+            match data.as_ref().map(Bytes::as_slice) {
+                None => core?.create_image(info, &options.core()),
+                Some(data) => core?.create_image_with_data(info, &options.core(), data),
+            }
         })?;
         let allocation = Self::wrap(this, &image.allocation, &options)?;
         let object = Py::new(py, Image(Resource::owner(image.id, allocation.clone_ref(py))))?;
         allocation.get().resource.set(Some(object.clone_ref(py).into_any()));
-        watch.hand_over(object, |made| made.get().0.destroy(py))
+        interrupts.return_or_undo(object, |made| made.get().0.destroy(py))
     }
 
     /// The memory type that these options would try first: for a buffer, an image or bare memory.
@@ -242,14 +246,15 @@ impl Allocator {
         // As in VMA, a usage of 0 says that there is no resource.
         let given = |usage: &&Bound<'_, PyAny>| !usage.extract::<u64>().is_ok_and(|bits| bits == 0);
         match (buffer_usage.filter(given), image_usage.filter(given)) {
-            (None, None) => this.get().call(py, |core| core.find_memory_type(&options.core())),
+            (None, None) => this.get().call(py, |core| core?.find_memory_type(&options.core())),
             (Some(usage), None) => {
                 let info = Description::typical_buffer(usage)?;
-                this.get().call(py, |core| core.find_memory_type_for_buffer(&info, &options.core()))
+                this.get()
+                    .call(py, |core| core?.find_memory_type_for_buffer(&info, &options.core()))
             }
             (None, Some(usage)) => {
                 let info = Description::typical_image(usage)?;
-                this.get().call(py, |core| core.find_memory_type_for_image(&info, &options.core()))
+                this.get().call(py, |core| core?.find_memory_type_for_image(&info, &options.core()))
             }
             _ => Err(PyValueError::new_err("give buffer_usage or image_usage, not both")),
         }

@@ -1,6 +1,7 @@
 //! `pyvma.Allocator`.
 
 mod allocate;
+mod calls;
 mod recording;
 mod retirement;
 mod shared;
@@ -13,13 +14,13 @@ use pyo3::prelude::*;
 use vma_core::ash::vk;
 use vma_core::{AllocatorOptions, PoolOptions};
 
+pub use calls::Core;
 use recording::Recording;
-pub use shared::Shared;
+use shared::Shared;
 
 use crate::access::synchronise_all;
 use crate::convert::{self, Extent, Int, Real, U32, U64, plain};
 use crate::device::Device;
-use crate::interrupts::Watch;
 use crate::lifetime::{context_manager, holds};
 use crate::pool::Pool;
 use crate::python;
@@ -126,13 +127,13 @@ impl Allocator {
     /// refreshes the budgets, and releases the empty blocks that have gone unused or that the budget has no room for.
     #[getter]
     fn frame_index(&self) -> PyResult<u64> {
-        Ok(self.core()?.frame_index())
+        self.frame()
     }
 
     #[setter]
     fn set_frame_index(&self, py: Python<'_>, frame: U64) -> PyResult<()> {
         self.call(py, |core| {
-            core.set_frame_index(frame.0);
+            core?.set_frame_index(frame.0);
             Ok(())
         })
     }
@@ -173,13 +174,13 @@ impl Allocator {
         let next = next.map(|chain| python::interop::lasting_chain(py, (chain,))).transpose()?;
         // SAFETY: the pool object keeps the chain, and the allocator keeps that until it is closed.
         let options = unsafe { options.next(convert::chain(next.as_ref())?) };
-        let mut watch = Watch::new(py, this.get());
-        let id = watch.call(|core, _| core.create_pool(options))?;
+        let (id, interrupts) =
+            this.get().interruptible_call(py, |core, _| core?.create_pool(options))?;
         let pool = Py::new(
             py,
             Pool { id, allocator: this.clone().unbind(), next: next.map(Bound::unbind) },
         )?;
-        watch.hand_over(this.get().pools.adopt(py, id, pool), |made| made.get().close(py))
+        interrupts.return_or_undo(this.get().pools.adopt(py, id, pool), |made| made.get().close(py))
     }
 
     /// Flush many ranges at once. Each is an Allocation, a Buffer, or (either, offset, size).
@@ -196,12 +197,12 @@ impl Allocator {
     ///
     /// While a view of such memory lives it raises BufferError.
     fn suspend_mappings(&self, py: Python<'_>) -> PyResult<()> {
-        self.call(py, vma_core::Allocator::suspend_mappings)
+        self.call(py, |core| core?.suspend_mappings())
     }
 
     /// Undo one `suspend_mappings`. Mapped addresses may have changed.
     fn resume_mappings(&self, py: Python<'_>) -> PyResult<()> {
-        self.call(py, vma_core::Allocator::resume_mappings)
+        self.call(py, |core| core?.resume_mappings())
     }
 
     /// A context manager that suspends mappings and then resumes them.
@@ -212,19 +213,19 @@ impl Allocator {
     /// A context manager that writes a workload for `pyvma replay`: the allocations that are live,
     /// then each allocation, free and new frame. Leaving raises OSError if writing failed.
     fn recording(&self, py: Python<'_>, path: PathBuf) -> PyResult<Recording> {
-        Recording::start(py, &self.core()?, path)
+        Recording::start(py, self, path)
     }
 
     /// Count blocks, allocations and unused ranges: in total, by heap and by memory type.
     ///
     /// This walks every allocation; for each frame, `budgets` is the cheap one.
     fn statistics<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
-        values::allocator_statistics(py, &self.call(py, |core| Ok(core.statistics()))?)
+        values::allocator_statistics(py, &self.call(py, |core| Ok(core?.statistics()))?)
     }
 
     /// Each heap's use and budget.
     fn budgets<'py>(&self, py: Python<'py>) -> PyResult<Vec<Bound<'py, PyAny>>> {
-        self.call(py, |core| Ok(core.budgets()))?
+        self.call(py, |core| Ok(core?.budgets()))?
             .iter()
             .map(|budget| values::budget(py, budget))
             .collect()
@@ -233,22 +234,22 @@ impl Allocator {
     /// The state as JSON text in VMA 3's format. `detailed` includes every block and allocation.
     #[pyo3(signature = (detailed = true))]
     fn dump(&self, py: Python<'_>, detailed: bool) -> PyResult<String> {
-        self.call(py, |core| Ok(core.dump(detailed)))
+        self.call(py, |core| Ok(core?.dump(detailed)))
     }
 
     /// Release every empty block beyond the pools' `min_blocks`, and return the bytes released.
     fn trim(&self, py: Python<'_>) -> PyResult<u64> {
-        self.call(py, |core| Ok(core.trim()))
+        self.call(py, |core| Ok(core?.trim()))
     }
 
     /// Check all the bookkeeping against itself; raise CorruptionError if it disagrees.
     fn validate(&self, py: Python<'_>) -> PyResult<()> {
-        self.call(py, vma_core::Allocator::validate)
+        self.call(py, |core| core?.validate())
     }
 
     /// Raise CorruptionError if an allocation has overrun its margin. Needs a `debug_margin`.
     fn check_corruption(&self, py: Python<'_>) -> PyResult<()> {
-        self.call(py, vma_core::Allocator::check_corruption)
+        self.call(py, |core| core?.check_corruption())
     }
 
     /// Free everything, and name what was left in a ResourceWarning.
@@ -261,7 +262,7 @@ impl Allocator {
 
     fn __repr__(&self) -> String {
         let state =
-            self.look(|core| Ok(core.statistics().total)).map_or("closed".into(), |total| {
+            self.quick_call(|core| Ok(core.statistics().total)).map_or("closed".into(), |total| {
                 format!(
                     "{} allocations, {} of {} bytes used",
                     total.allocation_count, total.allocation_bytes, total.block_bytes
@@ -271,7 +272,7 @@ impl Allocator {
     }
 
     fn _repr_html_<'py>(&self, py: Python<'py>) -> PyResult<Option<Bound<'py, PyAny>>> {
-        self.try_core().map(|_| values::picture(py, self.dump(py, true)?)).transpose()
+        self.is_open().then(|| values::picture(py, self.dump(py, true)?)).transpose()
     }
 
     fn __clear__(&self) {
@@ -280,4 +281,4 @@ impl Allocator {
 }
 
 holds!(Allocator: 0);
-context_manager!(Allocator, enter: |this| this.core(), exit: Self::close);
+context_manager!(Allocator, enter: |this| this.check_open(), exit: Self::close);

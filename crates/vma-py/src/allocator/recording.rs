@@ -8,7 +8,8 @@ use parking_lot::Mutex;
 use pyo3::exceptions::PyOSError;
 use pyo3::prelude::*;
 
-use crate::errors::{StateError, exception};
+use super::Allocator;
+use crate::errors::StateError;
 use crate::lifetime::context_manager;
 
 /// A file that is emptied only once the recording has started, since a second one may be refused.
@@ -44,11 +45,12 @@ pub struct Recording {
 }
 
 impl Recording {
-    pub fn start(py: Python<'_>, allocator: &vma_core::Allocator, path: PathBuf) -> PyResult<Self> {
+    pub fn start(py: Python<'_>, allocator: &Allocator, path: PathBuf) -> PyResult<Self> {
+        allocator.check_open()?;
         let file =
             py.detach(|| OpenOptions::new().write(true).create(true).truncate(false).open(&path));
         let output = Output { file: file.map_err(|error| os_error(error, &path))?, is_old: true };
-        let core = py.detach(|| allocator.recording(output)).map_err(exception)?;
+        let core = allocator.call(py, |core| core?.recording(output))?;
         Ok(Self { core: Mutex::new(Some(core)), path })
     }
 

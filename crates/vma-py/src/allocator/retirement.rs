@@ -67,7 +67,7 @@ impl Allocator {
     /// Once you have waited for the GPU, `everything` frees the rest as well.
     #[pyo3(signature = (*, everything = false))]
     fn collect(&self, py: Python<'_>, everything: bool) -> PyResult<usize> {
-        self.call(py, |core| if everything { core.collect_all() } else { core.collect() })
+        self.call(py, |core| if everything { core?.collect_all() } else { core?.collect() })
     }
 
     /// Every allocation that is yet to be freed, those that Python has dropped included.
@@ -75,13 +75,13 @@ impl Allocator {
     /// An allocation's `resource` is its Buffer or Image. Lost ones are listed, and retired ones not.
     #[pyo3(name = "allocations")]
     fn list_allocations(&self, py: Python<'_>) -> PyResult<Vec<Py<Allocation>>> {
-        let all = self.call(py, |core| Ok(core.allocations()))?;
+        let all = self.call(py, |core| Ok(core?.allocations()))?;
         Ok(all.iter().filter_map(|info| self.allocations.get(py, info.allocation.id)).collect())
     }
 
     /// The memory type, size and dedication of what is retired and still held, for the testing kit.
     fn _retired(&self, py: Python<'_>) -> PyResult<Vec<(u32, u64, bool)>> {
-        let all = self.call(py, |core| Ok(core.retired()))?.into_iter();
+        let all = self.call(py, |core| Ok(core?.retired()))?.into_iter();
         Ok(all
             .map(|info| (info.allocation.memory_type, info.allocation.size, info.is_dedicated))
             .collect())

@@ -1,30 +1,26 @@
-//! What an allocator's Python objects share: the way into the core, and who is who.
+//! What an allocator's Python objects share: the core, and the object for each id.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use pyo3::exceptions::PyKeyboardInterrupt;
 use pyo3::prelude::*;
 use pyo3::{PyTraverseError, PyVisit};
-use vma_core::ash::vk::Handle as _;
 use vma_core::{AllocationId, AllocationInfo, AllocatorOptions, Error, Event, PoolId};
 
 use crate::allocation::Allocation;
 use crate::convert::Bytes;
 use crate::device::Device;
-use crate::errors::{StateError, exception, warn_from_finalizer, warn_of_leak};
-use crate::interrupts::raise_later;
+use crate::errors::{exception, warn_from_finalizer, warn_of_leak};
 use crate::lifetime::Traverse;
 use crate::pool::Pool;
-use crate::python;
 use crate::registry::{Attribute, Registry};
 
 /// Leaks named in a warning; the rest are counted.
 const NAMED_LEAKS: usize = 20;
 
 /// What the core has to tell. It may hold locks at the time, so no Python code can run.
-enum Notice {
+pub(super) enum Notice {
     Event(Event),
     /// Imported host memory that the device has let go of.
     Returned(Bytes),
@@ -43,17 +39,17 @@ impl Drop for Loan {
 
 pub struct Shared {
     /// `None` once closed.
-    core: Mutex<Option<vma_core::Allocator>>,
+    pub(super) core: Mutex<Option<vma_core::Allocator>>,
     pub device: Py<Device>,
     pub allocations: Registry<AllocationId, Allocation>,
     pub pools: Registry<PoolId, Pool>,
-    events: Notices,
+    pub(super) events: Notices,
     pub on_allocate: Attribute,
     pub on_free: Attribute,
     /// What finalizers have left for the next call to drop: see `dispose`.
-    orphans: Mutex<Vec<Box<dyn Send>>>,
+    pub(super) orphans: Mutex<Vec<Box<dyn Send>>>,
     /// Held without the GIL, so that no call meets a pin that another thread is about to drop.
-    dropping_orphans: Mutex<()>,
+    pub(super) dropping_orphans: Mutex<()>,
     /// The sentence on what Python has dropped, and the count of the core's summaries at the time.
     dropped: Mutex<(u64, String)>,
 }
@@ -94,55 +90,8 @@ impl Shared {
         })
     }
 
-    pub fn try_core(&self) -> Option<vma_core::Allocator> {
-        self.core.lock().clone()
-    }
-
-    pub fn core(&self) -> PyResult<vma_core::Allocator> {
-        self.try_core().ok_or_else(|| StateError::new_err("the allocator is closed"))
-    }
-
-    /// A quick look, which causes no event and keeps the GIL where it can. On a borrowed device it
-    /// cannot: a pool's lock may be held by a driver call that is in the caller's debug callback.
-    pub fn look<R: Send>(
-        &self,
-        look: impl FnOnce(&vma_core::Allocator) -> Result<R, Error> + Send,
-    ) -> PyResult<R> {
-        let core = self.core()?;
-        let outcome = match self.device.get().is_borrowed {
-            true => Python::attach(|py| py.detach(|| look(&core))),
-            false => look(&core),
-        };
-        outcome.map_err(exception)
-    }
-
-    /// A call that may be slow. It runs without the GIL.
-    pub fn call<R: Send>(
-        &self,
-        py: Python<'_>,
-        call: impl FnOnce(&vma_core::Allocator) -> Result<R, Error> + Send,
-    ) -> PyResult<R> {
-        let core = self.core()?;
-        self.run(py, || call(&core)).map_err(exception)
-    }
-
-    /// Runs without the GIL, after what finalizers have left and before the events are delivered.
-    pub fn run<R: Send>(&self, py: Python<'_>, work: impl FnOnce() -> R + Send) -> R {
-        let outcome = self.detached(py, work);
-        self.deliver(py).unwrap_or_else(|interruption| raise_later(py, interruption));
-        outcome
-    }
-
-    /// The first half of `run`; `deliver` must follow.
-    pub fn detached<R: Send>(&self, py: Python<'_>, work: impl FnOnce() -> R + Send) -> R {
-        py.detach(|| {
-            if self.device.get().is_borrowed {
-                let _turn = self.dropping_orphans.lock();
-                let orphans = std::mem::take(&mut *self.orphans.lock());
-                drop(orphans);
-            }
-            work()
-        })
+    pub fn is_open(&self) -> bool {
+        self.core.lock().is_some()
     }
 
     /// Drops a part of the core for a finalizer. That may call the driver, and a borrowed device
@@ -151,49 +100,9 @@ impl Shared {
         let device = self.device.get();
         if device.is_inherited() {
             std::mem::forget(part);
-        } else if device.is_borrowed && self.core.lock().is_some() {
+        } else if device.is_borrowed && self.is_open() {
             self.orphans.lock().push(Box::new(part));
         }
-    }
-
-    /// The call that caused an event has succeeded, so a callback's exception cannot be its own.
-    /// The error is an interruption, which has kept no event from being delivered.
-    pub fn deliver(&self, py: Python<'_>) -> PyResult<()> {
-        let mut interrupted = Ok(());
-        // One by one, so that those which a callback causes come after those already waiting.
-        for notice in std::iter::from_fn(|| self.events.lock().pop_front()) {
-            let event = match notice {
-                Notice::Event(event) => event,
-                Notice::Returned(host_memory) => {
-                    drop(host_memory);
-                    continue;
-                }
-            };
-            // Or a pending signal would strike in place of the callback.
-            interrupted = interrupted.and(py.check_signals());
-            let outcome = match event {
-                Event::Allocated { memory, memory_type, size } => {
-                    let fields = (memory_type, memory.as_raw(), size);
-                    python::events::allocated(py, (self.on_allocate.get(py), fields))
-                }
-                Event::Freed { memory, memory_type, size } => {
-                    let fields = (memory_type, memory.as_raw(), size);
-                    python::events::freed(py, (self.on_free.get(py), fields))
-                }
-                Event::Refused { memory_type, size, reason } => {
-                    python::events::refused(py, (memory_type, size, reason))
-                }
-                _ => continue,
-            };
-            match outcome {
-                Err(error) if error.is_instance_of::<PyKeyboardInterrupt>(py) => {
-                    interrupted = interrupted.and(Err(error))
-                }
-                Err(error) => error.write_unraisable(py, None),
-                Ok(_) => {}
-            }
-        }
-        interrupted
     }
 
     /// Wraps host memory for the core to keep. It is released under the GIL once that drops it.
@@ -203,13 +112,13 @@ impl Shared {
 
     /// The exception for an error of `core`. A lack of memory tells what Python has dropped, which
     /// is counted anew only when the core has counted the consumers anew.
-    pub fn exception(&self, core: &vma_core::Allocator, error: Error) -> PyErr {
+    pub(super) fn exception(&self, core: &vma_core::Allocator, error: Error) -> PyErr {
         let Error::OutOfDeviceMemory(message) = error else { return exception(error) };
         let summaries = core.summaries();
         let is_fresh = self.dropped.lock().0 != summaries;
         if is_fresh {
             let ids = self.allocations.ids_where(Allocation::is_dropped);
-            let sizes = self.look(|core| {
+            let sizes = self.quick_call(|core| {
                 let found = ids.iter().filter_map(|&id| core.allocation_info(id).ok());
                 Ok(Vec::from_iter(
                     found.filter(|info| !info.is_lost).map(|info| info.allocation.size),
@@ -241,7 +150,7 @@ impl Shared {
     }
 
     pub fn is_alive(&self, id: AllocationId) -> bool {
-        self.look(|core| Ok(core.allocation_info(id).is_ok())).unwrap_or(false)
+        self.quick_call(|core| Ok(core.allocation_info(id).is_ok())).unwrap_or(false)
     }
 
     /// Forgets an allocation after an attempt to free it. Corruption is reported once it is freed.
@@ -264,22 +173,28 @@ impl Shared {
         end: impl FnOnce(&vma_core::Allocator) -> Result<(), Error> + Send,
         exists: impl FnOnce(&vma_core::Allocator) -> bool + Send,
     ) -> PyResult<()> {
-        let Some(core) = self.try_core() else { return Ok(()) };
-        let outcome = self.run(py, || match end(&core) {
-            Err(Error::State(_)) if !exists(&core) => Ok(()),
-            outcome => outcome,
-        });
-        outcome.map_err(exception)
+        self.call(py, |core| {
+            let Ok(core) = core else { return Ok(()) };
+            match end(core) {
+                Err(Error::State(_)) if !exists(core) => Ok(()),
+                outcome => outcome,
+            }
+        })
     }
 
     pub fn close(&self, py: Python<'_>) -> PyResult<()> {
-        let Some(core) = self.try_core() else { return Ok(()) };
-        let leaks = self.run(py, move || core.close()).map_err(exception)?;
+        if !self.is_open() {
+            return Ok(());
+        }
+        let leaks = self.call(py, |core| core?.close())?;
         let closed = self.core.lock().take();
         if closed.is_some() {
             self.device.get().release();
         }
-        self.run(py, || drop(closed));
+        self.call(py, |_| {
+            drop(closed);
+            Ok(())
+        })?;
         self.allocations.ids().into_iter().for_each(|id| self.forget(id));
         drop(self.pools.take_all());
         if leaks.is_empty() {

@@ -15,7 +15,7 @@ pub use ticket::{Readback, Ticket};
 use crate::access::{Word, contents};
 use crate::allocator::Allocator;
 use crate::convert::{Bytes, Extent, Handle, Int, Layout, U64};
-use crate::errors::{exception, warn_from_finalizer};
+use crate::errors::warn_from_finalizer;
 use crate::lifetime::{context_manager, holds};
 use crate::options::{Keywords, each_keyword};
 use crate::resources::pixels::{Request, layout_of};
@@ -85,9 +85,9 @@ impl Allocator {
         command_buffer: Option<Handle>,
     ) -> PyResult<TransferBatch> {
         let batch = this.get().call(this.py(), |core| match command_buffer {
-            None => core.transfers(),
+            None => core?.transfers(),
             // SAFETY: raw handles are the caller's to get right.
-            Some(commands) => unsafe { core.record_transfers(commands.typed()) },
+            Some(commands) => unsafe { core?.record_transfers(commands.typed()) },
         })?;
         let state = Mutex::new(State::Open(Box::new(batch)));
         Ok(TransferBatch { state, allocator: this.clone().unbind() })
@@ -109,17 +109,16 @@ impl TransferBatch {
         py: Python<'_>,
         call: impl FnOnce(&mut Batch) -> Result<R, Error> + Send,
     ) -> PyResult<R> {
-        self.allocator.get().call(py, |_| call(self.state.lock().open()?))
+        self.allocator.get().call(py, |core| core.and_then(|_| call(self.state.lock().open()?)))
     }
 
     /// Submits it and waits, unless it has ended or records into the caller's command buffer.
     fn complete(&self, py: Python<'_>, waits_for_earlier: bool) -> PyResult<()> {
-        let ticket = self.allocator.get().run(py, || match &mut *self.state.lock() {
+        let ticket = self.allocator.get().call(py, |_| match &mut *self.state.lock() {
             State::Submitted(_) if !waits_for_earlier => Ok(None),
             state if state.is_recorded() => Ok(None),
             state => state.submit(),
-        });
-        let ticket = ticket.map_err(exception)?;
+        })?;
         ticket.map_or(Ok(()), |ticket| wait(self.allocator.bind(py), &ticket, None).map(drop))
     }
 }
@@ -237,7 +236,8 @@ impl TransferBatch {
 
     /// Submit the batch without waiting for it. A second call gives a ticket for the same work.
     fn submit(&self, py: Python<'_>) -> PyResult<Ticket> {
-        let core = self.allocator.get().call(py, |_| {
+        let core = self.allocator.get().call(py, |core| {
+core?;
             let mut state = self.state.lock();
             let refusal = match state.is_recorded() {
                 true => "this batch records into your command buffer; submit that, wait, and call finish()",
@@ -252,17 +252,17 @@ impl TransferBatch {
     /// Submit the batch and wait for it. If it records into your command buffer, that must have
     /// finished instead: this then delivers its reads and gives back its staging memory.
     fn finish(&self, py: Python<'_>) -> PyResult<()> {
-        let finished = self.allocator.get().run(py, || {
+        self.allocator.get().call(py, |_| {
             let mut state = self.state.lock();
             state.is_recorded().then(|| state.take()).flatten().map_or(Ok(()), Batch::finish)
-        });
-        finished.map_err(exception).and_then(|()| self.complete(py, true))
+        })?;
+        self.complete(py, true)
     }
 
     /// Drop what has not been submitted. If the batch records into your command buffer, you must
     /// not submit that. After the batch has ended this does nothing.
-    fn cancel(&self, py: Python<'_>) {
-        self.allocator.get().run(py, || self.state.lock().take().map(Batch::cancel));
+    fn cancel(&self, py: Python<'_>) -> PyResult<()> {
+        self.allocator.get().call(py, |_| Ok(self.state.lock().take().map(Batch::cancel))).map(drop)
     }
 
     fn __repr__(&self, py: Python<'_>) -> String {
@@ -280,17 +280,14 @@ context_manager!(
     TransferBatch,
     enter: |this| Python::attach(|py| this.with(py, |_| Ok(()))),
     exit: |this, py| this.complete(py, false),
-    abandon: |this, py| {
-        this.cancel(py);
-        Ok(())
-    }
+    abandon: Self::cancel
 );
 
 impl Drop for TransferBatch {
     fn drop(&mut self) {
         let Some(batch) = self.state.get_mut().take() else { return };
         let allocator = self.allocator.get();
-        let is_mistake = !batch.is_empty() && allocator.try_core().is_some();
+        let is_mistake = !batch.is_empty() && allocator.is_open();
         let warning = match batch.is_recorded() {
             true => {
                 "a recorded batch of transfers was never finished, so what it uses is held until the allocator closes"

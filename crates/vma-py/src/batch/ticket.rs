@@ -22,7 +22,7 @@ pub(super) fn wait(
     loop {
         let left = timeout.map(|timeout| timeout.saturating_sub(start.elapsed()));
         let spell = left.map_or(PATIENCE, |left| left.min(PATIENCE));
-        let is_done = allocator.get().run(py, || ticket.wait_for(spell)).map_err(exception)?;
+        let is_done = allocator.get().call(py, |_| ticket.wait_for(spell))?;
         if is_done || left.is_some_and(|left| left <= PATIENCE) {
             return Ok(is_done);
         }
@@ -41,8 +41,8 @@ pub struct Ticket {
 impl Ticket {
     /// Whether the device has finished with the batch. Asking does not wait.
     #[getter]
-    fn done(&self, py: Python<'_>) -> bool {
-        self.allocator.get().run(py, || self.core.is_done())
+    fn done(&self, py: Python<'_>) -> PyResult<bool> {
+        self.allocator.get().call(py, |_| Ok(self.core.is_done()))
     }
 
     /// Wait for the batch, and raise if it failed. False if `timeout` seconds passed first.
@@ -74,13 +74,15 @@ pub struct Readback {
 impl Readback {
     /// Whether `result()` would not have to wait.
     #[getter]
-    fn done(&self, py: Python<'_>) -> bool {
-        self.allocator.get().run(py, || self.core.ticket().is_ok_and(vma_core::Ticket::is_done))
+    fn done(&self, py: Python<'_>) -> PyResult<bool> {
+        self.allocator
+            .get()
+            .call(py, |_| Ok(self.core.ticket().is_ok_and(vma_core::Ticket::is_done)))
     }
 
     /// The bytes, once the batch has been submitted. It waits for the batch if need be.
     fn result<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyBytes>> {
-        let ticket = self.allocator.get().run(py, || self.core.ticket()).map_err(exception)?;
+        let ticket = self.allocator.get().call(py, |_| self.core.ticket())?;
         wait(self.allocator.bind(py), ticket, None)?;
         let copy = |bytes: &[u8]| {
             PyBytes::new_with(py, bytes.len(), |target| {

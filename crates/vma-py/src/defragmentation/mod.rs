@@ -11,10 +11,10 @@ use vma_core::{
 
 pub use passes::{Passes, operation};
 
-use crate::allocator::{Allocator, callback};
+use crate::allocator::{Allocator, Core, callback};
 use crate::convert::{Extent, Handle, Real, defragmentation_algorithm, items, pass_options};
 use crate::errors::{StateError, exception};
-use crate::interrupts::{Stop, Watch, with_partial_result};
+use crate::interrupts::{Stop, with_partial_result};
 use crate::lifetime::{holds, uncopyable};
 use crate::options::{Keywords, each_keyword};
 use crate::pool::Pool;
@@ -45,9 +45,8 @@ impl Allocator {
         pools: Option<&Bound<'_, PyAny>>,
         choices: Option<&Bound<'_, PyDict>>,
     ) -> PyResult<Bound<'py, PyAny>> {
-        let (choices, core) =
-            (Choices::parse(this, allocations, pools, choices)?, this.get().core()?);
-        run(this, |stop| core.defragment_until(&choices.core(), stop))
+        let choices = Choices::parse(this, allocations, pools, choices)?;
+        run(this, |core, stop| Ok(core?.defragment_until(&choices.core(), stop)))
     }
 
     /// As `defragment`, with the device's copies recorded into the caller's command buffer.
@@ -65,7 +64,7 @@ impl Allocator {
         let choices = Choices::parse(this, allocations, pools, choices)?;
         // SAFETY: the command buffer, and waiting for it, are the caller's to get right.
         let job = this.get().call(this.py(), |core| unsafe {
-            core.record_defragmentation(command_buffer.typed(), &choices.core())
+            core?.record_defragmentation(command_buffer.typed(), &choices.core())
         })?;
         Ok(RecordedDefragmentation::new(this, job))
     }
@@ -92,7 +91,7 @@ impl Allocator {
             pool.map(|pool| pool.get().id_in(this)).transpose()?,
             callback("should_stop", should_stop)?,
         );
-        let run = this.get().call(this.py(), |core| core.begin_defragmentation(pool, &options))?;
+        let run = this.get().call(this.py(), |core| core?.begin_defragmentation(pool, &options))?;
         python::passes::Defragmentation(this.py(), (Passes::new(this, run, should_stop),))
     }
 }
@@ -170,19 +169,21 @@ fn result<'py>(
     })
 }
 
+type Outcome = Result<DefragmentationResult, DefragmentationError>;
+
 /// Runs a defragmentation, and gives its result, or the exception with what had moved by then.
-pub fn run<'py>(
+fn run<'py>(
     allocator: &Bound<'py, Allocator>,
-    work: impl FnOnce(Stop) -> Result<DefragmentationResult, DefragmentationError> + Send,
+    work: impl FnOnce(Core, Stop) -> vma_core::Result<Outcome> + Send,
 ) -> PyResult<Bound<'py, PyAny>> {
-    let mut watch = Watch::new(allocator.py(), allocator.get());
-    let (done, outcome) = match watch.run(work) {
+    let (outcome, interrupts) = allocator.get().interruptible_call(allocator.py(), work)?;
+    let (done, outcome) = match outcome {
         Ok(done) => (done, Ok(())),
         Err(failure) => (*failure.partial, Err(exception(failure.error))),
     };
     let done = result(allocator, &done)?;
     values::add_receipt(&done)?;
-    watch.end().and(outcome).map_err(|error| with_partial_result(error, &done))?;
+    interrupts.finish().and(outcome).map_err(|error| with_partial_result(error, &done))?;
     Ok(done)
 }
 
@@ -209,13 +210,16 @@ impl RecordedDefragmentation {
         let job = self.job.lock().take();
         let job =
             job.ok_or_else(|| StateError::new_err("this defragmentation has ended already"))?;
-        run(self.allocator.bind(py), |stop| job.finish_until(stop))
+        run(self.allocator.bind(py), |_, stop| Ok(job.finish_until(stop)))
     }
 
     /// Leave everything where it is. The command buffer must have finished, or never be submitted.
-    fn cancel(&self, py: Python<'_>) {
+    fn cancel(&self, py: Python<'_>) -> PyResult<()> {
         let job = self.job.lock().take();
-        self.allocator.get().run(py, || drop(job));
+        self.allocator.get().call(py, |_| {
+            drop(job);
+            Ok(())
+        })
     }
 
     fn __repr__(&self) -> String {

@@ -3,7 +3,7 @@
 use super::result;
 use crate::allocation::Allocation;
 use crate::allocator::Allocator;
-use crate::errors::{StateError, exception};
+use crate::errors::StateError;
 use crate::interpreter::call;
 use crate::lifetime::holds;
 use parking_lot::Mutex;
@@ -54,12 +54,11 @@ impl Passes {
         call: impl FnOnce(&mut vma_core::Defragmentation) -> vma_core::Result<R> + Send,
     ) -> PyResult<R> {
         let mut run = self.take()?;
-        let outcome = self.allocator.get().run(py, || {
+        self.allocator.get().call(py, |_| {
             let outcome = call(&mut run);
             *self.run.lock() = Some(run);
             outcome
-        });
-        outcome.map_err(exception)
+        })
     }
 
     fn forget_ended(&self) {
@@ -123,10 +122,10 @@ impl Passes {
 
     fn close<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
         let mut run = self.take()?;
-        let done = self.allocator.get().run(py, move || {
+        let done = self.allocator.get().call(py, move |_| {
             run.cancel_pass();
-            run.result()
-        });
+            Ok(run.result())
+        })?;
         self.forget_ended();
         result(self.allocator.bind(py), &done)
     }

@@ -14,14 +14,14 @@ impl Buffer {
         member_or_number(
             py,
             "BufferUsage",
-            self.0.ask(vma_core::Allocator::buffer_info)?.usage.as_raw(),
+            self.0.quick_call(vma_core::Allocator::buffer_info)?.usage.as_raw(),
         )
     }
 }
 
 impl Image {
     pub fn info(&self) -> PyResult<ImageInfo> {
-        self.0.ask(vma_core::Allocator::image_info)
+        self.0.quick_call(vma_core::Allocator::image_info)
     }
 }
 
@@ -72,6 +72,6 @@ impl Image {
     /// The bytes from one row of level 0 to the next in memory; None unless the tiling is LINEAR.
     #[getter]
     fn row_pitch(&self) -> PyResult<Option<u64>> {
-        self.0.ask(vma_core::Allocator::row_pitch)
+        self.0.quick_call(vma_core::Allocator::row_pitch)
     }
 }

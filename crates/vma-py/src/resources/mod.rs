@@ -65,26 +65,26 @@ impl Resource {
     }
 
     fn state(&self) -> PyResult<State> {
-        let state = self.allocator().get().look(|core| Ok(state_of(core, self.id)))?;
+        let state = self.allocator().get().quick_call(|core| Ok(state_of(core, self.id)))?;
         state.map_err(|_| StateError::new_err("this buffer or image has been destroyed"))
     }
 
-    /// Puts a quick question about it to the core.
-    pub fn ask<R: Send>(
+    /// The allocator's `quick_call`, with its id.
+    pub fn quick_call<R: Send>(
         &self,
-        question: fn(&vma_core::Allocator, ResourceId) -> Result<R, Error>,
+        work: fn(&vma_core::Allocator, ResourceId) -> Result<R, Error>,
     ) -> PyResult<R> {
         let _ = self.state()?;
-        self.allocator().get().look(|core| question(core, self.id))
+        self.allocator().get().quick_call(|core| work(core, self.id))
     }
 
-    /// Makes a call on it that may be slow.
+    /// The allocator's `call`, with its id.
     pub fn call<R: Send>(
         &self,
         py: Python<'_>,
         call: impl FnOnce(&vma_core::Allocator, ResourceId) -> Result<R, Error> + Send,
     ) -> PyResult<R> {
-        self.allocator().get().call(py, |core| call(core, self.id))
+        self.allocator().get().call(py, |core| call(core?, self.id))
     }
 
     pub fn has_shown_handle(&self) -> bool {
@@ -238,7 +238,7 @@ impl Buffer {
     /// Its address for shaders; it needs SHADER_DEVICE_ADDRESS usage. Defragmentation changes it.
     #[getter]
     fn device_address(&self, py: Python<'_>) -> PyResult<u64> {
-        self.0.allocator().get().call(py, |core| core.buffer_device_address(self.0.id))
+        self.0.allocator().get().call(py, |core| core?.buffer_device_address(self.0.id))
     }
 
     /// Destroy the buffer and, unless it is an alias, free its memory.
@@ -277,14 +277,14 @@ impl Image {
     /// change it. While it is None `defragment` leaves the image in place. UNDEFINED lets its contents go.
     #[getter]
     fn layout(&self, py: Python<'_>) -> PyResult<Option<Py<PyAny>>> {
-        let layout = self.0.allocator().get().look(|core| core.image_layout(self.0.id))?;
+        let layout = self.0.allocator().get().quick_call(|core| core.image_layout(self.0.id))?;
         layout.map(|layout| member_or_number(py, "ImageLayout", layout.as_raw())).transpose()
     }
 
     #[setter]
     fn set_layout(&self, layout: Option<crate::convert::Layout>) -> PyResult<()> {
         let layout = layout.map(layout_of);
-        self.0.allocator().get().look(|core| core.set_image_layout(self.0.id, layout))
+        self.0.allocator().get().quick_call(|core| core.set_image_layout(self.0.id, layout))
     }
 
     /// Destroy the image and, unless it is an alias, free its memory. A second call does nothing.

@@ -142,8 +142,8 @@ impl Image {
         let is_at_risk = self.0.has_shown_handle()
             && info.usage.intersects(drawn)
             && info.texels(&request.region).is_ok_and(|texels| !texels.is_everything)
-            && self.0.ask(vma_core::Allocator::image_layout)?.is_none();
-        is_at_risk.then(|| Ok(self.0.ask(vma_core::Allocator::image)?.handle)).transpose()
+            && self.0.quick_call(vma_core::Allocator::image_layout)?.is_none();
+        is_at_risk.then(|| Ok(self.0.quick_call(vma_core::Allocator::image)?.handle)).transpose()
     }
 
     pub fn warn_of_loss(py: Python<'_>) -> PyResult<()> {

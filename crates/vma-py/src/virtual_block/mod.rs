@@ -10,7 +10,7 @@ pub use passes::VirtualPasses;
 
 use crate::convert::{self, Extent, Int, Real, U64};
 use crate::errors::{StateError, exception};
-use crate::interrupts::hand_over;
+use crate::interrupts::Interrupts;
 use crate::lifetime::{context_manager, holds, uncopyable};
 use crate::python;
 use crate::registry::{Attribute, Registry};
@@ -27,7 +27,7 @@ pub struct VirtualBlock {
 }
 
 impl VirtualBlock {
-    fn quick<R>(
+    fn quick_call<R>(
         &self,
         call: impl FnOnce(&mut vma_core::VirtualBlock) -> vma_core::Result<R>,
     ) -> PyResult<R> {
@@ -35,7 +35,7 @@ impl VirtualBlock {
         outcome.map_err(exception)
     }
 
-    fn slow<R: Send>(
+    fn call<R: Send>(
         &self,
         py: Python<'_>,
         call: impl FnOnce(&mut vma_core::VirtualBlock) -> vma_core::Result<R> + Send,
@@ -94,18 +94,18 @@ impl VirtualBlock {
         name: Option<&str>,
         user_data: Option<Py<PyAny>>,
     ) -> PyResult<Py<VirtualAllocation>> {
-        let id = this.get().quick(|core| {
+        let id = this.get().quick_call(|core| {
             let id = core.allocate(size.0, alignment.0, convert::flags(flags))?.id;
             name.map_or(Ok(()), |_| core.set_name(id, name)).map(|()| id)
         })?;
         let object =
             Self::wrap(this, id).inspect(|object| object.get().user_data.set(user_data))?;
-        hand_over(this.py(), Ok(()), object, |made| made.get().free())
+        Interrupts::new(this.py(), None).return_or_undo(object, |made| made.get().free())
     }
 
     /// Extend a TLSF block to `size` bytes in all. Nothing moves.
     fn grow(&self, size: U64) -> PyResult<()> {
-        self.quick(|core| core.grow(size.0))
+        self.quick_call(|core| core.grow(size.0))
     }
 
     /// Free every allocation, and cancel an open pass.
@@ -116,18 +116,18 @@ impl VirtualBlock {
 
     /// Count its allocations and unused ranges.
     fn statistics<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
-        values::statistics(py, &self.slow(py, |core| Ok(core.statistics()))?)
+        values::statistics(py, &self.call(py, |core| Ok(core.statistics()))?)
     }
 
     /// The state as JSON text, in the form of `Allocator.dump` with one heap.
     #[pyo3(signature = (detailed = true))]
     fn dump(&self, py: Python<'_>, detailed: bool) -> PyResult<String> {
-        self.slow(py, |core| Ok(core.dump(detailed)))
+        self.call(py, |core| Ok(core.dump(detailed)))
     }
 
     /// Check all the bookkeeping against itself; raise CorruptionError if it disagrees.
     fn validate(&self, py: Python<'_>) -> PyResult<()> {
-        self.slow(py, |core| core.validate())
+        self.call(py, |core| core.validate())
     }
 
     /// Start defragmenting a TLSF block, as `Allocator.begin_defragmentation` does a pool.
@@ -148,7 +148,7 @@ impl VirtualBlock {
             max_allocations_per_pass,
             time_budget,
         )?;
-        this.get().quick(|core| core.begin_defragmentation(&options))?;
+        this.get().quick_call(|core| core.begin_defragmentation(&options))?;
         let passes = VirtualPasses::new(this.clone().unbind());
         python::passes::Defragmentation(this.py(), (passes,))
     }
@@ -213,12 +213,12 @@ impl VirtualAllocation {
     /// Its name in dumps.
     #[getter]
     fn name(&self) -> PyResult<Option<String>> {
-        self.block.get().quick(|core| Ok(core.name(self.id)?.map(str::to_owned)))
+        self.block.get().quick_call(|core| Ok(core.name(self.id)?.map(str::to_owned)))
     }
 
     #[setter]
     fn set_name(&self, name: Option<&str>) -> PyResult<()> {
-        self.block.get().quick(|core| core.set_name(self.id, name))
+        self.block.get().quick_call(|core| core.set_name(self.id, name))
     }
 
     /// Any object of the caller's, kept until the allocation is freed.
@@ -235,7 +235,7 @@ impl VirtualAllocation {
     /// Free it. A second call does nothing.
     fn free(&self) -> PyResult<()> {
         let block = self.block.get();
-        block.quick(|core| core.allocation(self.id).map_or(Ok(()), |_| core.free(self.id)))?;
+        block.quick_call(|core| core.allocation(self.id).map_or(Ok(()), |_| core.free(self.id)))?;
         drop(block.allocations.remove(self.id));
         self.user_data.set(None);
         Ok(())

@@ -29,7 +29,7 @@ impl VirtualPasses {
         py: Python<'_>,
         call: impl FnOnce(&mut vma_core::VirtualBlock) -> vma_core::Result<R> + Send,
     ) -> PyResult<R> {
-        self.block.get().slow(py, |core| match self.is_open.load(Relaxed) {
+        self.block.get().call(py, |core| match self.is_open.load(Relaxed) {
             true => call(core),
             false => Err(vma_core::Error::State("this defragmentation is closed".into())),
         })
