@@ -34,13 +34,13 @@ mod _native {
         allocation::Allocation,
         allocator::Allocator,
         batch::{Readback, Ticket, TransferBatch},
-        defragmentation::{Passes, RecordedDefragmentation},
+        defragmentation::{Passes, RecordedDefragmentation, VirtualPasses},
         device::Device,
         mapping::Mapping,
         pool::Pool,
         resources::{Buffer, Image},
         simulator::Simulator,
-        virtual_block::{VirtualAllocation, VirtualBlock, VirtualPasses},
+        virtual_block::{VirtualAllocation, VirtualBlock},
     };
 
     #[pymodule_init]

@@ -83,7 +83,8 @@ impl Pool {
             |core| core.pool_options(self.id).is_ok(),
         )?;
         // Its lost allocations have ended with it.
-        allocator.prune(allocator.allocations.ids().into_iter().filter(|id| id.is_in(self.id)));
+        allocator
+            .forget_freed(allocator.allocations.ids().into_iter().filter(|id| id.is_in(self.id)));
         drop(allocator.pools.remove(self.id));
         Ok(())
     }

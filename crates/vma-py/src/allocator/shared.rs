@@ -162,7 +162,7 @@ impl Shared {
     }
 
     /// Forgets those of `ids` that the core has freed by itself.
-    pub fn prune(&self, ids: impl IntoIterator<Item = AllocationId>) {
+    pub fn forget_freed(&self, ids: impl IntoIterator<Item = AllocationId>) {
         ids.into_iter().filter(|&id| !self.is_alive(id)).for_each(|id| self.forget(id));
     }
 

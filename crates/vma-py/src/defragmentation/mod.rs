@@ -9,21 +9,19 @@ use vma_core::{
     AllocationId, DefragmentOptions, DefragmentationError, DefragmentationResult, PoolId,
 };
 
-pub use passes::{Passes, operation};
+pub use passes::{Passes, VirtualPasses};
 
-use crate::allocator::{Allocator, Core, callback};
-use crate::convert::{Extent, Handle, Real, defragmentation_algorithm, items, pass_options};
+use crate::allocator::{Allocator, Core};
+use crate::convert::{Extent, Handle, defragmentation_algorithm, items};
 use crate::errors::{StateError, exception};
 use crate::interrupts::{Stop, with_partial_result};
 use crate::lifetime::{holds, uncopyable};
 use crate::options::{Keywords, each_keyword};
 use crate::pool::Pool;
-use crate::python;
 use crate::resources::{Buffer, Image, Target};
 use crate::values;
 
 #[pymethods]
-#[allow(clippy::too_many_arguments)]
 impl Allocator {
     /// Move allocations to release blocks, copy their contents, and recreate the buffers and images
     /// that pyvma made on them. The GPU must not be using them.
@@ -67,32 +65,6 @@ impl Allocator {
             core?.record_defragmentation(command_buffer.typed(), &choices.core())
         })?;
         Ok(RecordedDefragmentation::new(this, job))
-    }
-
-    /// Start a defragmentation whose copies the caller makes, of one pool or all the default ones.
-    ///
-    /// A pass takes no more moves once `time_budget` seconds are up or `should_stop()` is true.
-    #[pyo3(signature = (pool = None, *, algorithm = "balanced", max_bytes_per_pass = Extent(None), max_allocations_per_pass = Extent(None), time_budget = None, should_stop = None))]
-    #[pyo3(
-        text_signature = "($self, pool=None, *, algorithm='balanced', max_bytes_per_pass=None, max_allocations_per_pass=None, time_budget=None, should_stop=None)"
-    )]
-    fn begin_defragmentation<'py>(
-        this: &Bound<'py, Self>,
-        pool: Option<&Bound<'_, Pool>>,
-        algorithm: &str,
-        max_bytes_per_pass: Extent,
-        max_allocations_per_pass: Extent,
-        time_budget: Option<Real>,
-        should_stop: Option<Bound<'_, PyAny>>,
-    ) -> PyResult<Bound<'py, PyAny>> {
-        let options =
-            pass_options(algorithm, max_bytes_per_pass, max_allocations_per_pass, time_budget)?;
-        let (pool, should_stop) = (
-            pool.map(|pool| pool.get().id_in(this)).transpose()?,
-            callback("should_stop", should_stop)?,
-        );
-        let run = this.get().call(this.py(), |core| core?.begin_defragmentation(pool, &options))?;
-        python::passes::Defragmentation(this.py(), (Passes::new(this, run, should_stop),))
     }
 }
 
@@ -160,15 +132,6 @@ impl Choices {
     }
 }
 
-fn result<'py>(
-    allocator: &Bound<'py, Allocator>,
-    result: &DefragmentationResult,
-) -> PyResult<Bound<'py, PyAny>> {
-    values::defragmentation_result(allocator.py(), result, |id| {
-        allocator.get().allocations.get(allocator.py(), id)
-    })
-}
-
 type Outcome = Result<DefragmentationResult, DefragmentationError>;
 
 /// Runs a defragmentation, and gives its result, or the exception with what had moved by then.
@@ -181,7 +144,8 @@ fn run<'py>(
         Ok(done) => (done, Ok(())),
         Err(failure) => (*failure.partial, Err(exception(failure.error))),
     };
-    let done = result(allocator, &done)?;
+    let (py, objects) = (allocator.py(), &allocator.get().allocations);
+    let done = values::defragmentation_result(py, &done, |id| objects.get(py, id))?;
     values::add_receipt(&done)?;
     interrupts.finish().and(outcome).map_err(|error| with_partial_result(error, &done))?;
     Ok(done)

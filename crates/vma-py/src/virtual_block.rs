@@ -1,18 +1,13 @@
 //! `pyvma.VirtualBlock` and its allocations.
 
-mod passes;
-
 use parking_lot::Mutex;
 use pyo3::prelude::*;
 use vma_core::{VirtualBlockOptions, VirtualId};
 
-pub use passes::VirtualPasses;
-
-use crate::convert::{self, Extent, Int, Real, U64};
+use crate::convert::{self, Int, U64};
 use crate::errors::{StateError, exception};
 use crate::interrupts::Interrupts;
 use crate::lifetime::{context_manager, holds, uncopyable};
-use crate::python;
 use crate::registry::{Attribute, Registry};
 use crate::values;
 
@@ -23,11 +18,11 @@ use crate::values;
 pub struct VirtualBlock {
     /// Whoever holds this lock does not need the GIL to release it.
     core: Mutex<vma_core::VirtualBlock>,
-    allocations: Registry<VirtualId, VirtualAllocation>,
+    pub allocations: Registry<VirtualId, VirtualAllocation>,
 }
 
 impl VirtualBlock {
-    fn quick_call<R>(
+    pub fn quick_call<R>(
         &self,
         call: impl FnOnce(&mut vma_core::VirtualBlock) -> vma_core::Result<R>,
     ) -> PyResult<R> {
@@ -35,7 +30,7 @@ impl VirtualBlock {
         outcome.map_err(exception)
     }
 
-    fn call<R: Send>(
+    pub fn call<R: Send>(
         &self,
         py: Python<'_>,
         call: impl FnOnce(&mut vma_core::VirtualBlock) -> vma_core::Result<R> + Send,
@@ -43,14 +38,8 @@ impl VirtualBlock {
         py.detach(|| call(&mut self.core.lock())).map_err(exception)
     }
 
-    fn wrap(this: &Bound<'_, Self>, id: VirtualId) -> PyResult<Py<VirtualAllocation>> {
-        let fresh =
-            VirtualAllocation { id, block: this.clone().unbind(), user_data: Attribute::default() };
-        Ok(this.get().allocations.adopt(this.py(), id, Py::new(this.py(), fresh)?))
-    }
-
     /// Lets go of what Python keeps for those of `ids` that are gone.
-    fn prune(&self, ids: impl IntoIterator<Item = VirtualId>) {
+    pub fn forget_freed(&self, ids: impl IntoIterator<Item = VirtualId>) {
         let gone = ids.into_iter().filter(|&id| self.core.lock().allocation(id).is_err());
         gone.filter_map(|id| self.allocations.remove(id))
             .for_each(|object| object.get().user_data.set(None));
@@ -98,8 +87,8 @@ impl VirtualBlock {
             let id = core.allocate(size.0, alignment.0, convert::flags(flags))?.id;
             name.map_or(Ok(()), |_| core.set_name(id, name)).map(|()| id)
         })?;
-        let object =
-            Self::wrap(this, id).inspect(|object| object.get().user_data.set(user_data))?;
+        let object = VirtualAllocation::of(this, id)
+            .inspect(|object| object.get().user_data.set(user_data))?;
         Interrupts::new(this.py(), None).return_or_undo(object, |made| made.get().free())
     }
 
@@ -111,7 +100,7 @@ impl VirtualBlock {
     /// Free every allocation, and cancel an open pass.
     fn clear(&self, py: Python<'_>) {
         py.detach(|| self.core.lock().clear());
-        self.prune(self.allocations.ids());
+        self.forget_freed(self.allocations.ids());
     }
 
     /// Count its allocations and unused ranges.
@@ -128,29 +117,6 @@ impl VirtualBlock {
     /// Check all the bookkeeping against itself; raise CorruptionError if it disagrees.
     fn validate(&self, py: Python<'_>) -> PyResult<()> {
         self.call(py, |core| core.validate())
-    }
-
-    /// Start defragmenting a TLSF block, as `Allocator.begin_defragmentation` does a pool.
-    #[pyo3(signature = (*, algorithm = "balanced", max_bytes_per_pass = Extent(None), max_allocations_per_pass = Extent(None), time_budget = None))]
-    #[pyo3(
-        text_signature = "($self, *, algorithm='balanced', max_bytes_per_pass=None, max_allocations_per_pass=None, time_budget=None)"
-    )]
-    fn begin_defragmentation<'py>(
-        this: &Bound<'py, Self>,
-        algorithm: &str,
-        max_bytes_per_pass: Extent,
-        max_allocations_per_pass: Extent,
-        time_budget: Option<Real>,
-    ) -> PyResult<Bound<'py, PyAny>> {
-        let options = convert::pass_options(
-            algorithm,
-            max_bytes_per_pass,
-            max_allocations_per_pass,
-            time_budget,
-        )?;
-        this.get().quick_call(|core| core.begin_defragmentation(&options))?;
-        let passes = VirtualPasses::new(this.clone().unbind());
-        python::passes::Defragmentation(this.py(), (passes,))
     }
 
     fn __repr__(&self) -> String {
@@ -184,6 +150,12 @@ pub struct VirtualAllocation {
 }
 
 impl VirtualAllocation {
+    /// The one Python object for an id.
+    pub fn of(block: &Bound<'_, VirtualBlock>, id: VirtualId) -> PyResult<Py<Self>> {
+        let fresh = Self { id, block: block.clone().unbind(), user_data: Attribute::default() };
+        Ok(block.get().allocations.adopt(block.py(), id, Py::new(block.py(), fresh)?))
+    }
+
     fn place(&self) -> PyResult<vma_core::VirtualAllocation> {
         let place = self.block.get().core.lock().allocation(self.id);
         place.map_err(|_| StateError::new_err("this allocation has been freed"))
