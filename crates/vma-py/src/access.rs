@@ -16,13 +16,13 @@ use crate::python;
 use crate::resources::Buffer;
 
 /// Some bytes of device memory.
-pub struct Access<'a, 'py> {
-    pub allocator: &'a Bound<'py, Allocator>,
-    pub contents: Contents,
-    pub size: u64,
+struct Access<'a, 'py> {
+    allocator: &'a Bound<'py, Allocator>,
+    contents: Contents,
+    size: u64,
 }
 
-pub type Synchronise = fn(&vma_core::Allocator, &[(Contents, u64, u64)]) -> vma_core::Result<()>;
+type Synchronise = fn(&vma_core::Allocator, &[(Contents, u64, u64)]) -> vma_core::Result<()>;
 
 impl<'py> Access<'_, 'py> {
     /// Runs a read or a write, which says how many bytes it did. An interruption tells the same.
@@ -41,7 +41,7 @@ impl<'py> Access<'_, 'py> {
         interrupts.finish().map_err(|error| with_partial_result(error, &PyInt::new(py, done)))
     }
 
-    pub fn read(&self, size: Extent, Int(offset): U64) -> PyResult<Bound<'py, PyBytes>> {
+    fn read(&self, size: Extent, Int(offset): U64) -> PyResult<Bound<'py, PyBytes>> {
         let (py, total, contents) = (self.allocator.py(), self.size, self.contents);
         let size = size.0.unwrap_or(total.saturating_sub(offset));
         // Checked here too, before a bytes object of that size is made.
@@ -60,24 +60,24 @@ impl<'py> Access<'_, 'py> {
         })
     }
 
-    pub fn read_into(&self, target: &Bound<'_, PyAny>, Int(offset): U64) -> PyResult<()> {
+    fn read_into(&self, target: &Bound<'_, PyAny>, Int(offset): U64) -> PyResult<()> {
         let (bytes, contents) = (Bytes::writable(target)?, self.contents);
         // SAFETY: the export is writable and outlives the call; see `Bytes::as_slice` on races.
         let data = unsafe { bytes.as_ptr().as_mut() };
         self.transfer(|core, stop| core.read_until(contents, offset, data, stop))
     }
 
-    pub fn write(&self, data: &Bound<'_, PyAny>, Int(offset): U64) -> PyResult<()> {
+    fn write(&self, data: &Bound<'_, PyAny>, Int(offset): U64) -> PyResult<()> {
         let (bytes, contents) = (Bytes::readable(data)?, self.contents);
         self.transfer(|core, stop| core.write_until(contents, offset, bytes.as_slice(), stop))
     }
 
-    pub fn synchronise(&self, call: Synchronise, offset: U64, size: Extent) -> PyResult<()> {
+    fn synchronise(&self, call: Synchronise, offset: U64, size: Extent) -> PyResult<()> {
         let range = (self.contents, offset.0, size.or_whole());
         self.allocator.get().call(self.allocator.py(), |core| call(core?, &[range]))
     }
 
-    pub fn as_array(
+    fn as_array(
         &self,
         dtype: Option<Bound<'py, PyAny>>,
         shape: Option<Bound<'py, PyAny>>,
@@ -85,6 +85,26 @@ impl<'py> Access<'_, 'py> {
     ) -> PyResult<Bound<'py, PyAny>> {
         let view = crate::mapping::view(self.allocator, self.contents)?;
         python::arrays::as_array(view.py(), (view, dtype, shape, offset.0))
+    }
+}
+
+impl Allocation {
+    fn access<'a, 'py>(&'a self, py: Python<'py>) -> PyResult<Access<'a, 'py>> {
+        Ok(Access {
+            allocator: self.allocator.bind(py),
+            contents: self.id.into(),
+            size: self.info()?.allocation.size,
+        })
+    }
+}
+
+impl Buffer {
+    fn access<'a, 'py>(&'a self, py: Python<'py>) -> PyResult<Access<'a, 'py>> {
+        Ok(Access {
+            allocator: self.0.allocator().bind(py),
+            contents: self.0.id.into(),
+            size: self.1,
+        })
     }
 }
 
@@ -270,7 +290,7 @@ fn range(
     Ok((contents(allocator, &target)?, offset.0, size.or_whole()))
 }
 
-pub fn synchronise_all(
+fn synchronise_all(
     allocator: &Bound<'_, Allocator>,
     call: Synchronise,
     ranges: &Bound<'_, PyAny>,
@@ -280,4 +300,17 @@ pub fn synchronise_all(
         .map(|entry| range(allocator, &entry))
         .collect::<PyResult<Vec<_>>>()?;
     allocator.get().call(allocator.py(), |core| call(core?, &ranges))
+}
+
+#[pymethods]
+impl Allocator {
+    /// Flush many ranges at once. Each is an Allocation, a Buffer, or (either, offset, size).
+    fn flush(this: &Bound<'_, Self>, ranges: &Bound<'_, PyAny>) -> PyResult<()> {
+        synchronise_all(this, vma_core::Allocator::flush, ranges)
+    }
+
+    /// Invalidate many ranges at once, given as for `flush`.
+    fn invalidate(this: &Bound<'_, Self>, ranges: &Bound<'_, PyAny>) -> PyResult<()> {
+        synchronise_all(this, vma_core::Allocator::invalidate, ranges)
+    }
 }

@@ -1,20 +1,16 @@
 //! `pyvma.Allocation`.
 
 use pyo3::prelude::*;
-use pyo3::types::PyDict;
 use vma_core::ash::vk::{self, Handle as _};
 use vma_core::{AllocationId, AllocationInfo, Object};
 
-use crate::access::Access;
 use crate::allocator::Allocator;
 use crate::convert::{self, Handle, Int, U64};
 use crate::errors::{StateError, warn_of_mistake};
 use crate::lifetime::{context_manager, holds};
-use crate::options::Description;
 use crate::pool::Pool;
 use crate::python;
 use crate::registry::{Attribute, references};
-use crate::resources::{Buffer, Image, Resource};
 
 /// A piece of device memory. It lasts until `free()`, even if nothing refers to it.
 #[pyclass(frozen, weakref, module = "pyvma")]
@@ -59,14 +55,6 @@ impl Allocation {
             }
             info => Ok(info),
         }
-    }
-
-    pub fn access<'a, 'py>(&'a self, py: Python<'py>) -> PyResult<Access<'a, 'py>> {
-        Ok(Access {
-            allocator: self.allocator.bind(py),
-            contents: self.id.into(),
-            size: self.size()?,
-        })
     }
 
     /// Frees or retires it, unless it has ended already.
@@ -266,48 +254,6 @@ impl Allocation {
         // SAFETY: raw handles and chains are the caller's to get right.
         self.allocator.get().call(py, |core| unsafe {
             core?.bind_image(self.id, offset.0, image.typed(), next as _)
-        })
-    }
-
-    /// Create a buffer over part of this allocation. It is destroyed with it, if not before.
-    #[pyo3(signature = (size, usage = None, *, offset = Int(0), **keywords), text_signature = "($self, size, usage=None, *, offset=0, **keywords)")]
-    fn create_aliasing_buffer(
-        this: &Bound<'_, Self>,
-        size: &Bound<'_, PyAny>,
-        usage: Option<convert::BufferUsage>,
-        offset: U64,
-        keywords: Option<&Bound<'_, PyDict>>,
-    ) -> PyResult<Buffer> {
-        let info = Description::of_buffer(size, usage)?
-            .with_all(keywords, Description::take_buffer_keyword)?;
-        let Self { id, allocator, .. } = this.get();
-        let (buffer, interrupts) = allocator.get().interruptible_call(this.py(), |core, _| {
-            core?.create_aliasing_buffer(*id, offset.0, &info)
-        })?;
-        interrupts.return_or_undo(Buffer(Resource::alias(buffer.id, this), info.size), |made| {
-            made.0.destroy(this.py())
-        })
-    }
-
-    /// Create an image over part of this allocation. It is destroyed with it, if not before.
-    #[pyo3(signature = (extent, format = None, usage = None, *, offset = Int(0), **keywords))]
-    #[pyo3(text_signature = "($self, extent, format=None, usage=None, *, offset=0, **keywords)")]
-    fn create_aliasing_image(
-        this: &Bound<'_, Self>,
-        extent: &Bound<'_, PyAny>,
-        format: Option<convert::Format>,
-        usage: Option<convert::ImageUsage>,
-        offset: U64,
-        keywords: Option<&Bound<'_, PyDict>>,
-    ) -> PyResult<Image> {
-        let info = Description::of_image(extent, format, usage)?
-            .with_all(keywords, Description::take_image_keyword)?;
-        let Self { id, allocator, .. } = this.get();
-        let (image, interrupts) = allocator.get().interruptible_call(this.py(), |core, _| {
-            core?.create_aliasing_image(*id, offset.0, &info)
-        })?;
-        interrupts.return_or_undo(Image(Resource::alias(image.id, this)), |made| {
-            made.0.destroy(this.py())
         })
     }
 

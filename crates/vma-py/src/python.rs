@@ -13,7 +13,7 @@ use crate::interpreter;
 macro_rules! modules {
     ($($alias:ident = $module:literal: $($function:ident),+;)+) => {$(
         pub mod $alias {
-            use super::*;
+            use $crate::python::*;
 
             $(#[allow(non_snake_case)]
             pub fn $function<'py>(

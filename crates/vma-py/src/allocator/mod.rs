@@ -7,7 +7,6 @@ mod retirement;
 mod shared;
 
 use std::ops::Deref;
-use std::path::PathBuf;
 
 use pyo3::exceptions::{PyTypeError, PyValueError};
 use pyo3::prelude::*;
@@ -15,10 +14,8 @@ use vma_core::ash::vk;
 use vma_core::{AllocatorOptions, PoolOptions};
 
 pub use calls::Core;
-use recording::Recording;
 use shared::Shared;
 
-use crate::access::synchronise_all;
 use crate::convert::{self, Extent, Int, Real, U32, U64, plain};
 use crate::device::Device;
 use crate::lifetime::{context_manager, holds};
@@ -183,16 +180,6 @@ impl Allocator {
         interrupts.return_or_undo(this.get().pools.adopt(py, id, pool), |made| made.get().close(py))
     }
 
-    /// Flush many ranges at once. Each is an Allocation, a Buffer, or (either, offset, size).
-    fn flush(this: &Bound<'_, Self>, ranges: &Bound<'_, PyAny>) -> PyResult<()> {
-        synchronise_all(this, vma_core::Allocator::flush, ranges)
-    }
-
-    /// Invalidate many ranges at once, given as for `flush`.
-    fn invalidate(this: &Bound<'_, Self>, ranges: &Bound<'_, PyAny>) -> PyResult<()> {
-        synchronise_all(this, vma_core::Allocator::invalidate, ranges)
-    }
-
     /// Unmap persistently mapped device-local memory, until as many calls of `resume_mappings`.
     ///
     /// While a view of such memory lives it raises BufferError.
@@ -208,12 +195,6 @@ impl Allocator {
     /// A context manager that suspends mappings and then resumes them.
     fn mappings_suspended<'py>(this: &Bound<'py, Self>) -> PyResult<Bound<'py, PyAny>> {
         python::suspension::suspended(this.py(), (this,))
-    }
-
-    /// A context manager that writes a workload for `pyvma replay`: the allocations that are live,
-    /// then each allocation, free and new frame. Leaving raises OSError if writing failed.
-    fn recording(&self, py: Python<'_>, path: PathBuf) -> PyResult<Recording> {
-        Recording::start(py, self, path)
     }
 
     /// Count blocks, allocations and unused ranges: in total, by heap and by memory type.

@@ -1,4 +1,4 @@
-//! The context manager of `Allocator.recording`.
+//! `Allocator.recording`, and the context manager that it returns.
 
 use std::fs::{File, OpenOptions};
 use std::io::{self, Write};
@@ -44,16 +44,21 @@ pub struct Recording {
     path: PathBuf,
 }
 
-impl Recording {
-    pub fn start(py: Python<'_>, allocator: &Allocator, path: PathBuf) -> PyResult<Self> {
-        allocator.check_open()?;
+#[pymethods]
+impl Allocator {
+    /// A context manager that writes a workload for `pyvma replay`: the allocations that are live,
+    /// then each allocation, free and new frame. Leaving raises OSError if writing failed.
+    fn recording(&self, py: Python<'_>, path: PathBuf) -> PyResult<Recording> {
+        self.check_open()?;
         let file =
             py.detach(|| OpenOptions::new().write(true).create(true).truncate(false).open(&path));
         let output = Output { file: file.map_err(|error| os_error(error, &path))?, is_old: true };
-        let core = allocator.call(py, |core| core?.recording(output))?;
-        Ok(Self { core: Mutex::new(Some(core)), path })
+        let core = self.call(py, |core| core?.recording(output))?;
+        Ok(Recording { core: Mutex::new(Some(core)), path })
     }
+}
 
+impl Recording {
     fn finish(&self, py: Python<'_>) -> PyResult<()> {
         let core = self.core.lock().take();
         let outcome = py.detach(|| core.map_or(Ok(()), vma_core::Recording::finish));

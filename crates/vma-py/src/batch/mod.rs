@@ -14,11 +14,10 @@ pub use ticket::{Readback, Ticket};
 
 use crate::access::{Word, contents};
 use crate::allocator::Allocator;
-use crate::convert::{Bytes, Extent, Handle, Int, Layout, U64};
+use crate::convert::{Bytes, Extent, Handle, Int, Keywords, Layout, U64, each_keyword, layout_of};
 use crate::errors::warn_from_finalizer;
 use crate::lifetime::{context_manager, holds};
-use crate::options::{Keywords, each_keyword};
-use crate::resources::pixels::{Request, layout_of};
+use crate::resources::pixels::Request;
 use crate::resources::{Image, Target};
 
 const ENDED: &str = "this batch has ended; start another with transfers()";

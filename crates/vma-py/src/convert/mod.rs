@@ -1,6 +1,7 @@
 //! Python arguments as the core's types.
 
 mod bytes;
+mod keywords;
 
 use std::ffi::c_void;
 use std::time::Duration;
@@ -13,6 +14,7 @@ use vma_core::ash::vk;
 use vma_core::{Algorithm, AllocationFlags, DefragmentationAlgorithm, PassOptions, ResourceKind};
 
 pub use bytes::Bytes;
+pub use keywords::{Keywords, bits, each_keyword, enumeration};
 
 use crate::enums::{self, Class};
 use crate::python;
@@ -150,8 +152,12 @@ pub fn chain(object: Option<&Bound<'_, PyAny>>) -> PyResult<*const c_void> {
     Ok(std::ptr::with_exposed_provenance(address.0))
 }
 
-pub fn flags(bits: Flags) -> AllocationFlags {
-    AllocationFlags::from_bits_retain(bits.0)
+pub fn flags(value: Flags) -> AllocationFlags {
+    AllocationFlags::from_bits_retain(value.0)
+}
+
+pub fn layout_of(layout: Layout) -> vk::ImageLayout {
+    vk::ImageLayout::from_raw(layout.0)
 }
 
 pub fn choose<T: Copy>(what: &str, name: &str, choices: &[(&str, T)]) -> PyResult<T> {

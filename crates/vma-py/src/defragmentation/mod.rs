@@ -12,11 +12,10 @@ use vma_core::{
 pub use passes::{Passes, VirtualPasses};
 
 use crate::allocator::{Allocator, Core};
-use crate::convert::{Extent, Handle, defragmentation_algorithm, items};
+use crate::convert::{Extent, Handle, Keywords, defragmentation_algorithm, each_keyword, items};
 use crate::errors::{StateError, exception};
 use crate::interrupts::{Stop, with_partial_result};
 use crate::lifetime::{holds, uncopyable};
-use crate::options::{Keywords, each_keyword};
 use crate::pool::Pool;
 use crate::resources::{Buffer, Image, Target};
 use crate::values;

@@ -1,7 +1,8 @@
 //! What describes a buffer or an image: plain values and keywords, or a Vulkan create-info.
 
-use super::{Keywords, bits, each_keyword, enumeration};
-use crate::convert::{self, BufferUsage, ImageUsage, Layout, Tiling, U64};
+use crate::convert::{
+    self, BufferUsage, ImageUsage, Keywords, Layout, Tiling, U64, bits, each_keyword, enumeration,
+};
 use crate::python;
 use pyo3::exceptions::{PyTypeError, PyValueError};
 use pyo3::prelude::*;

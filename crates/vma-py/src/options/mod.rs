@@ -5,35 +5,16 @@ mod create_info;
 use pyo3::exceptions::{PyTypeError, PyValueError};
 use pyo3::prelude::*;
 use pyo3::pybacked::PyBackedStr;
-use pyo3::types::PyDict;
 use vma_core::ash::vk;
 use vma_core::{AllocationOptions, Import, MemoryUsage};
 
 pub use create_info::{Description, advise_on_data, sides};
 
 use crate::allocator::Allocator;
-use crate::convert::{self, Handle, HandleTypes, Int, Properties, Purpose, Real, U32, U64};
+use crate::convert::{
+    self, Handle, HandleTypes, Keywords, Properties, Purpose, Real, U64, bits, each_keyword,
+};
 use crate::pool::Pool;
-
-pub type Keywords<'a, 'py> = Option<&'a Bound<'py, PyDict>>;
-
-/// Gives each keyword to `take`, which says whether it knows the name.
-pub fn each_keyword<'py>(
-    keywords: Keywords<'_, 'py>,
-    mut take: impl FnMut(&str, &Bound<'py, PyAny>) -> PyResult<bool>,
-) -> PyResult<()> {
-    // A copy, because converting a value can run code that changes the dict.
-    for (key, value) in keywords.iter().flat_map(|dict| dict.iter().collect::<Vec<_>>()) {
-        let name = key.extract::<&str>()?;
-        let known = take(name, &value).inspect_err(|error| {
-            let _ = error.add_note(key.py(), format!("while processing '{name}'"));
-        })?;
-        if !known {
-            return Err(PyTypeError::new_err(format!("unexpected keyword argument {name:?}")));
-        }
-    }
-    Ok(())
-}
 
 /// Answers a field of VmaAllocationCreateInfo with the option's name. It knows no other keyword.
 fn redirect(name: &str) -> PyResult<bool> {
@@ -46,14 +27,6 @@ fn redirect(name: &str) -> PyResult<bool> {
     Err(PyTypeError::new_err(format!(
         "unexpected keyword argument {name:?}; for VMA's {name}, write {ours}="
     )))
-}
-
-fn bits(value: &Bound<'_, PyAny>) -> PyResult<u32> {
-    value.extract::<U32>().map(|number| number.0)
-}
-
-fn enumeration(value: &Bound<'_, PyAny>) -> PyResult<i32> {
-    value.extract::<Int<i32>>().map(|number| number.0)
 }
 
 fn properties(value: &Bound<'_, PyAny>) -> PyResult<vk::MemoryPropertyFlags> {
@@ -149,7 +122,7 @@ impl Options {
 
 #[cfg(unix)]
 fn file_descriptor(value: &Bound<'_, PyAny>) -> PyResult<Import<'static>> {
-    let fd = enumeration(value)?;
+    let fd = convert::enumeration(value)?;
     if fd < 0 {
         return Err(PyValueError::new_err(format!("{fd} is not a file descriptor")));
     }

@@ -1,5 +1,6 @@
 //! `pyvma.Buffer` and `pyvma.Image`.
 
+mod aliases;
 mod descriptions;
 pub mod pixels;
 
@@ -12,17 +13,16 @@ use vma_core::ash::vk::Handle as _;
 use vma_core::format::FormatInfo;
 use vma_core::{Error, Object, ResourceId};
 
-use crate::access::Access;
 use crate::allocation::Allocation;
 use crate::allocator::Allocator;
+use crate::convert::{Layout, layout_of};
 use crate::errors::StateError;
 use crate::lifetime::{Traverse, context_manager, holds};
-use crate::resources::pixels::layout_of;
 use crate::values::member_or_number;
 
 /// What buffers and images have in common.
 pub struct Resource {
-    id: ResourceId,
+    pub id: ResourceId,
     /// The allocation that it was made on.
     allocation: Py<Allocation>,
     is_alias: bool,
@@ -56,7 +56,7 @@ impl Resource {
         }
     }
 
-    fn allocator(&self) -> &Py<Allocator> {
+    pub fn allocator(&self) -> &Py<Allocator> {
         &self.allocation.get().allocator
     }
 
@@ -205,16 +205,6 @@ impl<'a> Target<'a> {
 #[pyclass(frozen, weakref, module = "pyvma")]
 pub struct Buffer(pub Resource, pub u64);
 
-impl Buffer {
-    pub fn access<'a, 'py>(&'a self, py: Python<'py>) -> PyResult<Access<'a, 'py>> {
-        Ok(Access {
-            allocator: self.0.allocator().bind(py),
-            contents: self.0.id.into(),
-            size: self.1,
-        })
-    }
-}
-
 #[pymethods]
 impl Buffer {
     /// The VkBuffer. Defragmentation changes it.
@@ -282,7 +272,7 @@ impl Image {
     }
 
     #[setter]
-    fn set_layout(&self, layout: Option<crate::convert::Layout>) -> PyResult<()> {
+    fn set_layout(&self, layout: Option<Layout>) -> PyResult<()> {
         let layout = layout.map(layout_of);
         self.0.allocator().get().quick_call(|core| core.set_image_layout(self.0.id, layout))
     }

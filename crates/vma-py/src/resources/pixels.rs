@@ -8,9 +8,9 @@ use vma_core::format::Numeric;
 use vma_core::{ImageInfo, ImageRegion, Texels};
 
 use crate::access::copied_array;
-use crate::convert::{Bytes, Int, Layout, U32, choose};
+use crate::convert::{Bytes, Int, Keywords, Layout, U32, choose, each_keyword, layout_of};
 use crate::errors::{exception, warn_of_mistake};
-use crate::options::{Keywords, each_keyword, sides};
+use crate::options::sides;
 use crate::python;
 use crate::resources::Image;
 
@@ -22,10 +22,6 @@ const ASPECTS: [(&str, Aspect); 6] = [
     ("plane_1", Aspect::PLANE_1),
     ("plane_2", Aspect::PLANE_2),
 ];
-
-pub fn layout_of(layout: Layout) -> vk::ImageLayout {
-    vk::ImageLayout::from_raw(layout.0)
-}
 
 fn three(what: &str, value: &Bound<'_, PyAny>, missing: u32) -> PyResult<[u32; 3]> {
     if value.is_instance_of::<PyInt>() {
