@@ -113,8 +113,8 @@ class DefragmentationResult(Generic[A]):
     `bytes_freed` and `blocks_freed` are what went back to the driver, less what was taken from it.
     """
 
-    # The native module keeps something of its own in `_receipt`, which copies must not share.
-    __slots__ = ("__dict__", "__weakref__", "_receipt")
+    # The native module keeps something of its own in `_guard`, which copies must not share.
+    __slots__ = ("__dict__", "__weakref__", "_guard")
 
     moved: list[A]
     skipped: dict[A, SkipReason]

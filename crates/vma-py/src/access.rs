@@ -8,7 +8,7 @@ use vma_core::Contents;
 
 use crate::allocation::Allocation;
 use crate::allocator::Allocator;
-use crate::convert::{Bytes, Extent, Int, U32, U64, items};
+use crate::convert::{Bytes, Int, OptionalSize, U32, U64, items};
 use crate::errors::warn_of_mistake;
 use crate::interrupts::{Stop, with_partial_result};
 use crate::mapping::Mapping;
@@ -22,7 +22,7 @@ struct Access<'a, 'py> {
     size: u64,
 }
 
-type Synchronise = fn(&vma_core::Allocator, &[(Contents, u64, u64)]) -> vma_core::Result<()>;
+type FlushOrInvalidate = fn(&vma_core::Allocator, &[(Contents, u64, u64)]) -> vma_core::Result<()>;
 
 impl<'py> Access<'_, 'py> {
     /// Runs a read or a write, which says how many bytes it did. An interruption tells the same.
@@ -41,7 +41,7 @@ impl<'py> Access<'_, 'py> {
         interrupts.finish().map_err(|error| with_partial_result(error, &PyInt::new(py, done)))
     }
 
-    fn read(&self, size: Extent, Int(offset): U64) -> PyResult<Bound<'py, PyBytes>> {
+    fn read(&self, size: OptionalSize, Int(offset): U64) -> PyResult<Bound<'py, PyBytes>> {
         let (py, total, contents) = (self.allocator.py(), self.size, self.contents);
         let size = size.0.unwrap_or(total.saturating_sub(offset));
         // Checked here too, before a bytes object of that size is made.
@@ -72,7 +72,12 @@ impl<'py> Access<'_, 'py> {
         self.transfer(|core, stop| core.write_until(contents, offset, bytes.as_slice(), stop))
     }
 
-    fn synchronise(&self, call: Synchronise, offset: U64, size: Extent) -> PyResult<()> {
+    fn flush_or_invalidate(
+        &self,
+        call: FlushOrInvalidate,
+        offset: U64,
+        size: OptionalSize,
+    ) -> PyResult<()> {
         let range = (self.contents, offset.0, size.or_whole());
         self.allocator.get().call(self.allocator.py(), |core| call(core?, &[range]))
     }
@@ -136,11 +141,11 @@ macro_rules! byte_methods {
             /// Copy bytes out: directly if the memory is host-visible, else through the device's queue.
             ///
             /// What the device wrote needs your barrier with HOST_READ access, and a wait.
-            #[pyo3(signature = (size = Extent(None), offset = Int(0)), text_signature = "($self, size=None, offset=0)")]
+            #[pyo3(signature = (size = OptionalSize(None), offset = Int(0)), text_signature = "($self, size=None, offset=0)")]
             fn read<'py>(
                 &self,
                 py: Python<'py>,
-                size: Extent,
+                size: OptionalSize,
                 offset: U64,
             ) -> PyResult<Bound<'py, PyBytes>> {
                 self.access(py)?.read(size, offset)
@@ -159,15 +164,15 @@ macro_rules! byte_methods {
             }
 
             /// Show the device what the host wrote through a mapping. Coherent memory needs none.
-            #[pyo3(signature = (offset = Int(0), size = Extent(None)), text_signature = "($self, offset=0, size=None)")]
-            fn flush(&self, py: Python<'_>, offset: U64, size: Extent) -> PyResult<()> {
-                self.access(py)?.synchronise(vma_core::Allocator::flush, offset, size)
+            #[pyo3(signature = (offset = Int(0), size = OptionalSize(None)), text_signature = "($self, offset=0, size=None)")]
+            fn flush(&self, py: Python<'_>, offset: U64, size: OptionalSize) -> PyResult<()> {
+                self.access(py)?.flush_or_invalidate(vma_core::Allocator::flush, offset, size)
             }
 
             /// Show mappings what the device wrote. What the host has not flushed is lost.
-            #[pyo3(signature = (offset = Int(0), size = Extent(None)), text_signature = "($self, offset=0, size=None)")]
-            fn invalidate(&self, py: Python<'_>, offset: U64, size: Extent) -> PyResult<()> {
-                self.access(py)?.synchronise(vma_core::Allocator::invalidate, offset, size)
+            #[pyo3(signature = (offset = Int(0), size = OptionalSize(None)), text_signature = "($self, offset=0, size=None)")]
+            fn invalidate(&self, py: Python<'_>, offset: U64, size: OptionalSize) -> PyResult<()> {
+                self.access(py)?.flush_or_invalidate(vma_core::Allocator::invalidate, offset, size)
             }
         }
     };
@@ -244,17 +249,17 @@ impl Buffer {
 
     /// Repeat a value over the buffer or a part of it, and wait. An int takes 32 bits; a bytes-like
     /// value, such as `numpy.float32(1)`, has 1, 2 or 4 bytes.
-    #[pyo3(signature = (value = Word(0), offset = Int(0), size = Extent(None)), text_signature = "($self, value=0, offset=0, size=None)")]
-    fn fill(&self, py: Python<'_>, value: Word, offset: U64, size: Extent) -> PyResult<()> {
+    #[pyo3(signature = (value = Word(0), offset = Int(0), size = OptionalSize(None)), text_signature = "($self, value=0, offset=0, size=None)")]
+    fn fill(&self, py: Python<'_>, value: Word, offset: U64, size: OptionalSize) -> PyResult<()> {
         self.0.call(py, |core, id| core.fill(id, offset.0, size.or_whole(), value.0))
     }
 
     /// Have the device copy bytes to a Buffer or an Allocation, and wait. By default it copies all.
-    #[pyo3(signature = (target, size = Extent(None), offset = Int(0), target_offset = Int(0)), text_signature = "($self, target, size=None, offset=0, target_offset=0)")]
+    #[pyo3(signature = (target, size = OptionalSize(None), offset = Int(0), target_offset = Int(0)), text_signature = "($self, target, size=None, offset=0, target_offset=0)")]
     fn copy_to(
         &self,
         target: &Bound<'_, PyAny>,
-        size: Extent,
+        size: OptionalSize,
         offset: U64,
         target_offset: U64,
     ) -> PyResult<()> {
@@ -284,15 +289,15 @@ fn range(
     entry: &Bound<'_, PyAny>,
 ) -> PyResult<(Contents, u64, u64)> {
     let (target, offset, size) = match entry.is_instance_of::<PyTuple>() {
-        true => entry.extract::<(Bound<'_, PyAny>, U64, Extent)>()?,
-        false => (entry.clone(), Int(0), Extent(None)),
+        true => entry.extract::<(Bound<'_, PyAny>, U64, OptionalSize)>()?,
+        false => (entry.clone(), Int(0), OptionalSize(None)),
     };
     Ok((contents(allocator, &target)?, offset.0, size.or_whole()))
 }
 
-fn synchronise_all(
+fn flush_or_invalidate_all(
     allocator: &Bound<'_, Allocator>,
-    call: Synchronise,
+    call: FlushOrInvalidate,
     ranges: &Bound<'_, PyAny>,
 ) -> PyResult<()> {
     let ranges = items(ranges)?
@@ -306,11 +311,11 @@ fn synchronise_all(
 impl Allocator {
     /// Flush many ranges at once. Each is an Allocation, a Buffer, or (either, offset, size).
     fn flush(this: &Bound<'_, Self>, ranges: &Bound<'_, PyAny>) -> PyResult<()> {
-        synchronise_all(this, vma_core::Allocator::flush, ranges)
+        flush_or_invalidate_all(this, vma_core::Allocator::flush, ranges)
     }
 
     /// Invalidate many ranges at once, given as for `flush`.
     fn invalidate(this: &Bound<'_, Self>, ranges: &Bound<'_, PyAny>) -> PyResult<()> {
-        synchronise_all(this, vma_core::Allocator::invalidate, ranges)
+        flush_or_invalidate_all(this, vma_core::Allocator::invalidate, ranges)
     }
 }

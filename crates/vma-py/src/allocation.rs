@@ -7,7 +7,7 @@ use vma_core::{AllocationId, AllocationInfo, Object};
 use crate::allocator::Allocator;
 use crate::convert::{self, Handle, Int, U64};
 use crate::errors::{StateError, warn_of_mistake};
-use crate::lifetime::{context_manager, holds};
+use crate::lifetime::{context_manager, traverse_fields};
 use crate::pool::Pool;
 use crate::python;
 use crate::registry::{Attribute, references};
@@ -30,7 +30,7 @@ impl Allocation {
             allocator.py(),
             Self { id, allocator: allocator.clone().unbind(), user_data, resource },
         )?;
-        Ok(allocator.get().allocations.adopt(allocator.py(), id, fresh))
+        Ok(allocator.get().allocations.get_or_insert(allocator.py(), id, fresh))
     }
 
     pub fn id_in(&self, allocator: &Bound<'_, Allocator>) -> PyResult<AllocationId> {
@@ -48,7 +48,7 @@ impl Allocation {
     }
 
     /// As `info`, for what a lost allocation does not have.
-    pub fn place(&self) -> PyResult<AllocationInfo> {
+    pub fn info_unless_lost(&self) -> PyResult<AllocationInfo> {
         match self.info()? {
             info if info.is_lost => {
                 Err(StateError::new_err("this allocation is lost; free it and allocate anew"))
@@ -58,14 +58,17 @@ impl Allocation {
     }
 
     /// Frees or retires it, unless it has ended already.
-    pub fn end(
+    pub fn free_once(
         &self,
         py: Python<'_>,
         end: impl FnOnce(&vma_core::Allocator, Object) -> vma_core::Result<()> + Send,
     ) -> PyResult<()> {
         let allocator = self.allocator.get();
         let exists = |core: &vma_core::Allocator| core.allocation_info(self.id).is_ok();
-        allocator.forget_after(self.id, allocator.end(py, |core| end(core, self.id.into()), exists))
+        allocator.forget_if_freed(
+            self.id,
+            allocator.free_once(py, |core| end(core, self.id.into()), exists),
+        )
     }
 
     /// Whether nothing refers to it, or to its resource, but the allocator and each other.
@@ -112,19 +115,19 @@ impl Allocation {
     /// The VkDeviceMemory, usually shared with other allocations. Defragmentation changes it.
     #[getter]
     fn memory(&self) -> PyResult<u64> {
-        Ok(self.place()?.allocation.memory.as_raw())
+        Ok(self.info_unless_lost()?.allocation.memory.as_raw())
     }
 
     /// The size of that memory object.
     #[getter]
     fn memory_size(&self) -> PyResult<u64> {
-        Ok(self.place()?.memory_size)
+        Ok(self.info_unless_lost()?.memory_size)
     }
 
     /// The offset in that memory object. Defragmentation changes it.
     #[getter]
     fn offset(&self) -> PyResult<u64> {
-        Ok(self.place()?.allocation.offset)
+        Ok(self.info_unless_lost()?.allocation.offset)
     }
 
     /// The size in bytes.
@@ -191,7 +194,7 @@ impl Allocation {
     /// Unlike a view it pins nothing, so it ends when the allocation is freed or moved.
     #[getter]
     fn mapped_address(&self) -> PyResult<Option<usize>> {
-        Ok(self.place()?.mapped().map(|pointer| pointer.as_ptr().expose_provenance()))
+        Ok(self.info_unless_lost()?.mapped().map(|pointer| pointer.as_ptr().expose_provenance()))
     }
 
     /// Its name in errors, leak reports and dumps.
@@ -291,7 +294,7 @@ impl Allocation {
     ///
     /// A second call does nothing. While a view lives it raises BufferError.
     pub fn free(&self, py: Python<'_>) -> PyResult<()> {
-        self.end(py, |core, _| core.free(self.id))
+        self.free_once(py, |core, _| core.free(self.id))
     }
 
     fn __repr__(&self) -> String {
@@ -303,5 +306,5 @@ impl Allocation {
     }
 }
 
-holds!(Allocation: user_data, resource, allocator);
+traverse_fields!(Allocation: user_data, resource, allocator);
 context_manager!(Allocation, enter: Self::info, exit: Self::free);

@@ -13,9 +13,9 @@ use pyo3::types::{PyString, PyTuple};
 
 type Object = *mut PyObject;
 
-struct Park;
+struct ParkOnUnwind;
 
-impl Drop for Park {
+impl Drop for ParkOnUnwind {
     fn drop(&mut self) {
         loop {
             std::thread::park();
@@ -31,7 +31,7 @@ macro_rules! parking {
             unsafe extern "C" fn($($type),*) -> $result,
             unsafe extern "C-unwind" fn($($type),*) -> $result,
         >(ffi::$function));
-        let park = Park;
+        let park = ParkOnUnwind;
         let result = function($($argument),*);
         std::mem::forget(park);
         result

@@ -9,7 +9,7 @@ use std::ffi::{c_int, c_void};
 use pyo3::ffi;
 use pyo3::prelude::*;
 
-use crate::lifetime::holds;
+use crate::lifetime::traverse_fields;
 
 /// Whether to end a long call.
 pub type Stop<'a> = &'a mut dyn FnMut() -> bool;
@@ -76,13 +76,13 @@ pub fn with_partial_result(error: PyErr, partial: &Bound<'_, PyAny>) -> PyErr {
 
 /// Lives in a result that cannot be undone. A signal can still come between a call's last act and
 /// the caller's next instruction; the result is then dropped with the handler's exception on its
-/// way out, and this puts a twin of it there.
+/// way out, and this puts a copy of it there.
 #[pyclass(frozen, module = "pyvma._native")]
-pub struct Receipt(pub Py<PyAny>);
+pub struct ResultGuard(pub Py<PyAny>);
 
-holds!(Receipt: 0);
+traverse_fields!(ResultGuard: 0);
 
-impl Drop for Receipt {
+impl Drop for ResultGuard {
     fn drop(&mut self) {
         Python::try_attach(|py| {
             let Some(mut error) = PyErr::take(py) else { return };

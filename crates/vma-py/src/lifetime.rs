@@ -77,7 +77,7 @@ impl<T> Traverse for Option<Py<T>> {
 }
 
 /// Gives a class a `__traverse__` over the fields that hold Python objects.
-macro_rules! holds {
+macro_rules! traverse_fields {
     ($class:ident: $($field:tt),+) => {
         #[pyo3::pymethods]
         impl $class {
@@ -89,4 +89,4 @@ macro_rules! holds {
     };
 }
 
-pub(crate) use {context_manager, holds, uncopyable};
+pub(crate) use {context_manager, traverse_fields, uncopyable};

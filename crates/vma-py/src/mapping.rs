@@ -8,7 +8,7 @@ use pyo3::types::PyMemoryView;
 
 use crate::allocator::Allocator;
 use crate::errors::StateError;
-use crate::lifetime::{holds, uncopyable};
+use crate::lifetime::{traverse_fields, uncopyable};
 use crate::registry::Attribute;
 
 /// What a view's `obj` is. Every view and array refers to it, so the memory stays mapped and
@@ -38,11 +38,11 @@ impl MappedMemory {
     }
 }
 
-holds!(MappedMemory: allocator);
+traverse_fields!(MappedMemory: allocator);
 
 impl Drop for MappedMemory {
     fn drop(&mut self) {
-        self.allocator.get().dispose(self.mapping.take());
+        self.allocator.get().drop_from_finalizer(self.mapping.take());
     }
 }
 
@@ -105,5 +105,5 @@ impl Mapping {
     }
 }
 
-holds!(Mapping: view, allocator);
+traverse_fields!(Mapping: view, allocator);
 uncopyable!(Mapping);

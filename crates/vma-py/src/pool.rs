@@ -6,7 +6,7 @@ use vma_core::{PoolId, PoolOptions};
 use crate::allocator::Allocator;
 use crate::convert::algorithm_name;
 use crate::errors::StateError;
-use crate::lifetime::{context_manager, holds};
+use crate::lifetime::{context_manager, traverse_fields};
 use crate::values;
 
 /// Blocks of one memory type, set apart with their own lock, algorithm and limits.
@@ -77,7 +77,7 @@ impl Pool {
     /// Release the pool. Its allocations must all be freed or lost. A second call does nothing.
     pub fn close(&self, py: Python<'_>) -> PyResult<()> {
         let allocator = self.allocator.get();
-        allocator.end(
+        allocator.free_once(
             py,
             |core| core.close_pool(self.id),
             |core| core.pool_options(self.id).is_ok(),
@@ -100,5 +100,5 @@ impl Pool {
     }
 }
 
-holds!(Pool: next, allocator);
+traverse_fields!(Pool: next, allocator);
 context_manager!(Pool, enter: Self::options, exit: Self::close);

@@ -29,7 +29,7 @@ impl<K: Copy + Eq + Hash, T> Registry<K, T> {
     }
 
     /// The object for `id`: `fresh`, unless another thread was quicker.
-    pub fn adopt(&self, py: Python<'_>, id: K, fresh: Py<T>) -> Py<T> {
+    pub fn get_or_insert(&self, py: Python<'_>, id: K, fresh: Py<T>) -> Py<T> {
         self.0.lock().entry(id).or_insert_with(|| fresh.clone_ref(py)).clone_ref(py)
     }
 

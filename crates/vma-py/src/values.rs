@@ -4,7 +4,7 @@ use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyTuple};
 use vma_core::{AllocatorStatistics, Budget, DefragmentationResult, SkipReason, Statistics};
 
-use crate::interrupts::Receipt;
+use crate::interrupts::ResultGuard;
 use crate::python;
 
 pub fn member_or_number(
@@ -111,13 +111,13 @@ fn result_from<'py>(fields: &Bound<'py, PyAny>) -> PyResult<Bound<'py, PyAny>> {
     Ok(result)
 }
 
-/// Puts a [`Receipt`] in a defragmentation's result.
-pub fn add_receipt(result: &Bound<'_, PyAny>) -> PyResult<()> {
-    let receipt = Receipt(result_from(&result.getattr("__dict__")?)?.unbind());
-    result.get_type().getattr("_receipt")?.call_method1("__set__", (result, receipt)).map(drop)
+/// Puts a [`ResultGuard`] in a defragmentation's result.
+pub fn add_guard(result: &Bound<'_, PyAny>) -> PyResult<()> {
+    let guard = ResultGuard(result_from(&result.getattr("__dict__")?)?.unbind());
+    result.get_type().getattr("_guard")?.call_method1("__set__", (result, guard)).map(drop)
 }
 
 /// A dump as HTML for a notebook.
-pub fn picture(py: Python<'_>, dump: String) -> PyResult<Bound<'_, PyAny>> {
+pub fn dump_as_html(py: Python<'_>, dump: String) -> PyResult<Bound<'_, PyAny>> {
     python::dump::parse_dump(py, (dump,))?.call_method0("_repr_html_")
 }

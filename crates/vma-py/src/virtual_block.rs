@@ -7,7 +7,7 @@ use vma_core::{VirtualBlockOptions, VirtualId};
 use crate::convert::{self, Int, U64};
 use crate::errors::{StateError, exception};
 use crate::interrupts::Interrupts;
-use crate::lifetime::{context_manager, holds, uncopyable};
+use crate::lifetime::{context_manager, traverse_fields, uncopyable};
 use crate::registry::{Attribute, Registry};
 use crate::values;
 
@@ -128,7 +128,7 @@ impl VirtualBlock {
     }
 
     fn _repr_html_<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
-        values::picture(py, self.dump(py, true)?)
+        values::dump_as_html(py, self.dump(py, true)?)
     }
 
     fn __clear__(&self) {
@@ -138,7 +138,7 @@ impl VirtualBlock {
     }
 }
 
-holds!(VirtualBlock: allocations);
+traverse_fields!(VirtualBlock: allocations);
 uncopyable!(VirtualBlock);
 
 /// A range of a VirtualBlock. It lasts until `free()`, even if nothing refers to it.
@@ -153,12 +153,12 @@ impl VirtualAllocation {
     /// The one Python object for an id.
     pub fn of(block: &Bound<'_, VirtualBlock>, id: VirtualId) -> PyResult<Py<Self>> {
         let fresh = Self { id, block: block.clone().unbind(), user_data: Attribute::default() };
-        Ok(block.get().allocations.adopt(block.py(), id, Py::new(block.py(), fresh)?))
+        Ok(block.get().allocations.get_or_insert(block.py(), id, Py::new(block.py(), fresh)?))
     }
 
-    fn place(&self) -> PyResult<vma_core::VirtualAllocation> {
-        let place = self.block.get().core.lock().allocation(self.id);
-        place.map_err(|_| StateError::new_err("this allocation has been freed"))
+    fn info(&self) -> PyResult<vma_core::VirtualAllocation> {
+        let info = self.block.get().core.lock().allocation(self.id);
+        info.map_err(|_| StateError::new_err("this allocation has been freed"))
     }
 }
 
@@ -167,19 +167,19 @@ impl VirtualAllocation {
     /// Its offset in the block. Defragmentation changes it.
     #[getter]
     fn offset(&self) -> PyResult<u64> {
-        Ok(self.place()?.offset)
+        Ok(self.info()?.offset)
     }
 
     /// Its size.
     #[getter]
     fn size(&self) -> PyResult<u64> {
-        Ok(self.place()?.size)
+        Ok(self.info()?.size)
     }
 
     /// Whether it has been freed.
     #[getter]
     fn is_freed(&self) -> bool {
-        self.place().is_err()
+        self.info().is_err()
     }
 
     /// Its name in dumps.
@@ -196,12 +196,12 @@ impl VirtualAllocation {
     /// Any object of the caller's, kept until the allocation is freed.
     #[getter]
     fn user_data(&self, py: Python<'_>) -> PyResult<Option<Py<PyAny>>> {
-        self.place().map(|_| self.user_data.get(py))
+        self.info().map(|_| self.user_data.get(py))
     }
 
     #[setter]
     fn set_user_data(&self, value: Option<Py<PyAny>>) -> PyResult<()> {
-        self.place().map(|_| self.user_data.set(value))
+        self.info().map(|_| self.user_data.set(value))
     }
 
     /// Free it. A second call does nothing.
@@ -214,8 +214,8 @@ impl VirtualAllocation {
     }
 
     fn __repr__(&self) -> String {
-        let state = self.place().map_or("freed".into(), |place| {
-            format!("{} bytes at offset {}", place.size, place.offset)
+        let state = self.info().map_or("freed".into(), |info| {
+            format!("{} bytes at offset {}", info.size, info.offset)
         });
         format!("<pyvma.VirtualAllocation {state}>")
     }
@@ -225,5 +225,5 @@ impl VirtualAllocation {
     }
 }
 
-holds!(VirtualAllocation: user_data, block);
-context_manager!(VirtualAllocation, enter: Self::place, exit: |this, _| this.free());
+traverse_fields!(VirtualAllocation: user_data, block);
+context_manager!(VirtualAllocation, enter: Self::info, exit: |this, _| this.free());

@@ -4,7 +4,7 @@ use super::Allocator;
 use crate::allocation::Allocation;
 use crate::convert::{self, Bytes, Handle, Int, U64};
 use crate::options::{Description, Options, advise_on_data};
-use crate::resources::pixels::Request;
+use crate::resources::pixels::RegionArguments;
 use crate::resources::{Buffer, Image, Resource};
 use pyo3::exceptions::{PyTypeError, PyValueError};
 use pyo3::prelude::*;
@@ -128,10 +128,10 @@ impl Allocator {
         let (bytes, mut options) = (Bytes::writable(memory)?, Options::parse(this, options)?);
         options.import(Import::HostPointer(bytes.as_ptr().cast()))?;
         let needs = Requirements::new(bytes.as_ptr().len() as u64, 1);
-        let loan = this.get().lend(bytes);
+        let imported = this.get().keep_imported(bytes);
         Self::allocate_with(this, &options, |core, options| {
             let allocation = core.allocate(&needs, options)?;
-            core.keep_with_memory(allocation.id, loan).map(|()| allocation)
+            core.keep_with_memory(allocation.id, imported).map(|()| allocation)
         })
     }
 
@@ -219,7 +219,8 @@ impl Allocator {
             description.take_image_keyword(name, value)
         })?;
         let info = &description.info;
-        let data = data.map(|data| Request::first_level(info).pixels(info, data)).transpose()?;
+        let data =
+            data.map(|data| RegionArguments::first_level(info).pixels(info, data)).transpose()?;
         let (image, interrupts) = this.get().interruptible_call(py, |core, _| {
             match data.as_ref().map(Bytes::as_slice) {
                 None => core?.create_image(info, &options.core()),

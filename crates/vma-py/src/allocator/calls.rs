@@ -13,7 +13,7 @@ use pyo3::prelude::*;
 use vma_core::ash::vk::Handle as _;
 use vma_core::{Error, Event, Result};
 
-use super::shared::{Notice, Shared};
+use super::shared::{Pending, Shared};
 use crate::errors::exception;
 use crate::interrupts::{Interrupts, Stop, raise_later};
 use crate::python;
@@ -90,9 +90,9 @@ impl Shared {
     fn without_gil<R: Send>(&self, py: Python<'_>, work: impl FnOnce() -> R + Send) -> R {
         py.detach(|| {
             if self.device.get().is_borrowed {
-                let _dropping = self.dropping_orphans.lock();
-                let orphans = std::mem::take(&mut *self.orphans.lock());
-                drop(orphans);
+                let _dropping = self.dropping_deferred.lock();
+                let deferred_drops = std::mem::take(&mut *self.deferred_drops.lock());
+                drop(deferred_drops);
             }
             work()
         })
@@ -103,10 +103,10 @@ impl Shared {
     fn deliver(&self, py: Python<'_>) -> PyResult<()> {
         let mut interrupted = Ok(());
         // One by one, so that those which a callback causes come after those already waiting.
-        for notice in std::iter::from_fn(|| self.events.lock().pop_front()) {
-            let event = match notice {
-                Notice::Event(event) => event,
-                Notice::Returned(host_memory) => {
+        for pending in std::iter::from_fn(|| self.events.lock().pop_front()) {
+            let event = match pending {
+                Pending::Event(event) => event,
+                Pending::Released(host_memory) => {
                     drop(host_memory);
                     continue;
                 }

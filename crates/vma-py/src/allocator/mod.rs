@@ -16,9 +16,9 @@ use vma_core::{AllocatorOptions, PoolOptions};
 pub use calls::Core;
 use shared::Shared;
 
-use crate::convert::{self, Extent, Int, Real, U32, U64, plain};
+use crate::convert::{self, Float, Int, OptionalSize, U32, U64, plain};
 use crate::device::Device;
-use crate::lifetime::{context_manager, holds};
+use crate::lifetime::{context_manager, traverse_fields};
 use crate::pool::Pool;
 use crate::python;
 use crate::values;
@@ -88,7 +88,7 @@ impl Allocator {
         on_allocate: Option<Bound<'_, PyAny>>,
         on_free: Option<Bound<'_, PyAny>>,
     ) -> PyResult<Self> {
-        let limits: Vec<(U32, Extent)> =
+        let limits: Vec<(U32, OptionalSize)> =
             python::interop::heap_limits(device.py(), (heap_size_limits,))?.extract()?;
         let mut options = AllocatorOptions::default()
             .heap_size_limits(
@@ -139,7 +139,7 @@ impl Allocator {
     ///
     /// `algorithm` is "tlsf", "linear" or "buddy". Without a `block_size`, blocks are sized as in the
     /// default pools. A ring buffer or a double stack needs `max_blocks=1`.
-    #[pyo3(signature = (memory_type, *, algorithm = "tlsf", block_size = None, min_blocks = Int(0), max_blocks = None, name = None, min_alignment = Int(1), priority = Real(0.5), ignore_granularity = false, frames_in_use = None, export = Int(0), next = None))]
+    #[pyo3(signature = (memory_type, *, algorithm = "tlsf", block_size = None, min_blocks = Int(0), max_blocks = None, name = None, min_alignment = Int(1), priority = Float(0.5), ignore_granularity = false, frames_in_use = None, export = Int(0), next = None))]
     #[pyo3(
         text_signature = "($self, memory_type, *, algorithm='tlsf', block_size=None, min_blocks=0, max_blocks=None, name=None, min_alignment=1, priority=0.5, ignore_granularity=False, frames_in_use=None, export=0, next=None)"
     )]
@@ -152,7 +152,7 @@ impl Allocator {
         max_blocks: Option<Int<usize>>,
         name: Option<String>,
         min_alignment: U64,
-        priority: Real,
+        priority: Float,
         ignore_granularity: bool,
         frames_in_use: Option<U64>,
         export: convert::HandleTypes,
@@ -177,7 +177,9 @@ impl Allocator {
             py,
             Pool { id, allocator: this.clone().unbind(), next: next.map(Bound::unbind) },
         )?;
-        interrupts.return_or_undo(this.get().pools.adopt(py, id, pool), |made| made.get().close(py))
+        interrupts.return_or_undo(this.get().pools.get_or_insert(py, id, pool), |made| {
+            made.get().close(py)
+        })
     }
 
     /// Unmap persistently mapped device-local memory, until as many calls of `resume_mappings`.
@@ -253,7 +255,7 @@ impl Allocator {
     }
 
     fn _repr_html_<'py>(&self, py: Python<'py>) -> PyResult<Option<Bound<'py, PyAny>>> {
-        self.is_open().then(|| values::picture(py, self.dump(py, true)?)).transpose()
+        self.is_open().then(|| values::dump_as_html(py, self.dump(py, true)?)).transpose()
     }
 
     fn __clear__(&self) {
@@ -261,5 +263,5 @@ impl Allocator {
     }
 }
 
-holds!(Allocator: 0);
+traverse_fields!(Allocator: 0);
 context_manager!(Allocator, enter: |this| this.check_open(), exit: Self::close);

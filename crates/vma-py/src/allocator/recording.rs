@@ -15,12 +15,12 @@ use crate::lifetime::context_manager;
 /// A file that is emptied only once the recording has started, since a second one may be refused.
 struct Output {
     file: File,
-    is_old: bool,
+    needs_truncating: bool,
 }
 
 impl Write for Output {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        if std::mem::take(&mut self.is_old) && self.file.metadata()?.is_file() {
+        if std::mem::take(&mut self.needs_truncating) && self.file.metadata()?.is_file() {
             self.file.set_len(0)?;
         }
         self.file.write(bytes)
@@ -52,7 +52,8 @@ impl Allocator {
         self.check_open()?;
         let file =
             py.detach(|| OpenOptions::new().write(true).create(true).truncate(false).open(&path));
-        let output = Output { file: file.map_err(|error| os_error(error, &path))?, is_old: true };
+        let output =
+            Output { file: file.map_err(|error| os_error(error, &path))?, needs_truncating: true };
         let core = self.call(py, |core| core?.recording(output))?;
         Ok(Recording { core: Mutex::new(Some(core)), path })
     }

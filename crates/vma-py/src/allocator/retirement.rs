@@ -53,10 +53,10 @@ impl Allocator {
         let retire = |core: &vma_core::Allocator, object: Object| core.retire(object, after);
         match Target::of(target)? {
             Target::Allocation(allocation) => {
-                allocation.id_in(this).and_then(|_| allocation.end(this.py(), retire))
+                allocation.id_in(this).and_then(|_| allocation.free_once(this.py(), retire))
             }
             Target::Buffer(Buffer(resource, _)) | Target::Image(Image(resource)) => {
-                resource.id_in(this).and_then(|_| resource.end(this.py(), retire))
+                resource.id_in(this).and_then(|_| resource.free_once(this.py(), retire))
             }
         }
     }

@@ -19,21 +19,21 @@ use crate::registry::{Attribute, Registry};
 /// Leaks named in a warning; the rest are counted.
 const NAMED_LEAKS: usize = 20;
 
-/// What the core has to tell. It may hold locks at the time, so no Python code can run.
-pub(super) enum Notice {
+/// What the core leaves for after the call. It may hold locks at the time, so no Python code can run.
+pub(super) enum Pending {
     Event(Event),
     /// Imported host memory that the device has let go of.
-    Returned(Bytes),
+    Released(Bytes),
 }
 
-type Notices = Arc<Mutex<VecDeque<Notice>>>;
+type PendingQueue = Arc<Mutex<VecDeque<Pending>>>;
 
 /// Host memory in the core's keeping, which may outlast the allocation's id.
-struct Loan(Option<Bytes>, Notices);
+struct ImportedMemory(Option<Bytes>, PendingQueue);
 
-impl Drop for Loan {
+impl Drop for ImportedMemory {
     fn drop(&mut self) {
-        self.1.lock().extend(self.0.take().map(Notice::Returned));
+        self.1.lock().extend(self.0.take().map(Pending::Released));
     }
 }
 
@@ -43,13 +43,13 @@ pub struct Shared {
     pub device: Py<Device>,
     pub allocations: Registry<AllocationId, Allocation>,
     pub pools: Registry<PoolId, Pool>,
-    pub(super) events: Notices,
+    pub(super) events: PendingQueue,
     pub on_allocate: Attribute,
     pub on_free: Attribute,
-    /// What finalizers have left for the next call to drop: see `dispose`.
-    pub(super) orphans: Mutex<Vec<Box<dyn Send>>>,
+    /// What finalizers have left for the next call to drop: see `drop_from_finalizer`.
+    pub(super) deferred_drops: Mutex<Vec<Box<dyn Send>>>,
     /// Held without the GIL, so that no call meets a pin that another thread is about to drop.
-    pub(super) dropping_orphans: Mutex<()>,
+    pub(super) dropping_deferred: Mutex<()>,
     /// The sentence on what Python has dropped, and the count of the core's summaries at the time.
     dropped: Mutex<(u64, String)>,
 }
@@ -70,10 +70,10 @@ fn leak_report(what: &str, leaks: &[AllocationInfo]) -> String {
 
 impl Shared {
     pub fn new(device: Py<Device>, options: AllocatorOptions) -> PyResult<Self> {
-        let events = Notices::default();
+        let events = PendingQueue::default();
         let queue = events.clone();
         let options =
-            options.observer(Arc::new(move |event| queue.lock().push_back(Notice::Event(event))));
+            options.observer(Arc::new(move |event| queue.lock().push_back(Pending::Event(event))));
         let core = vma_core::Allocator::new(&device.get().acquire()?, options);
         let core = core.map_err(exception).inspect_err(|_| device.get().release())?;
         Ok(Self {
@@ -84,8 +84,8 @@ impl Shared {
             events,
             on_allocate: Attribute::default(),
             on_free: Attribute::default(),
-            orphans: Mutex::default(),
-            dropping_orphans: Mutex::default(),
+            deferred_drops: Mutex::default(),
+            dropping_deferred: Mutex::default(),
             dropped: Mutex::default(),
         })
     }
@@ -96,18 +96,18 @@ impl Shared {
 
     /// Drops a part of the core for a finalizer. That may call the driver, and a borrowed device
     /// may be gone by now, so there it waits until the caller next shows that the device is alive.
-    pub fn dispose(&self, part: impl Send + 'static) {
+    pub fn drop_from_finalizer(&self, part: impl Send + 'static) {
         let device = self.device.get();
         if device.is_inherited() {
             std::mem::forget(part);
         } else if device.is_borrowed && self.is_open() {
-            self.orphans.lock().push(Box::new(part));
+            self.deferred_drops.lock().push(Box::new(part));
         }
     }
 
     /// Wraps host memory for the core to keep. It is released under the GIL once that drops it.
-    pub fn lend(&self, host_memory: Bytes) -> Box<dyn std::any::Any + Send> {
-        Box::new(Loan(Some(host_memory), self.events.clone()))
+    pub fn keep_imported(&self, host_memory: Bytes) -> Box<dyn std::any::Any + Send> {
+        Box::new(ImportedMemory(Some(host_memory), self.events.clone()))
     }
 
     /// The exception for an error of `core`. A lack of memory tells what Python has dropped, which
@@ -154,7 +154,7 @@ impl Shared {
     }
 
     /// Forgets an allocation after an attempt to free it. Corruption is reported once it is freed.
-    pub fn forget_after(&self, id: AllocationId, outcome: PyResult<()>) -> PyResult<()> {
+    pub fn forget_if_freed(&self, id: AllocationId, outcome: PyResult<()>) -> PyResult<()> {
         if outcome.is_ok() || !self.is_alive(id) {
             self.forget(id);
         }
@@ -167,7 +167,7 @@ impl Shared {
     }
 
     /// Frees or destroys something; that it is gone already is no error. `exists` tells.
-    pub fn end(
+    pub fn free_once(
         &self,
         py: Python<'_>,
         end: impl FnOnce(&vma_core::Allocator) -> Result<(), Error> + Send,
@@ -229,13 +229,13 @@ impl Drop for Shared {
         let Some(core) = self.core.get_mut().take() else { return };
         let device = self.device.get();
         if device.is_inherited() {
-            return std::mem::forget((core, std::mem::take(self.orphans.get_mut())));
+            return std::mem::forget((core, std::mem::take(self.deferred_drops.get_mut())));
         }
         device.release();
         let total = core.statistics().total;
         let count = core.allocations().iter().filter(|info| !info.is_lost).count();
         if device.is_borrowed && (total.block_count > 0 || core.has_command_buffers()) {
-            std::mem::forget((core, std::mem::take(self.orphans.get_mut())));
+            std::mem::forget((core, std::mem::take(self.deferred_drops.get_mut())));
         } else {
             drop(core);
         }

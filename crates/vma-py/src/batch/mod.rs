@@ -14,10 +14,12 @@ pub use ticket::{Readback, Ticket};
 
 use crate::access::{Word, contents};
 use crate::allocator::Allocator;
-use crate::convert::{Bytes, Extent, Handle, Int, Keywords, Layout, U64, each_keyword, layout_of};
+use crate::convert::{
+    Bytes, Handle, Int, Keywords, Layout, OptionalSize, U64, each_keyword, layout_of,
+};
 use crate::errors::warn_from_finalizer;
-use crate::lifetime::{context_manager, holds};
-use crate::resources::pixels::Request;
+use crate::lifetime::{context_manager, traverse_fields};
+use crate::resources::pixels::RegionArguments;
 use crate::resources::{Image, Target};
 
 const ENDED: &str = "this batch has ended; start another with transfers()";
@@ -103,7 +105,7 @@ fn byte_offset(offset: Option<&Bound<'_, PyAny>>) -> PyResult<u64> {
 }
 
 impl TransferBatch {
-    fn with<R: Send>(
+    fn with_batch<R: Send>(
         &self,
         py: Python<'_>,
         call: impl FnOnce(&mut Batch) -> Result<R, Error> + Send,
@@ -142,26 +144,26 @@ impl TransferBatch {
             no_region(region)?;
             let (target, offset) = (contents(allocator, target)?, byte_offset(offset)?);
             let bytes = Bytes::readable(data)?;
-            return self.with(py, |batch| batch.write(target, offset, bytes.as_slice()));
+            return self.with_batch(py, |batch| batch.write(target, offset, bytes.as_slice()));
         };
-        let mut request = Request::default().at(offset)?.with(region, true)?;
+        let mut request = RegionArguments::default().at(offset)?.with(region, true)?;
         let (id, info) = (image.0.id_in(allocator)?, image.info()?);
         let bytes = request.pixels(&info, data)?;
         if let Some(handle) = image.may_lose_contents(&info, &request)?
-            && !self.with(py, |batch| Ok(batch.lays_out(handle)))?
+            && !self.with_batch(py, |batch| Ok(batch.lays_out(handle)))?
         {
             Image::warn_of_loss(py)?;
         }
-        let Request { region, layout, .. } = request;
-        self.with(py, |batch| batch.write_image(id, &region, bytes.as_slice(), layout))
+        let RegionArguments { region, layout, .. } = request;
+        self.with_batch(py, |batch| batch.write_image(id, &region, bytes.as_slice(), layout))
     }
 
     /// As `read` of a Buffer, an Allocation or an Image. The bytes come from the result, later.
-    #[pyo3(signature = (source, size = Extent(None), offset = None, **region), text_signature = "($self, source, size=None, offset=None, **region)")]
+    #[pyo3(signature = (source, size = OptionalSize(None), offset = None, **region), text_signature = "($self, source, size=None, offset=None, **region)")]
     fn read(
         &self,
         source: &Bound<'_, PyAny>,
-        size: Extent,
+        size: OptionalSize,
         offset: Option<&Bound<'_, PyAny>>,
         region: Option<&Bound<'_, PyDict>>,
     ) -> PyResult<Readback> {
@@ -171,66 +173,66 @@ impl TransferBatch {
                 return Err(PyTypeError::new_err("an image has no size to read; give an extent"));
             }
             Target::Image(image) => {
-                let region = Request::default().at(offset)?.with(region, false)?.region;
+                let region = RegionArguments::default().at(offset)?.with(region, false)?.region;
                 let id = image.0.id_in(allocator)?;
-                self.with(py, |batch| batch.read_image(id, &region))?
+                self.with_batch(py, |batch| batch.read_image(id, &region))?
             }
             _ => {
                 no_region(region)?;
                 let (source, offset) = (contents(allocator, source)?, byte_offset(offset)?);
-                self.with(py, |batch| batch.read(source, offset, size.or_whole()))?
+                self.with_batch(py, |batch| batch.read(source, offset, size.or_whole()))?
             }
         };
         Ok(Readback { core, allocator: allocator.clone().unbind() })
     }
 
     /// As `Buffer.fill`, for a Buffer or an Allocation.
-    #[pyo3(signature = (target, value = Word(0), offset = Int(0), size = Extent(None)), text_signature = "($self, target, value=0, offset=0, size=None)")]
+    #[pyo3(signature = (target, value = Word(0), offset = Int(0), size = OptionalSize(None)), text_signature = "($self, target, value=0, offset=0, size=None)")]
     fn fill(
         &self,
         target: &Bound<'_, PyAny>,
         value: Word,
         offset: U64,
-        size: Extent,
+        size: OptionalSize,
     ) -> PyResult<()> {
         let (py, target) = (target.py(), contents(self.allocator.bind(target.py()), target)?);
-        self.with(py, |batch| batch.fill(target, offset.0, size.or_whole(), value.0))
+        self.with_batch(py, |batch| batch.fill(target, offset.0, size.or_whole(), value.0))
     }
 
     /// As `Buffer.copy_to`, between Buffers or Allocations.
-    #[pyo3(signature = (source, target, size = Extent(None), offset = Int(0), target_offset = Int(0)), text_signature = "($self, source, target, size=None, offset=0, target_offset=0)")]
+    #[pyo3(signature = (source, target, size = OptionalSize(None), offset = Int(0), target_offset = Int(0)), text_signature = "($self, source, target, size=None, offset=0, target_offset=0)")]
     fn copy(
         &self,
         source: &Bound<'_, PyAny>,
         target: &Bound<'_, PyAny>,
-        size: Extent,
+        size: OptionalSize,
         offset: U64,
         target_offset: U64,
     ) -> PyResult<()> {
         let allocator = self.allocator.bind(source.py());
         let from = (contents(allocator, source)?, offset.0);
         let to = (contents(allocator, target)?, target_offset.0);
-        self.with(source.py(), |batch| batch.copy(from, to, size.or_whole()))
+        self.with_batch(source.py(), |batch| batch.copy(from, to, size.or_whole()))
     }
 
     /// As `Image.generate_mipmaps`.
     #[pyo3(signature = (image, *, layout = None))]
     fn generate_mipmaps(&self, image: &Bound<'_, Image>, layout: Option<Layout>) -> PyResult<()> {
         let id = image.get().0.id_in(self.allocator.bind(image.py()))?;
-        self.with(image.py(), |batch| batch.generate_mipmaps(id, layout.map(layout_of)))
+        self.with_batch(image.py(), |batch| batch.generate_mipmaps(id, layout.map(layout_of)))
     }
 
     /// As `Image.transition`.
     fn transition(&self, image: &Bound<'_, Image>, layout: Layout) -> PyResult<()> {
         let id = image.get().0.id_in(self.allocator.bind(image.py()))?;
-        self.with(image.py(), |batch| batch.transition(id, layout_of(layout)))
+        self.with_batch(image.py(), |batch| batch.transition(id, layout_of(layout)))
     }
 
     /// The VkCommandBuffer, for commands of your own. They run in order with the batch's calls,
     /// with a barrier on each side. It is the same until the batch ends.
     #[getter]
     fn command_buffer(&self, py: Python<'_>) -> PyResult<u64> {
-        self.with(py, |batch| batch.command_buffer().map(vk::CommandBuffer::as_raw))
+        self.with_batch(py, |batch| batch.command_buffer().map(vk::CommandBuffer::as_raw))
     }
 
     /// Submit the batch without waiting for it. A second call gives a ticket for the same work.
@@ -274,10 +276,10 @@ core?;
     }
 }
 
-holds!(TransferBatch: allocator);
+traverse_fields!(TransferBatch: allocator);
 context_manager!(
     TransferBatch,
-    enter: |this| Python::attach(|py| this.with(py, |_| Ok(()))),
+    enter: |this| Python::attach(|py| this.with_batch(py, |_| Ok(()))),
     exit: |this, py| this.complete(py, false),
     abandon: Self::cancel
 );
@@ -293,7 +295,7 @@ impl Drop for TransferBatch {
             }
             false => "a batch of transfers was never submitted, and has been cancelled",
         };
-        allocator.dispose(batch);
+        allocator.drop_from_finalizer(batch);
         if is_mistake && !allocator.device.get().is_inherited() {
             warn_from_finalizer(warning);
         }

@@ -1,18 +1,18 @@
 //! `pyvma.Ticket` and `pyvma.Readback`: waiting for a batch.
 
 use crate::allocator::Allocator;
-use crate::convert::Real;
+use crate::convert::Float;
 use crate::errors::exception;
-use crate::lifetime::{holds, uncopyable};
+use crate::lifetime::{traverse_fields, uncopyable};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 use pyo3::types::PyBytes;
 use std::time::{Duration, Instant};
 
 /// How long a wait goes without looking for Ctrl-C.
-const PATIENCE: Duration = Duration::from_millis(50);
+const POLL_INTERVAL: Duration = Duration::from_millis(50);
 
-/// Waits in short spells, between which Ctrl-C is seen. The batch goes on regardless.
+/// Waits in short intervals, between which Ctrl-C is seen. The batch goes on regardless.
 pub(super) fn wait(
     allocator: &Bound<'_, Allocator>,
     ticket: &vma_core::Ticket,
@@ -21,9 +21,9 @@ pub(super) fn wait(
     let (py, start) = (allocator.py(), Instant::now());
     loop {
         let left = timeout.map(|timeout| timeout.saturating_sub(start.elapsed()));
-        let spell = left.map_or(PATIENCE, |left| left.min(PATIENCE));
-        let is_done = allocator.get().call(py, |_| ticket.wait_for(spell))?;
-        if is_done || left.is_some_and(|left| left <= PATIENCE) {
+        let interval = left.map_or(POLL_INTERVAL, |left| left.min(POLL_INTERVAL));
+        let is_done = allocator.get().call(py, |_| ticket.wait_for(interval))?;
+        if is_done || left.is_some_and(|left| left <= POLL_INTERVAL) {
             return Ok(is_done);
         }
         py.check_signals()?;
@@ -47,11 +47,11 @@ impl Ticket {
 
     /// Wait for the batch, and raise if it failed. False if `timeout` seconds passed first.
     #[pyo3(signature = (timeout = None))]
-    fn wait(&self, py: Python<'_>, timeout: Option<Real>) -> PyResult<bool> {
-        if timeout.is_some_and(|Real(seconds)| seconds.is_nan() || seconds < 0.0) {
+    fn wait(&self, py: Python<'_>, timeout: Option<Float>) -> PyResult<bool> {
+        if timeout.is_some_and(|Float(seconds)| seconds.is_nan() || seconds < 0.0) {
             return Err(PyValueError::new_err("timeout must be a number of seconds, not negative"));
         }
-        let timeout = timeout.and_then(|Real(seconds)| Duration::try_from_secs_f64(seconds).ok());
+        let timeout = timeout.and_then(|Float(seconds)| Duration::try_from_secs_f64(seconds).ok());
         wait(self.allocator.bind(py), &self.core, timeout)
     }
 
@@ -60,7 +60,7 @@ impl Ticket {
     }
 }
 
-holds!(Ticket: allocator);
+traverse_fields!(Ticket: allocator);
 uncopyable!(Ticket);
 
 /// The bytes that a read in a batch will give.
@@ -98,5 +98,5 @@ impl Readback {
     }
 }
 
-holds!(Readback: allocator);
+traverse_fields!(Readback: allocator);
 uncopyable!(Readback);

@@ -34,7 +34,7 @@ pub type Layout = Int<i32, { enums::IMAGE_LAYOUT }>;
 pub type Tiling = Int<i32, { enums::IMAGE_TILING }>;
 pub type ImageUsage = Int<u32, { enums::IMAGE_USAGE }>;
 pub type Properties = Int<u32, { enums::MEMORY_PROPERTY }>;
-pub type Purpose = Int<u32, { enums::MEMORY_USAGE }>;
+pub type MemoryUsageNumber = Int<u32, { enums::MEMORY_USAGE }>;
 pub type Kind = Int<u32, { enums::RESOURCE_KIND }>;
 
 macro_rules! integers {
@@ -66,9 +66,9 @@ integers!(i32, u32, u64, usize);
 
 /// As `Int`, for a number of seconds or a priority.
 #[derive(Clone, Copy)]
-pub struct Real(pub f64);
+pub struct Float(pub f64);
 
-impl FromPyObject<'_, '_> for Real {
+impl FromPyObject<'_, '_> for Float {
     type Error = PyErr;
 
     fn extract(object: Borrowed<'_, '_, PyAny>) -> PyResult<Self> {
@@ -88,9 +88,9 @@ pub fn plain<T>(value: Option<Int<T>>) -> Option<T> {
 
 /// A size or a limit that may be `None` or `VK_WHOLE_SIZE`, which `vulkan` spells -1.
 #[derive(Clone, Copy, Default)]
-pub struct Extent(pub Option<u64>);
+pub struct OptionalSize(pub Option<u64>);
 
-impl FromPyObject<'_, '_> for Extent {
+impl FromPyObject<'_, '_> for OptionalSize {
     type Error = PyErr;
 
     fn extract(object: Borrowed<'_, '_, PyAny>) -> PyResult<Self> {
@@ -101,7 +101,7 @@ impl FromPyObject<'_, '_> for Extent {
     }
 }
 
-impl Extent {
+impl OptionalSize {
     pub fn or_whole(self) -> u64 {
         self.0.unwrap_or(vk::WHOLE_SIZE)
     }
@@ -194,9 +194,9 @@ pub fn policy(name: &str) -> PyResult<vma_core::Policy> {
 
 pub fn pass_options(
     algorithm: &str,
-    bytes: Extent,
-    allocations: Extent,
-    seconds: Option<Real>,
+    bytes: OptionalSize,
+    allocations: OptionalSize,
+    seconds: Option<Float>,
 ) -> PyResult<PassOptions> {
     let mut options = PassOptions::default().algorithm(defragmentation_algorithm(algorithm)?);
     (options.max_bytes_per_pass, options.max_allocations_per_pass) = (bytes.0, allocations.0);

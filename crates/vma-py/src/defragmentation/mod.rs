@@ -12,10 +12,12 @@ use vma_core::{
 pub use passes::{Passes, VirtualPasses};
 
 use crate::allocator::{Allocator, Core};
-use crate::convert::{Extent, Handle, Keywords, defragmentation_algorithm, each_keyword, items};
+use crate::convert::{
+    Handle, Keywords, OptionalSize, defragmentation_algorithm, each_keyword, items,
+};
 use crate::errors::{StateError, exception};
 use crate::interrupts::{Stop, with_partial_result};
-use crate::lifetime::{holds, uncopyable};
+use crate::lifetime::{traverse_fields, uncopyable};
 use crate::pool::Pool;
 use crate::resources::{Buffer, Image, Target};
 use crate::values;
@@ -42,7 +44,7 @@ impl Allocator {
         pools: Option<&Bound<'_, PyAny>>,
         choices: Option<&Bound<'_, PyDict>>,
     ) -> PyResult<Bound<'py, PyAny>> {
-        let choices = Choices::parse(this, allocations, pools, choices)?;
+        let choices = DefragmentArguments::parse(this, allocations, pools, choices)?;
         run(this, |core, stop| Ok(core?.defragment_until(&choices.core(), stop)))
     }
 
@@ -58,7 +60,7 @@ impl Allocator {
         pools: Option<&Bound<'_, PyAny>>,
         choices: Option<&Bound<'_, PyDict>>,
     ) -> PyResult<RecordedDefragmentation> {
-        let choices = Choices::parse(this, allocations, pools, choices)?;
+        let choices = DefragmentArguments::parse(this, allocations, pools, choices)?;
         // SAFETY: the command buffer, and waiting for it, are the caller's to get right.
         let job = this.get().call(this.py(), |core| unsafe {
             core?.record_defragmentation(command_buffer.typed(), &choices.core())
@@ -68,7 +70,7 @@ impl Allocator {
 }
 
 /// The arguments of `defragment` and `record_defragmentation`.
-struct Choices {
+struct DefragmentArguments {
     core: DefragmentOptions<'static>,
     allocations: Option<Vec<AllocationId>>,
     pools: Option<Vec<PoolId>>,
@@ -93,7 +95,7 @@ fn list<T>(
     iterable.map(|all| items(all)?.iter().map(|item| convert(&item)).collect()).transpose()
 }
 
-impl Choices {
+impl DefragmentArguments {
     pub fn parse(
         allocator: &Bound<'_, Allocator>,
         allocations: Option<&Bound<'_, PyAny>>,
@@ -102,7 +104,7 @@ impl Choices {
     ) -> PyResult<Self> {
         let mut core = DefragmentOptions::default();
         each_keyword(keywords, |name, value| {
-            let limit = || value.extract::<Extent>().map(|limit| limit.0);
+            let limit = || value.extract::<OptionalSize>().map(|limit| limit.0);
             match name {
                 "algorithm" => core.algorithm = defragmentation_algorithm(value.extract()?)?,
                 "max_bytes" => core.max_bytes = limit()?,
@@ -145,7 +147,7 @@ fn run<'py>(
     };
     let (py, objects) = (allocator.py(), &allocator.get().allocations);
     let done = values::defragmentation_result(py, &done, |id| objects.get(py, id))?;
-    values::add_receipt(&done)?;
+    values::add_guard(&done)?;
     interrupts.finish().and(outcome).map_err(|error| with_partial_result(error, &done))?;
     Ok(done)
 }
@@ -193,11 +195,11 @@ impl RecordedDefragmentation {
     }
 }
 
-holds!(RecordedDefragmentation: allocator);
+traverse_fields!(RecordedDefragmentation: allocator);
 uncopyable!(RecordedDefragmentation);
 
 impl Drop for RecordedDefragmentation {
     fn drop(&mut self) {
-        self.allocator.get().dispose(self.job.get_mut().take());
+        self.allocator.get().drop_from_finalizer(self.job.get_mut().take());
     }
 }

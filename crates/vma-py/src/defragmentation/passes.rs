@@ -12,9 +12,9 @@ use vma_core::{AllocationId, DefragmentationResult, MoveOperation, VirtualId};
 
 use crate::allocation::Allocation;
 use crate::allocator::{Allocator, callback};
-use crate::convert::{Extent, Real, pass_options};
+use crate::convert::{Float, OptionalSize, pass_options};
 use crate::errors::StateError;
-use crate::lifetime::holds;
+use crate::lifetime::traverse_fields;
 use crate::pool::Pool;
 use crate::virtual_block::{VirtualAllocation, VirtualBlock};
 use crate::{interpreter, python, values};
@@ -88,7 +88,7 @@ macro_rules! pass_methods {
             }
         }
 
-        holds!($class: should_stop, owner);
+        traverse_fields!($class: should_stop, owner);
     };
 }
 
@@ -106,7 +106,7 @@ impl Allocator {
     /// Start a defragmentation whose copies the caller makes, of one pool or all the default ones.
     ///
     /// A pass takes no more moves once `time_budget` seconds are up or `should_stop()` is true.
-    #[pyo3(signature = (pool = None, *, algorithm = "balanced", max_bytes_per_pass = Extent(None), max_allocations_per_pass = Extent(None), time_budget = None, should_stop = None))]
+    #[pyo3(signature = (pool = None, *, algorithm = "balanced", max_bytes_per_pass = OptionalSize(None), max_allocations_per_pass = OptionalSize(None), time_budget = None, should_stop = None))]
     #[pyo3(
         text_signature = "($self, pool=None, *, algorithm='balanced', max_bytes_per_pass=None, max_allocations_per_pass=None, time_budget=None, should_stop=None)"
     )]
@@ -114,9 +114,9 @@ impl Allocator {
         this: &Bound<'py, Self>,
         pool: Option<&Bound<'_, Pool>>,
         algorithm: &str,
-        max_bytes_per_pass: Extent,
-        max_allocations_per_pass: Extent,
-        time_budget: Option<Real>,
+        max_bytes_per_pass: OptionalSize,
+        max_allocations_per_pass: OptionalSize,
+        time_budget: Option<Float>,
         should_stop: Option<Bound<'_, PyAny>>,
     ) -> PyResult<Bound<'py, PyAny>> {
         let options =
@@ -194,7 +194,7 @@ impl Passes {
 impl Drop for Passes {
     fn drop(&mut self) {
         let allocator = self.owner.get();
-        allocator.dispose(self.run.get_mut().take());
+        allocator.drop_from_finalizer(self.run.get_mut().take());
         self.moving.get_mut().iter().for_each(|&[_, destination]| allocator.forget(destination));
     }
 }
@@ -202,16 +202,16 @@ impl Drop for Passes {
 #[pymethods]
 impl VirtualBlock {
     /// Start defragmenting a TLSF block, as `Allocator.begin_defragmentation` does a pool.
-    #[pyo3(signature = (*, algorithm = "balanced", max_bytes_per_pass = Extent(None), max_allocations_per_pass = Extent(None), time_budget = None))]
+    #[pyo3(signature = (*, algorithm = "balanced", max_bytes_per_pass = OptionalSize(None), max_allocations_per_pass = OptionalSize(None), time_budget = None))]
     #[pyo3(
         text_signature = "($self, *, algorithm='balanced', max_bytes_per_pass=None, max_allocations_per_pass=None, time_budget=None)"
     )]
     fn begin_defragmentation<'py>(
         this: &Bound<'py, Self>,
         algorithm: &str,
-        max_bytes_per_pass: Extent,
-        max_allocations_per_pass: Extent,
-        time_budget: Option<Real>,
+        max_bytes_per_pass: OptionalSize,
+        max_allocations_per_pass: OptionalSize,
+        time_budget: Option<Float>,
     ) -> PyResult<Bound<'py, PyAny>> {
         let options =
             pass_options(algorithm, max_bytes_per_pass, max_allocations_per_pass, time_budget)?;

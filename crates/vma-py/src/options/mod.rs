@@ -12,12 +12,13 @@ pub use create_info::{Description, advise_on_data, sides};
 
 use crate::allocator::Allocator;
 use crate::convert::{
-    self, Handle, HandleTypes, Keywords, Properties, Purpose, Real, U64, bits, each_keyword,
+    self, Float, Handle, HandleTypes, Keywords, MemoryUsageNumber, Properties, U64, bits,
+    each_keyword,
 };
 use crate::pool::Pool;
 
 /// Answers a field of VmaAllocationCreateInfo with the option's name. It knows no other keyword.
-fn redirect(name: &str) -> PyResult<bool> {
+fn refuse_vma_name(name: &str) -> PyResult<bool> {
     let ours = match name {
         "usage" => "memory_usage",
         "requiredFlags" => "required",
@@ -55,7 +56,9 @@ impl Options {
     ) -> PyResult<Self> {
         let mut options = Self::default();
         each_keyword(keywords, |name, value| {
-            Ok(options.take(allocator, name, value)? || other(name, value)? || redirect(name)?)
+            Ok(options.take(allocator, name, value)?
+                || other(name, value)?
+                || refuse_vma_name(name)?)
         })?;
         Ok(options)
     }
@@ -70,7 +73,7 @@ impl Options {
         let given = Some(value).filter(|value| !value.is_none());
         match name {
             "memory_usage" => {
-                let number = value.extract::<Purpose>()?.0;
+                let number = value.extract::<MemoryUsageNumber>()?.0;
                 core.memory_usage = MemoryUsage::from_raw(number).ok_or_else(|| {
                     PyValueError::new_err(format!("{number} is not a MemoryUsage"))
                 })?;
@@ -85,7 +88,7 @@ impl Options {
             }
             "min_alignment" => core.min_alignment = value.extract::<U64>()?.0,
             "priority" => {
-                core.priority = value.extract::<Option<Real>>()?.map(|real| real.0 as f32)
+                core.priority = value.extract::<Option<Float>>()?.map(|value| value.0 as f32)
             }
             "name" => self.name = value.extract()?,
             "user_data" => self.user_data = given.map(|value| value.clone().unbind()),

@@ -17,7 +17,7 @@ use crate::allocation::Allocation;
 use crate::allocator::Allocator;
 use crate::convert::{Layout, layout_of};
 use crate::errors::StateError;
-use crate::lifetime::{Traverse, context_manager, holds};
+use crate::lifetime::{Traverse, context_manager, traverse_fields};
 use crate::values::member_or_number;
 
 /// What buffers and images have in common.
@@ -110,17 +110,17 @@ impl Resource {
     }
 
     pub fn destroy(&self, py: Python<'_>) -> PyResult<()> {
-        self.end(py, |core, _| core.destroy(self.id))
+        self.free_once(py, |core, _| core.destroy(self.id))
     }
 
     /// Destroys or retires it, unless it has ended already.
-    pub fn end(
+    pub fn free_once(
         &self,
         py: Python<'_>,
         end: impl FnOnce(&vma_core::Allocator, Object) -> Result<(), Error> + Send,
     ) -> PyResult<()> {
         let allocator = self.allocator().get();
-        let outcome = allocator.end(
+        let outcome = allocator.free_once(
             py,
             |core| end(core, self.id.into()),
             |core| state_of(core, self.id).is_ok(),
@@ -128,7 +128,7 @@ impl Resource {
         if self.is_alias {
             outcome
         } else {
-            allocator.forget_after(self.allocation.get().id, outcome)
+            allocator.forget_if_freed(self.allocation.get().id, outcome)
         }
     }
 
@@ -172,7 +172,7 @@ macro_rules! resource_methods {
             }
         }
 
-        holds!($class: 0);
+        traverse_fields!($class: 0);
         context_manager!($class, enter: |this| this.0.state(), exit: Self::destroy);
     };
 }

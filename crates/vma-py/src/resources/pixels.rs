@@ -23,7 +23,7 @@ const ASPECTS: [(&str, Aspect); 6] = [
     ("plane_2", Aspect::PLANE_2),
 ];
 
-fn three(what: &str, value: &Bound<'_, PyAny>, missing: u32) -> PyResult<[u32; 3]> {
+fn three_axes(what: &str, value: &Bound<'_, PyAny>, missing: u32) -> PyResult<[u32; 3]> {
     if value.is_instance_of::<PyInt>() {
         let message =
             format!("an image's {what} is a tuple of texels along each axis, not {value}");
@@ -38,13 +38,13 @@ fn three(what: &str, value: &Bound<'_, PyAny>, missing: u32) -> PyResult<[u32; 3
 
 /// A region as a call gave it, and the layout to end in.
 #[derive(Default)]
-pub struct Request {
+pub struct RegionArguments {
     pub region: ImageRegion,
     pub layout: Option<vk::ImageLayout>,
     has_layer_count: bool,
 }
 
-impl Request {
+impl RegionArguments {
     fn of(Int(mip_level): U32, Int(layer): U32) -> Self {
         Self { region: ImageRegion::default().mip_level(mip_level).layer(layer), ..Self::default() }
     }
@@ -56,7 +56,7 @@ impl Request {
     }
 
     pub fn at(mut self, offset: Option<&Bound<'_, PyAny>>) -> PyResult<Self> {
-        self.region.offset = offset.map_or(Ok([0; 3]), |offset| three("offset", offset, 0))?;
+        self.region.offset = offset.map_or(Ok([0; 3]), |offset| three_axes("offset", offset, 0))?;
         Ok(self)
     }
 
@@ -70,8 +70,8 @@ impl Request {
                 "layer_count" => {
                     (region.layer_count, self.has_layer_count) = (value.extract::<U32>()?.0, true)
                 }
-                "offset" => region.offset = three(name, value, 0)?,
-                "extent" => region.extent = Some(three(name, value, 1)?),
+                "offset" => region.offset = three_axes(name, value, 0)?,
+                "extent" => region.extent = Some(three_axes(name, value, 1)?),
                 "aspect" if value.is_instance_of::<PyString>() => {
                     region.aspect = choose(name, value.extract()?, &ASPECTS)?
                 }
@@ -131,7 +131,7 @@ impl Image {
     pub fn may_lose_contents(
         &self,
         info: &ImageInfo,
-        request: &Request,
+        request: &RegionArguments,
     ) -> PyResult<Option<vk::Image>> {
         use vk::ImageUsageFlags as Usage;
         let drawn = Usage::COLOR_ATTACHMENT | Usage::DEPTH_STENCIL_ATTACHMENT | Usage::STORAGE;
@@ -154,7 +154,11 @@ impl Image {
         self.0.call(py, |core, id| core.read_image(id, region, target))
     }
 
-    fn copy_out<'py>(&self, py: Python<'py>, request: &Request) -> PyResult<Bound<'py, PyAny>> {
+    fn copy_out<'py>(
+        &self,
+        py: Python<'py>,
+        request: &RegionArguments,
+    ) -> PyResult<Bound<'py, PyAny>> {
         let layers = request.has_layer_count.then_some(request.region.layer_count);
         let arguments = (request.describe(py, &self.info()?)?, layers);
         let array = python::arrays::empty_pixels(py, arguments)?;
@@ -179,12 +183,13 @@ impl Image {
         layer: U32,
         region: Option<&Bound<'_, PyDict>>,
     ) -> PyResult<()> {
-        let (mut request, info) = (Request::of(mip_level, layer).with(region, true)?, self.info()?);
+        let (mut request, info) =
+            (RegionArguments::of(mip_level, layer).with(region, true)?, self.info()?);
         let bytes = request.pixels(&info, data)?;
         if self.may_lose_contents(&info, &request)?.is_some() {
             Self::warn_of_loss(data.py())?;
         }
-        let Request { region, layout, .. } = request;
+        let RegionArguments { region, layout, .. } = request;
         self.0.call(data.py(), |core, id| core.write_image(id, &region, bytes.as_slice(), layout))
     }
 
@@ -199,7 +204,7 @@ impl Image {
         layer: U32,
         region: Option<&Bound<'_, PyDict>>,
     ) -> PyResult<Bound<'py, PyBytes>> {
-        let region = Request::of(mip_level, layer).with(region, false)?.region;
+        let region = RegionArguments::of(mip_level, layer).with(region, false)?.region;
         let size = self.info()?.region_size(&region).map_err(exception)?;
         if size > isize::MAX as u64 / 2 {
             return Err(PyMemoryError::new_err(format!("{size} bytes are too many; read less")));
@@ -218,7 +223,7 @@ impl Image {
         layer: U32,
         region: Option<&Bound<'_, PyDict>>,
     ) -> PyResult<Bound<'py, PyAny>> {
-        self.copy_out(py, &Request::of(mip_level, layer).with(region, false)?)
+        self.copy_out(py, &RegionArguments::of(mip_level, layer).with(region, false)?)
     }
 
     /// A copy of mip level 0, for `numpy.asarray`. If there are several layers, they come first.
@@ -232,7 +237,10 @@ impl Image {
         copied_array(dtype, copy, "an image's pixels can only be copied", || {
             let info = self.info()?;
             let has_layer_count = info.array_layers > 1;
-            self.copy_out(py, &Request { has_layer_count, ..Request::first_level(&info) })
+            self.copy_out(
+                py,
+                &RegionArguments { has_layer_count, ..RegionArguments::first_level(&info) },
+            )
         })
     }
 
