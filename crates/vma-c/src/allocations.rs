@@ -70,12 +70,12 @@ impl Allocator {
         };
         if request.info.flags & COPY_STRING != 0 {
             // SAFETY: the caller's promise.
-            self.keyed.set_name(key, unsafe { text(request.info.user_data.cast()) })?;
+            self.vma.set_name(key, unsafe { text(request.info.user_data.cast()) })?;
         }
         if let Some(info) = info {
             info.write(match request.info.flags & (COPY_STRING | Flags::MAPPED.bits()) {
                 0 => Info::new(made, request.options.user_data),
-                _ => Info::of(&self.keyed.place(key)?),
+                _ => Info::of(&self.vma.place(key)?),
             });
         }
         Ok(key)
@@ -84,7 +84,7 @@ impl Allocator {
     #[inline(always)]
     pub fn free(&self, allocation: Option<Key>) -> Result {
         match allocation {
-            Some(key) => Ok(self.keyed.free(key)?),
+            Some(key) => Ok(self.vma.free(key)?),
             None => Ok(()),
         }
     }
@@ -126,7 +126,7 @@ fn allocate(
 ) -> Result {
     let needs = needs.copied();
     allocator.allocate_bare(given(needs).and(request), out, info, |options| {
-        allocator.keyed.allocate(&requirements(&needs.unwrap_or_default(), options), options)
+        allocator.vma.allocate(&requirements(&needs.unwrap_or_default(), options), options)
     })
 }
 
@@ -257,7 +257,7 @@ extern "C" fn rs_vmaGetAllocationInfo(
 ) -> Code {
     call(allocator, "vmaGetAllocationInfo", MISUSE, |allocator| {
         let out = preset(out, Info::NONE)?;
-        *out = Info::of(&allocator.keyed.place(given(allocation)?)?);
+        *out = Info::of(&allocator.vma.place(given(allocation)?)?);
         Ok(())
     })
 }
@@ -270,7 +270,7 @@ extern "C" fn rs_vmaGetAllocationInfo2(
 ) -> Code {
     call(allocator, "vmaGetAllocationInfo2", MISUSE, |allocator| {
         let out = preset(out, Info2(Info::NONE, 0, vk::FALSE))?;
-        let place = allocator.keyed.place(given(allocation)?)?;
+        let place = allocator.vma.place(given(allocation)?)?;
         *out = Info2(Info::of(&place), place.memory_size, place.is_dedicated.into());
         Ok(())
     })
@@ -284,7 +284,7 @@ extern "C" fn rs_vmaGetAllocationMemoryProperties(
 ) -> Code {
     call(allocator, "vmaGetAllocationMemoryProperties", MISUSE, |allocator| {
         let out = preset(out, Default::default())?;
-        *out = allocator.keyed.properties(given(allocation)?)?;
+        *out = allocator.vma.properties(given(allocation)?)?;
         Ok(())
     })
 }
@@ -296,7 +296,7 @@ extern "C" fn rs_vmaSetAllocationUserData(
     user_data: *mut c_void,
 ) -> Code {
     call(allocator, "vmaSetAllocationUserData", MISUSE, |allocator| {
-        let id = allocator.keyed.id(given(allocation)?)?;
+        let id = allocator.vma.id(given(allocation)?)?;
         Ok(allocator.core().set_user_data(id, user_data.expose_provenance() as u64)?)
     })
 }
@@ -309,7 +309,7 @@ extern "C" fn rs_vmaSetAllocationName(
 ) -> Code {
     call(allocator, "vmaSetAllocationName", MISUSE, |allocator| {
         // SAFETY: the caller's promise.
-        Ok(allocator.keyed.set_name(given(allocation)?, unsafe { text(name) })?)
+        Ok(allocator.vma.set_name(given(allocation)?, unsafe { text(name) })?)
     })
 }
 

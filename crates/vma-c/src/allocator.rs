@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use ash::vk::{self, Result as Code};
 use parking_lot::Mutex;
-use vma_core::vma_compat::Keyed;
+use vma_core::vma_compat::VmaAllocator;
 use vma_core::{Event, PoolId};
 
 use crate::host::Host;
@@ -16,7 +16,7 @@ use crate::setup::{MEMORY_PRIORITY, MemoryCallbacks, Setup};
 use crate::win32::Exports;
 
 pub struct Allocator {
-    pub keyed: Keyed,
+    pub vma: VmaAllocator,
     pub log: Log,
     pub host: Host,
     pub has_priorities: bool,
@@ -98,7 +98,7 @@ impl Allocator {
             heap.size = heap.size.min(limit);
         }
         Ok(Self {
-            keyed: Keyed(vma_core::Allocator::new(&device, options)?),
+            vma: VmaAllocator(vma_core::Allocator::new(&device, options)?),
             log: setup.log,
             host,
             has_priorities: setup.flags & MEMORY_PRIORITY != 0,
@@ -114,7 +114,7 @@ impl Allocator {
 
     #[inline(always)]
     pub fn core(&self) -> &vma_core::Allocator {
-        &self.keyed.0
+        &self.vma.0
     }
 }
 
@@ -217,6 +217,6 @@ extern "C" fn rs_vmaSetCurrentFrameIndex(allocator: Option<&Allocator>, frame: u
 #[unsafe(no_mangle)]
 extern "C" fn rs_vmaCheckCorruption(allocator: Option<&Allocator>, memory_type_bits: u32) -> Code {
     call(allocator, "vmaCheckCorruption", MISUSE, |allocator| {
-        allocator.keyed.check_corruption(memory_type_bits).map_err(Failure::unless_unsupported)
+        allocator.vma.check_corruption(memory_type_bits).map_err(Failure::unless_unsupported)
     })
 }

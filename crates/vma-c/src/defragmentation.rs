@@ -80,7 +80,7 @@ impl Context {
         });
         options.max_bytes_per_pass = Some(max_bytes).filter(|&most| most > 0);
         options.max_allocations_per_pass = Some(max_allocations.into()).filter(|&most| most > 0);
-        let pool = pool.map(|pool| allocator.keyed.pool(pool)).transpose()?;
+        let pool = pool.map(|pool| allocator.vma.pool(pool)).transpose()?;
         let run = allocator.core().begin_defragmentation(pool, &options);
         Ok(Self {
             run: run.map_err(Failure::unless_unsupported)?,

@@ -17,7 +17,7 @@ extern "C" fn rs_vmaMapMemory(
 ) -> Code {
     call(allocator, "vmaMapMemory", UNMAPPABLE, |allocator| {
         let out = preset(out, std::ptr::null_mut())?;
-        *out = allocator.keyed.map(given(allocation)?)?;
+        *out = allocator.vma.map(given(allocation)?)?;
         Ok(())
     })
 }
@@ -25,7 +25,7 @@ extern "C" fn rs_vmaMapMemory(
 #[unsafe(no_mangle)]
 extern "C" fn rs_vmaUnmapMemory(allocator: Option<&Allocator>, allocation: Option<Key>) -> Code {
     call(allocator, "vmaUnmapMemory", MISUSE, |allocator| {
-        Ok(allocator.keyed.unmap(given(allocation)?)?)
+        Ok(allocator.vma.unmap(given(allocation)?)?)
     })
 }
 
@@ -44,7 +44,7 @@ fn synchronise(allocator: &Allocator, ranges: Ranges, synchronise: Synchronise) 
     for (index, &key) in keys.iter().enumerate() {
         let offset = offsets.map_or(0, |offsets| offsets[index]);
         let size = sizes.map_or(vk::WHOLE_SIZE, |sizes| sizes[index]);
-        clamped.extend(allocator.keyed.range_to_flush(given(key)?, offset, size)?);
+        clamped.extend(allocator.vma.range_to_flush(given(key)?, offset, size)?);
     }
     if clamped.is_empty() { Ok(()) } else { Ok(synchronise(allocator.core(), &clamped)?) }
 }
@@ -78,9 +78,9 @@ extern "C" fn rs_vmaInvalidateAllocations(
 
 /// The allocation of a copy, and how many bytes that has. No slice is made of a wrong size.
 fn copied(allocator: &Allocator, key: Option<Key>, size: u64) -> Result<(Contents, usize)> {
-    let (key, keyed) = (given(key)?, &allocator.keyed);
-    let allocation = keyed.place(key)?.allocation;
-    if !keyed.properties(key)?.contains(vk::MemoryPropertyFlags::HOST_VISIBLE) {
+    let (key, vma) = (given(key)?, &allocator.vma);
+    let allocation = vma.place(key)?.allocation;
+    if !vma.properties(key)?.contains(vk::MemoryPropertyFlags::HOST_VISIBLE) {
         return Err(Failure::misuse("the allocation's memory type is not host-visible"));
     }
     let size = isize::try_from(size).ok().filter(|_| size <= allocation.size);

@@ -124,7 +124,7 @@ impl Request {
         // All the memory of a custom pool has the pool's priority.
         let has_priority = allocator.has_priorities && info.pool.is_none();
         options.priority = has_priority.then(|| priority(info.priority));
-        options.pool = info.pool.map(|pool| allocator.keyed.pool(pool)).transpose()?;
+        options.pool = info.pool.map(|pool| allocator.vma.pool(pool)).transpose()?;
         if options.flags.contains(Flags::DEDICATED_MEMORY) | allocator.always_dedicates {
             options.flags |= dedication(allocator, options.flags, options.pool)?;
         }

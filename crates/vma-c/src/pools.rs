@@ -29,7 +29,7 @@ struct CreateInfo {
 
 impl Allocator {
     pub fn pool(&self, pool: Option<Key>) -> Result<PoolId> {
-        Ok(self.keyed.pool(given(pool)?)?)
+        Ok(self.vma.pool(given(pool)?)?)
     }
 
     fn pool_options(&self, info: &CreateInfo) -> PoolOptions {
@@ -56,7 +56,7 @@ extern "C" fn rs_vmaCreatePool(
 ) -> Code {
     call(allocator, "vmaCreatePool", Code::ERROR_INITIALIZATION_FAILED, |allocator| {
         let (out, info, core) = (preset(out, None)?, given(info)?, allocator.core());
-        if !allocator.keyed.is_usable(info.memory_type) {
+        if !allocator.vma.is_usable(info.memory_type) {
             let why = format!("memory type {} is absent or not enabled", info.memory_type);
             return Err(Failure::coded(Code::ERROR_FEATURE_NOT_PRESENT, why));
         }

@@ -4,7 +4,7 @@ use std::ffi::c_void;
 
 use ash::vk::{self, Result as Code};
 use vma_core::AllocationFlags as Flags;
-use vma_core::vma_compat::{Key, Keyed, RawInfo};
+use vma_core::vma_compat::{Key, RawInfo, VmaAllocator};
 
 use crate::allocations::{Info, REFUSED};
 use crate::allocator::{Allocator, call};
@@ -18,7 +18,7 @@ trait Description {
     fn raw(&self) -> RawInfo<'_>;
 
     /// Takes one that is live or null.
-    fn destroy(keyed: &Keyed, handle: Self::Handle);
+    fn destroy(vma: &VmaAllocator, handle: Self::Handle);
 }
 
 type BufferInfo<'a> = vk::BufferCreateInfo<'a>;
@@ -34,10 +34,10 @@ impl Description for BufferInfo<'_> {
     }
 
     #[inline(always)]
-    fn destroy(keyed: &Keyed, buffer: vk::Buffer) {
+    fn destroy(vma: &VmaAllocator, buffer: vk::Buffer) {
         if buffer != vk::Buffer::null() {
             // SAFETY: the caller's promise.
-            unsafe { keyed.destroy_buffer(buffer) }
+            unsafe { vma.destroy_buffer(buffer) }
         }
     }
 }
@@ -52,10 +52,10 @@ impl Description for ImageInfo<'_> {
     }
 
     #[inline(always)]
-    fn destroy(keyed: &Keyed, image: vk::Image) {
+    fn destroy(vma: &VmaAllocator, image: vk::Image) {
         if image != vk::Image::null() {
             // SAFETY: the caller's promise.
-            unsafe { keyed.destroy_image(image) }
+            unsafe { vma.destroy_image(image) }
         }
     }
 }
@@ -72,11 +72,11 @@ fn create<D: Description>(
 ) -> Result {
     let (handle, allocation) = (preset(handle, Default::default()), preset(allocation, None));
     let (handle, allocation, request) = (handle?, allocation?, request()?);
-    let created = allocator.keyed.create(given(description)?.raw(), &request.options);
+    let created = allocator.vma.create(given(description)?.raw(), &request.options);
     let (raw, made) = created.map_err(|error| Request::failure(request.options.flags, error))?;
     let resource = vk::Handle::from_raw(raw);
     let key = allocator.hand_out(made, &request, info);
-    *allocation = Some(key.inspect_err(|_| D::destroy(&allocator.keyed, resource))?);
+    *allocation = Some(key.inspect_err(|_| D::destroy(&allocator.vma, resource))?);
     *handle = resource;
     Ok(())
 }
@@ -88,8 +88,7 @@ fn create_alias<D: Description>(
     out: Out<D::Handle>,
 ) -> Result {
     let out = preset(out, Default::default())?;
-    let raw =
-        allocator.keyed.create_alias(given(allocation)?, offset, given(description)?.raw())?;
+    let raw = allocator.vma.create_alias(given(allocation)?, offset, given(description)?.raw())?;
     *out = vk::Handle::from_raw(raw);
     Ok(())
 }
@@ -103,14 +102,14 @@ fn find_memory_type(
     let (out, mut info) = (preset(out, u32::MAX)?, CreateInfo::read(create)?);
     info.pool = None;
     let wishes = info.wishes()?;
-    *out = allocator.keyed.find_memory_type(given(description)?.raw(), &wishes)?;
+    *out = allocator.vma.find_memory_type(given(description)?.raw(), &wishes)?;
     Ok(())
 }
 
 /// A bind that the device has no function for has a code of its own.
 fn bound(allocator: &Allocator, key: Key, outcome: vma_core::Result<()>) -> Result {
     outcome.map_err(|error| match error {
-        vma_core::Error::State(why) if allocator.keyed.id(key).is_ok() => {
+        vma_core::Error::State(why) if allocator.vma.id(key).is_ok() => {
             Failure::coded(Code::ERROR_EXTENSION_NOT_PRESENT, why)
         }
         other => other.into(),
@@ -188,9 +187,9 @@ macro_rules! functions {
                 next: *const c_void,
             ) -> Code {
                 call(allocator, $bind, MISUSE, |allocator| {
-                    let (key, keyed) = (given(allocation)?, &allocator.keyed);
+                    let (key, vma) = (given(allocation)?, &allocator.vma);
                     // SAFETY: the caller's promise.
-                    let outcome = unsafe { keyed.$bind_method(key, offset, handle, next) };
+                    let outcome = unsafe { vma.$bind_method(key, offset, handle, next) };
                     bound(allocator, key, outcome)
                 })
             }
@@ -202,7 +201,7 @@ macro_rules! functions {
                 allocation: Option<Key>,
             ) -> Code {
                 call(allocator, $destroy, MISUSE, |allocator| {
-                    $info::destroy(&allocator.keyed, handle);
+                    $info::destroy(&allocator.vma, handle);
                     allocator.free(allocation)
                 })
             }

@@ -100,7 +100,7 @@ extern "C" fn rs_vmaCalculateStatistics(allocator: Option<&Allocator>, out: Out<
 #[unsafe(no_mangle)]
 extern "C" fn rs_vmaGetHeapBudgets(allocator: Option<&Allocator>, out: *mut Budget) -> Code {
     call(allocator, "vmaGetHeapBudgets", MISUSE, |allocator| {
-        let heaps = allocator.keyed.budgets();
+        let heaps = allocator.vma.budgets();
         // SAFETY: the caller's promise.
         for (out, heap) in given(unsafe { out_array(out, heaps.len()) })?.iter_mut().zip(heaps) {
             out.write(Budget { brief: brief!(heap), usage: heap.usage, budget: heap.budget });
@@ -117,7 +117,7 @@ extern "C" fn rs_vmaGetPoolStatistics(
 ) -> Code {
     call(allocator, "vmaGetPoolStatistics", MISUSE, |allocator| {
         let out = preset(out, Brief::default())?;
-        *out = allocator.keyed.pool_counts(allocator.pool(pool)?)?.into();
+        *out = allocator.vma.pool_counts(allocator.pool(pool)?)?.into();
         Ok(())
     })
 }

@@ -51,15 +51,15 @@ extern "C" fn rs_vmaGetMemoryWin32Handle2(
     call(allocator, "vmaGetMemoryWin32Handle", Code::ERROR_FEATURE_NOT_PRESENT, |allocator| {
         let (out, exports) = (preset(out, 0)?, &allocator.exports);
         let vma_core::Allocation { id, memory, .. } =
-            allocator.keyed.place(given(allocation)?)?.allocation;
+            allocator.vma.place(given(allocation)?)?.allocation;
         // These are global names, which are neither duplicated nor closed.
         if kind.intersects(Types::OPAQUE_WIN32_KMT | Types::D3D11_TEXTURE_KMT) {
-            *out = allocator.keyed.export_win32_handle(id, kind)?;
+            *out = allocator.vma.export_win32_handle(id, kind)?;
             return Ok(());
         }
         let _turn = exports.turn.lock();
         let kept = exports.kept.lock().get(&memory).and_then(|kept| kept.get(&kind).copied());
-        let handle = kept.map_or_else(|| allocator.keyed.export_win32_handle(id, kind), Ok)?;
+        let handle = kept.map_or_else(|| allocator.vma.export_win32_handle(id, kind), Ok)?;
         exports.kept.lock().entry(memory).or_default().insert(kind, handle);
         *out = given(exports.calls.duplicate)?(handle, process);
         if *out == 0 {

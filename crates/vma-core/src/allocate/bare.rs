@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::placement::{Claim, Order};
+use super::placement::{AllocationRequest, NewAllocation};
 use super::shortcut::allocate_plain;
 use crate::allocator::{Allocator, Shared};
 use crate::device::{Dedication, Handle, Needs};
@@ -22,11 +22,11 @@ const PAGES_PER_STEP: usize = 1024;
 pub struct Exclusive<'a>(&'a mut Shared);
 
 impl Shared {
-    pub(crate) fn order<'a>(
+    pub(crate) fn check_request<'a>(
         &self,
         needs: &Requirements,
         options: &'a AllocationOptions,
-    ) -> Result<Order<'a>> {
+    ) -> Result<AllocationRequest<'a>> {
         options.check()?;
         require!(needs.size > 0, "an allocation's size must be at least 1");
         check_alignment("alignment", needs.alignment)?;
@@ -41,28 +41,28 @@ impl Shared {
         } else {
             needs.kind
         };
-        let request =
+        let range =
             Request::new(needs.size, needs.alignment.max(options.min_alignment).max(1), kind);
-        Ok(Order {
-            request: options.flags.apply(request)?,
+        Ok(AllocationRequest {
+            range: options.flags.apply(range)?,
             memory_type_bits,
             options,
             resource: None,
             dedication: Dedication::Indifferent,
             used_by_device: true,
-            frame: self.surroundings.clock.frame(),
+            frame: self.context.clock.frame(),
         })
     }
 
-    pub(crate) fn order_for<'a>(
+    pub(crate) fn request_for<'a>(
         &self,
         resource: Handle,
         kind: ResourceKind,
         options: &'a AllocationOptions,
-    ) -> Result<Order<'a>> {
+    ) -> Result<AllocationRequest<'a>> {
         let Needs { memory, dedication } = self.heaps.device.needs(resource);
-        let order = self.order(&Requirements::from(memory).kind(kind), options)?;
-        Ok(Order { resource: Some(resource), dedication, ..order })
+        let request = self.check_request(&Requirements::from(memory).kind(kind), options)?;
+        Ok(AllocationRequest { resource: Some(resource), dedication, ..request })
     }
 
     #[inline(never)]
@@ -71,7 +71,7 @@ impl Shared {
         needs: &Requirements,
         options: &AllocationOptions,
     ) -> Result<Allocation> {
-        self.place(&self.order(needs, options)?, |pool, claim| Ok(pool.allocation(claim.slot)))
+        self.place(&self.check_request(needs, options)?, |pool, new| Ok(pool.allocation(new.slot)))
     }
 
     #[inline(never)]
@@ -82,7 +82,7 @@ impl Shared {
         })?;
         if pool.is_engaged(slot) && pool.is_callers_memory(slot) {
             drop(pool);
-            self.settle_transfers();
+            self.wait_for_transfers();
             let (mut pool, slot) = self.pools.usable(id)?;
             return pool.free(slot);
         }
@@ -144,17 +144,17 @@ impl Allocator {
                 "a batch can neither evict nor import, since it may have to be undone"
             ));
         }
-        let order = self.0.order(needs, options)?;
-        self.0.in_turn(&order, |memory_type, is_last_resort, choice| {
-            let (mut pages, mut outcome) = (Vec::<(Allocation, Claim)>::new(), Ok(None));
+        let request = self.0.check_request(needs, options)?;
+        self.0.try_each_type(&request, |memory_type, is_last_resort, choice| {
+            let (mut pages, mut outcome) = (Vec::<(Allocation, NewAllocation)>::new(), Ok(None));
             while pages.len() < count {
                 if (pages.len() + 1).is_multiple_of(PAGES_PER_STEP) && stop() {
                     break;
                 }
-                match self.0.claim(&order, memory_type, is_last_resort, choice) {
-                    Ok((mut pool, claim)) => {
-                        pool.record_allocation(claim.slot, &order);
-                        pages.push((pool.allocation(claim.slot), claim));
+                match self.0.allocate_in_type(&request, memory_type, is_last_resort, choice) {
+                    Ok((mut pool, new)) => {
+                        pool.record_allocation(new.slot, &request);
+                        pages.push((pool.allocation(new.slot), new));
                     }
                     Err(error) => {
                         outcome = Err(error);
@@ -165,9 +165,9 @@ impl Allocator {
             if pages.len() == count {
                 return Ok(Some(pages.into_iter().map(|(page, _)| page).collect()));
             }
-            for (page, claim) in pages.into_iter().rev() {
+            for (page, new) in pages.into_iter().rev() {
                 if let Ok((mut pool, _)) = self.0.pools.allocation(page.id) {
-                    pool.undo(claim);
+                    pool.undo(new);
                 }
             }
             outcome

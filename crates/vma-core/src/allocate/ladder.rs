@@ -1,4 +1,4 @@
-//! Finding memory for an order: the steps of `policy::ladder` in each memory type in turn.
+//! Finding memory for a request: the steps of `policy::ladder` in each memory type in turn.
 //!
 //! A pool is unlocked while the driver makes a block for it, so anything in it may change across a
 //! step, except that it stays open.
@@ -6,9 +6,9 @@
 use ash::vk;
 
 use super::growth::Purpose;
-use super::placement::{Claim, Order};
+use super::placement::{AllocationRequest, NewAllocation};
 use crate::allocator::Shared;
-use crate::diagnostics::Rivals;
+use crate::diagnostics::Scope;
 use crate::error::{Error, Result, out_of_memory};
 use crate::flags::AllocationFlags as Flags;
 use crate::metadata::{Request, Slot};
@@ -17,11 +17,11 @@ use crate::policy::ladder::{Step, steps};
 use crate::policy::memory_type::{Choice, Wish};
 use crate::pool::{Locked, Pool};
 
-/// What a step gives: a claim, or else why not, if that is worth telling.
-type Outcome = Result<Claim, Option<Error>>;
+/// What a step gives: a new allocation, or else why not, if that is worth telling.
+type Outcome = Result<NewAllocation, Option<Error>>;
 
 fn in_place(slot: Option<Slot>) -> Outcome {
-    slot.map(|slot| Claim { slot, grew: false }).ok_or(None)
+    slot.map(|slot| NewAllocation { slot, grew: false }).ok_or(None)
 }
 
 /// A pool's memory type as a mask, if `bits` allows it.
@@ -36,7 +36,7 @@ fn pool_type(pool: &Pool, bits: u32) -> Result<u32> {
     }
 }
 
-impl Order<'_> {
+impl AllocationRequest<'_> {
     /// Whether another size, step or memory type might succeed after this error.
     pub(crate) fn goes_on_after(&self, error: &Error) -> bool {
         use vk::Result as Code;
@@ -89,37 +89,41 @@ impl Shared {
         }
     }
 
-    /// Finds memory for an order, and calls `finish` while nothing else can touch it.
+    /// Finds memory for a request, and calls `finish` while nothing else can touch it.
     pub(crate) fn place<R>(
         &self,
-        order: &Order,
-        finish: impl FnOnce(&mut Pool, Claim) -> Result<R>,
+        request: &AllocationRequest,
+        finish: impl FnOnce(&mut Pool, NewAllocation) -> Result<R>,
     ) -> Result<R> {
         let attempt = || {
-            self.in_turn(order, |memory_type, is_last_resort, choice| {
-                self.claim(order, memory_type, is_last_resort, choice)
+            self.try_each_type(request, |memory_type, is_last_resort, choice| {
+                self.allocate_in_type(request, memory_type, is_last_resort, choice)
             })
         };
-        let (mut pool, claim) = attempt().or_else(|error| {
+        let (mut pool, new) = attempt().or_else(|error| {
             // Transfers in flight hold staging memory, and what has been freed under them.
-            if error.is_out_of_memory() && self.settle_transfers() { attempt() } else { Err(error) }
+            if error.is_out_of_memory() && self.wait_for_transfers() {
+                attempt()
+            } else {
+                Err(error)
+            }
         })?;
-        let outcome = finish(&mut pool, claim).inspect_err(|_| pool.undo(claim));
+        let outcome = finish(&mut pool, new).inspect_err(|_| pool.undo(new));
         outcome.inspect(|_| {
-            pool.record_allocation(claim.slot, order);
-            order.options.chain.take_descriptor();
+            pool.record_allocation(new.slot, request);
+            request.options.chain.take_descriptor();
         })
     }
 
     /// Calls `attempt` with each memory type until one does not refuse. If all do, it goes round
     /// again as a last resort, in which even a tiny request may have a memory object.
-    pub(crate) fn in_turn<R>(
+    pub(crate) fn try_each_type<R>(
         &self,
-        order: &Order,
+        request: &AllocationRequest,
         mut attempt: impl FnMut(u32, bool, Choice) -> Result<R>,
     ) -> Result<R> {
         let (wish, all) =
-            self.candidates(order.options, order.memory_type_bits, order.used_by_device)?;
+            self.candidates(request.options, request.memory_type_bits, request.used_by_device)?;
         let (mut causes, mut drivers_own, mut tiny_in) = (Vec::new(), None, 0);
         for is_last_resort in [false, true] {
             let mut candidates = if is_last_resort { tiny_in } else { all };
@@ -127,63 +131,63 @@ impl Shared {
                 candidates &= !(1 << memory_type);
                 let choice = self.types.choice(wish, memory_type, all & !candidates);
                 let cause = match attempt(memory_type, is_last_resort, choice) {
-                    Err(cause) if order.goes_on_after(&cause) => cause,
+                    Err(cause) if request.goes_on_after(&cause) => cause,
                     outcome => return outcome,
                 };
-                let pool = self.lock_for(order, memory_type)?;
-                let is_tiny = pool.case(order, is_last_resort).has_last_resort();
+                let pool = self.lock_for(request, memory_type)?;
+                let is_tiny = pool.case(request, is_last_resort).has_last_resort();
                 tiny_in |= u32::from(is_tiny) << memory_type;
                 causes.extend((!is_tiny).then(|| format!("{}: {cause}", pool.title())));
                 drivers_own = drivers_own.or((!cause.is_out_of_memory()).then_some(cause));
             }
         }
-        let Request { size, alignment, .. } = order.request;
+        let Request { size, alignment, .. } = request.range;
         Err(drivers_own.unwrap_or_else(|| {
             out_of_memory!(
                 "no room for {size} bytes aligned to {alignment} ({}); free memory, defragment, or raise the limit{}",
                 causes.join("; "),
-                self.consumers(self.rivals(order, all))
+                self.consumers(self.scope(request, all))
             )
         }))
     }
 
-    fn rivals(&self, order: &Order, memory_types: u32) -> Rivals {
+    fn scope(&self, request: &AllocationRequest, memory_types: u32) -> Scope {
         let is_full = |&id: &_| self.pools.pool(id).is_ok_and(|pool| pool.growth.is_bounded());
         let types = (0..u32::BITS).filter(|index| memory_types >> index & 1 == 1);
         let heaps = types.fold(0, |mask, index| mask | 1 << self.heaps.heap_of(index));
-        order.options.pool.filter(is_full).map_or(Rivals::Heaps(heaps), Rivals::Pool)
+        request.options.pool.filter(is_full).map_or(Scope::Heaps(heaps), Scope::Pool)
     }
 
-    fn lock_for(&self, order: &Order, memory_type: u32) -> Result<Locked<'_>> {
-        match order.options.pool {
+    fn lock_for(&self, request: &AllocationRequest, memory_type: u32) -> Result<Locked<'_>> {
+        match request.options.pool {
             Some(id) => self.pools.pool(id),
             None => self.pools.default_pool(memory_type),
         }
     }
 
-    /// Finds memory for an order in one memory type, with all that its options ask for.
-    pub(crate) fn claim(
+    /// Finds memory for a request in one memory type, with all that its options ask for.
+    pub(crate) fn allocate_in_type(
         &self,
-        order: &Order,
+        request: &AllocationRequest,
         memory_type: u32,
         is_last_resort: bool,
         choice: Choice,
-    ) -> Result<(Locked<'_>, Claim)> {
+    ) -> Result<(Locked<'_>, NewAllocation)> {
         // What is retired and due comes before anything but free space.
         let (mut has_trimmed, mut may_collect) = (false, self.retirements.are_pending());
         loop {
-            let mut pool = self.lock_for(order, memory_type)?;
-            let cause = match self.climb(&mut pool, order, is_last_resort, may_collect) {
-                Ok(claim) => {
+            let mut pool = self.lock_for(request, memory_type)?;
+            let cause = match self.try_steps(&mut pool, request, is_last_resort, may_collect) {
+                Ok(new) => {
                     if choice.better != 0 {
-                        pool.note_spill(claim.slot, order, choice);
+                        pool.note_spill(new.slot, request, choice);
                     }
-                    return Ok((pool, claim));
+                    return Ok((pool, new));
                 }
-                Err(cause) if order.goes_on_after(&cause) => cause,
+                Err(cause) if request.goes_on_after(&cause) => cause,
                 Err(error) => return Err(error),
             };
-            let smallest = pool.smallest_object(order, is_last_resort);
+            let smallest = pool.smallest_object(request, is_last_resort);
             drop(pool);
             if std::mem::take(&mut may_collect) {
                 self.collect_quietly();
@@ -192,7 +196,7 @@ impl Shared {
             // Before giving up on a type, take back the empty blocks that may be in the way.
             let is_worth_repeating = !std::mem::replace(&mut has_trimmed, true)
                 && smallest.is_some_and(|size| {
-                    self.trim_for(memory_type, size, order.within_budget())
+                    self.trim_for(memory_type, size, request.within_budget())
                         | self.heaps.wait_for_frees()
                 });
             if !is_worth_repeating {
@@ -201,27 +205,27 @@ impl Shared {
         }
     }
 
-    fn climb(
+    fn try_steps(
         &self,
         pool: &mut Locked,
-        order: &Order,
+        request: &AllocationRequest,
         is_last_resort: bool,
         only_free_space: bool,
-    ) -> Result<Claim> {
-        let (request, case) = (pool.request_for(order)?, pool.case(order, is_last_resort));
+    ) -> Result<NewAllocation> {
+        let (range, case) = (pool.range_for(request)?, pool.case(request, is_last_resort));
         let mut cause = None;
         for step in steps(case).take_while(|&step| !only_free_space || step == Step::FreeSpace) {
             let outcome = match step {
-                Step::FreeSpace => in_place(pool.place(&request)),
-                Step::NewBlock => self.in_new_block(pool, order, &request, is_last_resort),
-                Step::AnySpace => in_place(pool.place_anywhere(&request)),
-                Step::Dedicated => self.in_own_memory(pool, order, &request),
-                Step::Eviction => in_place(pool.evict_for(&request, order.frame)),
+                Step::FreeSpace => in_place(pool.place(&range)),
+                Step::NewBlock => self.in_new_block(pool, request, &range, is_last_resort),
+                Step::AnySpace => in_place(pool.place_anywhere(&range)),
+                Step::Dedicated => self.in_own_memory(pool, request, &range),
+                Step::Eviction => in_place(pool.evict_for(&range, request.frame)),
             };
-            match outcome.and_then(|claim| pool.furnish(claim, order).map(|()| claim).map_err(Some))
+            match outcome.and_then(|new| pool.initialize(new, request).map(|()| new).map_err(Some))
             {
-                Ok(claim) => return Ok(claim),
-                Err(Some(error)) if !order.goes_on_after(&error) => return Err(error),
+                Ok(new) => return Ok(new),
+                Err(Some(error)) if !request.goes_on_after(&error) => return Err(error),
                 Err(error) => cause = more_telling(cause, error),
             }
         }
@@ -234,20 +238,20 @@ impl Shared {
     fn in_new_block(
         &self,
         pool: &mut Locked,
-        order: &Order,
-        request: &Request,
+        request: &AllocationRequest,
+        range: &Request,
         is_last_resort: bool,
     ) -> Outcome {
         loop {
-            let outcome = self.grow_for(pool, order, request, is_last_resort);
+            let outcome = self.grow_for(pool, request, range, is_last_resort);
             // What was in the way may be another thread's new block, which has room for this too.
-            let is_refused = outcome.as_ref().is_err_and(|error| order.goes_on_after(error));
-            if !is_refused || !pool.blocks.coming().any(|room| room >= request.size) {
+            let is_refused = outcome.as_ref().is_err_and(|error| request.goes_on_after(error));
+            if !is_refused || !pool.blocks.coming().any(|room| room >= range.size) {
                 return outcome.map_err(Some);
             }
             pool.wait_for_growth();
-            if let Ok(claim) = in_place(pool.place_anywhere(request)) {
-                return Ok(claim);
+            if let Ok(new) = in_place(pool.place_anywhere(range)) {
+                return Ok(new);
             }
         }
     }
@@ -255,15 +259,15 @@ impl Shared {
     fn grow_for(
         &self,
         pool: &mut Locked,
-        order: &Order,
-        request: &Request,
+        request: &AllocationRequest,
+        range: &Request,
         is_last_resort: bool,
-    ) -> Result<Claim> {
-        let attempts = pool.block_sizes(order, request, is_last_resort);
+    ) -> Result<NewAllocation> {
+        let attempts = pool.block_sizes(request, range, is_last_resort);
         let mut cause = None;
         for attempt in attempts {
             // Empty blocks have just proved too small, so they do not count against `max_blocks`.
-            if !pool.may_grow() && !pool.spares().is_empty() {
+            if !pool.may_grow() && !pool.empty_blocks().is_empty() {
                 pool.trim_to(0);
             }
             if !pool.may_grow() {
@@ -273,18 +277,18 @@ impl Shared {
                 ));
             }
             let purpose = Purpose {
-                shared: Some((request.zone, attempt.size - request.size)),
-                within_budget: order.within_budget() || attempt.is_optional,
-                is_mapped: pool.maps(order),
+                shared: Some((range.zone, attempt.size - range.size)),
+                within_budget: request.within_budget() || attempt.is_optional,
+                is_mapped: pool.maps(request),
             };
-            match self.obtain(pool, &pool.memory_request(attempt.size), purpose) {
+            match self.allocate_block(pool, &pool.memory_request(attempt.size), purpose) {
                 Ok(block) => {
-                    let slot = pool.add_for(block, request);
+                    let slot = pool.add_for(block, range);
                     let slot =
                         slot.ok_or_else(|| out_of_memory!("a new block has no room for it"))?;
-                    return Ok(Claim { slot, grew: true });
+                    return Ok(NewAllocation { slot, grew: true });
                 }
-                Err(error) if order.goes_on_after(&error) => {
+                Err(error) if request.goes_on_after(&error) => {
                     cause = more_telling(cause, Some(error))
                 }
                 Err(error) => return Err(error),
@@ -295,20 +299,25 @@ impl Shared {
         }))
     }
 
-    fn in_own_memory(&self, pool: &mut Locked, order: &Order, request: &Request) -> Outcome {
-        let shared = pool.memory_request(order.request.size);
-        let memory = order.options.dedicated_request(
+    fn in_own_memory(
+        &self,
+        pool: &mut Locked,
+        request: &AllocationRequest,
+        range: &Request,
+    ) -> Outcome {
+        let shared = pool.memory_request(request.range.size);
+        let memory = request.options.dedicated_request(
             shared,
-            order.resource,
-            order.dedication,
+            request.resource,
+            request.dedication,
             &self.options.conventions,
         )?;
         let purpose = Purpose {
             shared: None,
-            within_budget: order.within_budget(),
-            is_mapped: pool.maps(order),
+            within_budget: request.within_budget(),
+            is_mapped: pool.maps(request),
         };
-        let block = self.obtain(pool, &memory, purpose)?;
-        in_place(Some(pool.add_dedicated(block, request)))
+        let block = self.allocate_block(pool, &memory, purpose)?;
+        in_place(Some(pool.add_dedicated(block, range)))
     }
 }

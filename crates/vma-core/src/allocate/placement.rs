@@ -6,7 +6,7 @@ use ash::vk::{self, MemoryPropertyFlags as Property};
 use crate::device::{Dedication, Handle, MemoryRequest};
 use crate::error::{Result, invalid, out_of_memory};
 use crate::flags::AllocationFlags as Flags;
-use crate::mapping::Hold;
+use crate::mapping::MapReason;
 use crate::metadata::{Request, Slot, State, Zone};
 use crate::options::{AllocationOptions, Requirements};
 use crate::policy::growth::{Attempt, Shortage};
@@ -15,9 +15,9 @@ use crate::pool::{Access, Block, Pool, Use};
 
 /// A checked request.
 #[derive(Clone, Copy)]
-pub(crate) struct Order<'a> {
+pub(crate) struct AllocationRequest<'a> {
     /// Without the pool's margin and alignment.
-    pub request: Request,
+    pub range: Request,
     pub memory_type_bits: u32,
     pub options: &'a AllocationOptions<'a>,
     /// The resource that the memory is for, and what its driver says of dedicating memory to it.
@@ -29,7 +29,7 @@ pub(crate) struct Order<'a> {
 
 /// An allocation that has its memory and is not yet the caller's.
 #[derive(Clone, Copy)]
-pub(crate) struct Claim {
+pub(crate) struct NewAllocation {
     pub slot: Slot,
     /// Whether its block was added for it.
     pub grew: bool,
@@ -50,22 +50,22 @@ impl Pool {
         if !(allowed & shared & self.guards.is_quiet() & needs.alignment.is_power_of_two()) {
             return None;
         }
-        let request = self.fit(Request::new(needs.size, needs.alignment, needs.kind))?;
-        let request = options.flags.apply(request).ok()?;
-        if request.upper {
+        let range = self.fit(Request::new(needs.size, needs.alignment, needs.kind))?;
+        let range = options.flags.apply(range).ok()?;
+        if range.upper {
             self.check_upper().ok()?;
         }
-        let slot = self.place(&request)?;
+        let slot = self.place(&range)?;
         self.set_first_access(slot, options);
         if options.are_labelled() | options.flags.contains(Flags::MAPPED) {
-            return self.furnish_plain(slot, options);
+            return self.initialize_plain(slot, options);
         }
         Some(slot)
     }
 
-    /// As `furnish`, where that needs no driver call.
+    /// As `initialize`, where that needs no driver call.
     #[inline(never)]
-    fn furnish_plain(&mut self, slot: Slot, options: &AllocationOptions) -> Option<Slot> {
+    fn initialize_plain(&mut self, slot: Slot, options: &AllocationOptions) -> Option<Slot> {
         let persistent = options.flags.contains(Flags::MAPPED) && self.is_host_visible();
         let is_mapped = self.block_of(slot).mapping.pointer().is_some();
         if (persistent && !is_mapped) || self.prepare(slot, persistent).is_err() {
@@ -88,13 +88,13 @@ impl Pool {
 
     /// A request with this pool's margin, alignment and zones.
     #[inline(always)]
-    fn fit(&self, request: Request) -> Option<Request> {
-        let size = request.size.checked_add(self.metadata.margin())?;
+    fn fit(&self, range: Request) -> Option<Request> {
+        let size = range.size.checked_add(self.metadata.margin())?;
         Some(Request {
             size,
-            alignment: request.alignment.max(self.alignment),
+            alignment: range.alignment.max(self.alignment),
             zone: if size < self.growth.apart_below { Zone::Apart } else { Zone::Main },
-            ..request
+            ..range
         })
     }
 
@@ -107,11 +107,11 @@ impl Pool {
     }
 
     /// What to ask the metadata for.
-    pub fn request_for(&self, order: &Order) -> Result<Request> {
-        if order.request.upper {
+    pub fn range_for(&self, request: &AllocationRequest) -> Result<Request> {
+        if request.range.upper {
             self.check_upper()?;
         }
-        self.fit(order.request).ok_or_else(|| out_of_memory!("no block can be that large"))
+        self.fit(request.range).ok_or_else(|| out_of_memory!("no block can be that large"))
     }
 
     /// Only a memory object has a priority, and a large request would fill most of one anyway.
@@ -121,15 +121,15 @@ impl Pool {
     }
 
     /// What the ladder's steps depend on.
-    pub fn case(&self, order: &Order, is_last_resort: bool) -> Case {
-        let (options, size, device) = (order.options, order.request.size, self.device());
+    pub fn case(&self, request: &AllocationRequest, is_last_resort: bool) -> Case {
+        let (options, size, device) = (request.options, request.range.size, self.device());
         // A lazily allocated object is committed as a whole, so sharing one defeats it.
         let is_lazy = !self.is_custom() && self.properties().contains(Property::LAZILY_ALLOCATED);
         Case {
             needs_dedicated: options.need_own_memory()
-                || order.dedication == Dedication::Required
+                || request.dedication == Dedication::Required
                 || is_lazy,
-            prefers_dedicated: order.dedication == Dedication::Preferred
+            prefers_dedicated: request.dedication == Dedication::Preferred
                 || size > self.growth.dedicated_above
                 || self.dedicates_for_priority(options, size),
             shuns_dedicated: self.growth.is_bounded()
@@ -143,51 +143,55 @@ impl Pool {
 
     /// Places a request where the policy would have it.
     #[inline(always)]
-    pub fn place(&mut self, request: &Request) -> Option<Slot> {
-        self.metadata.allocate(request).or_else(|| self.borrow_space(*request))
+    pub fn place(&mut self, range: &Request) -> Option<Slot> {
+        self.metadata.allocate(range).or_else(|| self.borrow_space(*range))
     }
 
     #[inline(never)]
-    fn borrow_space(&mut self, request: Request) -> Option<Slot> {
-        let may = request.zone == Zone::Main
-            && self.growth.may_borrow(request.size, self.blocks.shared_bytes());
-        may.then(|| self.metadata.allocate(&Request { zone: Zone::Apart, ..request }))?
+    fn borrow_space(&mut self, range: Request) -> Option<Slot> {
+        let may = range.zone == Zone::Main
+            && self.growth.may_borrow(range.size, self.blocks.shared_bytes());
+        may.then(|| self.metadata.allocate(&Request { zone: Zone::Apart, ..range }))?
     }
 
     /// Places a request in its own zone, or else in the other.
-    pub fn place_anywhere(&mut self, request: &Request) -> Option<Slot> {
-        let elsewhere = Request { zone: request.zone.other(), ..*request };
+    pub fn place_anywhere(&mut self, range: &Request) -> Option<Slot> {
+        let elsewhere = Request { zone: range.zone.other(), ..*range };
         let has_zones = self.growth.apart_below > 0;
         self.metadata
-            .allocate(request)
+            .allocate(range)
             .or_else(|| has_zones.then(|| self.metadata.allocate(&elsewhere))?)
     }
 
     /// The sizes to try for a new block that must hold a request, best first.
     pub fn block_sizes(
         &self,
-        order: &Order,
-        request: &Request,
+        request: &AllocationRequest,
+        range: &Request,
         is_last_resort: bool,
     ) -> Vec<Attempt> {
         self.growth.attempts(&Shortage {
-            size: request.size,
-            alignment: request.alignment,
+            size: range.size,
+            alignment: range.alignment,
             held: self.blocks.shared_bytes(),
             held_apart: self.blocks.bytes_in(Zone::Apart),
-            is_losable: order.options.flags.contains(Flags::CAN_BECOME_LOST),
+            is_losable: request.options.flags.contains(Flags::CAN_BECOME_LOST),
             objects_left: self.device().objects_left(),
             is_last_resort,
         })
     }
 
-    /// The smallest memory object that could serve an order, if the pool may allocate one.
-    pub fn smallest_object(&self, order: &Order, is_last_resort: bool) -> Option<u64> {
-        let request = self.fit(order.request)?;
-        let sizes = steps(self.case(order, is_last_resort)).filter_map(|step| match step {
-            Step::Dedicated => Some(order.request.size),
+    /// The smallest memory object that could serve a request, if the pool may allocate one.
+    pub fn smallest_object(
+        &self,
+        request: &AllocationRequest,
+        is_last_resort: bool,
+    ) -> Option<u64> {
+        let range = self.fit(request.range)?;
+        let sizes = steps(self.case(request, is_last_resort)).filter_map(|step| match step {
+            Step::Dedicated => Some(request.range.size),
             Step::NewBlock if self.may_grow() => {
-                Some(self.block_sizes(order, &request, is_last_resort).last()?.size)
+                Some(self.block_sizes(request, &range, is_last_resort).last()?.size)
             }
             _ => None,
         });
@@ -228,10 +232,10 @@ impl Pool {
     }
 
     /// Takes in a block that was made for a request, and places that.
-    pub fn add_for(&mut self, block: Block, request: &Request) -> Option<Slot> {
-        self.spares.note_growth(request.zone, request.size);
-        let key = self.add_shared(block, request.zone);
-        let slot = self.metadata.allocate_in_new(key, request);
+    pub fn add_for(&mut self, block: Block, range: &Request) -> Option<Slot> {
+        self.empty_blocks.note_growth(range.zone, range.size);
+        let key = self.add_shared(block, range.zone);
+        let slot = self.metadata.allocate_in_new(key, range);
         if slot.is_none_or(|slot| self.node(slot).block != key) {
             // It may have come mapped, and now nothing will hold it.
             let _ = self.blocks.sync_mapping(key);
@@ -240,8 +244,8 @@ impl Pool {
     }
 
     /// Takes in a block as one allocation.
-    pub fn add_dedicated(&mut self, block: Block, request: &Request) -> Slot {
-        let slot = self.metadata.ranges.create(request.size, request.alignment, Some(request.kind));
+    pub fn add_dedicated(&mut self, block: Block, range: &Request) -> Slot {
+        let slot = self.metadata.ranges.create(range.size, range.alignment, Some(range.kind));
         let key = self.blocks.insert(block, Use::Dedicated(slot));
         let node = &mut self.metadata.ranges[slot];
         (node.block, node.offset, node.state) = (key, 0, State::Dedicated);
@@ -252,36 +256,36 @@ impl Pool {
     pub(crate) fn release_block(&mut self, key: u32) -> u64 {
         if let Use::Shared(_) = self.blocks[key as usize].used_by {
             self.metadata.remove_block(key);
-            self.spares.remove(key);
+            self.empty_blocks.remove(key);
         }
         self.blocks.release(key)
     }
 
-    /// Whether an order's memory is to be mapped from the start.
-    pub fn maps(&self, order: &Order) -> bool {
-        order.options.flags.contains(Flags::MAPPED)
+    /// Whether a request's memory is to be mapped from the start.
+    pub fn maps(&self, request: &AllocationRequest) -> bool {
+        request.options.flags.contains(Flags::MAPPED)
             && self.is_host_visible()
             && !self.blocks.mappings.is_suspended()
     }
 
-    /// Gives a claim all that its options ask for, or undoes it.
-    pub fn furnish(&mut self, claim: Claim, order: &Order) -> Result<()> {
-        let (slot, options, flags) = (claim.slot, order.options, order.options.flags);
+    /// Gives a new allocation all that its options ask for, or undoes it.
+    pub fn initialize(&mut self, new: NewAllocation, request: &AllocationRequest) -> Result<()> {
+        let (slot, options, flags) = (new.slot, request.options, request.options.flags);
         self.set_first_access(slot, options);
         self.label(slot, options);
         if flags.contains(Flags::CAN_BECOME_LOST) {
-            self.make_losable(slot, order.frame);
+            self.make_losable(slot, request.frame);
         }
         let persistent = flags.contains(Flags::MAPPED) && self.is_host_visible();
         let outcome = self.prepare(slot, persistent).and_then(|()| self.fill_new(slot));
-        outcome.inspect_err(|_| self.undo(claim))
+        outcome.inspect_err(|_| self.undo(new))
     }
 
-    /// Takes back a claim and the block that was added for it, with no driver call that can fail.
-    pub fn undo(&mut self, Claim { slot, grew }: Claim) {
+    /// Takes back a new allocation and the block that was added for it, with no driver call that can fail.
+    pub fn undo(&mut self, NewAllocation { slot, grew }: NewAllocation) {
         let block = self.node(slot).block;
-        self.retire(slot);
-        if grew && self.spares().iter().any(|spare| spare.key == block) {
+        self.free_when_unpinned(slot);
+        if grew && self.empty_blocks().iter().any(|empty| empty.key == block) {
             self.release_block(block);
         }
     }
@@ -289,7 +293,7 @@ impl Pool {
     /// Readies a new place: its persistent mapping and its margin.
     pub(crate) fn prepare(&mut self, slot: Slot, persistent: bool) -> Result<()> {
         if persistent {
-            self.hold(self.node(slot).block, Hold::Persistent)?;
+            self.hold_mapping(self.node(slot).block, MapReason::Persistent)?;
             self.set_access(slot, Access::Persistent);
         }
         self.write_guard(slot)

@@ -4,7 +4,7 @@
 
 use ash::vk;
 
-use super::placement::Claim;
+use super::placement::NewAllocation;
 use crate::allocator::Shared;
 use crate::device::{Chain, Dedication, Description, Handle, Needs};
 use crate::error::Result;
@@ -37,9 +37,9 @@ impl Shared {
     /// The index of the pool to try for plain options.
     #[inline(always)]
     pub(crate) fn plain_pool(&self, options: &AllocationOptions, used_by_device: bool) -> u32 {
-        let favourite =
-            || self.types.favourite(options.memory_usage, options.flags, used_by_device);
-        options.pool.map_or_else(favourite, |pool| pool.index)
+        let first_choice =
+            || self.types.first_choice(options.memory_usage, options.flags, used_by_device);
+        options.pool.map_or_else(first_choice, |pool| pool.index)
     }
 
     /// Whether a resource can be created just as it is described, before its pool is known.
@@ -69,7 +69,7 @@ impl Shared {
         if let Err(error) =
             device.bind(handle, allocation.memory, allocation.offset, Chain::default())
         {
-            pool.undo(Claim { slot, grew: false });
+            pool.undo(NewAllocation { slot, grew: false });
             return Some(Err(error));
         }
         let id = pool.attach(slot, handle, info, None, true);

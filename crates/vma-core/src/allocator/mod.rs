@@ -11,12 +11,12 @@ use parking_lot::{Mutex, RwLock};
 
 use crate::budget::{Budget, Heaps};
 use crate::device::Device;
-use crate::diagnostics::{Census, Recorder};
+use crate::diagnostics::{Recorder, Summaries};
 use crate::error::{Result, require, state};
 use crate::handles::{AllocationId, AllocationInfo};
 use crate::options::{AllocatorOptions, Conventions, PoolOptions};
 use crate::policy::memory_type::MemoryTypes;
-use crate::pool::{Locked, Pool, Role, Surroundings, Table};
+use crate::pool::{Context, Locked, Pool, Role, Table};
 use crate::retire::Retirements;
 use crate::stats::AllocatorStatistics;
 use crate::submission::Transfers;
@@ -30,7 +30,7 @@ pub struct Allocator(pub(crate) Arc<Shared>);
 /// Locks are taken in the order of the fields here, pools by index, and the heaps' ledger last.
 pub(crate) struct Shared {
     /// Read by calls that use memory outside a pool's lock, so that `close` can wait for them.
-    pub gate: RwLock<()>,
+    pub in_use: RwLock<()>,
     pub admin: Mutex<Admin>,
     pub retirements: Retirements,
     pub pools: Table,
@@ -40,10 +40,10 @@ pub(crate) struct Shared {
     pub types: MemoryTypes,
     pub options: AllocatorOptions,
     pub transfers: Transfers,
-    pub surroundings: Surroundings,
+    pub context: Context,
     /// Whether a pool has ever had memory that resources must declare handle types for.
     pub has_external_pools: AtomicBool,
-    pub census: Census,
+    pub summaries: Summaries,
 }
 
 #[derive(Default)]
@@ -63,7 +63,7 @@ impl Shared {
 
 impl Drop for Shared {
     fn drop(&mut self) {
-        self.settle_transfers();
+        self.wait_for_transfers();
         self.close_transfers();
         if self.pools.each().any(|pool| !pool.blocks.is_empty()) {
             self.heaps.device.settle();
@@ -99,8 +99,8 @@ impl Allocator {
         }
         let heaps = Arc::new(Heaps::new(device.clone(), &sizes, options.observer.clone()));
         let (clock, idle_mappings) = Default::default();
-        let surroundings = Surroundings { heaps: heaps.clone(), clock, idle_mappings };
-        let pools = Table::new(surroundings.idle_mappings.clone());
+        let context = Context { heaps: heaps.clone(), clock, idle_mappings };
+        let pools = Table::new(context.idle_mappings.clone());
         for memory_type in 0..properties.memory_types.len() as u32 {
             pools.add(None, |id| {
                 Pool::new(
@@ -108,17 +108,17 @@ impl Allocator {
                     Role::Default,
                     PoolOptions::new(memory_type),
                     &options,
-                    surroundings.clone(),
+                    context.clone(),
                 )
             });
         }
         let integrated = properties.device_type == vk::PhysicalDeviceType::INTEGRATED_GPU;
         let amd_coherent = device.has("VK_AMD_device_coherent_memory");
         Ok(Self(Arc::new(Shared {
-            gate: RwLock::new(()),
+            in_use: RwLock::new(()),
             admin: Mutex::default(),
             retirements: Retirements::default(),
-            census: Default::default(),
+            summaries: Default::default(),
             pools,
             recorder: OnceLock::new(),
             heaps,
@@ -131,7 +131,7 @@ impl Allocator {
             ),
             options,
             transfers: Transfers::default(),
-            surroundings,
+            context,
             has_external_pools: AtomicBool::new(false),
         })))
     }
@@ -147,7 +147,7 @@ impl Allocator {
 
     /// The current frame, by which allocations age.
     pub fn frame_index(&self) -> u64 {
-        self.0.surroundings.clock.frame()
+        self.0.context.clock.frame()
     }
 
     /// Starts a frame: [collects](Self::collect), fetches the driver's budgets anew, and releases the
@@ -159,7 +159,7 @@ impl Allocator {
             recorder.end_frame();
         }
         self.0.poll_transfers();
-        let has_ticked = self.0.surroundings.clock.set_frame(frame);
+        let has_ticked = self.0.context.clock.set_frame(frame);
         self.0.collect_quietly();
         self.0.heaps.refresh();
         if has_ticked || self.0.heaps.is_any_over_budget() {
@@ -216,7 +216,7 @@ impl Allocator {
     /// keeps mapped. It waits for submitted batches, and gives back the staging memory and command
     /// buffers that transfers keep. Returns the bytes released.
     pub fn trim(&self) -> u64 {
-        self.0.settle_transfers();
+        self.0.wait_for_transfers();
         self.0.trim_transfers();
         self.0.collect_quietly();
         let trim = |mut pool: Locked| {
@@ -250,8 +250,8 @@ impl Allocator {
     /// If anything retired is not yet freed, it first waits for the device's queue, which no other
     /// thread may use meanwhile. It reads no fence or semaphore.
     pub fn close(&self) -> Result<Vec<AllocationInfo>> {
-        let (_gate, _admin) = (self.0.gate.write(), self.0.admin.lock());
-        self.0.settle_transfers();
+        let (_gate, _admin) = (self.0.in_use.write(), self.0.admin.lock());
+        self.0.wait_for_transfers();
         let _paused = self.0.retirements.pause();
         if self.0.retirements.are_pending() && self.check_open().is_ok() {
             self.device().drain_queue();

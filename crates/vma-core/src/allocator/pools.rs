@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::{Allocator, Shared};
 use crate::allocate::Purpose;
-use crate::diagnostics::Rivals;
+use crate::diagnostics::Scope;
 use crate::error::{Error, Result, require, state};
 use crate::handles::PoolId;
 use crate::metadata::{Algorithm, Zone};
@@ -13,7 +13,7 @@ use crate::pool::{Pool, Role};
 use crate::stats::Statistics;
 
 impl Shared {
-    /// The staging pool of a memory type, made on first asking. The caller holds the gate.
+    /// The staging pool of a memory type, made on first asking. The caller holds `Shared::in_use`.
     pub(crate) fn staging_pool(&self, memory_type: u32) -> PoolId {
         let _admin = self.admin.lock();
         let is_wanted =
@@ -23,7 +23,7 @@ impl Shared {
         let options = PoolOptions::new(memory_type).algorithm(Algorithm::Linear);
         found.unwrap_or_else(|| {
             self.pools.add(None, |id| {
-                Pool::new(id, Role::Staging, options, &self.options, self.surroundings.clone())
+                Pool::new(id, Role::Staging, options, &self.options, self.context.clone())
             })
         })
     }
@@ -49,7 +49,7 @@ impl Allocator {
             let mut admin = shared.admin.lock();
             self.check_open()?;
             let id = shared.pools.add(admin.vacant.pop(), |id| {
-                Pool::new(id, Role::Custom, options, &shared.options, shared.surroundings.clone())
+                Pool::new(id, Role::Custom, options, &shared.options, shared.context.clone())
             });
             let mut pool = shared.pools.pool(id)?;
             shared.has_external_pools.fetch_or(!pool.handle_types().is_empty(), Relaxed);
@@ -70,7 +70,7 @@ impl Allocator {
                 within_budget: false,
                 is_mapped: false,
             };
-            let block = shared.obtain(&mut pool, &request, purpose)?;
+            let block = shared.allocate_block(&mut pool, &request, purpose)?;
             pool.add_shared(block, Zone::Main);
             Ok(())
         });
@@ -81,8 +81,8 @@ impl Allocator {
             .inspect_err(|_| drop(self.close_pool(id)))
             .map_err(|error| match error {
                 Error::OutOfDeviceMemory(cause) => {
-                    let rivals = Rivals::Heaps(1 << shared.heaps.heap_of(memory_type));
-                    Error::OutOfDeviceMemory(cause + &shared.consumers(rivals))
+                    let scope = Scope::Heaps(1 << shared.heaps.heap_of(memory_type));
+                    Error::OutOfDeviceMemory(cause + &shared.consumers(scope))
                 }
                 other => other,
             })
@@ -90,7 +90,7 @@ impl Allocator {
 
     /// Releases a pool whose allocations have all been freed or lost, or retired and are due.
     pub fn close_pool(&self, id: PoolId) -> Result<()> {
-        self.0.settle_transfers();
+        self.0.wait_for_transfers();
         self.0.collect_quietly();
         let mut admin = self.0.admin.lock();
         let mut pool = self.0.pools.pool(id)?;

@@ -16,7 +16,7 @@ use crate::allocator::Allocator;
 use crate::device::{Device, Families, Group};
 use crate::error::{Result, require};
 use crate::handles::PoolId;
-use crate::mapping::Hold;
+use crate::mapping::MapReason;
 use crate::metadata::{Algorithm, Slot};
 use crate::pool::Pool;
 use crate::relocate::{Route, Rules};
@@ -61,7 +61,7 @@ type Mapped = BTreeMap<(u32, u32, u32), PoolId>;
 fn keep_mapped(mapped: &mut Mapped, pool: &mut Pool, slot: Slot) -> Result<()> {
     let key = pool.node(slot).block;
     if let Entry::Vacant(entry) = mapped.entry((pool.id.index, key, pool.block_of(slot).serial)) {
-        pool.hold(key, Hold::Temporary)?;
+        pool.hold_mapping(key, MapReason::Temporary)?;
         entry.insert(pool.id);
     }
     Ok(())
@@ -109,7 +109,7 @@ pub struct RecordedDefragmentation(Job);
 impl Job {
     fn new(allocator: &Allocator, options: &DefragmentOptions, is_recorded: bool) -> Result<Self> {
         allocator.check_open()?;
-        allocator.0.settle_transfers();
+        allocator.0.wait_for_transfers();
         let table = &allocator.0.pools;
         let rules = Rules::new(options, allocator.device(), is_recorded)?;
         let listed = options.allocations.unwrap_or_default();
@@ -154,7 +154,7 @@ impl Job {
                         Err(why) => reason = Some(why),
                     }
                 }
-                skipped.extend(reason.map(|reason| (pool.name_of(slot), reason)));
+                skipped.extend(reason.map(|reason| (pool.public_id(slot), reason)));
             }
             movable.extend((pool.metadata.algorithm() == Algorithm::Tlsf).then_some(pool.id));
         }
@@ -252,7 +252,7 @@ impl Job {
             }
             Ok(())
         })?;
-        // SAFETY: both ends are in held blocks, which the gate keeps from closing. The source is
+        // SAFETY: both ends are in held blocks, which `Shared::in_use` keeps from closing. The source is
         // marked so that nothing else uses it, and no one else knows of the destination.
         unsafe { host.make(self.run.allocator.device()) }?;
         self.run.end_pass();
@@ -320,7 +320,7 @@ impl Job {
                 }
                 *self.library().1 = Step::default();
             }
-            let _open = allocator.0.gate.read();
+            let _open = allocator.0.in_use.read();
             let more = match self.waiting.is_empty() {
                 true => self.run_pass().and_then(|more| Ok(more || self.migrate_some()?)),
                 false => self.commit_recorded().map(|()| true),
@@ -348,7 +348,7 @@ impl Drop for Job {
             if let Ok(mut pool) = self.run.allocator.0.pools.pool(id)
                 && pool.blocks.get(key as usize).is_some_and(|block| block.serial == serial)
             {
-                pool.let_go(key, Hold::Temporary);
+                pool.release_mapping(key, MapReason::Temporary);
             }
         }
     }
@@ -401,7 +401,7 @@ impl Allocator {
             !options.migrate,
             "a recorded defragmentation cannot migrate; use defragment, with a device that has a queue"
         );
-        let _open = self.0.gate.read();
+        let _open = self.0.in_use.read();
         let mut job = Job::new(self, options, true)?;
         job.run.begin_pass(&mut || false)?;
         let copies = job.prepare()?;

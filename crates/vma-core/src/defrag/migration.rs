@@ -9,7 +9,7 @@ use ash::vk::ImageUsageFlags as Usage;
 
 use super::copy::{HostCopies, HostCopy, Job};
 use super::options::{DefragmentationResult, SkipReason};
-use crate::allocate::Claim;
+use crate::allocate::NewAllocation;
 use crate::allocator::Allocator;
 use crate::device::Shape;
 use crate::error::Result;
@@ -43,7 +43,7 @@ pub(super) struct Migration {
 struct Passage {
     source: AllocationId,
     to: PoolId,
-    claim: Claim,
+    new: NewAllocation,
     route: Route,
 }
 
@@ -82,7 +82,7 @@ impl Migration {
     pub fn add(&mut self, pool: &Pool, slot: Slot) {
         let attachments = Usage::COLOR_ATTACHMENT | Usage::DEPTH_STENCIL_ATTACHMENT;
         let is_attachment = pool.owner(slot).is_some_and(
-            |bound| matches!(&bound.shape, Shape::Image(info) if info.usage.intersects(attachments)),
+            |record| matches!(&record.shape, Shape::Image(info) if info.usage.intersects(attachments)),
         );
         let (id, size) = (pool.id_of(slot), pool.metadata.size_of(slot));
         self.candidates.push(Candidate { id, is_attachment, size });
@@ -162,7 +162,7 @@ impl Job {
             }
         }
         // SAFETY: the pins keep both ends mapped, and every other use of them or of their padding
-        // waiting. The gate keeps their pools from closing.
+        // waiting. `Shared::in_use` keeps their pools from closing.
         unsafe { host.make(allocator.device()) }
     }
 
@@ -186,39 +186,39 @@ impl Job {
         let is_plain = pool.state(source.slot) != State::Dedicated && !load.has_aliases();
         pool.pin(source.slot, false)?;
         drop(pool);
-        let claimed = routes.into_iter().find_map(|(memory_type, route)| {
+        let found = routes.into_iter().find_map(|(memory_type, route)| {
             if !self.run.copier.quotas(route).all(|quota| quota.allows(size)) {
                 self.run.limited = true;
                 return None;
             }
-            let claimed = shared.claim_for(&load, memory_type).transpose();
-            if claimed.is_none() && is_plain {
+            let found = shared.claim_for(&load, memory_type).transpose();
+            if found.is_none() && is_plain {
                 self.migration.refused.insert(memory_type, size);
             }
-            Some(claimed?.map(|(to, claim)| {
-                if claim.grew || to.state(claim.slot) == State::Dedicated {
-                    self.run.totals.note_taken(to.block_of(claim.slot).size);
+            Some(found?.map(|(to, new)| {
+                if new.grew || to.state(new.slot) == State::Dedicated {
+                    self.run.totals.note_taken(to.block_of(new.slot).size);
                 }
                 self.run.copier.quotas(route).for_each(|quota| quota.spend(size));
-                Passage { source, to: to.id, claim, route }
+                Passage { source, to: to.id, new, route }
             }))
         });
-        if !matches!(claimed, Some(Ok(_))) {
+        if !matches!(found, Some(Ok(_))) {
             release(allocator, source)?;
         }
-        claimed.transpose()
+        found.transpose()
     }
 
     /// Lists what carries an allocation's contents over. False if no window can reach them.
     fn list_copies(
         &mut self,
         allocator: &Allocator,
-        Passage { source, to, claim, route }: Passage,
+        Passage { source, to, new, route }: Passage,
         device: &mut DeviceCopies,
         host: &mut HostCopies,
     ) -> Result<bool> {
         let (mut from, mut to) = allocator.0.pools.both(source.pool, to)?;
-        let (slot, place, rules) = (source.slot, claim.slot, self.library().0);
+        let (slot, place, rules) = (source.slot, new.slot, self.library().0);
         if route == Route::Device && rules.needs_windows(&from, slot) {
             if !(rules.has_window(&from, slot) && rules.has_window(&to, place)) {
                 return Ok(false);
@@ -244,21 +244,21 @@ impl Job {
     }
 
     fn commit(&mut self, allocator: &Allocator, passage: Passage) -> Result<()> {
-        let (Passage { source, claim, .. }, table) = (passage, &allocator.0.pools);
+        let (Passage { source, new, .. }, table) = (passage, &allocator.0.pools);
         let (mut from, mut to) = table.both(source.pool, passage.to)?;
         self.run.totals.count(&mut from, |from, _| from.unpin(source.slot, false));
         // What has been given up or taken hold of meanwhile stays behind.
         if from.resolve(source).is_err() || from.is_pinned(source.slot) {
             from.notify();
-            self.run.totals.count(&mut to, |to, _| to.cancel_arrival(claim));
+            self.run.totals.count(&mut to, |to, _| to.cancel_arrival(new));
             return Ok(());
         }
         self.run.totals.count(&mut from, |from, result| {
-            result.record(from.name_of(source.slot), from.metadata.size_of(source.slot));
-            from.hand_over(source.slot, &mut to, claim.slot, &table.forwarding);
+            result.record(from.public_id(source.slot), from.metadata.size_of(source.slot));
+            from.hand_over(source.slot, &mut to, new.slot, &table.forwarding);
             from.trim_to(0);
         });
-        self.run.note_arrival(to.id_of(claim.slot));
+        self.run.note_arrival(to.id_of(new.slot));
         from.notify();
         // First, so that no lock is held while the driver frees the source's memory.
         drop(to);
@@ -267,7 +267,7 @@ impl Job {
 
     fn cancel(&mut self, allocator: &Allocator, passage: Passage) -> Result<()> {
         let mut to = allocator.0.pools.pool(passage.to)?;
-        self.run.totals.count(&mut to, |to, _| to.cancel_arrival(passage.claim));
+        self.run.totals.count(&mut to, |to, _| to.cancel_arrival(passage.new));
         drop(to);
         release(allocator, passage.source)
     }
@@ -276,7 +276,7 @@ impl Job {
 /// The offset from which the host copies an allocation. No command reaches past the end of a buffer
 /// in memory that is tied to it.
 fn host_share(pool: &Pool, slot: Slot, route: Route) -> u64 {
-    match pool.owner(slot).map(|bound| &bound.shape) {
+    match pool.owner(slot).map(|record| &record.shape) {
         _ if route == Route::Host => 0,
         Some(Shape::Buffer(info)) if is_tied(pool, slot) => info.size,
         _ => pool.metadata.size_of(slot),

@@ -27,7 +27,7 @@ impl Allocator {
         options: &PassOptions,
     ) -> Result<Defragmentation> {
         // A batch that has finished unseen would keep what it used in place.
-        self.0.settle_transfers();
+        self.0.wait_for_transfers();
         options.check()?;
         self.check_open()?;
         let pools = match pool {
@@ -122,7 +122,7 @@ impl Defragmentation {
         if self.run.flights.is_empty() {
             return Err(state!("no pass is open"));
         }
-        self.run.allocator.0.settle_transfers();
+        self.run.allocator.0.wait_for_transfers();
         let ready = self.run.each_flight(|pool, &Flight { source, reservation, operation, .. }| {
             let places = [source.slot, reservation];
             while places.iter().any(|&slot| pool.in_transfer(slot)) {

@@ -48,7 +48,7 @@ pub(super) enum Copier {
 pub(super) struct Run {
     pub allocator: Allocator,
     algorithm: DefragmentationAlgorithm,
-    lanes: Vec<(PoolId, Schedule)>,
+    schedules: Vec<(PoolId, Schedule)>,
     /// The pools that take no part until the next `restart`.
     pub postponed: Vec<PoolId>,
     pub copier: Copier,
@@ -61,7 +61,7 @@ pub(super) struct Run {
 }
 
 /// One pool as the schedule sees it. Its lock is taken for each step, never across planning.
-struct Lane<'a> {
+struct PoolSite<'a> {
     allocator: &'a Allocator,
     pool: PoolId,
     /// All the pools of the run.
@@ -140,7 +140,7 @@ impl Copier {
     }
 }
 
-impl Site for Lane<'_> {
+impl Site for PoolSite<'_> {
     fn inspect<R>(
         &mut self,
         look: impl FnOnce(&Metadata, &mut dyn FnMut(Slot) -> Mobility) -> R,
@@ -196,7 +196,7 @@ impl Site for Lane<'_> {
         let keeps_layout = route != Route::Caller;
         self.flights.push(Flight {
             source,
-            name: pool.name_of(source.slot),
+            name: pool.public_id(source.slot),
             reservation,
             route,
             operation: MoveOperation::Copy,
@@ -258,7 +258,7 @@ impl Run {
         Self {
             allocator: allocator.clone(),
             algorithm,
-            lanes: pools
+            schedules: pools
                 .into_iter()
                 .map(|pool| (pool, Schedule::new(algorithm, single_pass)))
                 .collect(),
@@ -274,13 +274,13 @@ impl Run {
     pub fn restart(&mut self) {
         self.finished = false;
         self.postponed.clear();
-        self.lanes.iter_mut().for_each(|(_, schedule)| schedule.restart());
+        self.schedules.iter_mut().for_each(|(_, schedule)| schedule.restart());
     }
 
     /// Notes that an allocation has come to a pool by a move that was not that pool's.
     pub fn note_arrival(&mut self, id: AllocationId) {
-        let lane = self.lanes.iter_mut().find(|lane| lane.0 == id.pool);
-        if let Some((_, schedule)) = lane.filter(|_| self.algorithm.moves_once()) {
+        let entry = self.schedules.iter_mut().find(|entry| entry.0 == id.pool);
+        if let Some((_, schedule)) = entry.filter(|_| self.algorithm.moves_once()) {
             schedule.settle(id.slot, id.generation);
         }
     }
@@ -295,14 +295,14 @@ impl Run {
             *left = *per_pass;
         }
         // A pool that has taken a new block goes on alone, so that no other uses up the limits.
-        self.lanes.sort_by_key(|(_, schedule)| !schedule.is_shrinking());
-        let pools = &Vec::from_iter(self.lanes.iter().map(|lane| lane.0));
+        self.schedules.sort_by_key(|(_, schedule)| !schedule.is_shrinking());
+        let pools = &Vec::from_iter(self.schedules.iter().map(|entry| entry.0));
         let Self { allocator, copier, flights, limited, totals, .. } = self;
         let mut outcome = Ok(false);
         for (pool, schedule) in
-            self.lanes.iter_mut().filter(|lane| !self.postponed.contains(&lane.0))
+            self.schedules.iter_mut().filter(|entry| !self.postponed.contains(&entry.0))
         {
-            outcome = schedule.fill(&mut Lane {
+            outcome = schedule.fill(&mut PoolSite {
                 allocator,
                 pool: *pool,
                 pools,
@@ -349,7 +349,7 @@ impl Run {
             // Closing the allocator has cleared everything away already.
             let Ok(mut pool) = self.allocator.0.pools.pool(id) else { continue };
             let mut schedule =
-                self.lanes.iter_mut().find(|lane| lane.0 == id).map(|lane| &mut lane.1);
+                self.schedules.iter_mut().find(|entry| entry.0 == id).map(|entry| &mut entry.1);
             self.totals.count(&mut pool, |pool, result| {
                 let mut progressed = false;
                 for &Flight { source, name, reservation, operation, keeps_layout, .. } in group {
@@ -361,7 +361,7 @@ impl Run {
                             result.record(name, pool.metadata.size_of(source.slot));
                             continue;
                         }
-                        MoveOperation::Destroy if alive => pool.retire(source.slot),
+                        MoveOperation::Destroy if alive => pool.free_when_unpinned(source.slot),
                         MoveOperation::Ignore => schedule
                             .iter_mut()
                             .for_each(|schedule| schedule.refuse(source.slot, source.generation)),

@@ -59,7 +59,7 @@ impl Totals {
     pub fn release_unused(&mut self, table: &Table) {
         for (id, key, _) in self.replacements.clone() {
             if let Ok(mut pool) = table.pool(id) {
-                self.count(&mut pool, |pool, _| pool.give_up(key, Pressure::Budget));
+                self.count(&mut pool, |pool, _| pool.release_empty(key, Pressure::Budget));
             }
         }
     }

@@ -20,7 +20,7 @@ const ALLOWANCE: u64 = 4096;
 
 /// The allocations that a request competed with.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Rivals {
+pub(crate) enum Scope {
     /// Those of a pool that cannot grow.
     Pool(PoolId),
     /// Those on a mask of heaps.
@@ -29,7 +29,7 @@ pub(crate) enum Rivals {
 
 #[derive(Default)]
 struct Record {
-    last: Option<(Rivals, String)>,
+    last: Option<(Scope, String)>,
     summaries: u64,
     failures_since: u64,
     /// The visits of the last walk, and those that are not yet paid for.
@@ -39,7 +39,7 @@ struct Record {
 }
 
 #[derive(Default)]
-pub(crate) struct Census(Mutex<Record>);
+pub(crate) struct Summaries(Mutex<Record>);
 
 #[derive(Clone, Copy, Default)]
 struct Tally {
@@ -69,14 +69,14 @@ fn quoted(name: &str) -> String {
 
 impl Shared {
     /// The sentences, and how many allocations there are in all.
-    fn summarise(&self, rivals: Rivals) -> (String, u64) {
+    fn summarise(&self, scope: Scope) -> (String, u64) {
         let mut named = HashMap::<Box<str>, Tally>::new();
         let (mut unnamed, mut retired, mut visits) = (Tally::default(), Tally::default(), 0);
         for pool in self.pools.each() {
             visits += u64::from(pool.metadata.ranges.slots());
-            let competes = match rivals {
-                Rivals::Pool(id) => pool.id == id,
-                Rivals::Heaps(mask) => mask >> self.heaps.heap_of(pool.memory_type()) & 1 == 1,
+            let competes = match scope {
+                Scope::Pool(id) => pool.id == id,
+                Scope::Heaps(mask) => mask >> self.heaps.heap_of(pool.memory_type()) & 1 == 1,
             };
             if !competes {
                 continue;
@@ -115,25 +115,25 @@ impl Shared {
     }
 
     /// What to add to an out-of-memory error. No pool's lock may be held.
-    pub(crate) fn consumers(&self, rivals: Rivals) -> String {
-        let mut record = self.census.0.lock();
-        let frees = self.surroundings.clock.now().frees;
+    pub(crate) fn consumers(&self, scope: Scope) -> String {
+        let mut record = self.summaries.0.lock();
+        let frees = self.context.clock.now().frees;
         let earned =
             VISITS_PER_FAILURE + frees.saturating_sub(std::mem::replace(&mut record.frees, frees));
         record.debt = record.debt.saturating_sub(earned);
         record.failures_since += 1;
         if record.debt > ALLOWANCE + 2 * record.visits {
             return match &record.last {
-                Some((last, text)) if *last == rivals && !text.is_empty() => {
+                Some((last, text)) if *last == scope && !text.is_empty() => {
                     format!("{text} (as of {} failure(s) ago)", record.failures_since)
                 }
                 _ => String::new(),
             };
         }
         drop(record);
-        let (text, visits) = self.summarise(rivals);
-        let mut record = self.census.0.lock();
-        (record.last, record.failures_since) = (Some((rivals, text.clone())), 0);
+        let (text, visits) = self.summarise(scope);
+        let mut record = self.summaries.0.lock();
+        (record.last, record.failures_since) = (Some((scope, text.clone())), 0);
         (record.visits, record.debt, record.summaries) =
             (visits, record.debt + visits, record.summaries + 1);
         text
@@ -165,6 +165,6 @@ impl Allocator {
     /// How often an out-of-memory error has walked the allocations. `vma-py` keeps in step.
     #[doc(hidden)]
     pub fn summaries(&self) -> u64 {
-        self.0.census.0.lock().summaries
+        self.0.summaries.0.lock().summaries
     }
 }

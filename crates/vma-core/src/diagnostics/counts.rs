@@ -1,7 +1,7 @@
 //! A pool's statistics, and the check that its counters agree with its contents.
 
 use crate::error::{Error, Result};
-use crate::mapping::Hold;
+use crate::mapping::MapReason;
 use crate::metadata::State;
 use crate::pool::{Access, Pool, Use};
 use crate::stats::{Counts, Statistics};
@@ -53,7 +53,7 @@ impl Pool {
         let persistent: u64 = self
             .blocks
             .iter()
-            .map(|(_, block)| u64::from(block.mapping.holds(Hold::Persistent)))
+            .map(|(_, block)| u64::from(block.mapping.holds(MapReason::Persistent)))
             .sum();
         let details = || self.slots().filter_map(|slot| self.detail(slot));
         let checks = [

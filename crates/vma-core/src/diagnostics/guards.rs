@@ -3,7 +3,7 @@
 use ash::vk::MemoryPropertyFlags as Property;
 
 use crate::error::{Error, Result};
-use crate::mapping::Hold;
+use crate::mapping::MapReason;
 use crate::metadata::{Copying, Motion, Slot, State};
 use crate::options::AllocatorOptions;
 use crate::pool::Pool;
@@ -106,10 +106,10 @@ impl Pool {
                 )
             });
             // One mapping for the block, not one for each allocation.
-            self.hold(key, Hold::Temporary)?;
+            self.hold_mapping(key, MapReason::Temporary)?;
             let damage =
                 slots.into_iter().find_map(|slot| self.inspect_guard(slot).unwrap_or_else(Some));
-            self.let_go(key, Hold::Temporary);
+            self.release_mapping(key, MapReason::Temporary);
             damage.map_or(Ok(()), Err)?;
         }
         Ok(())

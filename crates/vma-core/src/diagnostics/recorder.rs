@@ -11,16 +11,16 @@ use std::sync::Arc;
 use ash::vk::MemoryPropertyFlags as Property;
 use parking_lot::Mutex;
 
-use crate::allocate::Order;
+use crate::allocate::AllocationRequest;
 use crate::flags::{AllocationFlags as Flags, MemoryUsage};
 use crate::metadata::{ResourceKind, Slot};
 use crate::options::AllocationOptions;
 use crate::pool::{Access, Pool};
 
 /// `None` once it has finished.
-pub(crate) struct Recorder(Mutex<Option<Tape>>);
+pub(crate) struct Recorder(Mutex<Option<Writer>>);
 
-struct Tape {
+struct Writer {
     out: BufWriter<Box<dyn Write + Send>>,
     /// The first error, after which nothing more is written.
     outcome: io::Result<()>,
@@ -29,7 +29,7 @@ struct Tape {
     last_id: u64,
 }
 
-impl Tape {
+impl Writer {
     fn line(&mut self, text: fmt::Arguments) {
         if self.outcome.is_ok() {
             self.outcome = writeln!(self.out, "{text}");
@@ -40,9 +40,9 @@ impl Tape {
 impl Recorder {
     pub fn new(out: Box<dyn Write + Send>, device: &str) -> Self {
         let out = BufWriter::with_capacity(1 << 16, out);
-        let mut tape = Tape { out, outcome: Ok(()), ids: HashMap::new(), last_id: 0 };
-        tape.line(format_args!("# A pyvma workload, recorded on {device:?}"));
-        Self(Mutex::new(Some(tape)))
+        let mut writer = Writer { out, outcome: Ok(()), ids: HashMap::new(), last_id: 0 };
+        writer.line(format_args!("# A pyvma workload, recorded on {device:?}"));
+        Self(Mutex::new(Some(writer)))
     }
 
     pub fn is_running(&self) -> bool {
@@ -50,13 +50,13 @@ impl Recorder {
     }
 
     pub fn end_frame(&self) {
-        if let Some(tape) = &mut *self.0.lock() {
-            tape.line(format_args!("n"));
+        if let Some(writer) = &mut *self.0.lock() {
+            writer.line(format_args!("n"));
         }
     }
 
     pub fn finish(&self) -> io::Result<()> {
-        let Some(Tape { mut out, outcome, .. }) = self.0.lock().take() else { return Ok(()) };
+        let Some(Writer { mut out, outcome, .. }) = self.0.lock().take() else { return Ok(()) };
         let outcome = outcome.and_then(|()| out.flush());
         // Dropping it whole would try to write again.
         drop(out.into_parts());
@@ -105,10 +105,10 @@ impl Pool {
     }
 
     #[inline(always)]
-    pub fn record_allocation(&mut self, slot: Slot, order: &Order) {
+    pub fn record_allocation(&mut self, slot: Slot, request: &AllocationRequest) {
         if self.recorder.is_some() {
-            let access = wished_access(order.options).unwrap_or_else(|| self.likely_access(slot));
-            self.record_line(slot, order.request.alignment, access);
+            let access = wished_access(request.options).unwrap_or_else(|| self.likely_access(slot));
+            self.record_line(slot, request.range.alignment, access);
         }
     }
 
@@ -117,11 +117,11 @@ impl Pool {
         let (key, size) = ((self.id.index, slot), self.metadata.size_of(slot));
         let is_image = matches!(self.node(slot).kind, Some(ResourceKind::ImageOptimal));
         let kind = if is_image { 'i' } else { 'b' };
-        self.on_tape(|tape| {
-            tape.last_id += 1;
-            let id = tape.last_id;
-            tape.ids.insert(key, id);
-            tape.line(format_args!("a {id} {size} {alignment} {kind} {access}"));
+        self.with_writer(|writer| {
+            writer.last_id += 1;
+            let id = writer.last_id;
+            writer.ids.insert(key, id);
+            writer.line(format_args!("a {id} {size} {alignment} {kind} {access}"));
         });
     }
 
@@ -130,9 +130,9 @@ impl Pool {
     pub(crate) fn record_release(&mut self, slot: Slot) {
         if self.recorder.is_some() {
             let key = (self.id.index, slot);
-            self.on_tape(|tape| {
-                if let Some(id) = tape.ids.remove(&key) {
-                    tape.line(format_args!("f {id}"));
+            self.with_writer(|writer| {
+                if let Some(id) = writer.ids.remove(&key) {
+                    writer.line(format_args!("f {id}"));
                 }
             });
         }
@@ -143,16 +143,16 @@ impl Pool {
         // A recording that began during the migration may have taken the place for an allocation.
         to.record_release(place);
         let (old, new) = ((self.id.index, slot), (to.id.index, place));
-        self.on_tape(|tape| {
-            if let Some(id) = tape.ids.remove(&old) {
-                tape.ids.insert(new, id);
+        self.with_writer(|writer| {
+            if let Some(id) = writer.ids.remove(&old) {
+                writer.ids.insert(new, id);
             }
         });
     }
 
     /// Writes, or leaves a recording that has finished.
     #[cold]
-    fn on_tape(&mut self, write: impl FnOnce(&mut Tape)) {
+    fn with_writer(&mut self, write: impl FnOnce(&mut Writer)) {
         if self.recorder.as_ref().and_then(|it| it.0.lock().as_mut().map(write)).is_none() {
             self.recorder = None;
             self.guards.set_recorded(false);

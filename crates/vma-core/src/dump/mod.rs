@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use crate::allocator::Allocator;
 use crate::budget::Budget;
-use crate::mapping::Hold;
+use crate::mapping::MapReason;
 use crate::metadata::{Algorithm, Metadata, ResourceKind, Slot};
 use crate::pool::{Pool, Use};
 use crate::stats::{AllocatorStatistics, Statistics};
@@ -202,8 +202,8 @@ impl PoolDump {
         };
         let mut dump = Self::empty(&pool.metadata, pool.growth.ceiling);
         for (key, memory) in pool.blocks.iter() {
-            let holds = [Hold::Persistent, Hold::Temporary]
-                .map(|hold| u64::from(memory.mapping.holds(hold)))
+            let holds = [MapReason::Persistent, MapReason::Temporary]
+                .map(|hold_mapping| u64::from(memory.mapping.holds(hold_mapping)))
                 .iter()
                 .sum();
             match memory.used_by {

@@ -5,7 +5,7 @@ use std::ptr::NonNull;
 
 use ash::vk;
 
-use super::blocks::Hold;
+use super::blocks::MapReason;
 use crate::allocator::Allocator;
 use crate::device::{DeclaredView, Device, Shape};
 use crate::error::{Result, invalid, require, state};
@@ -62,11 +62,11 @@ fn locate(pool: &Pool, contents: Contents) -> Result<(Slot, Range<u64>)> {
             pool.resolve(id).map(|slot| (slot, 0..pool.metadata.size_of(slot)))
         }
         Contents::Buffer(id) => {
-            let bound = pool.resolve_resource(id)?;
-            let Shape::Buffer(info) = &bound.shape else {
+            let record = pool.resolve_resource(id)?;
+            let Shape::Buffer(info) = &record.shape else {
                 return Err(invalid!("an image has no plain bytes; use its allocation"));
             };
-            Ok((bound.slot, bound.offset..bound.offset + info.size))
+            Ok((record.slot, record.offset..record.offset + info.size))
         }
     }
 }
@@ -202,14 +202,14 @@ impl Allocator {
                         self.device().declare_flush(place, pool.access(slot) == Access::Persistent);
                     }
                     let block = pool.node(slot).block;
-                    pool.hold(block, Hold::Temporary)?;
+                    pool.hold_mapping(block, MapReason::Temporary)?;
                     held.push(block);
                     atoms.push(range);
                 }
                 Ok(())
             });
             let outcome = gathered.and_then(|()| call(self.device(), &atoms));
-            held.into_iter().for_each(|block| pool.let_go(block, Hold::Temporary));
+            held.into_iter().for_each(|block| pool.release_mapping(block, MapReason::Temporary));
             outcome?;
         }
         Ok(left)

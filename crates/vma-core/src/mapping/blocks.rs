@@ -18,7 +18,7 @@ use crate::pool::{Access, Block, Blocks, Pool, Use};
 
 /// Why a block is kept mapped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Hold {
+pub(crate) enum MapReason {
     /// An allocation made with `MAPPED`. These do not count while mappings are suspended.
     Persistent,
     /// A view or a copy.
@@ -30,7 +30,7 @@ pub(crate) enum Hold {
 pub(crate) struct IdleMappings {
     bytes: AtomicU64,
     /// Numbers them in the order in which they became idle.
-    turns: AtomicU64,
+    count: AtomicU64,
 }
 
 impl IdleMappings {
@@ -60,12 +60,12 @@ impl BlockMapping {
         self.pointer
     }
 
-    pub fn holds(&self, hold: Hold) -> u32 {
-        if hold == Hold::Persistent { self.persistent } else { self.temporary }
+    pub fn holds(&self, reason: MapReason) -> u32 {
+        if reason == MapReason::Persistent { self.persistent } else { self.temporary }
     }
 
-    fn holds_mut(&mut self, hold: Hold) -> &mut u32 {
-        if hold == Hold::Persistent { &mut self.persistent } else { &mut self.temporary }
+    fn holds_mut(&mut self, reason: MapReason) -> &mut u32 {
+        if reason == MapReason::Persistent { &mut self.persistent } else { &mut self.temporary }
     }
 }
 
@@ -99,7 +99,7 @@ impl Mappings {
 
     fn begin_idleness(&mut self, block: &mut Block) {
         if block.mapping.idle_since.is_none() {
-            block.mapping.idle_since = Some(self.idle.turns.fetch_add(1, Relaxed));
+            block.mapping.idle_since = Some(self.idle.count.fetch_add(1, Relaxed));
             self.idle.bytes.fetch_add(block.size, Relaxed);
             self.has_overflowed |= self.idle.are_too_many();
         }
@@ -181,19 +181,19 @@ impl Pool {
         self.blocks.needs_flushing()
     }
 
-    fn holds(&mut self, key: u32, hold: Hold) -> &mut u32 {
-        self.blocks.all[key as usize].mapping.holds_mut(hold)
+    fn holds(&mut self, key: u32, reason: MapReason) -> &mut u32 {
+        self.blocks.all[key as usize].mapping.holds_mut(reason)
     }
 
-    pub fn hold(&mut self, key: u32, hold: Hold) -> Result<()> {
-        let holds = self.holds(key, hold);
+    pub fn hold_mapping(&mut self, key: u32, reason: MapReason) -> Result<()> {
+        let holds = self.holds(key, reason);
         *holds =
             holds.checked_add(1).ok_or_else(|| state!("the block is mapped 2^32 times over"))?;
-        self.blocks.sync_mapping(key).inspect_err(|_| *self.holds(key, hold) -= 1)
+        self.blocks.sync_mapping(key).inspect_err(|_| *self.holds(key, reason) -= 1)
     }
 
-    pub fn let_go(&mut self, key: u32, hold: Hold) {
-        *self.holds(key, hold) -= 1;
+    pub fn release_mapping(&mut self, key: u32, reason: MapReason) {
+        *self.holds(key, reason) -= 1;
         // Fewer holds never call for mapping, and a block that cannot be unmapped stays idle.
         let _ = self.blocks.sync_mapping(key);
     }
@@ -231,9 +231,9 @@ impl Pool {
         access: impl FnOnce(&Self) -> Result<R>,
     ) -> Result<R> {
         let key = self.node(slot).block;
-        self.hold(key, Hold::Temporary)?;
+        self.hold_mapping(key, MapReason::Temporary)?;
         let outcome = access(self);
-        self.let_go(key, Hold::Temporary);
+        self.release_mapping(key, MapReason::Temporary);
         outcome
     }
 
@@ -272,7 +272,7 @@ impl Pool {
     /// Pins an allocation for a view or a transfer, and maps it where it can be.
     pub fn pin(&mut self, slot: Slot, is_view: bool) -> Result<()> {
         if self.is_host_visible() {
-            self.hold(self.node(slot).block, Hold::Temporary)?;
+            self.hold_mapping(self.node(slot).block, MapReason::Temporary)?;
         }
         if is_view {
             self.set_access(slot, self.access(slot).max(Access::Viewed));
@@ -292,7 +292,7 @@ impl Pool {
             |detail| if is_view { detail.views -= 1 } else { detail.in_transfer = false },
         );
         if self.is_host_visible() {
-            self.let_go(self.node(slot).block, Hold::Temporary);
+            self.release_mapping(self.node(slot).block, MapReason::Temporary);
         }
         self.candidates.forget_failure();
         self.collect(slot);

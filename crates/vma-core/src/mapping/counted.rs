@@ -3,7 +3,7 @@
 
 use std::ptr::NonNull;
 
-use super::blocks::Hold;
+use super::blocks::MapReason;
 use crate::error::{Result, state};
 use crate::metadata::Slot;
 use crate::pool::{Access, Pool};
@@ -23,7 +23,7 @@ impl Pool {
         if self.access(slot) == Access::Persistent {
             return Ok(false);
         }
-        self.hold(self.node(slot).block, Hold::Persistent)?;
+        self.hold_mapping(self.node(slot).block, MapReason::Persistent)?;
         self.set_access(slot, Access::Persistent);
         Ok(true)
     }
@@ -31,7 +31,7 @@ impl Pool {
     pub(crate) fn end_persistence(&mut self, slot: Slot) {
         if self.access(slot) == Access::Persistent {
             self.set_access(slot, Access::Viewed);
-            self.let_go(self.node(slot).block, Hold::Persistent);
+            self.release_mapping(self.node(slot).block, MapReason::Persistent);
         }
     }
 

@@ -20,12 +20,12 @@ impl FirstFit {
     #[inline(always)]
     pub fn changed(&mut self, ranges: &Ranges, first: Slot, second: Slot) {
         if !self.indexes.is_empty() {
-            self.note(ranges.slots(), first, second);
+            self.packed(ranges.slots(), first, second);
         }
     }
 
     #[cold]
-    fn note(&mut self, slots: Slot, first: Slot, second: Slot) {
+    fn packed(&mut self, slots: Slot, first: Slot, second: Slot) {
         self.indexes.retain_mut(|index| {
             index.pending.extend([first, second]);
             index.pending.len() <= slots as usize

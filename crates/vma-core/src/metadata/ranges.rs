@@ -41,7 +41,7 @@ pub(crate) struct Node {
     pub generation: u32,
     pub block: u32,
     /// The owner's word for what else it knows; 0 for nothing.
-    pub note: u32,
+    pub packed: u32,
     pub class: u16,
     /// `None` for anything but an allocation.
     pub kind: Option<ResourceKind>,
@@ -216,7 +216,7 @@ impl Ranges {
         let node = &mut self.nodes[slot as usize];
         node.generation = node.generation.wrapping_add(1);
         node.kind = None;
-        (node.note, node.state) = (0, State::IDLE);
+        (node.packed, node.state) = (0, State::IDLE);
         node.next = self.vacant;
         self.vacant = slot;
     }

@@ -48,7 +48,7 @@ pub(crate) struct MemoryTypes {
     stages_sparingly: bool,
     /// The answer of `best` when nothing else is asked: by usage, host-access flags, and whether the
     /// device uses the memory.
-    favourites: [[[u8; 2]; 8]; 16],
+    first_choices: [[[u8; 2]; 8]; 16],
 }
 
 #[inline(always)]
@@ -87,14 +87,14 @@ impl MemoryTypes {
             small_bar: small_bar(types, heaps),
             integrated,
             stages_sparingly,
-            favourites: [[[u8::MAX; 2]; 8]; 16],
+            first_choices: [[[u8::MAX; 2]; 8]; 16],
         };
         this.usable = this.matching(|flags| amd_coherent || !flags.intersects(AMD_COHERENT));
         for usage in MemoryUsage::ALL {
             for index in 0..8 {
                 let flags =
                     Flags::from_bits_retain(index * Flags::HOST_ACCESS_SEQUENTIAL_WRITE.bits());
-                this.favourites[usage as usize][index as usize] =
+                this.first_choices[usage as usize][index as usize] =
                     [false, true].map(|used_by_device| {
                         let none = Property::empty();
                         let wish = this.wish(usage, flags, used_by_device, none, none);
@@ -112,8 +112,8 @@ impl MemoryTypes {
 
     /// The first choice among all types; beyond the table if there is none.
     #[inline(always)]
-    pub fn favourite(&self, usage: MemoryUsage, flags: Flags, used_by_device: bool) -> u32 {
-        self.favourites[usage as usize][host_access_index(flags)][usize::from(used_by_device)]
+    pub fn first_choice(&self, usage: MemoryUsage, flags: Flags, used_by_device: bool) -> u32 {
+        self.first_choices[usage as usize][host_access_index(flags)][usize::from(used_by_device)]
             .into()
     }
 

@@ -1,19 +1,19 @@
 //! Which empty blocks and idle mappings are kept, and for how long.
 //!
-//! An empty block is a *spare*. It saves a driver call if it is used again, and wastes its size
+//! An empty block saves a driver call if it is used again, and wastes its size
 //! until then. Age is counted in frames and frees, so the same calls give the same decisions.
 
 use super::MIB;
 
-/// A spare goes after this many frames unused,
+/// An empty block goes after this many frames unused,
 const FRAMES: u64 = 200;
 /// or this many frees in the whole allocator, for programs that are loading or count no frames.
 const FREES: u64 = 2048;
-/// Each regret doubles `FREES`, up to this many times.
-const MOST_REGRETS: u32 = 8;
-/// A pool that has replaced a spare for the same request this often running keeps its next.
+/// Each early expiry doubles `FREES`, up to this many times.
+const MOST_EARLY_EXPIRIES: u32 = 8;
+/// A pool that has replaced an empty block for the same request this often running keeps its next.
 const REPEATS: u32 = 6;
-/// The spares' ages are looked at after this many frames, or this many frees in one pool.
+/// The empty blocks' ages are looked at after this many frames, or this many frees in one pool.
 pub(crate) const FRAMES_PER_TICK: u64 = 32;
 pub(crate) const FREES_PER_TICK: u64 = 256;
 /// Blocks that nothing holds stay mapped up to this: a full-size block and some smaller ones, and a
@@ -27,10 +27,10 @@ pub(crate) struct Moment {
     pub frame: u64,
 }
 
-/// Why a spare might go before its time.
+/// Why an empty block might go before its time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Pressure {
-    /// Its own pool is about to raise the peak with a block, since the spare was no use.
+    /// Its own pool is about to raise the peak with a block, since the empty block was no use.
     OwnPeak,
     /// Any other block is about to raise the peak.
     OtherPeak,
@@ -38,7 +38,7 @@ pub(crate) enum Pressure {
     Budget,
 }
 
-/// A spare that a pool gave up and might yet have used.
+/// An empty block that a pool gave up and might yet have used.
 #[derive(Clone, Copy, Debug)]
 struct Loss {
     at: Moment,
@@ -50,13 +50,13 @@ struct Loss {
 /// One pool's rules, and what it has learned. Loops must come to rest however long or odd they are.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Retention {
-    /// The number of spares that the caller wants kept, whatever their age.
+    /// The number of empty blocks that the caller wants kept, whatever their age.
     count: Option<usize>,
     /// The largest since the pool last grew.
     loss: Option<Loss>,
-    /// How often it has lately had to replace a spare that had just expired.
-    regrets: u32,
-    /// The request for which it has had to replace a spare that was taken, and how often running.
+    /// How often it has lately had to replace an empty block that had just expired.
+    early_expiries: u32,
+    /// The request for which it has had to replace an empty block that was taken, and how often running.
     repeats: (u64, u32),
 }
 
@@ -66,7 +66,7 @@ impl Retention {
         Self { count: keep_empty_blocks.or(has_fixed_size.then_some(1)), ..Self::default() }
     }
 
-    /// How many spares may be kept. The largest stay, since they serve anything.
+    /// How many empty blocks may be kept. The largest stay, since they serve anything.
     pub fn most(&self) -> usize {
         self.count.unwrap_or(usize::MAX)
     }
@@ -74,10 +74,10 @@ impl Retention {
     pub fn has_expired(&self, emptied: Moment, now: Moment) -> bool {
         self.count.is_none()
             && (now.frame.abs_diff(emptied.frame) >= FRAMES
-                || now.frees - emptied.frees >= self.patience())
+                || now.frees - emptied.frees >= self.lifetime())
     }
 
-    /// Whether spares go under this pressure, the oldest first. All do rather than fail a request.
+    /// Whether empty blocks go under this pressure, the oldest first. All do rather than fail a request.
     pub fn yields_to(&self, pressure: Pressure) -> bool {
         match pressure {
             Pressure::OwnPeak => true,
@@ -87,7 +87,7 @@ impl Retention {
         }
     }
 
-    /// Notes that a spare went for its age, or else for another pool's sake.
+    /// Notes that an empty block went for its age, or else for another pool's sake.
     pub fn note_loss(&mut self, size: u64, was_taken: bool, now: Moment) {
         let size = self.loss.map_or(size, |loss| loss.size.max(size));
         self.loss = Some(Loss { at: now, size, was_taken });
@@ -99,23 +99,23 @@ impl Retention {
     /// Notes that the pool has needed a new block for `size` bytes.
     pub fn note_growth(&mut self, size: u64, now: Moment) {
         let Some(loss) = self.loss.take() else { return };
-        let is_regretted = size <= loss.size
+        let was_missed = size <= loss.size
             && now.frame.abs_diff(loss.at.frame) < FRAMES
-            && now.frees - loss.at.frees < 4 * self.patience();
-        self.regrets = match (is_regretted, loss.was_taken) {
-            (true, false) => (self.regrets + 1).min(MOST_REGRETS),
-            (true, true) => self.regrets,
-            (false, _) => self.regrets.saturating_sub(1),
+            && now.frees - loss.at.frees < 4 * self.lifetime();
+        self.early_expiries = match (was_missed, loss.was_taken) {
+            (true, false) => (self.early_expiries + 1).min(MOST_EARLY_EXPIRIES),
+            (true, true) => self.early_expiries,
+            (false, _) => self.early_expiries.saturating_sub(1),
         };
-        self.repeats = match is_regretted && loss.was_taken {
+        self.repeats = match was_missed && loss.was_taken {
             true if self.repeats.0 == size => (size, self.repeats.1 + 1),
             true => (size, 1),
             false => (0, 0),
         };
     }
 
-    fn patience(&self) -> u64 {
-        FREES << self.regrets
+    fn lifetime(&self) -> u64 {
+        FREES << self.early_expiries
     }
 }
 
@@ -155,7 +155,7 @@ mod tests {
 
     #[test]
     fn only_a_spare_that_was_soon_missed_makes_a_pool_more_patient() {
-        for (size, now, patience) in [
+        for (size, now, lifetime) in [
             (MIB, at(0, 100), 2 * FREES),
             (MIB + 1, at(0, 100), FREES),
             (MIB, at(0, 4 * FREES), FREES),
@@ -164,7 +164,7 @@ mod tests {
             let mut retention = Retention::default();
             retention.note_loss(MIB, false, at(0, 0));
             retention.note_growth(size, now);
-            assert_eq!(retention.patience(), patience, "{size} {now:?}");
+            assert_eq!(retention.lifetime(), lifetime, "{size} {now:?}");
         }
     }
 

@@ -16,7 +16,7 @@ impl Clock {
         self.frame.load(Relaxed)
     }
 
-    /// Says whether it is time for the pools to look at their spares.
+    /// Says whether it is time for the pools to look at their empty blocks.
     pub fn set_frame(&self, frame: u64) -> bool {
         let before = self.frame();
         self.frame.store(frame, Relaxed);

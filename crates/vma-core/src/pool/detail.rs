@@ -6,7 +6,7 @@ use ash::vk::MemoryPropertyFlags;
 use smallvec::{SmallVec, smallvec};
 
 use super::Pool;
-use super::note::{Access, Note, RECORD_LIMIT, Record};
+use super::packed::{Access, EXTRA_LIMIT, Extra, PackedState};
 use crate::metadata::Slot;
 use crate::options::AllocationOptions;
 use crate::relocate::Names;
@@ -53,27 +53,27 @@ pub(crate) struct Detail {
 
 impl Pool {
     #[inline(always)]
-    pub(crate) fn note(&self, slot: Slot) -> Note {
-        Note::unpack(self.node(slot).note)
+    pub(crate) fn packed(&self, slot: Slot) -> PackedState {
+        PackedState::unpack(self.node(slot).packed)
     }
 
     #[inline(always)]
-    pub(crate) fn set_note(&mut self, slot: Slot, note: Note) {
-        self.metadata.ranges[slot].note = note.pack();
+    pub(crate) fn set_packed(&mut self, slot: Slot, packed: PackedState) {
+        self.metadata.ranges[slot].packed = packed.pack();
     }
 
     pub fn access(&self, slot: Slot) -> Access {
-        self.note(slot).access
+        self.packed(slot).access
     }
 
     pub(crate) fn set_access(&mut self, slot: Slot, access: Access) {
-        self.set_note(slot, Note { access, ..self.note(slot) });
+        self.set_packed(slot, PackedState { access, ..self.packed(slot) });
     }
 
     /// For an allocation that has just been placed and has no record yet.
     #[inline(always)]
     pub(crate) fn set_first_access(&mut self, slot: Slot, options: &AllocationOptions) {
-        self.set_note(slot, Note::first(options));
+        self.set_packed(slot, PackedState::first(options));
     }
 
     /// Whether the device should copy `size` bytes of it rather than the host read them: they are
@@ -83,44 +83,44 @@ impl Pool {
         const BULK: u64 = 16 << 10;
         size >= BULK
             && !self.properties().contains(MemoryPropertyFlags::HOST_CACHED)
-            && !self.note(slot).is_direct
+            && !self.packed(slot).is_direct
     }
 
     pub fn detail(&self, slot: Slot) -> Option<&Detail> {
-        match self.note(slot).record {
-            Record::Detail(key) => self.details.get(key as usize),
+        match self.packed(slot).extra {
+            Extra::Detail(key) => self.details.get(key as usize),
             _ => None,
         }
     }
 
     pub fn edit<R>(&mut self, slot: Slot, change: impl FnOnce(&mut Detail) -> R) -> R {
-        let note = self.note(slot);
-        let key = match note.record {
-            Record::Detail(key) => key as usize,
-            Record::None => self.details.insert(Detail::default()),
-            Record::Usage(bits) => {
+        let packed = self.packed(slot);
+        let key = match packed.extra {
+            Extra::Detail(key) => key as usize,
+            Extra::None => self.details.insert(Detail::default()),
+            Extra::Usage(bits) => {
                 self.details.insert(Detail { usage: bits.into(), ..Detail::default() })
             }
-            Record::Owner(owner) => {
+            Extra::Owner(owner) => {
                 self.details.insert(Detail { resources: smallvec![owner], ..Detail::default() })
             }
         };
         let result = change(&mut self.details[key]);
-        let mut record = Record::Detail(key as u32);
+        let mut extra = Extra::Detail(key as u32);
         if self.details[key] == Detail::default() {
             self.details.remove(key);
-            record = Record::None;
+            extra = Extra::None;
         }
-        self.set_note(slot, Note { record, ..note });
+        self.set_packed(slot, PackedState { extra, ..packed });
         result
     }
 
     /// Notes the usage of the caller's resource, which the allocation has just been made for.
     #[inline(always)]
     pub fn note_usage(&mut self, slot: Slot, usage: u64) {
-        match self.note(slot) {
-            note @ Note { record: Record::None, .. } if usage < RECORD_LIMIT => {
-                self.set_note(slot, Note { record: Record::Usage(usage as u32), ..note });
+        match self.packed(slot) {
+            packed @ PackedState { extra: Extra::None, .. } if usage < EXTRA_LIMIT => {
+                self.set_packed(slot, PackedState { extra: Extra::Usage(usage as u32), ..packed });
             }
             _ => self.detail_usage(slot, usage),
         }
@@ -133,9 +133,9 @@ impl Pool {
 
     /// The usage of the resource that an allocation was made for, or else 0.
     pub fn usage(&self, slot: Slot) -> u64 {
-        match (self.owner(slot), self.note(slot).record) {
+        match (self.owner(slot), self.packed(slot).extra) {
             (Some(owner), _) => owner.shape.usage(),
-            (_, Record::Usage(bits)) => bits.into(),
+            (_, Extra::Usage(bits)) => bits.into(),
             _ => self.detail(slot).map_or(0, |detail| detail.usage),
         }
     }

@@ -7,14 +7,14 @@
 mod blocks;
 mod clock;
 mod detail;
-mod note;
-mod spares;
+mod empty_blocks;
+mod packed;
 mod table;
 
 pub(crate) use blocks::{Block, Blocks, Use};
 pub(crate) use detail::Detail;
-pub(crate) use note::{Access, Note, Record};
-pub(crate) use spares::Spare;
+pub(crate) use empty_blocks::EmptyBlock;
+pub(crate) use packed::{Access, Extra, PackedState};
 pub(crate) use table::{Locked, Table};
 
 use std::sync::Arc;
@@ -27,7 +27,7 @@ use crate::device::{Device, Handle};
 use crate::diagnostics::{Guards, Recorder};
 use crate::error::{Error, Result, state};
 use crate::handles::{Allocation, AllocationId, AllocationInfo, PoolId};
-use crate::mapping::{Hold, IdleMappings, Mappings};
+use crate::mapping::{IdleMappings, MapReason, Mappings};
 use crate::metadata::{Algorithm, Metadata, Node, Slot, State};
 use crate::options::{AllocatorOptions, PoolOptions};
 use crate::policy::Policy;
@@ -37,14 +37,14 @@ use crate::residency::Candidates;
 use crate::resource::Resources;
 use blocks::Released;
 use clock::Clock;
-use spares::Spares;
+use empty_blocks::EmptyBlocks;
 
 /// The block of a lost allocation.
 pub(crate) const NO_BLOCK: u32 = u32::MAX;
 
 /// What the pools of one allocator share.
 #[derive(Clone)]
-pub(crate) struct Surroundings {
+pub(crate) struct Context {
     pub heaps: Arc<Heaps>,
     pub clock: Arc<Clock>,
     pub idle_mappings: Arc<IdleMappings>,
@@ -69,7 +69,7 @@ pub(crate) struct Pool {
     pub alignment: u64,
     pub metadata: Metadata,
     pub blocks: Blocks,
-    pub spares: Spares,
+    pub empty_blocks: EmptyBlocks,
     pub details: Slab<Detail>,
     pub resources: Resources,
     pub candidates: Candidates,
@@ -85,7 +85,7 @@ impl Pool {
         role: Role,
         mut options: PoolOptions,
         settings: &AllocatorOptions,
-        Surroundings { heaps, clock, idle_mappings }: Surroundings,
+        Context { heaps, clock, idle_mappings }: Context,
     ) -> Self {
         let (limits, memory_type) = (heaps.device.properties().limits, options.memory_type);
         let conventions = &settings.conventions;
@@ -136,7 +136,7 @@ impl Pool {
                 ),
                 _ => Metadata::zoned(page, settings.debug_margin),
             },
-            spares: Spares::new(retention, clock),
+            empty_blocks: EmptyBlocks::new(retention, clock),
             details: Slab::new(),
             resources: Resources::default(),
             candidates: Candidates::new(options.frames_in_use.unwrap_or(settings.frames_in_use)),
@@ -183,17 +183,17 @@ impl Pool {
 
     /// Whether anything is left to do once the pool is unlocked.
     #[inline(always)]
-    pub fn has_chores(&self) -> bool {
+    pub fn has_work_after_unlock(&self) -> bool {
         self.blocks.has_released()
-            | self.spares.has_ticked()
+            | self.empty_blocks.has_ticked()
             | self.blocks.mappings.has_overflowed()
     }
 
     /// The blocks to free, and whether all the pools should look at what they keep.
-    pub fn take_chores(&mut self) -> (Released, bool) {
+    pub fn take_work_after_unlock(&mut self) -> (Released, bool) {
         (
             self.blocks.take_released(),
-            self.spares.take_tick() | self.blocks.mappings.take_overflow(),
+            self.empty_blocks.take_tick() | self.blocks.mappings.take_overflow(),
         )
     }
 
@@ -302,7 +302,7 @@ impl Pool {
         let (node, detail) = (self.node(slot), self.detail(slot));
         let block = self.blocks.get(node.block as usize);
         AllocationInfo {
-            allocation: Allocation { id: self.name_of(slot), ..self.allocation(slot) },
+            allocation: Allocation { id: self.public_id(slot), ..self.allocation(slot) },
             memory_size: block.map_or(0, |block| block.size),
             alignment: node.alignment,
             kind: node.kind.unwrap_or_default(),
@@ -322,7 +322,7 @@ impl Pool {
         let Some(node) = self.metadata.ranges.current(id.slot, id.generation) else {
             return false;
         };
-        let plain = self.is_plain(node, Record::None);
+        let plain = self.is_plain(node, Extra::None);
         if !(plain & self.is(id.pool)) {
             return false;
         }
@@ -333,11 +333,11 @@ impl Pool {
     /// As `free_plain`, for a live allocation that may have a usage.
     #[inline(always)]
     pub fn free_bare(&mut self, slot: Slot) -> bool {
-        let record = match self.note(slot).record {
-            usage @ Record::Usage(_) => usage,
-            _ => Record::None,
+        let extra = match self.packed(slot).extra {
+            usage @ Extra::Usage(_) => usage,
+            _ => Extra::None,
         };
-        let plain = self.is_plain(self.node(slot), record);
+        let plain = self.is_plain(self.node(slot), extra);
         if plain {
             self.unplace(slot);
         }
@@ -346,8 +346,10 @@ impl Pool {
 
     /// Whether freeing an allocation takes no more than ending its record and its node.
     #[inline(always)]
-    pub fn is_plain(&self, node: &Node, record: Record) -> bool {
-        Note::is_only(node.note, record) & (node.state == State::IDLE) & self.guards.is_quiet()
+    pub fn is_plain(&self, node: &Node, extra: Extra) -> bool {
+        PackedState::is_only(node.packed, extra)
+            & (node.state == State::IDLE)
+            & self.guards.is_quiet()
             && !(self.blocks.needs_flushing() && self.device().has_failed_flush())
     }
 
@@ -358,7 +360,7 @@ impl Pool {
         if self.metadata.free(slot) {
             self.block_emptied(block);
         }
-        self.spares.count_free(self.metadata.removals());
+        self.empty_blocks.count_free(self.metadata.removals());
     }
 
     /// Frees an allocation and destroys its resources. Damage to its margin is reported afterwards.
@@ -377,12 +379,12 @@ impl Pool {
             || self.is_awaited(slot)
             || self.is_engaged(slot);
         let damage = if is_in_use { Ok(()) } else { self.scrub(slot) };
-        self.retire(slot);
+        self.free_when_unpinned(slot);
         damage
     }
 
     /// Ends an allocation's id now, and frees it as soon as nothing holds it.
-    pub fn retire(&mut self, slot: Slot) {
+    pub fn free_when_unpinned(&mut self, slot: Slot) {
         if self.is_held(slot) {
             self.metadata.retire(slot);
             self.edit(slot, |detail| detail.is_retired = true);
@@ -418,11 +420,11 @@ impl Pool {
     /// Takes from an allocation all but its node.
     fn strip(&mut self, slot: Slot) {
         self.discard_unflushed(slot);
-        let Note { access, record, .. } = self.note(slot);
-        match record {
-            Record::None | Record::Usage(_) => {}
-            Record::Owner(key) => self.drop_resource(key),
-            Record::Detail(key) => {
+        let PackedState { access, extra, .. } = self.packed(slot);
+        match extra {
+            Extra::None | Extra::Usage(_) => {}
+            Extra::Owner(key) => self.drop_resource(key),
+            Extra::Detail(key) => {
                 let detail = self.details.remove(key as usize);
                 if let Some(frame) = detail.touched {
                     self.candidates.remove(slot, self.node(slot).size, frame);
@@ -431,7 +433,7 @@ impl Pool {
             }
         }
         if access == Access::Persistent {
-            self.let_go(self.node(slot).block, Hold::Persistent);
+            self.release_mapping(self.node(slot).block, MapReason::Persistent);
         }
     }
 
@@ -443,7 +445,7 @@ impl Pool {
         }
         let keys: Vec<_> = self.blocks.iter().map(|(key, _)| key).collect();
         for key in keys {
-            self.spares.remove(key);
+            self.empty_blocks.remove(key);
             self.blocks.release(key);
         }
         // What a closed pool still holds on the host is small.

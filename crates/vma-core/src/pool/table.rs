@@ -42,41 +42,41 @@ pub(crate) struct Table {
 }
 
 /// What a pool has left to do. Dropping this does it.
-struct Chores<'a> {
+struct AfterUnlock<'a> {
     released: Option<Released>,
     /// The table to sweep, if that is due.
     sweep: Option<&'a Table>,
 }
 
-impl<'a> Chores<'a> {
+impl<'a> AfterUnlock<'a> {
     #[cold]
     fn of(pool: &mut Pool, table: &'a Table) -> Box<Self> {
-        let (released, sweeps) = pool.take_chores();
+        let (released, sweeps) = pool.take_work_after_unlock();
         Box::new(Self { released: Some(released), sweep: sweeps.then_some(table) })
     }
 }
 
-impl Drop for Chores<'_> {
+impl Drop for AfterUnlock<'_> {
     fn drop(&mut self) {
         self.released = None;
         self.sweep.into_iter().for_each(Table::sweep);
     }
 }
 
-/// Room for chores that costs one test to drop while it is empty, as it nearly always is.
+/// Room for work that costs one test to drop while it is empty, as it nearly always is.
 #[derive(Default)]
-struct Agenda<'a>(ManuallyDrop<Option<Box<Chores<'a>>>>);
+struct AfterUnlockSlot<'a>(ManuallyDrop<Option<Box<AfterUnlock<'a>>>>);
 
-impl Drop for Agenda<'_> {
+impl Drop for AfterUnlockSlot<'_> {
     #[inline(always)]
     fn drop(&mut self) {
         #[cold]
         #[inline(never)]
-        fn run(chores: Box<Chores>) {
-            drop(chores);
+        fn run(work: Box<AfterUnlock>) {
+            drop(work);
         }
-        if let Some(chores) = self.0.take() {
-            run(chores);
+        if let Some(work) = self.0.take() {
+            run(work);
         }
     }
 }
@@ -84,7 +84,7 @@ impl Drop for Agenda<'_> {
 pub(crate) struct Locked<'a> {
     pool: MutexGuard<'a, Pool>,
     /// Declared after the guard, so that it is dropped once the pool is unlocked.
-    agenda: Agenda<'a>,
+    after_unlock: AfterUnlockSlot<'a>,
     cell: &'a Cell,
     table: &'a Table,
 }
@@ -108,8 +108,8 @@ impl DerefMut for Locked<'_> {
 impl Drop for Locked<'_> {
     #[inline(always)]
     fn drop(&mut self) {
-        if let Some(chores) = self.leave() {
-            *self.agenda.0 = Some(chores);
+        if let Some(work) = self.leave() {
+            *self.after_unlock.0 = Some(work);
         }
     }
 }
@@ -117,16 +117,16 @@ impl Drop for Locked<'_> {
 impl<'a> Locked<'a> {
     /// What comes before each unlocking.
     #[inline(always)]
-    fn leave(&mut self) -> Option<Box<Chores<'a>>> {
+    fn leave(&mut self) -> Option<Box<AfterUnlock<'a>>> {
         self.cell.allocation_bytes.store(self.pool.allocation_bytes(), Relaxed);
         self.cell.placed_count.store(self.pool.metadata.count(), Relaxed);
-        self.pool.has_chores().then(|| Chores::of(&mut self.pool, self.table))
+        self.pool.has_work_after_unlock().then(|| AfterUnlock::of(&mut self.pool, self.table))
     }
 
     /// Lets go of the lock, for a while or until something has ended. Anything may change meanwhile.
     pub fn wait(&mut self) {
         match self.leave() {
-            Some(chores) => MutexGuard::unlocked(&mut self.pool, || drop(chores)),
+            Some(work) => MutexGuard::unlocked(&mut self.pool, || drop(work)),
             None => self.cell.idle.wait(&mut self.pool),
         }
     }
@@ -139,9 +139,9 @@ impl<'a> Locked<'a> {
     /// `room` is what the block will have for other requests, or `None` if it is dedicated.
     pub fn while_growing<R>(&mut self, room: Option<u64>, allocate: impl FnOnce() -> R) -> R {
         self.pool.blocks.begin_growth(room);
-        let chores = self.leave();
+        let work = self.leave();
         let result = MutexGuard::unlocked(&mut self.pool, || {
-            drop(chores);
+            drop(work);
             allocate()
         });
         self.pool.blocks.end_growth(room);
@@ -187,9 +187,9 @@ impl<'a> Locked<'a> {
 }
 
 /// A thread that ends a call in each of a few such spells is making them back to back.
-const GLANCE: Duration = Duration::from_nanos(500);
+const SAMPLE_TIME: Duration = Duration::from_nanos(500);
 /// How long such a thread is left alone with the pool.
-const TURN: Duration = Duration::from_micros(100);
+const BACK_OFF: Duration = Duration::from_micros(100);
 
 fn spin_for(time: Duration) {
     let start = Instant::now();
@@ -202,20 +202,20 @@ impl Cell {
     /// Locks a pool that another thread has. Moving a pool between cores' caches costs many calls'
     /// worth of time, so a thread in a burst of calls is given a turn first.
     #[cold]
-    fn lock_in_turn(&self) -> MutexGuard<'_, Pool> {
+    fn lock_contended(&self) -> MutexGuard<'_, Pool> {
         let ends_a_call = |_| {
             let before = self.allocation_bytes.load(Relaxed);
-            spin_for(GLANCE);
+            spin_for(SAMPLE_TIME);
             self.allocation_bytes.load(Relaxed) != before
         };
         if (0..2).all(ends_a_call) {
-            spin_for(TURN);
+            spin_for(BACK_OFF);
         }
         // Sleeping would cost the other thread a system call to wake this one.
         for _ in 0..32 {
             match self.pool.try_lock() {
                 Some(pool) => return pool,
-                None => spin_for(GLANCE),
+                None => spin_for(SAMPLE_TIME),
             }
         }
         self.pool.lock()
@@ -258,14 +258,14 @@ impl Table {
 
     #[inline(always)]
     fn locked<'a>(&'a self, cell: &'a Cell, pool: MutexGuard<'a, Pool>) -> Locked<'a> {
-        Locked { pool, agenda: Agenda::default(), cell, table: self }
+        Locked { pool, after_unlock: AfterUnlockSlot::default(), cell, table: self }
     }
 
     /// Locks whichever pool has this index, open or not.
     #[inline(always)]
     pub fn at(&self, index: u32) -> Option<Locked<'_>> {
         let cell = self.cells.get(index as usize)?;
-        Some(self.locked(cell, cell.pool.try_lock().unwrap_or_else(|| cell.lock_in_turn())))
+        Some(self.locked(cell, cell.pool.try_lock().unwrap_or_else(|| cell.lock_contended())))
     }
 
     /// The id of whichever pool has this index, with no lock.
@@ -294,7 +294,7 @@ impl Table {
         let result = call(pool);
         *cell.allocation_bytes.get_mut() = pool.allocation_bytes();
         *cell.placed_count.get_mut() = pool.metadata.count();
-        if pool.has_chores() {
+        if pool.has_work_after_unlock() {
             drop(self.at(index));
         }
         Some(result)
@@ -321,15 +321,17 @@ impl Table {
         })
     }
 
-    /// Releases the spares whose time has come, and unmaps the oldest idle blocks if they are too many.
+    /// Releases the empty blocks whose time has come, and unmaps the oldest idle blocks if they are too many.
     pub fn sweep(&self) {
-        self.each_free().for_each(|mut pool| pool.expire_spares());
+        self.each_free().for_each(|mut pool| pool.expire_empty_blocks());
         if !self.idle_mappings.are_too_many() {
             return;
         }
         let mut idle = Vec::new();
         for pool in self.each_free() {
-            idle.extend(pool.blocks.idle_mappings().map(|(turn, key)| (turn, pool.id.index, key)));
+            idle.extend(
+                pool.blocks.idle_mappings().map(|(since, key)| (since, pool.id.index, key)),
+            );
         }
         idle.sort_unstable();
         for (_, index, key) in idle.into_iter().take_while(|_| self.idle_mappings.are_too_many()) {

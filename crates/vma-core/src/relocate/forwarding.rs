@@ -118,15 +118,15 @@ impl Pool {
     }
 
     /// The id by which callers know an allocation.
-    pub fn name_of(&self, slot: Slot) -> AllocationId {
+    pub fn public_id(&self, slot: Slot) -> AllocationId {
         self.name_for(slot, self.id_of(slot))
     }
 
     /// As `resource`, with the ids that callers know.
-    pub fn named_resource<H: ash::vk::Handle>(&self, key: u32) -> Resource<H> {
+    pub fn public_resource<H: ash::vk::Handle>(&self, key: u32) -> Resource<H> {
         let (mut resource, slot) = (self.resource(key), self.resources[key as usize].slot);
         (resource.id, resource.allocation.id) =
-            (self.name_for(slot, resource.id), self.name_of(slot));
+            (self.name_for(slot, resource.id), self.public_id(slot));
         resource
     }
 }

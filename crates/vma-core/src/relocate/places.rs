@@ -2,7 +2,7 @@
 
 use crate::device::{Chain, Handle};
 use crate::error::{Result, state};
-use crate::mapping::Hold;
+use crate::mapping::MapReason;
 use crate::metadata::{Copying, Motion, Slot, State};
 use crate::pool::{Access, Detail, Pool};
 
@@ -70,33 +70,33 @@ impl Pool {
 
     /// The twin of one of a source's resources, bound at the destination; made on first asking.
     pub fn replacement(&mut self, key: u32, reservation: Slot) -> Result<Handle> {
-        let bound = &self.resources[key as usize];
-        if let Some(handle) = bound.replacement {
+        let record = &self.resources[key as usize];
+        if let Some(handle) = record.replacement {
             return Ok(handle);
         }
-        if !bound.shape.can_recreate() || !bound.is_bound {
-            return Err(state!("a resource on {} cannot be recreated", self.describe(bound.slot)));
+        if !record.shape.can_recreate() || !record.is_bound {
+            return Err(state!("a resource on {} cannot be recreated", self.describe(record.slot)));
         }
         // It may have been bound since the destination was chosen.
-        if !self.may_move_to(bound.slot, self.node(reservation).offset) {
+        if !self.may_move_to(record.slot, self.node(reservation).offset) {
             return Err(state!(
                 "a resource on {} would be misaligned at the destination; ignore this move",
-                self.describe(bound.slot)
+                self.describe(record.slot)
             ));
         }
         let device = self.device();
-        let handle = device.create(&bound.shape)?;
+        let handle = device.create(&record.shape)?;
         // Identical resources have identical needs, but Vulkan wants them asked for.
         device.needs(handle);
-        if self.overlaps(bound.slot, reservation) {
-            self.declare_vacated(bound.slot);
+        if self.overlaps(record.slot, reservation) {
+            self.declare_vacated(record.slot);
         }
-        if !bound.owns_allocation || self.is_aliased(bound.slot) {
+        if !record.owns_allocation || self.is_aliased(record.slot) {
             device.declare_alias(handle);
         }
         let (memory, offset) = (self.block_of(reservation).memory, self.node(reservation).offset);
         device
-            .bind(handle, memory, offset + bound.offset, Chain::default())
+            .bind(handle, memory, offset + record.offset, Chain::default())
             .inspect_err(|_| device.destroy(handle))?;
         self.resources[key as usize].replacement = Some(handle);
         Ok(handle)
@@ -121,10 +121,10 @@ impl Pool {
         }
         for index in 0..self.resource_keys(source).len() {
             let key = self.resource_keys(source)[index];
-            let bound = &mut self.resources[key as usize];
-            bound.layout = bound.layout.filter(|_| keep_layouts);
-            if let Some(handle) = bound.replacement.take() {
-                self.blocks.heaps.device.destroy(std::mem::replace(&mut bound.handle, handle));
+            let record = &mut self.resources[key as usize];
+            record.layout = record.layout.filter(|_| keep_layouts);
+            if let Some(handle) = record.replacement.take() {
+                self.blocks.heaps.device.destroy(std::mem::replace(&mut record.handle, handle));
             }
         }
         // Aliases made on the destination are the source's from now on.
@@ -140,7 +140,7 @@ impl Pool {
             });
         }
         if self.access(reservation) == Access::Persistent {
-            self.let_go(old_block, Hold::Persistent);
+            self.release_mapping(old_block, MapReason::Persistent);
         }
         // The destination may have been filled through a view.
         self.set_access(source, self.access(source).max(self.access(reservation)));
@@ -150,8 +150,8 @@ impl Pool {
         if self.metadata.commit(source, reservation) {
             self.note_empty(old_block);
         }
-        self.keep_in_step(source, at_destination);
-        self.keep_in_step(source, alignment);
+        self.require_alignment(source, at_destination);
+        self.require_alignment(source, alignment);
     }
 
     /// Leaves the source where it is, or frees it if its owner has meanwhile.
@@ -163,7 +163,7 @@ impl Pool {
             }
         }
         self.declare_vacated(reservation);
-        self.retire(reservation);
+        self.free_when_unpinned(reservation);
         self.metadata.ranges[source].state = State::IDLE;
         self.collect(source);
     }

@@ -58,7 +58,7 @@ fn hindrance(pool: &Pool, slot: Slot) -> Option<SkipReason> {
     } else if pool.is_pinned(slot) {
         Some(SkipReason::Pinned)
     } else if !pool.may_move_to(slot, 0)
-        || pool.resources_on(slot).any(|bound| !bound.is_bound || !bound.shape.can_recreate())
+        || pool.resources_on(slot).any(|record| !record.is_bound || !record.shape.can_recreate())
     {
         Some(SkipReason::NotCopyable)
     } else {
@@ -75,8 +75,8 @@ pub(crate) fn is_tied(pool: &Pool, slot: Slot) -> bool {
 fn is_opaque(pool: &Pool, slot: Slot) -> bool {
     pool.node(slot).kind == Some(ResourceKind::ImageOptimal)
         || pool.has_optimal_image(slot)
-        || pool.resources_on(slot).any(|bound| {
-            matches!(&bound.shape, Shape::Buffer(info) if info.usage.as_raw() & OPAQUE_USAGES != 0)
+        || pool.resources_on(slot).any(|record| {
+            matches!(&record.shape, Shape::Buffer(info) if info.usage.as_raw() & OPAQUE_USAGES != 0)
         })
 }
 
@@ -98,7 +98,7 @@ fn check_image_copy(image: &ImageInfo, layout: Layout) -> Result<(), SkipReason>
 }
 
 /// What has to go along when an allocation moves.
-enum Cargo<'a> {
+enum Payload<'a> {
     Bytes,
     /// Only `vkCmdCopyImage` is sure to preserve an image.
     Image(&'a ImageInfo),
@@ -106,20 +106,20 @@ enum Cargo<'a> {
     Nothing,
 }
 
-fn cargo(pool: &Pool, slot: Slot) -> Result<Cargo<'_>, SkipReason> {
-    let image = pool.resources_on(slot).find_map(|bound| match &bound.shape {
-        Shape::Image(info) => Some((bound, info)),
+fn payload(pool: &Pool, slot: Slot) -> Result<Payload<'_>, SkipReason> {
+    let image = pool.resources_on(slot).find_map(|record| match &record.shape {
+        Shape::Image(info) => Some((record, info)),
         Shape::Buffer(_) => None,
     });
-    let Some((bound, info)) = image else {
-        return if is_opaque(pool, slot) { Err(SkipReason::Opaque) } else { Ok(Cargo::Bytes) };
+    let Some((record, info)) = image else {
+        return if is_opaque(pool, slot) { Err(SkipReason::Opaque) } else { Ok(Payload::Bytes) };
     };
-    if !bound.owns_allocation || pool.is_aliased(slot) {
+    if !record.owns_allocation || pool.is_aliased(slot) {
         return Err(SkipReason::NotCopyable);
     }
-    match bound.trusted_layout().ok_or(SkipReason::UnknownLayout)? {
-        Layout::UNDEFINED => Ok(Cargo::Nothing),
-        layout => check_image_copy(info, layout).map(|()| Cargo::Image(info)),
+    match record.trusted_layout().ok_or(SkipReason::UnknownLayout)? {
+        Layout::UNDEFINED => Ok(Payload::Nothing),
+        layout => check_image_copy(info, layout).map(|()| Payload::Image(info)),
     }
 }
 
@@ -151,7 +151,7 @@ impl Rules {
 
     pub fn is_named(&self, pool: &Pool, slot: Slot) -> bool {
         !self.everywhere
-            && (self.pools.contains(&pool.id) || self.allocations.contains(&pool.name_of(slot)))
+            && (self.pools.contains(&pool.id) || self.allocations.contains(&pool.public_id(slot)))
     }
 
     pub fn route(&self, pool: &Pool, slot: Slot) -> Result<Route, SkipReason> {
@@ -181,14 +181,14 @@ impl Rules {
                 return Err(SkipReason::External);
             }
         }
-        match cargo(pool, slot)? {
-            Cargo::Bytes if host_can && !self.prefers_device => {
+        match payload(pool, slot)? {
+            Payload::Bytes if host_can && !self.prefers_device => {
                 match self.spares_host(pool, slot) {
-                    true => self.by_device(pool, slot, Cargo::Bytes).or(Ok(Route::Host)),
+                    true => self.by_device(pool, slot, Payload::Bytes).or(Ok(Route::Host)),
                     false => Ok(Route::Host),
                 }
             }
-            cargo => self.by_device(pool, slot, cargo),
+            payload => self.by_device(pool, slot, payload),
         }
     }
 
@@ -199,17 +199,17 @@ impl Rules {
         self.is_free_to_choose && pool.is_slow_to_read(slot, bytes) && pool.owner(slot).is_some()
     }
 
-    fn by_device(&self, pool: &Pool, slot: Slot, cargo: Cargo) -> Result<Route, SkipReason> {
+    fn by_device(&self, pool: &Pool, slot: Slot, payload: Payload) -> Result<Route, SkipReason> {
         let families = &self.families;
-        match cargo {
+        match payload {
             _ if families.is_empty() => Err(SkipReason::NoQueue),
-            Cargo::Nothing => Ok(Route::Device),
+            Payload::Nothing => Ok(Route::Device),
             _ if pool.properties().contains(Property::PROTECTED) => Err(SkipReason::Protected),
-            _ if pool.resources_on(slot).any(|bound| !families.may_access(&bound.shape)) => {
+            _ if pool.resources_on(slot).any(|record| !families.may_access(&record.shape)) => {
                 Err(SkipReason::QueueFamily)
             }
-            Cargo::Image(info) if !families.can_copy(info) => Err(SkipReason::QueueFamily),
-            Cargo::Bytes if self.needs_windows(pool, slot) && !self.has_window(pool, slot) => {
+            Payload::Image(info) if !families.can_copy(info) => Err(SkipReason::QueueFamily),
+            Payload::Bytes if self.needs_windows(pool, slot) && !self.has_window(pool, slot) => {
                 Err(SkipReason::NotCopyable)
             }
             _ => Ok(Route::Device),
@@ -220,7 +220,7 @@ impl Rules {
     pub fn needs_windows(&self, pool: &Pool, slot: Slot) -> bool {
         let buffer = pool.copyable_buffer(slot, &self.families);
         buffer.is_none_or(|(_, size)| size < pool.metadata.size_of(slot) && !is_tied(pool, slot))
-            && !pool.owner(slot).is_some_and(|bound| matches!(bound.shape, Shape::Image(_)))
+            && !pool.owner(slot).is_some_and(|record| matches!(record.shape, Shape::Image(_)))
     }
 
     /// Whether the device could copy an allocation at an offset in a block of some size. The driver

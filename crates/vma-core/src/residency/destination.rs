@@ -1,7 +1,7 @@
 //! Finding a spilled allocation a place in a better memory type, with twins of its resources.
 
 use super::spills::Spill;
-use crate::allocate::{Claim, Order};
+use crate::allocate::{AllocationRequest, NewAllocation};
 use crate::allocator::Shared;
 use crate::device::{Chain, Handle, Shape};
 use crate::error::{Error, Result};
@@ -24,12 +24,12 @@ pub(crate) struct Load {
 
 impl Load {
     pub fn of(pool: &Pool, slot: Slot, spill: Spill) -> Self {
-        let aliases = pool.resources_on(slot).filter(|bound| !bound.owns_allocation);
+        let aliases = pool.resources_on(slot).filter(|record| !record.owns_allocation);
         Self {
             spill,
-            owner: pool.owner(slot).map(|bound| bound.shape.clone()),
+            owner: pool.owner(slot).map(|record| record.shape.clone()),
             is_tied: pool.block_of(slot).dedicated_to.is_some(),
-            aliases: aliases.map(|bound| (bound.shape.clone(), bound.offset)).collect(),
+            aliases: aliases.map(|record| (record.shape.clone(), record.offset)).collect(),
             is_aliased: pool.is_aliased(slot),
         }
     }
@@ -62,7 +62,7 @@ impl Shared {
         &self,
         load: &Load,
         memory_type: u32,
-    ) -> Result<Option<(Locked<'_>, Claim)>> {
+    ) -> Result<Option<(Locked<'_>, NewAllocation)>> {
         let (device, spill) = (&self.heaps.device, &load.spill);
         let mut options = AllocationOptions::default().flags(spill.flags | Flags::WITHIN_BUDGET);
         (options.priority, options.allocate_flags) = (spill.priority, spill.allocate_flags);
@@ -73,30 +73,30 @@ impl Shared {
             options.flags |= Flags::DEDICATED_MEMORY;
         }
         let twin = load.owner.as_ref().map(|shape| device.create(shape)).transpose()?;
-        let order = Order {
-            request: spill.request,
+        let request = AllocationRequest {
+            range: spill.range,
             memory_type_bits: twin
                 .map_or(u32::MAX, |twin| device.needs(twin).memory.memory_type_bits),
             options: &options,
             resource: twin.filter(|_| load.is_tied || !is_buffer),
             dedication: spill.dedication,
             used_by_device: true,
-            frame: self.surroundings.clock.frame(),
+            frame: self.context.clock.frame(),
         };
         let choice = self.types.choice(spill.choice.wish, memory_type, spill.choice.better);
-        let claimed = self.claim(&order, memory_type, false, choice);
-        let (mut pool, claim) =
-            match claimed.inspect_err(|_| twin.into_iter().for_each(|twin| device.destroy(twin))) {
+        let found = self.allocate_in_type(&request, memory_type, false, choice);
+        let (mut pool, new) =
+            match found.inspect_err(|_| twin.into_iter().for_each(|twin| device.destroy(twin))) {
                 Err(Error::OutOfDeviceMemory(_)) => return Ok(None),
-                claimed => claimed?,
+                found => found?,
             };
         if let Some((twin, shape)) = twin.zip(load.owner.as_ref()) {
-            pool.attach(claim.slot, twin, shape.description(), None, false);
+            pool.attach(new.slot, twin, shape.description(), None, false);
         }
-        pool.pin(claim.slot, false).inspect_err(|_| pool.undo(claim))?;
-        pool.expect_arrival(claim.slot, load.is_aliased);
-        match load.bind(&mut pool, claim.slot, twin).inspect_err(|_| pool.cancel_arrival(claim)) {
-            Ok(()) => Ok(Some((pool, claim))),
+        pool.pin(new.slot, false).inspect_err(|_| pool.undo(new))?;
+        pool.expect_arrival(new.slot, load.is_aliased);
+        match load.bind(&mut pool, new.slot, twin).inspect_err(|_| pool.cancel_arrival(new)) {
+            Ok(()) => Ok(Some((pool, new))),
             // An alias may need a memory type or an alignment that the allocation never asked for.
             Err(Error::InvalidArgument(_)) => Ok(None),
             Err(error) => Err(error),

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use ash::vk::{self, MemoryPropertyFlags as Property};
 
-use crate::allocate::{Claim, Order};
+use crate::allocate::{AllocationRequest, NewAllocation};
 use crate::device::Dedication;
 use crate::flags::AllocationFlags as Flags;
 use crate::metadata::{Request, Slot};
@@ -20,7 +20,7 @@ use crate::relocate::{Forwarding, Names};
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Spill {
     pub choice: Choice,
-    pub request: Request,
+    pub range: Request,
     pub dedication: Dedication,
     pub flags: Flags,
     pub priority: Option<f32>,
@@ -35,14 +35,14 @@ const LASTING: Flags = Flags::DEDICATED_MEMORY
     .union(Flags::HOST_ACCESS);
 
 impl Pool {
-    /// Notes that better types have refused an order. External memory has to stay what it is.
+    /// Notes that better types have refused a request. External memory has to stay what it is.
     #[cold]
-    pub fn note_spill(&mut self, slot: Slot, order: &Order, choice: Choice) {
-        let Order { request, dedication, options, .. } = *order;
+    pub fn note_spill(&mut self, slot: Slot, request: &AllocationRequest, choice: Choice) {
+        let AllocationRequest { range, dedication, options, .. } = *request;
         if !options.is_external() {
             let (priority, allocate_flags) = (options.priority, options.allocate_flags);
             let flags = options.flags & LASTING;
-            let spill = Spill { choice, request, dedication, flags, priority, allocate_flags };
+            let spill = Spill { choice, range, dedication, flags, priority, allocate_flags };
             self.edit(slot, |detail| detail.spill = Some(Box::new(spill)));
         }
     }
@@ -72,9 +72,9 @@ impl Pool {
     }
 
     /// Gives up a migration's destination, with the resources on it.
-    pub fn cancel_arrival(&mut self, claim: Claim) {
-        self.end_arrival(claim.slot);
-        self.undo(claim);
+    pub fn cancel_arrival(&mut self, new: NewAllocation) {
+        self.end_arrival(new.slot);
+        self.undo(new);
     }
 
     /// Makes `place` in `to`, which has its contents and twins of its resources, the allocation
@@ -103,6 +103,6 @@ impl Pool {
         to.end_arrival(place);
         self.record_migration(slot, to, place);
         self.declare_vacated(slot);
-        self.retire(slot);
+        self.free_when_unpinned(slot);
     }
 }

@@ -4,8 +4,8 @@ use std::ffi::c_void;
 
 use ash::vk::{self, Handle as _};
 
-use super::records::Bound;
-use crate::allocate::{Claim, Order};
+use super::records::ResourceRecord;
+use crate::allocate::{AllocationRequest, NewAllocation};
 use crate::allocator::Allocator;
 use crate::device::{BufferInfo, Chain, Description, Handle, ImageInfo, Shape};
 use crate::error::{Result, invalid, require, state};
@@ -80,10 +80,13 @@ impl Allocator {
         engaged: bool,
     ) -> Result<Resource<H>> {
         let (device, flags) = (self.device(), options.flags);
-        let order = self.0.order_for(handle, shape.kind(), options);
-        let order = order.map(|order| Order { used_by_device: shape.is_used_by_device(), ..order });
-        let placed = order.and_then(|order| {
-            self.0.place(&order, |pool, Claim { slot, .. }| {
+        let request = self.0.request_for(handle, shape.kind(), options);
+        let request = request.map(|request| AllocationRequest {
+            used_by_device: shape.is_used_by_device(),
+            ..request
+        });
+        let placed = request.and_then(|request| {
+            self.0.place(&request, |pool, NewAllocation { slot, .. }| {
                 let bind = !flags.contains(Flags::DONT_BIND);
                 if flags.contains(Flags::CAN_ALIAS) {
                     device.declare_alias(handle);
@@ -144,7 +147,7 @@ impl Allocator {
         pool.bind(slot, handle, offset, Chain::default(), Some(shape.kind()))
             .inspect_err(|_| device.destroy(handle))?;
         let id = pool.attach(slot, handle, shape.description(), Some(offset), true);
-        Ok(pool.named_resource(id.key))
+        Ok(pool.public_resource(id.key))
     }
 
     /// Destroys a buffer or an image and, unless it is an alias, frees its allocation as
@@ -176,7 +179,7 @@ impl Allocator {
     pub(crate) fn inspect<R>(
         &self,
         id: ResourceId,
-        look: impl FnOnce(&Locked, &Bound) -> Result<R>,
+        look: impl FnOnce(&Locked, &ResourceRecord) -> Result<R>,
     ) -> Result<R> {
         let (pool, key) = self.0.pools.resource(id)?;
         look(&pool, &pool.resources[key as usize])
@@ -184,16 +187,16 @@ impl Allocator {
 
     /// A buffer's present handle and place.
     pub fn buffer(&self, id: ResourceId) -> Result<Buffer> {
-        self.inspect(id, |pool, bound| match bound.handle {
-            Handle::Buffer(_) => Ok(pool.named_resource(bound.key)),
+        self.inspect(id, |pool, record| match record.handle {
+            Handle::Buffer(_) => Ok(pool.public_resource(record.key)),
             Handle::Image(_) => Err(wrong_sort("a buffer")),
         })
     }
 
     /// An image's present handle and place.
     pub fn image(&self, id: ResourceId) -> Result<Image> {
-        self.inspect(id, |pool, bound| match bound.handle {
-            Handle::Image(_) => Ok(pool.named_resource(bound.key)),
+        self.inspect(id, |pool, record| match record.handle {
+            Handle::Image(_) => Ok(pool.public_resource(record.key)),
             Handle::Buffer(_) => Err(wrong_sort("an image")),
         })
     }
@@ -201,10 +204,10 @@ impl Allocator {
     /// A buffer's address for shaders. It changes when defragmentation moves the buffer.
     pub fn buffer_device_address(&self, id: ResourceId) -> Result<u64> {
         let usage = vk::BufferUsageFlags2KHR::SHADER_DEVICE_ADDRESS;
-        self.inspect(id, |pool, bound| match &bound.shape {
-            Shape::Buffer(info) if info.usage.contains(usage) && bound.is_bound => {
-                pool.check_not_lost(bound.slot)?;
-                self.device().buffer_address(bound.handle.typed())
+        self.inspect(id, |pool, record| match &record.shape {
+            Shape::Buffer(info) if info.usage.contains(usage) && record.is_bound => {
+                pool.check_not_lost(record.slot)?;
+                self.device().buffer_address(record.handle.typed())
             }
             _ => Err(state!("only a bound buffer with SHADER_DEVICE_ADDRESS usage has an address")),
         })
@@ -212,7 +215,7 @@ impl Allocator {
 
     /// The layout that an image was last stated to be in, or was left in by a transfer.
     pub fn image_layout(&self, id: ResourceId) -> Result<Option<vk::ImageLayout>> {
-        self.inspect(id, |_, bound| Ok(bound.layout))
+        self.inspect(id, |_, record| Ok(record.layout))
     }
 
     /// States the layout that your own commands have left the whole image in. Transfers start from
@@ -224,8 +227,8 @@ impl Allocator {
             return Err(wrong_sort("an image"));
         };
         layout.map_or(Ok(()), |layout| info.check_layout(layout))?;
-        let bound = &mut pool.resources[key as usize];
-        (bound.layout, bound.is_layout_stated) = (layout, layout.is_some());
+        let record = &mut pool.resources[key as usize];
+        (record.layout, record.is_layout_stated) = (layout, layout.is_some());
         Ok(())
     }
 
@@ -287,11 +290,11 @@ impl Allocator {
         options: &AllocationOptions,
     ) -> Result<Allocation> {
         require!(handle.as_raw() != 0, "the handle is null");
-        self.0.place(&self.0.order_for(handle, kind, options)?, |pool, claim| {
+        self.0.place(&self.0.request_for(handle, kind, options)?, |pool, new| {
             if let Handle::Image(_) = handle {
-                pool.note_foreign_image(claim.slot);
+                pool.note_foreign_image(new.slot);
             }
-            Ok(pool.allocation(claim.slot))
+            Ok(pool.allocation(new.slot))
         })
     }
 

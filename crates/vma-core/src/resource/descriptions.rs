@@ -11,7 +11,7 @@ use crate::handles::ResourceId;
 impl Allocator {
     /// What a buffer was created from, less any raw chain, which may be gone by now.
     pub fn buffer_info(&self, id: ResourceId) -> Result<BufferInfo> {
-        self.inspect(id, |_, bound| match &bound.shape {
+        self.inspect(id, |_, record| match &record.shape {
             Shape::Buffer(info) => Ok(BufferInfo { chain: Chain::default(), ..info.clone() }),
             Shape::Image(_) => Err(wrong_sort("a buffer")),
         })
@@ -19,7 +19,7 @@ impl Allocator {
 
     /// What an image was created from, less any raw chain, which may be gone by now.
     pub fn image_info(&self, id: ResourceId) -> Result<ImageInfo> {
-        self.inspect(id, |_, bound| match &bound.shape {
+        self.inspect(id, |_, record| match &record.shape {
             Shape::Image(info) => Ok(info.without_chain()),
             Shape::Buffer(_) => Err(wrong_sort("an image")),
         })
@@ -31,8 +31,8 @@ impl Allocator {
         id: ResourceId,
         part: vk::ImageSubresource,
     ) -> Result<vk::SubresourceLayout> {
-        self.inspect(id, |_, bound| {
-            let Shape::Image(info) = &bound.shape else { return Err(wrong_sort("an image")) };
+        self.inspect(id, |_, record| {
+            let Shape::Image(info) = &record.shape else { return Err(wrong_sort("an image")) };
             require!(
                 info.tiling == vk::ImageTiling::LINEAR,
                 "only an image with LINEAR tiling has a layout in memory that the host can know"
@@ -51,7 +51,7 @@ impl Allocator {
                 info.array_layers
             );
             self.device().check_functions(Group::Layouts)?;
-            Ok(self.device().subresource_layout(bound.handle.typed(), part))
+            Ok(self.device().subresource_layout(record.handle.typed(), part))
         })
     }
 

@@ -7,4 +7,4 @@ mod owned;
 mod records;
 
 pub use owned::Owned;
-pub(crate) use records::{Bound, Resources};
+pub(crate) use records::{ResourceRecord, Resources};

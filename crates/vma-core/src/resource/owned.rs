@@ -59,7 +59,7 @@ impl<I: Copy + Into<Object>> Drop for Owned<I> {
                 // There is nobody to tell of a view or of a damaged margin, and it must go anyway.
                 let direct = pool.id_of(slot);
                 if pool.free(slot).is_err() && pool.resolve(direct).is_ok() {
-                    pool.retire(slot);
+                    pool.free_when_unpinned(slot);
                 }
             }
         }

@@ -8,10 +8,10 @@ use crate::device::{Chain, Dedication, Description, Families, Handle, Shape};
 use crate::error::{Result, require, state};
 use crate::handles::{Resource, ResourceId};
 use crate::metadata::{NIL, ResourceKind, Slot};
-use crate::pool::{Note, Pool, Record, stale};
+use crate::pool::{Extra, PackedState, Pool, stale};
 
 #[derive(Debug)]
-pub(crate) struct Bound {
+pub(crate) struct ResourceRecord {
     pub handle: Handle,
     pub shape: Shape,
     pub slot: Slot,
@@ -33,7 +33,7 @@ pub(crate) struct Bound {
     serial: u32,
 }
 
-impl Bound {
+impl ResourceRecord {
     /// The layout that an image can be relied on to be in at any time. A render pass changes an
     /// attachment's as a matter of course, so there what a transfer left does not count.
     pub fn trusted_layout(&self) -> Option<vk::ImageLayout> {
@@ -48,7 +48,7 @@ impl Bound {
 /// about, as a slab would.
 #[derive(Default)]
 pub(crate) struct Resources {
-    all: Vec<Bound>,
+    all: Vec<ResourceRecord>,
     /// The keys of the entries that are left over.
     vacant: Vec<u32>,
     /// Numbers them, since their keys are reused.
@@ -59,43 +59,43 @@ pub(crate) struct Resources {
 const VACANT: Slot = NIL;
 
 impl Index<usize> for Resources {
-    type Output = Bound;
+    type Output = ResourceRecord;
 
-    fn index(&self, key: usize) -> &Bound {
+    fn index(&self, key: usize) -> &ResourceRecord {
         &self.all[key]
     }
 }
 
 impl IndexMut<usize> for Resources {
-    fn index_mut(&mut self, key: usize) -> &mut Bound {
+    fn index_mut(&mut self, key: usize) -> &mut ResourceRecord {
         &mut self.all[key]
     }
 }
 
 impl Resources {
     pub(crate) fn keys(&self) -> Vec<u32> {
-        self.all.iter().filter(|bound| bound.slot != VACANT).map(|bound| bound.key).collect()
+        self.all.iter().filter(|record| record.slot != VACANT).map(|record| record.key).collect()
     }
 
     #[inline(always)]
-    fn find(&self, id: ResourceId) -> Option<&Bound> {
+    fn find(&self, id: ResourceId) -> Option<&ResourceRecord> {
         self.all
             .get(id.key as usize)
-            .filter(|bound| (bound.serial == id.serial) & (bound.slot != VACANT))
+            .filter(|record| (record.serial == id.serial) & (record.slot != VACANT))
     }
 
     #[inline(always)]
-    fn take_vacant(&mut self) -> &mut Bound {
+    fn take_vacant(&mut self) -> &mut ResourceRecord {
         self.serial = self.serial.wrapping_add(1);
         let key = self.vacant.pop().unwrap_or_else(|| self.extend());
-        let bound = &mut self.all[key as usize];
-        (bound.key, bound.serial) = (key, self.serial);
-        bound
+        let record = &mut self.all[key as usize];
+        (record.key, record.serial) = (key, self.serial);
+        record
     }
 
     /// Adds a vacant entry.
     fn extend(&mut self) -> u32 {
-        self.all.push(Bound {
+        self.all.push(ResourceRecord {
             handle: Handle::Buffer(vk::Buffer::null()),
             shape: Shape::Buffer(Default::default()),
             slot: VACANT,
@@ -131,16 +131,16 @@ impl Pool {
         is_bound: bool,
     ) -> ResourceId {
         let (offset, owns_allocation) = (alias_offset.unwrap_or(0), alias_offset.is_none());
-        let bound = self.resources.take_vacant();
-        info.store(&mut bound.shape);
-        (bound.handle, bound.slot, bound.offset) = (handle, slot, offset);
-        (bound.owns_allocation, bound.is_bound) = (owns_allocation, is_bound);
-        (bound.layout, bound.replacement) = (None, None);
-        (bound.is_layout_stated, bound.has_ended) = (false, false);
-        let Bound { key, serial, .. } = *bound;
-        match self.note(slot) {
-            note @ Note { record: Record::None, .. } if owns_allocation => {
-                self.set_note(slot, Note { record: Record::Owner(key), ..note });
+        let record = self.resources.take_vacant();
+        info.store(&mut record.shape);
+        (record.handle, record.slot, record.offset) = (handle, slot, offset);
+        (record.owns_allocation, record.is_bound) = (owns_allocation, is_bound);
+        (record.layout, record.replacement) = (None, None);
+        (record.is_layout_stated, record.has_ended) = (false, false);
+        let ResourceRecord { key, serial, .. } = *record;
+        match self.packed(slot) {
+            packed @ PackedState { extra: Extra::None, .. } if owns_allocation => {
+                self.set_packed(slot, PackedState { extra: Extra::Owner(key), ..packed });
             }
             _ => self.list_resource(slot, key),
         }
@@ -156,11 +156,11 @@ impl Pool {
     /// nothing done, for any other.
     #[inline(always)]
     pub fn destroy_plain(&mut self, id: ResourceId) -> bool {
-        let Some(&Bound { handle, slot, .. }) = self.resources.find(id) else {
+        let Some(&ResourceRecord { handle, slot, .. }) = self.resources.find(id) else {
             return false;
         };
         let node = self.node(slot);
-        let plain = self.is_plain(node, Record::Owner(id.key));
+        let plain = self.is_plain(node, Extra::Owner(id.key));
         if !(plain & self.is(id.pool)) {
             return false;
         }
@@ -170,9 +170,9 @@ impl Pool {
         true
     }
 
-    pub fn resolve_resource(&self, id: ResourceId) -> Result<&Bound> {
+    pub fn resolve_resource(&self, id: ResourceId) -> Result<&ResourceRecord> {
         let found = self.resources.find(id);
-        let found = found.filter(|bound| self.is(id.pool) && !self.is_retired(bound.slot));
+        let found = found.filter(|record| self.is(id.pool) && !self.is_retired(record.slot));
         found.ok_or_else(|| stale("buffer or image"))
     }
 
@@ -181,38 +181,38 @@ impl Pool {
     }
 
     pub fn resource<H: vk::Handle>(&self, key: u32) -> Resource<H> {
-        let bound = &self.resources[key as usize];
+        let record = &self.resources[key as usize];
         Resource {
             id: self.resource_id(key),
-            handle: bound.handle.typed(),
-            allocation: self.allocation(bound.slot),
-            offset: bound.offset,
+            handle: record.handle.typed(),
+            allocation: self.allocation(record.slot),
+            offset: record.offset,
         }
     }
 
     pub fn resource_keys(&self, slot: Slot) -> &[u32] {
-        match self.note(slot).record {
-            Record::None | Record::Usage(_) => &[],
-            Record::Owner(key) => std::slice::from_ref(&self.resources[key as usize].key),
-            Record::Detail(key) => &self.details[key as usize].resources,
+        match self.packed(slot).extra {
+            Extra::None | Extra::Usage(_) => &[],
+            Extra::Owner(key) => std::slice::from_ref(&self.resources[key as usize].key),
+            Extra::Detail(key) => &self.details[key as usize].resources,
         }
     }
 
-    pub fn resources_on(&self, slot: Slot) -> impl Iterator<Item = &Bound> {
+    pub fn resources_on(&self, slot: Slot) -> impl Iterator<Item = &ResourceRecord> {
         self.resource_keys(slot).iter().map(|&key| &self.resources[key as usize])
     }
 
     /// The resource that an allocation was made for.
-    pub fn owner(&self, slot: Slot) -> Option<&Bound> {
-        self.resources_on(slot).next().filter(|bound| bound.owns_allocation)
+    pub fn owner(&self, slot: Slot) -> Option<&ResourceRecord> {
+        self.resources_on(slot).next().filter(|record| record.owns_allocation)
     }
 
     /// The buffer that an allocation was made for, and its size, if `families` can copy with it.
     pub fn copyable_buffer(&self, slot: Slot, families: &Families) -> Option<(vk::Buffer, u64)> {
-        let bound = self.owner(slot).filter(|bound| bound.is_bound)?;
-        let Shape::Buffer(info) = &bound.shape else { return None };
-        (self.device().can_stage(info) && families.may_access(&bound.shape))
-            .then(|| (bound.handle.typed(), info.size))
+        let record = self.owner(slot).filter(|record| record.is_bound)?;
+        let Shape::Buffer(info) = &record.shape else { return None };
+        (self.device().can_stage(info) && families.may_access(&record.shape))
+            .then(|| (record.handle.typed(), info.size))
     }
 
     /// The bytes past the end of a buffer of `size`, in device-only memory that is dedicated to it.
@@ -220,8 +220,8 @@ impl Pool {
     pub fn padding(&mut self, slot: Slot, size: u64) -> &mut [u8] {
         let length = (self.metadata.size_of(slot) - size) as usize;
         self.edit(slot, |detail| detail.padding.resize(length, 0));
-        match self.note(slot).record {
-            Record::Detail(key) => &mut self.details[key as usize].padding,
+        match self.packed(slot).extra {
+            Extra::Detail(key) => &mut self.details[key as usize].padding,
             _ => &mut [],
         }
     }
@@ -233,11 +233,11 @@ impl Pool {
     /// Destroys a resource that its allocation no longer lists.
     pub(crate) fn drop_resource(&mut self, key: u32) {
         self.resources.remove(key);
-        let bound = &self.resources[key as usize];
-        bound
+        let record = &self.resources[key as usize];
+        record
             .replacement
             .into_iter()
-            .chain([bound.handle])
+            .chain([record.handle])
             .for_each(|handle| self.device().destroy(handle));
     }
 
@@ -258,7 +258,8 @@ impl Pool {
     }
 
     pub(crate) fn drop_ended_aliases(&mut self, slot: Slot) {
-        let ended = self.resources_on(slot).filter(|bound| bound.has_ended).map(|bound| bound.key);
+        let ended =
+            self.resources_on(slot).filter(|record| record.has_ended).map(|record| record.key);
         Vec::from_iter(ended).into_iter().for_each(|key| self.destroy_alias(key));
     }
 
@@ -290,7 +291,7 @@ impl Pool {
     }
 
     /// Notes that something bound to an allocation can move only by multiples of `step`.
-    pub(crate) fn keep_in_step(&mut self, slot: Slot, step: u64) {
+    pub(crate) fn require_alignment(&mut self, slot: Slot, step: u64) {
         let node = &mut self.metadata.ranges[slot];
         if node.offset.is_multiple_of(step) {
             node.alignment = node.alignment.max(step);
@@ -362,7 +363,7 @@ impl Pool {
             self.device().declare_alias(handle);
         }
         self.device().bind(handle, block.memory, start, chain)?;
-        self.keep_in_step(slot, step);
+        self.require_alignment(slot, step);
         if let (Handle::Image(_), None, None) = (handle, own, alias) {
             self.note_foreign_image(slot);
         }

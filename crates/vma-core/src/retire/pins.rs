@@ -36,7 +36,7 @@ impl Pool {
         self.edit(slot, |detail| detail.awaited += 1);
         match alias {
             Some(key) => self.revoke(key),
-            None => self.retire(slot),
+            None => self.free_when_unpinned(slot),
         }
         Ok(Retired { pool: self.id, slot, alias })
     }

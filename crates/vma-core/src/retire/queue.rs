@@ -104,7 +104,7 @@ type Queue = BTreeMap<u128, Vec<Retired>>;
 pub(crate) struct Retirements {
     /// Held for the whole of a collection, so that when one returns no other is halfway. It guards
     /// the first damage that was found with no caller to tell.
-    turn: Mutex<Option<Error>>,
+    collecting: Mutex<Option<Error>>,
     /// Held while counters are read, or a fence's old signal could free what joined after its reset.
     queues: Mutex<BTreeMap<Counter, Queue>>,
     /// How many are not yet freed.
@@ -118,14 +118,14 @@ impl Retirements {
 
     /// Keeps collections out for as long as the guard lives.
     pub fn pause(&self) -> MutexGuard<'_, Option<Error>> {
-        self.turn.lock()
+        self.collecting.lock()
     }
 }
 
 impl Shared {
     fn read(&self, counter: &Counter) -> Result<u64> {
         match *counter {
-            Counter::Frames => Ok(self.surroundings.clock.frame()),
+            Counter::Frames => Ok(self.context.clock.frame()),
             Counter::Fence(fence) => self.heaps.device.has_signalled(fence).map(u64::from),
             Counter::Timeline(semaphore) => self.heaps.device.timeline_value(semaphore),
             Counter::Ticket(ByBatch(ref ticket)) => Ok(ticket.is_done().into()),
@@ -205,8 +205,8 @@ impl Shared {
                 }
                 Object::Resource(id) => {
                     let (pool, key) = self.pools.resource(id)?;
-                    let bound = &pool.resources[key as usize];
-                    let (slot, alias) = (bound.slot, (!bound.owns_allocation).then_some(key));
+                    let record = &pool.resources[key as usize];
+                    let (slot, alias) = (record.slot, (!record.owns_allocation).then_some(key));
                     (pool, slot, alias)
                 }
             };

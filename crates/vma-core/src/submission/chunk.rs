@@ -7,7 +7,7 @@ use crate::allocator::Shared;
 use crate::device::{Device, HostPointer};
 use crate::error::{Result, state};
 use crate::handles::PoolId;
-use crate::mapping::Hold;
+use crate::mapping::MapReason;
 use crate::metadata::Slot;
 use crate::pool::{Block, Pool};
 
@@ -124,12 +124,12 @@ impl Chunk {
         // A pool that has closed has taken it already.
         let Ok(mut pool) = shared.pools.pool(self.pool) else { return };
         if let Some(slot) = self.slot {
-            pool.let_go(self.block, Hold::Temporary);
+            pool.release_mapping(self.block, MapReason::Temporary);
             return pool.disengage(slot);
         }
-        pool.take_back(self.block);
+        pool.release_staging(self.block);
         if self.size() != CHUNK {
-            pool.discard_spare(self.block);
+            pool.discard_empty_block(self.block);
         }
     }
 }

@@ -19,7 +19,7 @@ struct Lists {
 pub(crate) struct CommandSets(Mutex<Lists>);
 
 impl CommandSets {
-    /// Lends a command set that has begun. The caller holds the allocator's gate.
+    /// Lends a command set that has begun. The caller holds `Shared::in_use`.
     pub fn begin(&self, device: &Device) -> Result<CommandSet> {
         let idle = self.0.lock().idle.pop();
         let command_set = idle.map_or_else(|| device.create_command_set(), Ok)?;

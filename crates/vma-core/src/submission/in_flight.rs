@@ -68,7 +68,7 @@ impl Shared {
     }
 
     /// Waits for every submitted transfer. Says whether there may have been any.
-    pub(crate) fn settle_transfers(&self) -> bool {
+    pub(crate) fn wait_for_transfers(&self) -> bool {
         self.land_all(None)
     }
 
@@ -98,7 +98,7 @@ impl Shared {
     pub(crate) fn tidy_transfers(&self) {
         for &id in self.transfers.staging_pools.iter().filter_map(|id| id.get()) {
             if let Ok(mut pool) = self.pools.pool(id) {
-                pool.keep_spares((STAGING_BOUND / CHUNK) as usize);
+                pool.keep_empty_blocks((STAGING_BOUND / CHUNK) as usize);
             }
         }
         // Whoever wants no empty block kept may count on nothing being left.

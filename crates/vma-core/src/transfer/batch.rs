@@ -12,7 +12,7 @@ use super::sequence::{Command, LayoutChange};
 use crate::allocator::Allocator;
 use crate::device::{CommandSet, Families, Group};
 use crate::error::{Error, Result, require, state};
-use crate::mapping::Hold;
+use crate::mapping::MapReason;
 use crate::metadata::Slot;
 use crate::pool::Locked;
 use crate::submission::{
@@ -25,7 +25,7 @@ const AHEAD: u64 = 2 * CHUNK;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Mode {
-    /// One call's own. That call holds the gate, and lands every part before it returns.
+    /// One call's own. That call holds `Shared::in_use`, and lands every part before it returns.
     Single,
     /// For the device's queue.
     Queued,
@@ -95,7 +95,7 @@ impl Allocator {
 
     /// Runs a batch of one call.
     pub(super) fn alone(&self, call: impl FnOnce(&mut Batch) -> Result<()>) -> Result<()> {
-        let _open = self.0.gate.read();
+        let _open = self.0.in_use.read();
         let mut batch = Batch::new(self, Mode::Single);
         call(&mut batch)?;
         batch.finish()
@@ -153,7 +153,7 @@ impl Batch {
     /// Makes one call. If it fails the batch is as it was, or cancelled if a part left meanwhile.
     pub(super) fn step<R>(&mut self, call: impl FnOnce(&mut Self) -> Result<R>) -> Result<R> {
         let allocator = self.allocator.clone();
-        let _open = (self.mode != Mode::Single).then(|| allocator.0.gate.read());
+        let _open = (self.mode != Mode::Single).then(|| allocator.0.in_use.read());
         self.progress.check()?;
         allocator.check_open()?;
         let before = (self.parts_sent, self.commands.len(), self.part.downloads.len());
@@ -194,9 +194,9 @@ impl Batch {
             return Ok(());
         };
         let block = pool.node(slot).block;
-        pool.hold(block, Hold::Temporary)?;
+        pool.hold_mapping(block, MapReason::Temporary)?;
         let outcome = self.allocator.device().flush(&[atoms]);
-        pool.let_go(block, Hold::Temporary);
+        pool.release_mapping(block, MapReason::Temporary);
         outcome
     }
 
@@ -268,7 +268,7 @@ impl Batch {
             return Ok(());
         }
         let (allocator, command_set) = (self.allocator.clone(), self.command_set()?);
-        let _turn = (!self.laid_out.is_empty()).then(|| allocator.0.transfers.layouts.lock());
+        let _guard = (!self.laid_out.is_empty()).then(|| allocator.0.transfers.layouts.lock());
         self.record(command_set.commands);
         if self.mode == Mode::Exposed {
             allocator.device().encoder(command_set.commands).barrier_to_all();

@@ -105,7 +105,7 @@ impl Batch {
             Contents::Buffer(id) => Some(pool.resolve_resource(id)?),
             Contents::Allocation(_) => pool.owner(slot),
         };
-        self.check_access(pool, slot, resource.map(|bound| &bound.shape))?;
+        self.check_access(pool, slot, resource.map(|record| &record.shape))?;
         if self.own_buffer(pool, slot, range).is_some() {
             return Ok(());
         }

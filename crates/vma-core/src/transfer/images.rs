@@ -8,7 +8,7 @@ use ash::vk::{
 };
 
 use super::batch::Batch;
-use super::sequence::{Command, Subject, Work};
+use super::sequence::{Command, PinnedImage, Work};
 use super::staging::LEAST_CHUNK;
 use super::texels::{ImageRegion, Texels};
 use crate::allocator::Allocator;
@@ -82,29 +82,30 @@ impl Batch {
         contents: Contents,
         ends_in: Option<Layout>,
         check: impl FnOnce(&Self, &ImageInfo) -> Result<R>,
-    ) -> Result<(Subject, R)> {
+    ) -> Result<(PinnedImage, R)> {
         let allocator = self.allocator.clone();
         let (pool, key) = allocator.0.pools.forwarding.follow(id, |id| {
             let mut pool = allocator.0.pools.lock(id.pool, "buffer or image")?;
             pool.usable(|pool| Ok(pool.resolve_resource(id)?.slot)).map(|_| (pool, id.key))
         })?;
-        let bound = &pool.resources[key as usize];
-        let (slot, handle, what) = (bound.slot, bound.handle.typed(), || pool.describe(bound.slot));
-        let Shape::Image(info) = &bound.shape else {
+        let record = &pool.resources[key as usize];
+        let (slot, handle, what) =
+            (record.slot, record.handle.typed(), || pool.describe(record.slot));
+        let Shape::Image(info) = &record.shape else {
             return Err(invalid!("this resource is not an image"));
         };
         let named =
             |error: Error| error.naming(pool.detail(slot).and_then(|it| it.name.as_deref()));
         let checked = check(self, info).map_err(named)?;
         ends_in.map_or(Ok(()), |layout| check_can_end_in(info, layout)).map_err(named)?;
-        self.check_access(&pool, slot, Some(&bound.shape))?;
-        if !bound.is_bound {
+        self.check_access(&pool, slot, Some(&record.shape))?;
+        if !record.is_bound {
             return Err(state!("the image in {} is not bound; bind it first", what()));
         }
         if info.flags.contains(Flags::SAMPLE_LOCATIONS_COMPATIBLE_DEPTH_EXT) {
             return Err(state!("only you know the sample locations that its transitions need"));
         }
-        let layout = bound.layout.unwrap_or(info.initial_layout);
+        let layout = record.layout.unwrap_or(info.initial_layout);
         check_describes(info, layout).map_err(named)?;
         let has_contents = layout != Layout::UNDEFINED || self.laid_out.contains(&handle);
         if contents == Contents::Needed && !has_contents {
@@ -115,13 +116,13 @@ impl Batch {
             ));
         }
         let (start, size) = (pool.node(slot).offset, pool.metadata.size_of(slot));
-        let subject = Subject {
+        let subject = PinnedImage {
             pool: pool.id,
             key,
             handle,
             whole: info.whole(),
             place: (pool.block_of(slot).memory, start..start + size),
-            is_aliased: !bound.owns_allocation || pool.is_aliased(slot),
+            is_aliased: !record.owns_allocation || pool.is_aliased(slot),
             is_compressed: info.format_info().is_some_and(|format| format.compression.is_some()),
             initial_layout: info.initial_layout,
             usual_layout: usual_layout(info),
@@ -129,7 +130,7 @@ impl Batch {
         self.engage(pool, slot, 0..size, None).map(|()| (subject, checked))
     }
 
-    fn push_image(&mut self, image: &Subject, work: Work, ends_in: Option<Layout>) {
+    fn push_image(&mut self, image: &PinnedImage, work: Work, ends_in: Option<Layout>) {
         self.laid_out.insert(image.handle);
         self.commands.push(Command::Image { image: Box::new(image.clone()), work, ends_in });
     }

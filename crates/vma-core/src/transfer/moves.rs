@@ -12,7 +12,7 @@ use crate::error::{Error, Result};
 use crate::handles::PoolId;
 use crate::metadata::Slot;
 use crate::pool::{Pool, Table};
-use crate::resource::Bound;
+use crate::resource::ResourceRecord;
 
 #[derive(Debug)]
 struct BufferCopy {
@@ -98,7 +98,7 @@ impl Copies {
         encoder.barrier_to_all();
     }
 
-    /// Runs them on the device's queue and waits. The caller holds the allocator's gate.
+    /// Runs them on the device's queue and waits. The caller holds `Shared::in_use`.
     pub fn run(&self, shared: &Shared) -> Result<()> {
         let (device, command_sets) = (&shared.heaps.device, &shared.transfers.command_sets);
         let command_set = command_sets.begin(device)?;
@@ -126,16 +126,16 @@ pub(crate) struct DeviceCopies {
 
 impl DeviceCopies {
     /// Copies the resource that an allocation was made for into its twin.
-    pub fn add_resource(&mut self, bound: &Bound, to: Handle) {
-        match (&bound.shape, bound.layout) {
+    pub fn add_resource(&mut self, record: &ResourceRecord, to: Handle) {
+        match (&record.shape, record.layout) {
             (Shape::Buffer(info), _) => self.copies.buffers.push(BufferCopy {
-                from: bound.handle.typed(),
+                from: record.handle.typed(),
                 to: to.typed(),
                 region: vk::BufferCopy::default().size(info.size),
             }),
             (Shape::Image(_), None | Some(Layout::UNDEFINED)) => {}
             (Shape::Image(info), Some(layout)) => self.copies.images.push(ImageCopy {
-                from: bound.handle.typed(),
+                from: record.handle.typed(),
                 to: to.typed(),
                 layout,
                 info: info.clone(),

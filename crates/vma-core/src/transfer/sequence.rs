@@ -30,7 +30,7 @@ impl Span {
 
 /// An image that is engaged.
 #[derive(Clone, Debug)]
-pub(super) struct Subject {
+pub(super) struct PinnedImage {
     pub pool: PoolId,
     pub key: u32,
     pub handle: vk::Image,
@@ -56,7 +56,7 @@ pub(super) enum Work {
 pub(super) enum Command {
     Copy { from: Span, to: Span, size: u64 },
     Fill { to: Span, size: u64, word: u32 },
-    Image { image: Box<Subject>, work: Work, ends_in: Option<Layout> },
+    Image { image: Box<PinnedImage>, work: Work, ends_in: Option<Layout> },
 }
 
 /// A change of an image's tracked layout, to be undone if its commands never run.
@@ -80,13 +80,13 @@ impl LayoutChange {
 }
 
 /// An image's way through a sequence.
-struct Course<'a> {
-    image: &'a Subject,
+struct LayoutPath<'a> {
+    image: &'a PinnedImage,
     now: Layout,
     ends_in: Layout,
 }
 
-impl Course<'_> {
+impl LayoutPath<'_> {
     fn go_to(&mut self, to: Layout) -> Transition {
         let from = std::mem::replace(&mut self.now, to);
         Transition { image: self.image.handle, range: self.image.whole, from, to }
@@ -96,7 +96,7 @@ impl Course<'_> {
 struct Sequence<'a> {
     shared: &'a Shared,
     encoder: Encoder<'a>,
-    courses: BTreeMap<vk::Image, Course<'a>>,
+    paths: BTreeMap<vk::Image, LayoutPath<'a>>,
 }
 
 /// Records commands in their order, after all earlier work and before all later work.
@@ -110,7 +110,7 @@ pub(super) fn record(
     // An alias's last transition must not come after what is written over it.
     let is_alias = |one: &Command| matches!(one, Command::Image { image, .. } if image.is_aliased);
     for commands in commands.split_inclusive(is_alias) {
-        let mut sequence = Sequence { shared, encoder, courses: BTreeMap::new() };
+        let mut sequence = Sequence { shared, encoder, paths: BTreeMap::new() };
         let mut rest = commands;
         while !rest.is_empty() {
             let mut hazards = Hazards::default();
@@ -124,12 +124,16 @@ pub(super) fn record(
 }
 
 impl<'a> Sequence<'a> {
-    fn course(&mut self, image: &'a Subject) -> &mut Course<'a> {
-        self.courses.entry(image.handle).or_insert_with(|| {
+    fn path(&mut self, image: &'a PinnedImage) -> &mut LayoutPath<'a> {
+        self.paths.entry(image.handle).or_insert_with(|| {
             let pool = self.shared.pools.pool(image.pool).ok();
             let tracked = pool.and_then(|pool| pool.resources[image.key as usize].layout);
             let now = tracked.unwrap_or(image.initial_layout);
-            Course { image, now, ends_in: if can_enter(now) { now } else { image.usual_layout } }
+            LayoutPath {
+                image,
+                now,
+                ends_in: if can_enter(now) { now } else { image.usual_layout },
+            }
         })
     }
 
@@ -137,12 +141,12 @@ impl<'a> Sequence<'a> {
         let (encoder, mut transitions) = (self.encoder, Vec::new());
         for command in group {
             let Command::Image { image, work, ends_in } = command else { continue };
-            let course = self.course(image);
-            course.ends_in = ends_in.unwrap_or(course.ends_in);
-            transitions.push(course.go_to(match work {
+            let path = self.path(image);
+            path.ends_in = ends_in.unwrap_or(path.ends_in);
+            transitions.push(path.go_to(match work {
                 Work::Write(..) | Work::Mipmaps(..) => Layout::TRANSFER_DST_OPTIMAL,
                 Work::Read(..) => Layout::TRANSFER_SRC_OPTIMAL,
-                Work::Transition => course.now,
+                Work::Transition => path.now,
             }));
         }
         encoder.barrier_to_transfers();
@@ -180,8 +184,8 @@ impl<'a> Sequence<'a> {
     }
 
     /// Each level becomes a source once it is written, so all end as sources.
-    fn record_mipmaps(&mut self, image: &'a Subject, extent: vk::Extent3D, filter: vk::Filter) {
-        let (all, whole) = (self.course(image).go_to(Layout::TRANSFER_SRC_OPTIMAL), image.whole);
+    fn record_mipmaps(&mut self, image: &'a PinnedImage, extent: vk::Extent3D, filter: vk::Filter) {
+        let (all, whole) = (self.path(image).go_to(Layout::TRANSFER_SRC_OPTIMAL), image.whole);
         let level = |level: u32| {
             let [x, y, z] = super::texels::level_extent(extent, level).map(|side| side as i32);
             let layers = vk::ImageSubresourceLayers::default().aspect_mask(whole.aspect_mask);
@@ -206,10 +210,10 @@ impl<'a> Sequence<'a> {
     }
 
     fn end(mut self, changes: &mut Vec<LayoutChange>) {
-        let courses = self.courses.values_mut();
-        self.encoder.transitions(courses.map(|course| course.go_to(course.ends_in)));
+        let paths = self.paths.values_mut();
+        self.encoder.transitions(paths.map(|path| path.go_to(path.ends_in)));
         self.encoder.barrier_to_all();
-        for Course { image, now, .. } in self.courses.into_values() {
+        for LayoutPath { image, now, .. } in self.paths.into_values() {
             if let Ok(mut pool) = self.shared.pools.pool(image.pool) {
                 let before = pool.resources[image.key as usize].layout.replace(now);
                 changes.push(LayoutChange { image: (image.pool, image.key), before, after: now });

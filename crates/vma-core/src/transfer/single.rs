@@ -91,7 +91,7 @@ impl Allocator {
         if filled.is_err()
             && let Ok((mut pool, slot)) = self.0.pools.allocation(made.allocation.id)
         {
-            pool.retire(slot);
+            pool.free_when_unpinned(slot);
         }
         filled.map(|()| made)
     }
@@ -101,7 +101,7 @@ impl Allocator {
     ///
     /// What the host has written beside it through a mapping is kept.
     pub fn write(&self, contents: impl Into<Contents>, offset: u64, data: &[u8]) -> Result<()> {
-        let _open = self.0.gate.read();
+        let _open = self.0.in_use.read();
         self.transfer(contents.into(), offset, Transfer::Write(data), u64::MAX).map(drop)
     }
 
@@ -111,7 +111,7 @@ impl Allocator {
     /// `HOST_READ` access, and a wait. The device does copy 16 KiB or more out of uncached memory,
     /// unless the allocation was made for the host's own access.
     pub fn read(&self, contents: impl Into<Contents>, offset: u64, data: &mut [u8]) -> Result<()> {
-        let _open = self.0.gate.read();
+        let _open = self.0.in_use.read();
         self.transfer(contents.into(), offset, Transfer::Read(data), u64::MAX).map(drop)
     }
 
@@ -195,7 +195,8 @@ impl Allocator {
     pub fn transfer_warning(&self, id: AllocationId) -> Result<Option<String>> {
         let (pool, slot) = self.0.pools.allocation(id)?;
         pool.check_not_lost(slot)?;
-        let kind = pool.owner(slot).map_or(pool.node(slot).kind, |bound| Some(bound.shape.kind()));
+        let kind =
+            pool.owner(slot).map_or(pool.node(slot).kind, |record| Some(record.shape.kind()));
         Ok((kind == Some(ResourceKind::ImageOptimal)).then(|| {
             format!(
                 "{} is for an optimal-tiling image, whose bytes are not its pixels in order; use \
@@ -215,7 +216,7 @@ impl Allocator {
     ) -> Result<usize> {
         let (total, mut done) = (transfer.len(), 0);
         loop {
-            let open = self.0.gate.read();
+            let open = self.0.in_use.read();
             done += self.transfer(contents, offset + done, transfer.slice(done..total), PIECE)?;
             drop(open);
             if done == total || stop() {
@@ -236,7 +237,7 @@ impl Allocator {
         // The host's own copy has to wait for the batches that were submitted before it.
         if pool.is_host_visible() && pool.is_engaged(slot) {
             drop(pool);
-            self.0.settle_transfers();
+            self.0.wait_for_transfers();
             (pool, slot, whole) = self.open(contents)?;
         }
         let range = part(whole, offset, Some(transfer.len()))?;

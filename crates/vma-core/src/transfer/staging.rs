@@ -11,7 +11,7 @@ use crate::device::{BufferInfo, Chain, Dedication, Handle, Shape};
 use crate::error::{Result, out_of_memory};
 use crate::flags::{AllocationFlags as Flags, MemoryUsage};
 use crate::handles::{Buffer, PoolId};
-use crate::mapping::Hold;
+use crate::mapping::MapReason;
 use crate::metadata::Zone;
 use crate::options::AllocationOptions;
 use crate::pool::Block;
@@ -43,7 +43,7 @@ impl Allocator {
         }
         let mut size = demand.wanted.min(size).max(demand.unit);
         loop {
-            match self.passing_chunk(direction, size) {
+            match self.temporary_chunk(direction, size) {
                 Err(error) if error.is_out_of_memory() && size > LEAST_CHUNK.max(demand.unit) => {
                     size = size.div_ceil(2).max(demand.unit)
                 }
@@ -65,7 +65,7 @@ impl Allocator {
     fn kept_chunk(&self, direction: Direction, size: u64) -> Result<Chunk> {
         let id = self.staging_pool(direction)?;
         let mut pool = self.0.pools.pool(id)?;
-        let key = match pool.newest_spare().filter(|_| size == CHUNK) {
+        let key = match pool.newest_empty_block().filter(|_| size == CHUNK) {
             Some(key) => key,
             None => {
                 let (device, shape) = (self.device(), Shape::Buffer(buffer_info(size)));
@@ -80,32 +80,32 @@ impl Allocator {
                 let purpose = Purpose { shared: None, within_budget: true, is_mapped: true };
                 let block = match needs.dedication {
                     Dedication::Required => Err(out_of_memory!("staging needs dedicated memory")),
-                    _ => self.0.obtain(&mut pool, &request, purpose),
+                    _ => self.0.allocate_block(&mut pool, &request, purpose),
                 };
                 let block = block.inspect_err(|_| device.destroy(buffer))?;
                 let memory = block.memory;
                 let key = pool.add_shared(Block { staging: Some(buffer), ..block }, Zone::Main);
                 device
                     .bind(buffer, memory, 0, Chain::default())
-                    .inspect_err(|_| pool.discard_spare(key))?;
+                    .inspect_err(|_| pool.discard_empty_block(key))?;
                 device.declare_staging(memory);
                 key
             }
         };
-        pool.lend(key)?;
+        pool.acquire_staging(key)?;
         let buffer = pool.blocks[key as usize].staging.map(Handle::typed).unwrap_or_default();
         Chunk::new(direction, &pool, (key, None), (buffer, size))
     }
 
-    fn passing_chunk(&self, direction: Direction, size: u64) -> Result<Chunk> {
+    fn temporary_chunk(&self, direction: Direction, size: u64) -> Result<Chunk> {
         let options = options(direction).name("pyvma staging");
         let Buffer { handle, allocation, .. } =
             self.create(Shape::Buffer(buffer_info(size)), &options, true)?;
         let (mut pool, slot) = (self.0.pools.pool(allocation.id.pool)?, allocation.id.slot);
         // It is nobody's from the start, so it is no leak, and goes once it is disengaged.
-        pool.retire(slot);
+        pool.free_when_unpinned(slot);
         let block = pool.node(slot).block;
-        pool.hold(block, Hold::Temporary).inspect_err(|_| pool.disengage(slot))?;
+        pool.hold_mapping(block, MapReason::Temporary).inspect_err(|_| pool.disengage(slot))?;
         Chunk::new(direction, &pool, (block, Some(slot)), (handle, size))
     }
 }

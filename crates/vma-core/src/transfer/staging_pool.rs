@@ -2,12 +2,12 @@
 //! pool lends them its blocks.
 //!
 //! A staging pool never holds an allocation. Each of its blocks has a buffer over it, and is either
-//! lent or a spare, so it is counted, aged and given up as any other empty block is.
+//! lent or an empty block, so it is counted, aged and given up as any other empty block is.
 
 use ash::vk;
 
 use crate::error::{Error, Result};
-use crate::mapping::Hold;
+use crate::mapping::MapReason;
 use crate::metadata::Slot;
 use crate::pool::Pool;
 
@@ -49,27 +49,27 @@ impl Pool {
         block.is_some_and(|block| block.handle_types.intersects(of_host) && block.backing.is_none())
     }
 
-    /// The spare that was used last, which is the likeliest to be in a cache.
-    pub fn newest_spare(&mut self) -> Option<u32> {
-        self.spares().last().map(|spare| spare.key)
+    /// The empty block that was used last, which is the likeliest to be in a cache.
+    pub fn newest_empty_block(&mut self) -> Option<u32> {
+        self.empty_blocks().last().map(|empty| empty.key)
     }
 
-    /// Maps a spare, and keeps it until `take_back`.
-    pub fn lend(&mut self, key: u32) -> Result<()> {
-        self.hold(key, Hold::Temporary).map(|()| self.spares.remove(key))
+    /// Maps an empty block, and keeps it until `take_back`.
+    pub fn acquire_staging(&mut self, key: u32) -> Result<()> {
+        self.hold_mapping(key, MapReason::Temporary).map(|()| self.empty_blocks.remove(key))
     }
 
-    pub fn take_back(&mut self, key: u32) {
-        self.let_go(key, Hold::Temporary);
+    pub fn release_staging(&mut self, key: u32) {
+        self.release_mapping(key, MapReason::Temporary);
         self.note_empty(key);
     }
 
-    pub fn discard_spare(&mut self, key: u32) {
+    pub fn discard_empty_block(&mut self, key: u32) {
         self.release_block(key);
     }
 
-    /// Releases the spares beyond `most`, and those that the allocator's own rules would not keep.
-    pub fn keep_spares(&mut self, most: usize) {
+    /// Releases the empty blocks beyond `most`, and those that the allocator's own rules would not keep.
+    pub fn keep_empty_blocks(&mut self, most: usize) {
         self.trim_to(most);
         self.release_surplus();
     }

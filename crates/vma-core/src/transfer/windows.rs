@@ -16,7 +16,7 @@ impl Pool {
     /// Whether an image that may be optimal is known to be bound to an allocation.
     pub fn has_optimal_image(&self, slot: Slot) -> bool {
         self.detail(slot).is_some_and(|detail| detail.has_foreign_image)
-            || self.resources_on(slot).any(|bound| !bound.shape.kind().is_linear())
+            || self.resources_on(slot).any(|record| !record.shape.kind().is_linear())
     }
 
     /// Notes that an image of the caller's, whose tiling we cannot see, is on an allocation.

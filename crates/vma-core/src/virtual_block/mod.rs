@@ -180,7 +180,7 @@ impl VirtualBlock {
     pub fn free(&mut self, id: VirtualId) -> Result<()> {
         let slot = self.resolve(id)?;
         let node = &self.metadata.ranges[slot];
-        if (node.note != 0) | (node.state != State::IDLE) {
+        if (node.packed != 0) | (node.state != State::IDLE) {
             return self.free_noted(slot);
         }
         self.metadata.free(slot);
@@ -202,7 +202,7 @@ impl VirtualBlock {
     }
 
     fn unlabel(&mut self, slot: Slot) {
-        if std::mem::take(&mut self.metadata.ranges[slot].note) != 0 {
+        if std::mem::take(&mut self.metadata.ranges[slot].packed) != 0 {
             self.labels.remove(&slot);
         }
     }
@@ -234,7 +234,7 @@ impl VirtualBlock {
 
     fn label_mut(&mut self, id: VirtualId) -> Result<&mut Label> {
         let slot = self.resolve(id)?;
-        self.metadata.ranges[slot].note = 1;
+        self.metadata.ranges[slot].packed = 1;
         Ok(self.labels.entry(slot).or_default())
     }
 

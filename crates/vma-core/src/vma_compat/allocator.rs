@@ -19,7 +19,7 @@ use crate::stats::Counts;
 
 /// An allocator, with the calls that take keys.
 #[derive(Clone, Debug)]
-pub struct Keyed(pub Allocator);
+pub struct VmaAllocator(pub Allocator);
 
 /// What is known of an allocation, with nothing copied.
 #[derive(Clone, Copy, Debug)]
@@ -35,7 +35,7 @@ pub struct Place {
     pub name: *const c_char,
 }
 
-impl Keyed {
+impl VmaAllocator {
     #[inline(always)]
     pub(super) fn open(&self, key: Key) -> Result<(Locked<'_>, Slot)> {
         let pool = self.0.0.pools.at(key.pool_index());
@@ -149,7 +149,7 @@ impl Keyed {
         if let Some(mut pool) = self.0.0.pools.at(key.pool_index())
             && key.names_allocation_in(&pool)
         {
-            pool.shed_linear_spares();
+            pool.trim_linear();
             if pool.free_bare(key.slot()) {
                 return Ok(());
             }

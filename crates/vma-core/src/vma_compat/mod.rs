@@ -8,6 +8,6 @@ mod virtual_block;
 
 pub use crate::device::RawInfo;
 pub use crate::stats::Counts;
-pub use allocator::{Keyed, Place};
+pub use allocator::{Place, VmaAllocator};
 pub use key::Key;
 pub use settings::Settings;

@@ -4,16 +4,16 @@ use std::ffi::c_void;
 
 use ash::vk;
 
-use super::allocator::Keyed;
+use super::allocator::VmaAllocator;
 use super::key::Key;
-use crate::allocate::{Claim, Order};
+use crate::allocate::{AllocationRequest, NewAllocation};
 use crate::device::{Chain, Dedication, Handle, Needs, RawInfo};
 use crate::error::{Result, require};
 use crate::flags::AllocationFlags as Flags;
 use crate::handles::{Allocation, PoolId};
 use crate::options::{AllocationOptions, Requirements};
 
-impl Keyed {
+impl VmaAllocator {
     /// Creates a resource, allocates its memory and binds the two: all of that or nothing.
     #[inline(always)]
     pub fn create(&self, info: RawInfo, options: &AllocationOptions) -> Result<(u64, Allocation)> {
@@ -58,9 +58,10 @@ impl Keyed {
         options: &AllocationOptions,
     ) -> Result<Allocation> {
         let (shared, used_by_device) = (&self.0.0, info.is_used_by_device());
-        let order = shared.order(needs, options)?;
-        let order = Order { resource: Some(handle), dedication, used_by_device, ..order };
-        shared.place(&order, |pool, Claim { slot, .. }| {
+        let request = shared.check_request(needs, options)?;
+        let request =
+            AllocationRequest { resource: Some(handle), dedication, used_by_device, ..request };
+        shared.place(&request, |pool, NewAllocation { slot, .. }| {
             pool.note_usage(slot, info.usage());
             Ok(pool.allocation(slot))
         })

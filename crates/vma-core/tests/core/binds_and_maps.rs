@@ -6,7 +6,7 @@ use std::thread;
 use std::time::Duration;
 
 use vma_core::ash::vk::{self, Handle as _};
-use vma_core::vma_compat::{Key, Keyed, RawInfo, Settings};
+use vma_core::vma_compat::{Key, RawInfo, Settings, VmaAllocator};
 use vma_core::{
     AllocationFlags as Flags, AllocationOptions, Allocator, AllocatorOptions, PoolOptions,
     Requirements,
@@ -25,34 +25,34 @@ enum Call {
 }
 
 /// `offset` keeps two threads' buffers apart.
-fn make(call: Call, keyed: &Keyed, key: Key, offset: u64) {
+fn make(call: Call, vma: &VmaAllocator, key: Key, offset: u64) {
     let info = vk::BufferCreateInfo::default().size(256).usage(vk::BufferUsageFlags::VERTEX_BUFFER);
     // SAFETY: the create-info is valid, and each buffer is this call's own and fits its place.
     unsafe {
         let raw = RawInfo::buffer(&info);
         match call {
             Call::Create => {
-                let pool = keyed.0.allocation_info(keyed.id(key).unwrap()).unwrap().pool.unwrap();
+                let pool = vma.0.allocation_info(vma.id(key).unwrap()).unwrap().pool.unwrap();
                 let (buffer, made) =
-                    keyed.create(raw, &AllocationOptions::default().pool(pool)).unwrap();
-                assert_eq!(made.memory, keyed.place(key).unwrap().allocation.memory);
-                keyed.destroy_buffer(vk::Buffer::from_raw(buffer));
-                keyed.free(Key::of(made.id).unwrap()).unwrap();
+                    vma.create(raw, &AllocationOptions::default().pool(pool)).unwrap();
+                assert_eq!(made.memory, vma.place(key).unwrap().allocation.memory);
+                vma.destroy_buffer(vk::Buffer::from_raw(buffer));
+                vma.free(Key::of(made.id).unwrap()).unwrap();
             }
             Call::Alias => {
-                let buffer = keyed.create_alias(key, offset, raw).unwrap();
-                keyed.destroy_buffer(vk::Buffer::from_raw(buffer));
+                let buffer = vma.create_alias(key, offset, raw).unwrap();
+                vma.destroy_buffer(vk::Buffer::from_raw(buffer));
             }
             Call::Bind => {
-                let buffer = keyed.0.device().raw().create_buffer(&info, None).unwrap();
-                keyed.bind_buffer(key, offset, buffer, std::ptr::null()).unwrap();
-                keyed.destroy_buffer(buffer);
+                let buffer = vma.0.device().raw().create_buffer(&info, None).unwrap();
+                vma.bind_buffer(key, offset, buffer, std::ptr::null()).unwrap();
+                vma.destroy_buffer(buffer);
             }
-            Call::Map => _ = keyed.map(key).unwrap(),
+            Call::Map => _ = vma.map(key).unwrap(),
             Call::Unmap => {
-                keyed.unmap(key).unwrap();
+                vma.unmap(key).unwrap();
                 // A shared block stays mapped until then.
-                keyed.0.trim();
+                vma.0.trim();
             }
         }
     }
@@ -62,12 +62,12 @@ fn make(call: Call, keyed: &Keyed, key: Key, offset: u64) {
 fn race(first: Call, second: Call, flags: Flags) {
     let simulator = simulator("integrated");
     let options = AllocatorOptions::default().for_c(Settings::default()).unwrap();
-    let keyed = Keyed(Allocator::new(&simulator.open().unwrap(), options).unwrap());
-    let pool = keyed.0.create_pool(PoolOptions::new(1)).unwrap();
+    let vma = VmaAllocator(Allocator::new(&simulator.open().unwrap(), options).unwrap());
+    let pool = vma.0.create_pool(PoolOptions::new(1)).unwrap();
     let options = AllocationOptions::default().pool(pool).flags(flags);
-    let key = Key::of(keyed.allocate(&Requirements::new(4096, 256), &options).unwrap().id).unwrap();
+    let key = Key::of(vma.allocate(&Requirements::new(4096, 256), &options).unwrap().id).unwrap();
     if [first, second].contains(&Call::Unmap) {
-        keyed.map(key).unwrap();
+        vma.map(key).unwrap();
     }
     let memory_calls = |simulator: &vma_sim::Simulator| -> u64 {
         let calls = simulator.calls().into_iter();
@@ -77,21 +77,20 @@ fn race(first: Call, second: Call, flags: Flags) {
             .sum()
     };
     let before = memory_calls(&simulator);
-    let ((report, reported), (other, driver)) =
-        (mpsc::channel(), (keyed.clone(), simulator.clone()));
+    let ((report, reported), (other, driver)) = (mpsc::channel(), (vma.clone(), simulator.clone()));
     simulator.during_next_memory_call(move || {
         let thread = thread::spawn(move || make(second, &other, key, 2048));
         // Too short a pause could only miss a race, never invent one.
         thread::sleep(Duration::from_millis(20));
         let _ = report.send((thread, memory_calls(&driver)));
     });
-    make(first, &keyed, key, 0);
+    make(first, &vma, key, 0);
     let (thread, meanwhile) = reported.try_recv().expect("the first call reaches the driver");
     thread.join().unwrap();
     assert_eq!(simulator.violations(), [""; 0], "{second:?} during {first:?}");
     assert_eq!(meanwhile, before, "{second:?} reached the driver during {first:?}");
     assert_eq!(memory_calls(&simulator), before + 2);
-    keyed.0.close().unwrap();
+    vma.0.close().unwrap();
     assert_clean(&simulator);
 }
 

@@ -18,7 +18,7 @@ pub(crate) enum Access {
 
 /// What there is to know beyond the node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Record {
+pub(crate) enum Extra {
     None,
     /// Nothing but the resource that it was made for.
     Owner(u32),
@@ -28,20 +28,20 @@ pub(crate) enum Record {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Note {
+pub(crate) struct PackedState {
     pub access: Access,
     /// Whether it was made for the host to read and write by itself, with no queue.
     pub is_direct: bool,
-    pub record: Record,
+    pub extra: Extra,
 }
 
 const OWNER: u32 = 1;
 const DETAIL: u32 = 2;
 const USAGE: u32 = 3;
 /// What a record's number stays below.
-pub(crate) const RECORD_LIMIT: u64 = 1 << 27;
+pub(crate) const EXTRA_LIMIT: u64 = 1 << 27;
 
-impl Note {
+impl PackedState {
     /// What an allocation starts with.
     #[inline(always)]
     pub fn first(options: &AllocationOptions) -> Self {
@@ -52,20 +52,20 @@ impl Note {
             access: if options.allow_mapping() { Access::Mappable } else { Access::Copied },
             is_direct: is_for_host
                 & !options.flags.contains(Flags::HOST_ACCESS_ALLOW_TRANSFER_INSTEAD),
-            record: Record::None,
+            extra: Extra::None,
         }
     }
 
     /// Keys have 27 bits: that many records and their nodes would take over 16 GiB.
     #[inline(always)]
     pub fn pack(self) -> u32 {
-        let record = match self.record {
-            Record::None => 0,
-            Record::Owner(key) => key << 2 | OWNER,
-            Record::Detail(key) => key << 2 | DETAIL,
-            Record::Usage(bits) => bits << 2 | USAGE,
+        let extra = match self.extra {
+            Extra::None => 0,
+            Extra::Owner(key) => key << 2 | OWNER,
+            Extra::Detail(key) => key << 2 | DETAIL,
+            Extra::Usage(bits) => bits << 2 | USAGE,
         };
-        record << 3 | u32::from(self.is_direct) << 2 | self.access as u32
+        extra << 3 | u32::from(self.is_direct) << 2 | self.access as u32
     }
 
     #[inline(always)]
@@ -74,18 +74,18 @@ impl Note {
         Self {
             access: [Copied, Mappable, Viewed, Persistent][word as usize % 4],
             is_direct: word & 4 != 0,
-            record: match word >> 3 & 3 {
-                OWNER => Record::Owner(word >> 5),
-                DETAIL => Record::Detail(word >> 5),
-                USAGE => Record::Usage(word >> 5),
-                _ => Record::None,
+            extra: match word >> 3 & 3 {
+                OWNER => Extra::Owner(word >> 5),
+                DETAIL => Extra::Detail(word >> 5),
+                USAGE => Extra::Usage(word >> 5),
+                _ => Extra::None,
             },
         }
     }
 
     /// Whether a word is that of an allocation which has this record and has had no view.
     #[inline(always)]
-    pub fn is_only(word: u32, record: Record) -> bool {
-        word | 5 == Self { access: Access::Mappable, is_direct: true, record }.pack()
+    pub fn is_only(word: u32, extra: Extra) -> bool {
+        word | 5 == Self { access: Access::Mappable, is_direct: true, extra }.pack()
     }
 }

@@ -10,35 +10,35 @@ use crate::policy::retention::{FREES_PER_TICK, Moment, Pressure, Retention};
 
 /// An empty block.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Spare {
+pub(crate) struct EmptyBlock {
     pub key: u32,
     pub size: u64,
     pub zone: Zone,
     pub emptied: Moment,
 }
 
-pub(crate) struct Spares {
-    /// By zone: one zone cannot use the other's spares, any more than another pool could.
+pub(crate) struct EmptyBlocks {
+    /// By zone: one zone cannot use the other's empty blocks, any more than another pool could.
     retention: [Retention; 2],
     clock: Arc<Clock>,
     /// Oldest first. Placing a request does not look here, so some may be in use again.
-    listed: Vec<Spare>,
-    /// Whether the clock has moved on since all the pools last looked at their spares.
+    listed: Vec<EmptyBlock>,
+    /// Whether the clock has moved on since all the pools last looked at their empty blocks.
     has_ticked: bool,
 }
 
-impl Spares {
+impl EmptyBlocks {
     pub fn new(retention: Retention, clock: Arc<Clock>) -> Self {
         Self { retention: [retention; 2], clock, listed: Vec::new(), has_ticked: false }
     }
 
     pub fn add(&mut self, key: u32, size: u64, zone: Zone) {
         self.remove(key);
-        self.listed.push(Spare { key, size, zone, emptied: self.clock.now() });
+        self.listed.push(EmptyBlock { key, size, zone, emptied: self.clock.now() });
     }
 
     pub fn remove(&mut self, key: u32) {
-        if let Some(index) = self.listed.iter().rposition(|spare| spare.key == key) {
+        if let Some(index) = self.listed.iter().rposition(|empty| empty.key == key) {
             self.listed.remove(index);
         }
     }
@@ -65,15 +65,15 @@ impl Spares {
         self.retention[zone as usize].note_growth(size, self.clock.now());
     }
 
-    fn note_loss(&mut self, spare: &Spare, was_taken: bool) {
-        self.retention[spare.zone as usize].note_loss(spare.size, was_taken, self.clock.now());
+    fn note_loss(&mut self, empty: &EmptyBlock, was_taken: bool) {
+        self.retention[empty.zone as usize].note_loss(empty.size, was_taken, self.clock.now());
     }
 }
 
 impl Pool {
     /// Notes that a block is empty, and releases nothing yet.
     pub(crate) fn note_empty(&mut self, key: u32) {
-        self.spares.add(key, self.blocks[key as usize].size, self.metadata.ranges.zone(key));
+        self.empty_blocks.add(key, self.blocks[key as usize].size, self.metadata.ranges.zone(key));
     }
 
     #[inline(never)]
@@ -84,30 +84,31 @@ impl Pool {
 
     /// Releases the empty blocks that are too many, or that the budget has no room for.
     pub(crate) fn release_surplus(&mut self) {
-        let (retention, heaps) = (&self.spares.retention[Zone::Main as usize], &self.blocks.heaps);
+        let (retention, heaps) =
+            (&self.empty_blocks.retention[Zone::Main as usize], &self.blocks.heaps);
         if heaps.is_over_budget(self.memory_type()) && retention.yields_to(Pressure::Budget) {
             let excess = heaps.excess(self.memory_type(), 0).budget;
             let mut released = 0;
-            for spare in self.spares().to_vec() {
+            for empty in self.empty_blocks().to_vec() {
                 if released < excess {
-                    released += self.release_block(spare.key);
+                    released += self.release_block(empty.key);
                 }
             }
-        } else if self.spares.listed.len() > retention.most() {
+        } else if self.empty_blocks.listed.len() > retention.most() {
             self.trim_to(retention.most());
         }
     }
 
-    /// Called before a free: a linear pool that goes on shrinking has no more use for a spare.
+    /// Called before a free: a linear pool that goes on shrinking has no more use for an empty block.
     #[inline(always)]
-    pub fn shed_linear_spares(&mut self) {
-        if self.options.algorithm == Algorithm::Linear && !self.spares.listed.is_empty() {
+    pub fn trim_linear(&mut self) {
+        if self.options.algorithm == Algorithm::Linear && !self.empty_blocks.listed.is_empty() {
             self.trim_to(0);
         }
     }
 
     fn forget_reused(&mut self) {
-        self.spares.listed.retain(|spare| self.metadata.is_block_empty(spare.key));
+        self.empty_blocks.listed.retain(|empty| self.metadata.is_block_empty(empty.key));
     }
 
     /// How many blocks could go before `min_blocks` is reached.
@@ -116,51 +117,51 @@ impl Pool {
     }
 
     /// The empty blocks that could go, oldest first.
-    pub fn spares(&mut self) -> &[Spare] {
+    pub fn empty_blocks(&mut self) -> &[EmptyBlock] {
         self.forget_reused();
-        &self.spares.listed[..self.spares.listed.len().min(self.beyond_minimum())]
+        &self.empty_blocks.listed[..self.empty_blocks.listed.len().min(self.beyond_minimum())]
     }
 
-    pub fn yields_to(&self, spare: &Spare, pressure: Pressure) -> bool {
+    pub fn yields_to(&self, empty: &EmptyBlock, pressure: Pressure) -> bool {
         // While a program loads, each new block raises the peak and is filled through staging.
         (self.role != Role::Staging || pressure == Pressure::Budget)
-            && self.spares.retention[spare.zone as usize].yields_to(pressure)
+            && self.empty_blocks.retention[empty.zone as usize].yields_to(pressure)
     }
 
-    /// Releases a block if it is still a spare, and returns the bytes released.
-    pub fn give_up(&mut self, key: u32, pressure: Pressure) -> u64 {
-        let Some(&spare) = self.spares().iter().find(|spare| spare.key == key) else {
+    /// Releases a block if it is still an empty block, and returns the bytes released.
+    pub fn release_empty(&mut self, key: u32, pressure: Pressure) -> u64 {
+        let Some(&empty) = self.empty_blocks().iter().find(|empty| empty.key == key) else {
             return 0;
         };
         if pressure == Pressure::OtherPeak {
-            self.spares.note_loss(&spare, true);
+            self.empty_blocks.note_loss(&empty, true);
         }
         self.release_block(key)
     }
 
-    /// Releases the spares whose time has come.
-    pub fn expire_spares(&mut self) {
-        if self.spares.listed.is_empty() {
+    /// Releases the empty blocks whose time has come.
+    pub fn expire_empty_blocks(&mut self) {
+        if self.empty_blocks.listed.is_empty() {
             return;
         }
         self.release_surplus();
-        let now = self.spares.clock.now();
-        let retention = self.spares.retention;
+        let now = self.empty_blocks.clock.now();
+        let retention = self.empty_blocks.retention;
         let has_expired =
-            |spare: &&Spare| retention[spare.zone as usize].has_expired(spare.emptied, now);
-        for spare in Vec::from_iter(self.spares().iter().filter(has_expired).copied()) {
-            self.release_block(spare.key);
-            self.spares.note_loss(&spare, false);
+            |empty: &&EmptyBlock| retention[empty.zone as usize].has_expired(empty.emptied, now);
+        for empty in Vec::from_iter(self.empty_blocks().iter().filter(has_expired).copied()) {
+            self.release_block(empty.key);
+            self.empty_blocks.note_loss(&empty, false);
         }
     }
 
     /// Releases empty blocks, the smallest first, until `keep` are left.
     pub fn trim_to(&mut self, keep: usize) -> Amount {
         self.forget_reused();
-        let mut empty = self.spares.listed.clone();
-        empty.sort_by_key(|spare| spare.size);
+        let mut empty = self.empty_blocks.listed.clone();
+        empty.sort_by_key(|empty| empty.size);
         empty.truncate(empty.len().saturating_sub(keep).min(self.beyond_minimum()));
-        let bytes = empty.iter().map(|spare| self.release_block(spare.key)).sum();
+        let bytes = empty.iter().map(|empty| self.release_block(empty.key)).sum();
         Amount { blocks: empty.len() as u32, bytes }
     }
 }
