@@ -5,47 +5,11 @@ use std::ptr::NonNull;
 use ash::vk::{self, ExternalMemoryHandleTypeFlags as HandleTypes, Handle as _, StructureType};
 
 use super::chain::unchangeable;
-use super::{Chain, Dedication, Device, Handle, MemoryRequest};
-use crate::error::{Result, invalid, out_of_memory, require};
-use crate::flags::AllocationFlags;
+use super::{Chain, Device, MemoryRequest};
+use crate::error::{Result, invalid, require};
 use crate::options::{AllocationOptions, check_priority};
 
 impl MemoryRequest<'_> {
-    /// A pool's request, as that of one allocation's own memory, perhaps for a resource.
-    pub fn dedicated<'a>(
-        self,
-        options: &AllocationOptions<'a>,
-        resource: Option<Handle>,
-        dedication: Dedication,
-        is_for_c: bool,
-    ) -> Result<MemoryRequest<'a>> {
-        require!(
-            options.chain.is_empty() || self.chain.is_empty(),
-            "the pool has a pNext chain already"
-        );
-        if self.is_import() && !is_for_c {
-            return Err(out_of_memory!("its one block is imported, so it has no dedicated memory"));
-        }
-        let mut request = MemoryRequest {
-            memory_type: self.memory_type,
-            priority: options.priority.unwrap_or(self.priority),
-            export: options.export | self.export,
-            chain: if options.chain.is_empty() { self.chain } else { options.chain },
-            ..options.memory_request(self.size)
-        };
-        require!(
-            request.chain.dedicated_to().zip(resource).is_none_or(|(named, ours)| named == ours),
-            "the chain's VkMemoryDedicatedAllocateInfo names another resource; leave it out, and \
-             use DEDICATED_MEMORY"
-        );
-        // External memory that is tied to a resource can only be imported for an identical one.
-        let is_external = request.is_import() || !request.exports().is_empty();
-        let may_tie = !is_external || (is_for_c && request.host_pointer().is_none());
-        let tied = may_tie && !options.flags.contains(AllocationFlags::CAN_ALIAS);
-        request.dedicated_to = resource.filter(|_| tied || dedication == Dedication::Required);
-        Ok(request)
-    }
-
     /// The rules that hold on any device.
     pub(super) fn check(&self) -> Result<()> {
         let chain = self.chain;
