@@ -1,10 +1,10 @@
-//! The three ways to call an allocator's core. Use the first that fits.
+//! The three ways to call an allocator's core.
 //!
-//! | way | for a call that | the GIL | events and signals |
-//! | --- | --- | --- | --- |
-//! | `quick_call` | only reads or sets a record | is kept | There are no events. |
-//! | `call` | may wait, call the driver or take long | is released | Events are delivered afterwards, and Ctrl-C is left to Python. |
-//! | `interruptible_call` | also makes or does something that Ctrl-C must not lose | is released | As `call`, but the caller gets what was raised, to undo or report the work. |
+//! - `quick_call` keeps the GIL. It is for reading or setting a record, which causes no event.
+//! - `call` releases the GIL, and then delivers the events. It is for whatever may wait, call the
+//!   driver or take long. Ctrl-C is raised after it returns, and its result is then lost.
+//! - `interruptible_call` is for a call whose result must not be lost, or that Ctrl-C should cut
+//!   short. As `call`, but the caller gets what was raised, and can undo or report the work.
 //!
 //! A virtual block has no events, and its own `quick_call` and `call`.
 

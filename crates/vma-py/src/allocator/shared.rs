@@ -19,7 +19,7 @@ use crate::registry::{Attribute, Registry};
 /// Leaks named in a warning; the rest are counted.
 const NAMED_LEAKS: usize = 20;
 
-/// What the core leaves for after the call. It may hold locks at the time, so no Python code can run.
+/// What the core leaves for after the call, since it may hold locks and no Python code can run.
 pub(super) enum Pending {
     Event(Event),
     /// Imported host memory that the device has let go of.
