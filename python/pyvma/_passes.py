@@ -4,33 +4,26 @@ from __future__ import annotations
 
 import operator
 import threading
-from typing import Generic, NoReturn, Protocol, Self, TypeVar
+from typing import TYPE_CHECKING, Generic, NoReturn, Self, TypeVar
 
 from pyvma._errors import StateError
 from pyvma._values import DefragmentationResult
 
+if TYPE_CHECKING:
+    from pyvma._native import _PassMethods
+
 A = TypeVar("A")
-
-
-class _NativePasses(Protocol[A]):
-    def begin_pass(self) -> list[tuple[A, A]]: ...
-    def decline(self, index: int, destroy: bool, /) -> None: ...
-    def replacement(self, index: int, /) -> int: ...
-    def end_pass(self) -> None: ...
-    def cancel_pass(self) -> None: ...
-    def result(self) -> DefragmentationResult[A]: ...
-    def close(self) -> DefragmentationResult[A]: ...
 
 
 class _PassState(Generic[A]):
     """One pass's use of the run. Moves refer to this, not to the pass, so there is no cycle and
     an abandoned run is cancelled as soon as it is dropped."""
 
-    def __init__(self, passes: _NativePasses[A], lock: threading.RLock) -> None:
-        self.passes: _NativePasses[A] | None = passes
+    def __init__(self, passes: _PassMethods[A], lock: threading.RLock) -> None:
+        self.passes: _PassMethods[A] | None = passes
         self.lock = lock
 
-    def open_passes(self) -> _NativePasses[A]:
+    def open_passes(self) -> _PassMethods[A]:
         if self.passes is None:
             raise StateError("this pass has ended")
         return self.passes
@@ -120,7 +113,7 @@ class DefragmentationPass(_Uncopyable, Generic[A]):
 class Defragmentation(_Uncopyable, Generic[A]):
     """What `begin_defragmentation` returns: an iterator of passes, and a context manager."""
 
-    def __init__(self, passes: _NativePasses[A]) -> None:
+    def __init__(self, passes: _PassMethods[A]) -> None:
         self._passes = passes
         self._lock = threading.RLock()
         self._state: _PassState[A] | None = None
