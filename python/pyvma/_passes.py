@@ -42,8 +42,8 @@ class Move(_Uncopyable, Generic[A]):
     destination: A
     """The reserved new place. This object ends with the pass."""
 
-    def __init__(self, state: _PassState[A], index: int, source: A, destination: A) -> None:
-        self._state, self._index = state, index
+    def __init__(self, turn: _PassState[A], index: int, source: A, destination: A) -> None:
+        self._state, self._index = turn, index
         self.source, self.destination = source, destination
 
     def ignore(self) -> None:
@@ -74,9 +74,9 @@ class DefragmentationPass(_Uncopyable, Generic[A]):
     moves: list[Move[A]]
     """The moves; never empty."""
 
-    def __init__(self, state: _PassState[A], pairs: list[tuple[A, A]]) -> None:
-        self._state = state
-        self.moves = [Move(state, index, *pair) for index, pair in enumerate(pairs)]
+    def __init__(self, turn: _PassState[A], pairs: list[tuple[A, A]]) -> None:
+        self._state = turn
+        self.moves = [Move(turn, index, *pair) for index, pair in enumerate(pairs)]
 
     def commit(self) -> None:
         """Repoint the sources, once the copies have finished, and release emptied blocks.
@@ -113,8 +113,8 @@ class DefragmentationPass(_Uncopyable, Generic[A]):
 class Defragmentation(_Uncopyable, Generic[A]):
     """What `begin_defragmentation` returns: an iterator of passes, and a context manager."""
 
-    def __init__(self, passes: _PassMethods[A]) -> None:
-        self._passes = passes
+    def __init__(self, engine: _PassMethods[A]) -> None:
+        self._passes = engine
         self._lock = threading.RLock()
         self._state: _PassState[A] | None = None
         self._closed: list[DefragmentationResult[A]] = []
