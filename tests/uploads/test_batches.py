@@ -142,7 +142,9 @@ def test_staging_is_bounded_whatever_is_written(simulate, form):
                 buffer.write(data) if form == "single" else batch.write(buffer, data)
         assert not commands or commands == batch.command_buffer
     staging = simulator.peak_reserved_bytes - buffer.allocation.memory_size
-    assert staging <= (6 * MIB if form == "single" else 2 * BOUND)
+    # A batch whose command buffer was taken cannot be split, so it holds all that it stages.
+    limits = {"single": 6 * MIB, "exposed": 11 * len(data) + BOUND}
+    assert staging <= limits.get(form, 2 * BOUND)
     assert simulator.reserved_bytes - buffer.allocation.memory_size <= BOUND
     assert_intact({buffer: data})
 
