@@ -66,6 +66,10 @@ impl Error {
     pub(crate) fn is_out_of_memory(&self) -> bool {
         matches!(self, Self::OutOfDeviceMemory(_))
     }
+
+    pub(crate) fn is_device_lost(&self) -> bool {
+        matches!(self, Self::Vulkan { result: vk::Result::ERROR_DEVICE_LOST, .. })
+    }
 }
 
 impl From<Fault> for Error {

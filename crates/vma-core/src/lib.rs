@@ -78,10 +78,10 @@ pub use policy::Policy;
 pub use resource::Owned;
 pub use retire::After;
 pub use stats::{AllocatorStatistics, Statistics};
-pub use submission::{Readback, Ticket};
 #[doc(hidden)]
 pub use transfer::Texels;
 pub use transfer::{Batch, ImageRegion};
+pub use transfer::{Readback, Ticket};
 pub use virtual_block::{VirtualAllocation, VirtualBlock, VirtualBlockOptions, VirtualId};
 
 #[cfg(doctest)]

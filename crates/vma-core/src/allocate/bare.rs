@@ -50,7 +50,7 @@ impl Shared {
             resource: None,
             dedication: Dedication::Indifferent,
             used_by_device: true,
-            frame: self.context.clock.frame(),
+            frame: self.pools.context.clock.frame(),
         })
     }
 
@@ -72,21 +72,6 @@ impl Shared {
         options: &AllocationOptions,
     ) -> Result<Allocation> {
         self.place(&self.check_request(needs, options)?, |pool, new| Ok(pool.allocation(new.slot)))
-    }
-
-    #[inline(never)]
-    fn free(&self, id: AllocationId) -> Result<()> {
-        let (mut pool, slot) = self.pools.forwarding.follow(id, |id| {
-            let mut pool = self.pools.lock(id.pool, "allocation")?;
-            pool.wait_for(|pool| pool.resolve(id), Pool::in_transfer).map(|slot| (pool, slot))
-        })?;
-        if pool.is_engaged(slot) && pool.is_callers_memory(slot) {
-            drop(pool);
-            self.wait_for_transfers();
-            let (mut pool, slot) = self.pools.usable(id)?;
-            return pool.free(slot);
-        }
-        pool.free(slot)
     }
 }
 
@@ -116,7 +101,7 @@ impl Allocator {
         if self.0.pools.at(id.pool.index).is_some_and(|mut pool| pool.free_plain(id)) {
             return Ok(());
         }
-        self.0.free(id)
+        self.0.free(id.into())
     }
 
     /// Makes `count` like allocations, as for sparse binding: all in one memory type, or none.
@@ -230,6 +215,6 @@ impl Exclusive<'_> {
         if self.0.pools.with_unlocked(id.pool.index, |pool| pool.free_plain(id)) == Some(true) {
             return Ok(());
         }
-        self.0.free(id)
+        self.0.free(id.into())
     }
 }

@@ -3,6 +3,8 @@
 //! A pool is unlocked while the driver makes a block for it, so anything in it may change across a
 //! step, except that it stays open.
 
+use std::time::Duration;
+
 use ash::vk;
 
 use super::growth::Purpose;
@@ -102,11 +104,11 @@ impl Shared {
         };
         let (mut pool, new) = attempt().or_else(|error| {
             // Transfers in flight hold staging memory, and what has been freed under them.
-            if error.is_out_of_memory() && self.wait_for_transfers() {
-                attempt()
-            } else {
-                Err(error)
-            }
+            let never_waits = Flags::NEVER_ALLOCATE | Flags::WITHIN_BUDGET;
+            let timeout = request.options.flags.intersects(never_waits).then_some(Duration::ZERO);
+            let is_worth_repeating =
+                error.is_out_of_memory() && self.in_flight().complete_through(u64::MAX, timeout);
+            if is_worth_repeating { attempt() } else { Err(error) }
         })?;
         let outcome = finish(&mut pool, new).inspect_err(|_| pool.undo(new));
         outcome.inspect(|_| {

@@ -1,6 +1,7 @@
 //! Finding memory for a request: the one-lock shortcut, and the ladder for all else.
 
 mod bare;
+mod free;
 mod growth;
 mod ladder;
 mod placement;

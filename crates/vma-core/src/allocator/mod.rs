@@ -1,6 +1,7 @@
 //! The allocator: its pools, its life cycle and what can be read from it.
 
 mod pools;
+mod retire;
 
 use std::fmt;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -19,7 +20,7 @@ use crate::policy::memory_type::MemoryTypes;
 use crate::pool::{Context, Locked, Pool, Role, Table};
 use crate::retire::Retirements;
 use crate::stats::AllocatorStatistics;
-use crate::submission::Transfers;
+use crate::submission::{InFlight, Submissions};
 
 /// Allocates the memory of one [`Device`]. Clones share it, and any thread may use it.
 ///
@@ -39,8 +40,8 @@ pub(crate) struct Shared {
     pub heaps: Arc<Heaps>,
     pub types: MemoryTypes,
     pub options: AllocatorOptions,
-    pub transfers: Transfers,
-    pub context: Context,
+    pub submissions: Submissions,
+
     /// Whether a pool has ever had memory that resources must declare handle types for.
     pub has_external_pools: AtomicBool,
     pub summaries: Summaries,
@@ -59,12 +60,17 @@ impl Shared {
     pub fn has_external_pools(&self) -> bool {
         self.has_external_pools.load(Relaxed)
     }
+
+    #[inline(always)]
+    pub fn in_flight(&self) -> InFlight<'_> {
+        InFlight { state: &self.submissions, retirements: &self.retirements, pools: &self.pools }
+    }
 }
 
 impl Drop for Shared {
     fn drop(&mut self) {
-        self.wait_for_transfers();
-        self.close_transfers();
+        self.in_flight().wait_for_all();
+        self.submissions.command_sets.close(&self.heaps.device);
         if self.pools.each().any(|pool| !pool.blocks.is_empty()) {
             self.heaps.device.settle();
         }
@@ -100,7 +106,7 @@ impl Allocator {
         let heaps = Arc::new(Heaps::new(device.clone(), &sizes, options.observer.clone()));
         let (clock, idle_mappings) = Default::default();
         let context = Context { heaps: heaps.clone(), clock, idle_mappings };
-        let pools = Table::new(context.idle_mappings.clone());
+        let pools = Table::new(context.clone());
         for memory_type in 0..properties.memory_types.len() as u32 {
             pools.add(None, |id| {
                 Pool::new(
@@ -119,6 +125,7 @@ impl Allocator {
             admin: Mutex::default(),
             retirements: Retirements::default(),
             summaries: Default::default(),
+            submissions: Submissions::new(options.chosen_empty_blocks() != Some(0)),
             pools,
             recorder: OnceLock::new(),
             heaps,
@@ -130,8 +137,7 @@ impl Allocator {
                 stages_sparingly,
             ),
             options,
-            transfers: Transfers::default(),
-            context,
+
             has_external_pools: AtomicBool::new(false),
         })))
     }
@@ -147,7 +153,7 @@ impl Allocator {
 
     /// The current frame, by which allocations age.
     pub fn frame_index(&self) -> u64 {
-        self.0.context.clock.frame()
+        self.0.pools.context.clock.frame()
     }
 
     /// Starts a frame: [collects](Self::collect), fetches the driver's budgets anew, and releases the
@@ -158,8 +164,8 @@ impl Allocator {
         {
             recorder.end_frame();
         }
-        self.0.poll_transfers();
-        let has_ticked = self.0.context.clock.set_frame(frame);
+        self.0.in_flight().poll();
+        let has_ticked = self.0.pools.context.clock.set_frame(frame);
         self.0.collect_quietly();
         self.0.heaps.refresh();
         if has_ticked || self.0.heaps.is_any_over_budget() {
@@ -216,8 +222,8 @@ impl Allocator {
     /// keeps mapped. It waits for submitted batches, and gives back the staging memory and command
     /// buffers that transfers keep. Returns the bytes released.
     pub fn trim(&self) -> u64 {
-        self.0.wait_for_transfers();
-        self.0.trim_transfers();
+        self.0.in_flight().wait_for_all();
+        self.0.submissions.command_sets.trim(self.device());
         self.0.collect_quietly();
         let trim = |mut pool: Locked| {
             let released = pool.trim_to(0).bytes;
@@ -231,6 +237,12 @@ impl Allocator {
     /// Checks all the bookkeeping against itself.
     pub fn validate(&self) -> Result<()> {
         self.0.pools.each().try_for_each(|pool| pool.validate())
+    }
+
+    /// Whether it holds command buffers, which dropping it would destroy. For finalizers.
+    #[doc(hidden)]
+    pub fn has_command_buffers(&self) -> bool {
+        !self.0.submissions.command_sets.is_empty()
     }
 
     /// Checks the margins in all coherent host-visible memory.
@@ -251,7 +263,7 @@ impl Allocator {
     /// thread may use meanwhile. It reads no fence or semaphore.
     pub fn close(&self) -> Result<Vec<AllocationInfo>> {
         let (_gate, _admin) = (self.0.in_use.write(), self.0.admin.lock());
-        self.0.wait_for_transfers();
+        self.0.in_flight().wait_for_all();
         let _paused = self.0.retirements.pause();
         if self.0.retirements.are_pending() && self.check_open().is_ok() {
             self.device().drain_queue();
@@ -283,7 +295,7 @@ impl Allocator {
         // In this order, so that no pool is locked while the driver and the observer are called.
         drop(pools);
         drop(released);
-        self.0.close_transfers();
+        self.0.submissions.command_sets.close(self.device());
         // The caller may destroy the device next.
         self.0.heaps.wait_for_frees();
         Ok(leaks)

@@ -9,7 +9,7 @@ use crate::error::{Error, Result, require, state};
 use crate::handles::PoolId;
 use crate::metadata::{Algorithm, Zone};
 use crate::options::PoolOptions;
-use crate::pool::{Pool, Role};
+use crate::pool::{Pin, Pool, Role};
 use crate::stats::Statistics;
 
 impl Shared {
@@ -23,7 +23,7 @@ impl Shared {
         let options = PoolOptions::new(memory_type).algorithm(Algorithm::Linear);
         found.unwrap_or_else(|| {
             self.pools.add(None, |id| {
-                Pool::new(id, Role::Staging, options, &self.options, self.context.clone())
+                Pool::new(id, Role::Staging, options, &self.options, self.pools.context.clone())
             })
         })
     }
@@ -49,7 +49,7 @@ impl Allocator {
             let mut admin = shared.admin.lock();
             self.check_open()?;
             let id = shared.pools.add(admin.vacant.pop(), |id| {
-                Pool::new(id, Role::Custom, options, &shared.options, shared.context.clone())
+                Pool::new(id, Role::Custom, options, &shared.options, shared.pools.context.clone())
             });
             let mut pool = shared.pools.pool(id)?;
             shared.has_external_pools.fetch_or(!pool.handle_types().is_empty(), Relaxed);
@@ -90,7 +90,7 @@ impl Allocator {
 
     /// Releases a pool whose allocations have all been freed or lost, or retired and are due.
     pub fn close_pool(&self, id: PoolId) -> Result<()> {
-        self.0.wait_for_transfers();
+        self.0.in_flight().wait_for_all();
         self.0.collect_quietly();
         let mut admin = self.0.admin.lock();
         let mut pool = self.0.pools.pool(id)?;
@@ -98,11 +98,11 @@ impl Allocator {
             pool.wait();
         }
         if let Some(slot) = pool.slots().find(|&slot| !pool.is_lost(slot)) {
-            let remedy = match pool.is_retired(slot) && pool.is_awaited(slot) {
+            let remedy = match pool.is_freed(slot) && pool.has_pin(slot, Pin::Retired) {
                 true => {
                     ", which is retired but not yet due; wait for the device and collect everything first"
                 }
-                false if pool.is_retired(slot) && pool.is_engaged(slot) => {
+                false if pool.is_freed(slot) && pool.has_pin(slot, Pin::Batch) => {
                     ", which a batch of transfers still uses; finish or cancel that first"
                 }
                 false => "; free them first",

@@ -20,6 +20,7 @@ use crate::mapping::MapReason;
 use crate::metadata::{Algorithm, Slot};
 use crate::pool::Pool;
 use crate::relocate::{Route, Rules};
+use crate::retire::PinnedRange;
 use crate::transfer::{Copies, DeviceCopies};
 
 /// The work since the caller was last asked whether to stop.
@@ -51,7 +52,7 @@ pub(super) struct Job {
     waiting: Vec<(Flight, u64)>,
     /// Whether a barrier has let the host see what the device wrote before the run.
     host_sees_all: bool,
-    pub windows: Vec<(PoolId, vk::Buffer)>,
+    pub windows: Vec<PinnedRange>,
     mapped: Mapped,
 }
 
@@ -109,7 +110,7 @@ pub struct RecordedDefragmentation(Job);
 impl Job {
     fn new(allocator: &Allocator, options: &DefragmentOptions, is_recorded: bool) -> Result<Self> {
         allocator.check_open()?;
-        allocator.0.wait_for_transfers();
+        allocator.0.in_flight().wait_for_all();
         let table = &allocator.0.pools;
         let rules = Rules::new(options, allocator.device(), is_recorded)?;
         let listed = options.allocations.unwrap_or_default();
@@ -260,11 +261,7 @@ impl Job {
     }
 
     pub fn close_windows(&mut self) {
-        for (id, window) in self.windows.drain(..).rev() {
-            if let Ok(mut pool) = self.run.allocator.0.pools.pool(id) {
-                pool.close_window(window);
-            }
-        }
+        self.run.allocator.0.pools.unpin_all(self.windows.drain(..));
     }
 
     /// Cancels the moves that have not been committed.

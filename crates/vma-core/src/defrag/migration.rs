@@ -15,7 +15,7 @@ use crate::device::Shape;
 use crate::error::Result;
 use crate::handles::{AllocationId, PoolId};
 use crate::metadata::{Slot, State};
-use crate::pool::Pool;
+use crate::pool::{Pin, Pool};
 use crate::relocate::{Route, Rules, is_tied};
 use crate::residency::Load;
 use crate::transfer::DeviceCopies;
@@ -184,7 +184,7 @@ impl Job {
         }
         let load = Load::of(&pool, source.slot, spill);
         let is_plain = pool.state(source.slot) != State::Dedicated && !load.has_aliases();
-        pool.pin(source.slot, false)?;
+        pool.pin_mapped(source.slot, Pin::Transfer)?;
         drop(pool);
         let found = routes.into_iter().find_map(|(memory_type, route)| {
             if !self.run.copier.quotas(route).all(|quota| quota.allows(size)) {
@@ -246,7 +246,7 @@ impl Job {
     fn commit(&mut self, allocator: &Allocator, passage: Passage) -> Result<()> {
         let (Passage { source, new, .. }, table) = (passage, &allocator.0.pools);
         let (mut from, mut to) = table.both(source.pool, passage.to)?;
-        self.run.totals.count(&mut from, |from, _| from.unpin(source.slot, false));
+        self.run.totals.count(&mut from, |from, _| from.unpin_mapped(source.slot, Pin::Transfer));
         // What has been given up or taken hold of meanwhile stays behind.
         if from.resolve(source).is_err() || from.is_pinned(source.slot) {
             from.notify();
@@ -286,7 +286,7 @@ fn host_share(pool: &Pool, slot: Slot, route: Route) -> u64 {
 /// Lets others use an allocation that is not going to migrate.
 fn release(allocator: &Allocator, source: AllocationId) -> Result<()> {
     let mut pool = allocator.0.pools.pool(source.pool)?;
-    pool.unpin(source.slot, false);
+    pool.unpin_mapped(source.slot, Pin::Transfer);
     pool.notify();
     Ok(())
 }

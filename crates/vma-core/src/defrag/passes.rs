@@ -8,6 +8,7 @@ use crate::allocator::Allocator;
 use crate::device::Handle;
 use crate::error::{Result, invalid, state};
 use crate::handles::PoolId;
+use crate::pool::Pin;
 
 /// A defragmentation whose copies the caller makes. Dropping it cancels an open pass.
 ///
@@ -27,7 +28,7 @@ impl Allocator {
         options: &PassOptions,
     ) -> Result<Defragmentation> {
         // A batch that has finished unseen would keep what it used in place.
-        self.0.wait_for_transfers();
+        self.0.in_flight().wait_for_all();
         options.check()?;
         self.check_open()?;
         let pools = match pool {
@@ -122,10 +123,10 @@ impl Defragmentation {
         if self.run.flights.is_empty() {
             return Err(state!("no pass is open"));
         }
-        self.run.allocator.0.wait_for_transfers();
+        self.run.allocator.0.in_flight().wait_for_all();
         let ready = self.run.each_flight(|pool, &Flight { source, reservation, operation, .. }| {
             let places = [source.slot, reservation];
-            while places.iter().any(|&slot| pool.in_transfer(slot)) {
+            while places.iter().any(|&slot| pool.has_pin(slot, Pin::Transfer)) {
                 pool.wait();
                 pool.is(source.pool)
                     .then_some(())
@@ -136,7 +137,7 @@ impl Defragmentation {
             }
             for slot in places {
                 pool.check_no_views(slot)?;
-                pool.check_not_engaged(slot)?;
+                pool.check_no_batch(slot)?;
                 // Holds off new views until the move is done.
                 pool.seal(slot, true);
             }

@@ -69,15 +69,22 @@ impl Device {
             .called("vkBeginCommandBuffer")
     }
 
-    pub(crate) fn submit(&self, CommandSet { commands, fence, .. }: CommandSet) -> Result<()> {
+    /// Submits command sets, under the fence of the last. Returns the submission's number, from 1.
+    pub(crate) fn submit(&self, command_sets: &[CommandSet]) -> Result<u64> {
         let (device, queue) = (self.raw(), self.own_queue()?.0);
-        let submit = [vk::SubmitInfo::default().command_buffers(std::slice::from_ref(&commands))];
+        let buffers: Vec<_> = command_sets.iter().map(|one| one.commands).collect();
+        let fence = command_sets.last().map(|one| one.fence).unwrap_or_default();
+        let submit = [vk::SubmitInfo::default().command_buffers(&buffers)];
         // SAFETY: the module's rule, and the queue is used under its lock.
         unsafe {
-            device.end_command_buffer(commands).called("vkEndCommandBuffer")?;
+            for &commands in &buffers {
+                device.end_command_buffer(commands).called("vkEndCommandBuffer")?;
+            }
             device.reset_fences(&[fence]).called("vkResetFences")?;
-            let _turn = self.0.queue_lock.lock();
-            device.queue_submit(queue, &submit, fence).called("vkQueueSubmit")
+            let mut count = self.0.queue_lock.lock();
+            device.queue_submit(queue, &submit, fence).called("vkQueueSubmit")?;
+            *count += 1;
+            Ok(*count)
         }
     }
 

@@ -77,8 +77,8 @@ struct Inner {
     /// The memory objects of all its allocators.
     objects: AtomicU32,
     has_failed_flush: AtomicBool,
-    /// Vulkan wants submissions to a queue made one at a time.
-    queue_lock: Arc<Mutex<()>>,
+    /// Vulkan wants submissions to a queue made one at a time. It counts them.
+    queue_lock: Arc<Mutex<u64>>,
     /// Present when this crate created the device.
     validation: Option<ValidationLog>,
     handles: DeviceHandles,
@@ -129,7 +129,7 @@ impl Device {
     unsafe fn adopt(
         mut handles: DeviceHandles,
         validation: Option<ValidationLog>,
-        queue_lock: Arc<Mutex<()>>,
+        queue_lock: Arc<Mutex<u64>>,
     ) -> Result<Self> {
         use vk::Handle as _;
         let needs_instance =

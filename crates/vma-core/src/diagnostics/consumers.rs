@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use crate::allocator::{Allocator, Shared};
 use crate::handles::{AllocationInfo, PoolId};
 use crate::metadata::Slot;
-use crate::pool::Pool;
+use crate::pool::{Pin, Pool};
 
 const NAMED: usize = 5;
 const NAME_LENGTH: usize = 60;
@@ -84,7 +84,9 @@ impl Shared {
             for slot in pool.slots().filter(|&slot| !pool.is_lost(slot)) {
                 let size = pool.metadata.size_of(slot);
                 match pool.detail(slot).and_then(|detail| detail.name.as_ref()) {
-                    _ if pool.is_retired(slot) && pool.is_awaited(slot) => retired.add(size),
+                    _ if pool.is_freed(slot) && pool.has_pin(slot, Pin::Retired) => {
+                        retired.add(size)
+                    }
                     _ if !pool.is_owned(slot) => {}
                     None => unnamed.add(size),
                     Some(name) => match named.get_mut(name) {
@@ -117,7 +119,7 @@ impl Shared {
     /// What to add to an out-of-memory error. No pool's lock may be held.
     pub(crate) fn consumers(&self, scope: Scope) -> String {
         let mut record = self.summaries.0.lock();
-        let frees = self.context.clock.now().frees;
+        let frees = self.pools.context.clock.now().frees;
         let earned =
             VISITS_PER_FAILURE + frees.saturating_sub(std::mem::replace(&mut record.frees, frees));
         record.debt = record.debt.saturating_sub(earned);
@@ -149,7 +151,7 @@ impl Allocator {
     /// Those that hold memory only for the device's sake. For `pyvma.testing`.
     #[doc(hidden)]
     pub fn retired(&self) -> Vec<AllocationInfo> {
-        self.list(|pool, slot| pool.is_retired(slot) && pool.is_pinned(slot) && !pool.is_lost(slot))
+        self.list(|pool, slot| pool.is_freed(slot) && pool.is_pinned(slot) && !pool.is_lost(slot))
     }
 
     fn list(&self, wanted: impl Fn(&Pool, Slot) -> bool) -> Vec<AllocationInfo> {

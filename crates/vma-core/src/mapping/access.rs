@@ -11,22 +11,22 @@ use crate::device::{DeclaredView, Device, Shape};
 use crate::error::{Result, invalid, require, state};
 use crate::handles::{AllocationId, Contents, PoolId};
 use crate::metadata::Slot;
-use crate::pool::{Access, Locked, Pool};
+use crate::pool::{Access, Locked, Pin, Pool};
 
 /// Keeps an allocation from being freed, moved or evicted, and mapped if it can be.
 #[derive(Debug)]
-pub(crate) struct Pin {
+pub(crate) struct PinGuard {
     pub allocator: Allocator,
     pub pool: PoolId,
     pub slot: Slot,
-    pub is_view: bool,
+    pub pin: Pin,
 }
 
-impl Drop for Pin {
+impl Drop for PinGuard {
     fn drop(&mut self) {
         // A pool cannot close while it is pinned.
         if let Ok(mut pool) = self.allocator.0.pools.pool(self.pool) {
-            pool.unpin(self.slot, self.is_view);
+            pool.unpin_mapped(self.slot, self.pin);
             pool.notify();
         }
     }
@@ -40,7 +40,7 @@ impl Drop for Pin {
 pub struct Mapping {
     memory: NonNull<[u8]>,
     _view: Option<DeclaredView>,
-    _pin: Pin,
+    _pin: PinGuard,
 }
 
 // SAFETY: the pointer is valid on any thread until the pin drops, and this type never reads it.
@@ -100,9 +100,9 @@ impl Allocator {
     }
 
     /// The caller must release the pool's lock before the result is dropped.
-    pub(crate) fn pin(&self, pool: &mut Pool, slot: Slot, is_view: bool) -> Result<Pin> {
-        pool.pin(slot, is_view)?;
-        Ok(Pin { allocator: self.clone(), pool: pool.id, slot, is_view })
+    pub(crate) fn pin(&self, pool: &mut Pool, slot: Slot, pin: Pin) -> Result<PinGuard> {
+        pool.pin_mapped(slot, pin)?;
+        Ok(PinGuard { allocator: self.clone(), pool: pool.id, slot, pin })
     }
 
     /// Maps an allocation or a buffer. Mappings are counted, so any number may live at once.
@@ -114,7 +114,7 @@ impl Allocator {
         pool.check_mappable(slot)?;
         let len = isize::try_from(whole.end - whole.start)
             .map_err(|_| state!("the memory is too large to map"))?;
-        let pin = self.pin(&mut pool, slot, true)?;
+        let pin = self.pin(&mut pool, slot, Pin::View)?;
         let start = NonNull::new(pool.address(slot).wrapping_add(whole.start as usize));
         let place = (pool.block_of(slot).memory, pool.node(slot).offset + whole.start, len as u64);
         let _view = self.device().declare_view(place, || pool.describe(slot));

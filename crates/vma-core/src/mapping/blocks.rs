@@ -14,7 +14,7 @@ use crate::device::HostPointer;
 use crate::error::{Result, state};
 use crate::metadata::{Slot, State};
 use crate::policy::retention::IDLE_MAPPINGS;
-use crate::pool::{Access, Block, Blocks, Pool, Use};
+use crate::pool::{Access, Block, Blocks, Pin, Pool, Use};
 
 /// Why a block is kept mapped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -270,32 +270,24 @@ impl Pool {
     }
 
     /// Pins an allocation for a view or a transfer, and maps it where it can be.
-    pub fn pin(&mut self, slot: Slot, is_view: bool) -> Result<()> {
+    pub fn pin_mapped(&mut self, slot: Slot, pin: Pin) -> Result<()> {
         if self.is_host_visible() {
             self.hold_mapping(self.node(slot).block, MapReason::Temporary)?;
         }
-        if is_view {
+        if pin == Pin::View {
             self.set_access(slot, self.access(slot).max(Access::Viewed));
             let key = self.node(slot).block as usize;
             self.blocks.all[key].mapping.is_exposed = true;
         }
-        self.edit(
-            slot,
-            |detail| if is_view { detail.views += 1 } else { detail.in_transfer = true },
-        );
+        self.pin(slot, pin);
         Ok(())
     }
 
-    pub fn unpin(&mut self, slot: Slot, is_view: bool) {
-        self.edit(
-            slot,
-            |detail| if is_view { detail.views -= 1 } else { detail.in_transfer = false },
-        );
+    pub fn unpin_mapped(&mut self, slot: Slot, pin: Pin) {
         if self.is_host_visible() {
             self.release_mapping(self.node(slot).block, MapReason::Temporary);
         }
-        self.candidates.forget_failure();
-        self.collect(slot);
+        self.unpin(slot, pin);
     }
 
     /// Only device-local memory gains from being unmapped.
@@ -305,8 +297,9 @@ impl Pool {
 
     /// Refuses suspension while a view would keep a persistently mapped block mapped.
     pub fn check_suspendable(&self) -> Result<()> {
-        let blocking =
-            |&slot: &Slot| self.views(slot) > 0 && self.block_of(slot).mapping.persistent > 0;
+        let blocking = |&slot: &Slot| {
+            self.pins(slot, Pin::View) > 0 && self.block_of(slot).mapping.persistent > 0
+        };
         match self.blocks.iter().any(|(_, block)| block.mapping.temporary > 0) && self.can_suspend()
         {
             true => self.slots().find(blocking).map_or(Ok(()), |slot| self.check_no_views(slot)),

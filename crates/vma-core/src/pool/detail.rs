@@ -12,6 +12,19 @@ use crate::options::AllocationOptions;
 use crate::relocate::Names;
 use crate::residency::Spill;
 
+/// What keeps an allocation in its place, even once it has been freed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Pin {
+    /// A live `Mapping`.
+    View,
+    /// A read or a write that is under way, and has the contents to itself.
+    Transfer,
+    /// A call of a batch that has not finished.
+    Batch,
+    /// A retirement, of it or of an alias, that is not yet due.
+    Retired,
+}
+
 #[derive(Debug, Default, PartialEq)]
 pub(crate) struct Detail {
     pub name: Option<Box<str>>,
@@ -23,18 +36,13 @@ pub(crate) struct Detail {
     /// The frame of the last touch, if the allocation can become lost.
     pub touched: Option<u64>,
     /// Whether its owner has freed it, and only a move or a pin keeps it.
-    pub is_retired: bool,
-    /// Retirements, of it or of its aliases, that are not yet due.
-    pub awaited: u32,
-    /// Live `Mapping`s.
-    pub views: u32,
+    pub is_freed: bool,
+    /// By [`Pin`], how many there are.
+    pub pins: [u32; 4],
     /// Counted maps, which make it persistent, and whether it would not be so without them.
     pub maps: u32,
     pub is_held_by_maps: bool,
-    /// Whether a read or a write is under way.
-    pub in_transfer: bool,
-    /// The calls of unfinished batches that name it.
-    pub engagements: u32,
+
     /// Whether resources that we do not know of may be bound to it.
     pub aliased: bool,
     /// Whether an image of the caller's, which may be optimal, has been put on it.
@@ -140,34 +148,29 @@ impl Pool {
         }
     }
 
-    pub fn is_retired(&self, slot: Slot) -> bool {
-        self.detail(slot).is_some_and(|detail| detail.is_retired)
+    pub fn is_freed(&self, slot: Slot) -> bool {
+        self.detail(slot).is_some_and(|detail| detail.is_freed)
     }
 
     /// Whether a caller has it to free: it is neither freed already nor a move's destination.
     pub fn is_owned(&self, slot: Slot) -> bool {
-        !self.state(slot).is_destination() && !self.is_retired(slot)
-    }
-
-    pub fn views(&self, slot: Slot) -> u32 {
-        self.detail(slot).map_or(0, |detail| detail.views)
-    }
-
-    pub fn in_transfer(&self, slot: Slot) -> bool {
-        self.detail(slot).is_some_and(|detail| detail.in_transfer)
+        !self.state(slot).is_destination() && !self.is_freed(slot)
     }
 
     /// Whether a move, a read or a write has the contents to itself for the moment.
     pub fn is_being_copied(&self, slot: Slot) -> bool {
-        self.state(slot).is_being_copied() || self.in_transfer(slot)
+        self.state(slot).is_being_copied() || self.has_pin(slot, Pin::Transfer)
     }
 
-    /// Whether the host or a batch is using the memory now, or the device may be through something
-    /// retired.
+    pub fn pins(&self, slot: Slot, pin: Pin) -> u32 {
+        self.detail(slot).map_or(0, |detail| detail.pins[pin as usize])
+    }
+
+    pub fn has_pin(&self, slot: Slot, pin: Pin) -> bool {
+        self.pins(slot, pin) > 0
+    }
+
     pub fn is_pinned(&self, slot: Slot) -> bool {
-        self.views(slot) > 0
-            || self.in_transfer(slot)
-            || self.is_awaited(slot)
-            || self.is_engaged(slot)
+        self.detail(slot).is_some_and(|detail| detail.pins != [0; 4])
     }
 }

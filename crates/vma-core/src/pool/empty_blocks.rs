@@ -76,6 +76,10 @@ impl Pool {
         self.empty_blocks.add(key, self.blocks[key as usize].size, self.metadata.ranges.zone(key));
     }
 
+    pub fn frame(&self) -> u64 {
+        self.empty_blocks.clock.frame()
+    }
+
     #[inline(never)]
     pub(crate) fn block_emptied(&mut self, key: u32) {
         self.note_empty(key);

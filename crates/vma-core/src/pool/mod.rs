@@ -12,7 +12,7 @@ mod packed;
 mod table;
 
 pub(crate) use blocks::{Block, Blocks, Use};
-pub(crate) use detail::Detail;
+pub(crate) use detail::{Detail, Pin};
 pub(crate) use empty_blocks::EmptyBlock;
 pub(crate) use packed::{Access, Extra, PackedState};
 pub(crate) use table::{Locked, Table};
@@ -23,7 +23,7 @@ use ash::vk::{self, MemoryPropertyFlags as Property};
 use slab::Slab;
 
 use crate::budget::Heaps;
-use crate::device::{Device, Handle};
+use crate::device::Device;
 use crate::diagnostics::{Guards, Recorder};
 use crate::error::{Error, Result, state};
 use crate::handles::{Allocation, AllocationId, AllocationInfo, PoolId};
@@ -75,8 +75,6 @@ pub(crate) struct Pool {
     pub candidates: Candidates,
     pub guards: Guards,
     pub recorder: Option<Arc<Recorder>>,
-    /// Temporary buffers of device copies in flight.
-    pub windows: Vec<vk::Buffer>,
 }
 
 impl Pool {
@@ -142,7 +140,7 @@ impl Pool {
             candidates: Candidates::new(options.frames_in_use.unwrap_or(settings.frames_in_use)),
             guards: Guards::new(settings, blocks.properties),
             recorder: None,
-            windows: Vec::new(),
+
             blocks,
             options,
         }
@@ -261,7 +259,7 @@ impl Pool {
     }
 
     pub fn check_no_views(&self, slot: Slot) -> Result<()> {
-        match self.views(slot) {
+        match self.pins(slot, Pin::View) {
             0 => Ok(()),
             views => Err(Error::Pinned(format!(
                 "{} has {views} live view(s) of its memory; release them first",
@@ -363,47 +361,8 @@ impl Pool {
         self.empty_blocks.count_free(self.metadata.removals());
     }
 
-    /// Frees an allocation and destroys its resources. Damage to its margin is reported afterwards.
-    pub fn free(&mut self, slot: Slot) -> Result<()> {
-        let state = self.state(slot);
-        if state.is_destination() {
-            return Err(state!("a move's destination cannot be freed; ignore the move instead"));
-        }
-        self.check_no_views(slot)?;
-        if self.is_callers_memory(slot) {
-            self.check_not_engaged(slot)?;
-        }
-        // The margin of an allocation that is in use is not ours to read.
-        let is_in_use = state.is_being_copied()
-            || state.is_recorded()
-            || self.is_awaited(slot)
-            || self.is_engaged(slot);
-        let damage = if is_in_use { Ok(()) } else { self.scrub(slot) };
-        self.free_when_unpinned(slot);
-        damage
-    }
-
-    /// Ends an allocation's id now, and frees it as soon as nothing holds it.
-    pub fn free_when_unpinned(&mut self, slot: Slot) {
-        if self.is_held(slot) {
-            self.metadata.retire(slot);
-            self.edit(slot, |detail| detail.is_retired = true);
-        } else {
-            self.release(slot);
-        }
-    }
-
-    pub fn is_held(&self, slot: Slot) -> bool {
-        self.state(slot).is_source() || self.is_pinned(slot)
-    }
-
-    pub fn collect(&mut self, slot: Slot) {
-        if self.is_retired(slot) && !self.is_held(slot) {
-            self.release(slot);
-        }
-    }
-
-    fn release(&mut self, slot: Slot) {
+    /// Frees an allocation that nothing keeps, with its resources.
+    pub fn release(&mut self, slot: Slot) {
         self.record_release(slot);
         self.strip(slot);
         let block = self.node(slot).block;
@@ -440,9 +399,7 @@ impl Pool {
     /// Destroys every resource and releases every block. The pool's ids are then stale.
     pub fn close(&mut self) {
         self.resources.keys().into_iter().for_each(|key| self.drop_resource(key));
-        for window in std::mem::take(&mut self.windows) {
-            self.device().destroy(Handle::Buffer(window));
-        }
+
         let keys: Vec<_> = self.blocks.iter().map(|(key, _)| key).collect();
         for key in keys {
             self.empty_blocks.remove(key);

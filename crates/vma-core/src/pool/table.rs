@@ -12,10 +12,10 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::blocks::Released;
-use super::{Pool, stale};
+use super::{Context, Pool, stale};
+use crate::device::Device;
 use crate::error::{Result, state};
 use crate::handles::{AllocationId, PoolId, ResourceId, random_tag};
-use crate::mapping::IdleMappings;
 use crate::metadata::Slot;
 use crate::relocate::Forwarding;
 
@@ -37,7 +37,7 @@ struct Cell {
 /// The default pools come first, by memory type.
 pub(crate) struct Table {
     cells: boxcar::Vec<Cell>,
-    idle_mappings: Arc<IdleMappings>,
+    pub context: Context,
     pub forwarding: Arc<Forwarding>,
 }
 
@@ -223,8 +223,12 @@ impl Cell {
 }
 
 impl Table {
-    pub fn new(idle_mappings: Arc<IdleMappings>) -> Self {
-        Self { cells: boxcar::Vec::new(), idle_mappings, forwarding: Arc::default() }
+    pub fn new(context: Context) -> Self {
+        Self { cells: boxcar::Vec::new(), context, forwarding: Arc::default() }
+    }
+
+    pub fn device(&self) -> &Device {
+        &self.context.heaps.device
     }
 
     /// Adds a pool, in the place of a closed one if given. Calls must not overlap.
@@ -324,7 +328,7 @@ impl Table {
     /// Releases the empty blocks whose time has come, and unmaps the oldest idle blocks if they are too many.
     pub fn sweep(&self) {
         self.each_free().for_each(|mut pool| pool.expire_empty_blocks());
-        if !self.idle_mappings.are_too_many() {
+        if !self.context.idle_mappings.are_too_many() {
             return;
         }
         let mut idle = Vec::new();
@@ -334,7 +338,9 @@ impl Table {
             );
         }
         idle.sort_unstable();
-        for (_, index, key) in idle.into_iter().take_while(|_| self.idle_mappings.are_too_many()) {
+        for (_, index, key) in
+            idle.into_iter().take_while(|_| self.context.idle_mappings.are_too_many())
+        {
             let cell = &self.cells[index as usize];
             if let Some(mut pool) = cell.pool.try_lock() {
                 pool.blocks.unmap_if_idle(key);

@@ -131,12 +131,11 @@ impl Pool {
         if self.detail(reservation).is_some() {
             let Detail { resources: keys, has_foreign_image, is_anchored, .. } =
                 self.edit(reservation, std::mem::take);
-            keys.iter().for_each(|&key| self.resources[key as usize].slot = source);
+            keys.iter().for_each(|&key| self.list_resource(source, key));
             self.edit(source, |detail| {
                 detail.aliased |= !keys.is_empty();
                 detail.has_foreign_image |= has_foreign_image;
                 detail.is_anchored |= is_anchored;
-                detail.resources.extend(keys);
             });
         }
         if self.access(reservation) == Access::Persistent {
@@ -165,6 +164,6 @@ impl Pool {
         self.declare_vacated(reservation);
         self.free_when_unpinned(reservation);
         self.metadata.ranges[source].state = State::IDLE;
-        self.collect(source);
+        self.release_if_unpinned(source);
     }
 }

@@ -53,7 +53,7 @@ pub(crate) fn obstacle(pool: &Pool, slot: Slot) -> Option<SkipReason> {
 
 /// What keeps an allocation that has memory, and is in no move, from any other place.
 fn hindrance(pool: &Pool, slot: Slot) -> Option<SkipReason> {
-    if pool.is_retired(slot) {
+    if pool.is_freed(slot) {
         Some(SkipReason::Busy)
     } else if pool.is_pinned(slot) {
         Some(SkipReason::Pinned)

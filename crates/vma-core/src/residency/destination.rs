@@ -8,7 +8,7 @@ use crate::error::{Error, Result};
 use crate::flags::AllocationFlags as Flags;
 use crate::metadata::Slot;
 use crate::options::AllocationOptions;
-use crate::pool::{Locked, Pool};
+use crate::pool::{Locked, Pin, Pool};
 
 /// What a new place has to take.
 pub(crate) struct Load {
@@ -43,7 +43,7 @@ impl Load {
         twin.map_or(Ok(()), |twin| pool.bind(slot, twin, 0, Chain::default(), None))?;
         self.aliases.iter().try_for_each(|(shape, offset)| {
             let twin = pool.device().create(shape)?;
-            pool.attach(slot, twin, shape.description(), Some(*offset), false);
+            pool.attach(slot, twin, shape.description(), Some(*offset), true);
             pool.bind(slot, twin, *offset, Chain::default(), Some(shape.kind()))
         })
     }
@@ -81,7 +81,7 @@ impl Shared {
             resource: twin.filter(|_| load.is_tied || !is_buffer),
             dedication: spill.dedication,
             used_by_device: true,
-            frame: self.context.clock.frame(),
+            frame: self.pools.context.clock.frame(),
         };
         let choice = self.types.choice(spill.choice.wish, memory_type, spill.choice.better);
         let found = self.allocate_in_type(&request, memory_type, false, choice);
@@ -93,7 +93,7 @@ impl Shared {
         if let Some((twin, shape)) = twin.zip(load.owner.as_ref()) {
             pool.attach(new.slot, twin, shape.description(), None, false);
         }
-        pool.pin(new.slot, false).inspect_err(|_| pool.undo(new))?;
+        pool.pin_mapped(new.slot, Pin::Transfer).inspect_err(|_| pool.undo(new))?;
         pool.expect_arrival(new.slot, load.is_aliased);
         match load.bind(&mut pool, new.slot, twin).inspect_err(|_| pool.cancel_arrival(new)) {
             Ok(()) => Ok(Some((pool, new))),

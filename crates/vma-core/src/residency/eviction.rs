@@ -68,7 +68,7 @@ impl Pool {
     fn is_evictable(&self, slot: Slot, frame: u64) -> bool {
         self.touched(slot).is_some_and(|touched| self.is_old(touched, frame))
             && self.state(slot) == State::IDLE
-            && !self.is_retired(slot)
+            && !self.is_freed(slot)
             && !self.is_pinned(slot)
     }
 
@@ -81,6 +81,17 @@ impl Pool {
         }
     }
 
+    /// Keeps what is pinned out of the index, or each request would have to pass over it.
+    pub fn update_candidate(&mut self, slot: Slot) {
+        if let Some(frame) = self.touched(slot) {
+            self.candidates.remove(slot, self.node(slot).size, frame);
+            if !self.is_pinned(slot) && !self.is_lost(slot) {
+                self.candidates.insert(slot, frame);
+                self.candidates.forget_failure();
+            }
+        }
+    }
+
     /// Marks an allocation as used in `frame`. False if it is lost.
     pub fn touch(&mut self, slot: Slot, frame: u64) -> bool {
         if self.is_lost(slot) {
@@ -88,7 +99,9 @@ impl Pool {
         }
         if let Some(last) = self.touched(slot).filter(|&last| last != frame) {
             self.candidates.remove(slot, self.node(slot).size, last);
-            self.candidates.insert(slot, frame);
+            if !self.is_pinned(slot) {
+                self.candidates.insert(slot, frame);
+            }
             self.edit(slot, |detail| detail.touched = Some(frame));
             if frame < last {
                 self.candidates.forget_failure();

@@ -13,7 +13,7 @@ use crate::device::Dedication;
 use crate::flags::AllocationFlags as Flags;
 use crate::metadata::{Request, Slot};
 use crate::policy::memory_type::Choice;
-use crate::pool::{Access, Detail, Pool};
+use crate::pool::{Access, Detail, Pin, Pool};
 use crate::relocate::{Forwarding, Names};
 
 /// What it takes to order an allocation's memory again, in a better type.
@@ -63,12 +63,12 @@ impl Pool {
 
     /// Makes a pinned claim a migration's destination.
     pub fn expect_arrival(&mut self, slot: Slot, aliased: bool) {
-        self.edit(slot, |detail| (detail.is_retired, detail.aliased) = (true, aliased));
+        self.edit(slot, |detail| (detail.is_freed, detail.aliased) = (true, aliased));
     }
 
     fn end_arrival(&mut self, slot: Slot) {
-        self.edit(slot, |detail| detail.is_retired = false);
-        self.unpin(slot, false);
+        self.edit(slot, |detail| detail.is_freed = false);
+        self.unpin_mapped(slot, Pin::Transfer);
     }
 
     /// Gives up a migration's destination, with the resources on it.

@@ -13,7 +13,7 @@ use crate::flags::AllocationFlags as Flags;
 use crate::handles::{Allocation, AllocationId, Buffer, Image, Resource, ResourceId};
 use crate::metadata::ResourceKind;
 use crate::options::AllocationOptions;
-use crate::pool::Locked;
+use crate::pool::{Locked, Pin};
 
 pub(crate) fn wrong_sort(wanted: &str) -> crate::Error {
     invalid!("this resource is not {wanted}")
@@ -50,13 +50,13 @@ impl Allocator {
         }
     }
 
-    /// `engaged` keeps the allocation for a transfer before any other thread can see it.
+    /// `is_pinned` keeps the allocation for a transfer before any other thread can see it.
     #[inline(never)]
     pub(crate) fn create<H: vk::Handle>(
         &self,
         mut shape: Shape,
         options: &AllocationOptions,
-        engaged: bool,
+        is_pinned: bool,
     ) -> Result<Resource<H>> {
         let device = self.device();
         device.check_options(options)?;
@@ -67,7 +67,7 @@ impl Allocator {
         device.check(&shape)?;
         let flags_of = |id| Ok(self.0.pools.pool(id)?.memory_request(0).allocate_flags());
         let options = &options.for_shape(&shape, flags_of)?;
-        self.find_memory(device.create(&shape)?, shape, options, engaged)
+        self.find_memory(device.create(&shape)?, shape, options, is_pinned)
     }
 
     /// Gives a new resource its memory, or destroys it.
@@ -77,7 +77,7 @@ impl Allocator {
         handle: Handle,
         shape: Shape,
         options: &AllocationOptions,
-        engaged: bool,
+        is_pinned: bool,
     ) -> Result<Resource<H>> {
         let (device, flags) = (self.device(), options.flags);
         let request = self.0.request_for(handle, shape.kind(), options);
@@ -95,8 +95,8 @@ impl Allocator {
                     let Allocation { memory, offset, .. } = pool.allocation(slot);
                     device.bind(handle, memory, offset, Chain::default())?;
                 }
-                if engaged {
-                    pool.engage(slot);
+                if is_pinned {
+                    pool.pin(slot, Pin::Batch);
                 }
                 let id = pool.attach(slot, handle, shape.description(), None, bind);
                 Ok(pool.resource(id.key))
@@ -156,24 +156,7 @@ impl Allocator {
         if self.0.pools.at(id.pool.index).is_some_and(|mut pool| pool.destroy_plain(id)) {
             return Ok(());
         }
-        self.0.pools.forwarding.follow(id, |id| self.destroy_any(id))
-    }
-
-    #[inline(never)]
-    fn destroy_any(&self, id: ResourceId) -> Result<()> {
-        let mut pool = self.0.pools.lock(id.pool, "buffer or image")?;
-        let owns_allocation = pool.resolve_resource(id)?.owns_allocation;
-        let slot = pool.wait_for(
-            |pool| Ok(pool.resolve_resource(id)?.slot),
-            |pool, slot| {
-                pool.in_transfer(slot) || (!owns_allocation && pool.state(slot).is_being_copied())
-            },
-        )?;
-        if owns_allocation {
-            return pool.free(slot);
-        }
-        pool.destroy_alias(id.key);
-        Ok(())
+        self.0.free(id.into())
     }
 
     pub(crate) fn inspect<R>(

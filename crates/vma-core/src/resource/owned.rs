@@ -49,19 +49,14 @@ impl<I: Copy + Into<Object>> Owned<I> {
 
 impl<I: Copy + Into<Object>> Drop for Owned<I> {
     fn drop(&mut self) {
-        // It may have ended through a copy of its id, or with its allocator.
-        let Some(allocator) = &self.allocator else { return };
-        let Ok((mut pool, slot, alias)) = allocator.0.find_idle(self.id.into()) else { return };
-        match alias {
-            Some(key) => pool.destroy_alias(key),
-            None if pool.state(slot).is_destination() => {}
-            None => {
-                // There is nobody to tell of a view or of a damaged margin, and it must go anyway.
-                let direct = pool.id_of(slot);
-                if pool.free(slot).is_err() && pool.resolve(direct).is_ok() {
-                    pool.free_when_unpinned(slot);
-                }
-            }
+        // There is nobody to tell of a view or of a damaged margin, and it must go anyway. It may
+        // also have ended already, through a copy of its id or with its allocator.
+        if let Some(Allocator(shared)) = &self.allocator
+            && shared.free(self.id.into()).is_err()
+            && let Ok((mut pool, slot, _)) = shared.find_idle(self.id.into())
+            && !pool.state(slot).is_destination()
+        {
+            pool.free_when_unpinned(slot);
         }
     }
 }

@@ -25,8 +25,12 @@ pub(crate) struct ResourceRecord {
     pub layout: Option<vk::ImageLayout>,
     /// Whether the caller has stated one, and so keeps it true.
     pub is_layout_stated: bool,
-    /// Whether it is an alias that has been destroyed, and that only a batch keeps.
-    has_ended: bool,
+    /// Whether it is no caller's, or no longer, and so has no id.
+    pub is_destroyed: bool,
+    /// The pins that name it.
+    pub pins: u32,
+    /// Its place in its allocation's list.
+    pub index: u32,
     /// Its twin at the destination of a move in flight.
     pub replacement: Option<Handle>,
     pub key: u32,
@@ -104,7 +108,9 @@ impl Resources {
             is_bound: false,
             layout: None,
             is_layout_stated: false,
-            has_ended: false,
+            is_destroyed: false,
+            pins: 0,
+            index: 0,
             replacement: None,
             key: 0,
             serial: 0,
@@ -136,7 +142,8 @@ impl Pool {
         (record.handle, record.slot, record.offset) = (handle, slot, offset);
         (record.owns_allocation, record.is_bound) = (owns_allocation, is_bound);
         (record.layout, record.replacement) = (None, None);
-        (record.is_layout_stated, record.has_ended) = (false, false);
+        (record.is_layout_stated, record.is_destroyed) = (false, false);
+        (record.pins, record.index) = (0, 0);
         let ResourceRecord { key, serial, .. } = *record;
         match self.packed(slot) {
             packed @ PackedState { extra: Extra::None, .. } if owns_allocation => {
@@ -148,8 +155,13 @@ impl Pool {
     }
 
     #[inline(never)]
-    fn list_resource(&mut self, slot: Slot, key: u32) {
-        self.edit(slot, |detail| detail.resources.push(key));
+    pub fn list_resource(&mut self, slot: Slot, key: u32) {
+        let count = self.edit(slot, |detail| {
+            detail.resources.push(key);
+            detail.resources.len()
+        });
+        let record = &mut self.resources[key as usize];
+        (record.slot, record.index) = (slot, count as u32 - 1);
     }
 
     /// Destroys a resource whose allocation has nothing else to it, and frees that. False, with
@@ -172,7 +184,9 @@ impl Pool {
 
     pub fn resolve_resource(&self, id: ResourceId) -> Result<&ResourceRecord> {
         let found = self.resources.find(id);
-        let found = found.filter(|record| self.is(id.pool) && !self.is_retired(record.slot));
+        let found = found.filter(|record| {
+            self.is(id.pool) && !record.is_destroyed && !self.is_freed(record.slot)
+        });
         found.ok_or_else(|| stale("buffer or image"))
     }
 
@@ -241,26 +255,17 @@ impl Pool {
             .for_each(|handle| self.device().destroy(handle));
     }
 
-    /// Makes a resource's id stale, and leaves the resource as it is.
-    pub(crate) fn revoke(&mut self, key: u32) {
-        self.resources.serial = self.resources.serial.wrapping_add(1);
-        self.resources[key as usize].serial = self.resources.serial;
-    }
-
-    pub fn destroy_alias(&mut self, key: u32) {
-        let slot = self.resources[key as usize].slot;
-        if self.is_engaged(slot) {
-            self.resources[key as usize].has_ended = true;
-            return self.revoke(key);
+    /// Destroys a resource that does not own its allocation, whose owner therefore stays first.
+    pub fn detach(&mut self, key: u32) {
+        let ResourceRecord { slot, index, .. } = self.resources[key as usize];
+        let successor = self.edit(slot, |detail| {
+            detail.resources.swap_remove(index as usize);
+            detail.resources.get(index as usize).copied()
+        });
+        if let Some(successor) = successor {
+            self.resources[successor as usize].index = index;
         }
-        self.edit(slot, |detail| detail.resources.retain(|listed| *listed != key));
         self.drop_resource(key);
-    }
-
-    pub(crate) fn drop_ended_aliases(&mut self, slot: Slot) {
-        let ended =
-            self.resources_on(slot).filter(|record| record.has_ended).map(|record| record.key);
-        Vec::from_iter(ended).into_iter().for_each(|key| self.destroy_alias(key));
     }
 
     /// Neighbours were placed for the allocation's kind, so a resource of another kind must keep to
@@ -310,8 +315,9 @@ impl Pool {
         chain: Chain,
         alias: Option<ResourceKind>,
     ) -> Result<()> {
-        let own = self
-            .resource_keys(slot)
+        // A new alias is not listed yet, and there may be thousands that are.
+        let listed = if alias.is_some() { &[] } else { self.resource_keys(slot) };
+        let own = listed
             .iter()
             .map(|&key| key as usize)
             .find(|&key| self.resources[key].handle == handle);

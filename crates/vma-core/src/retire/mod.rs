@@ -1,7 +1,10 @@
-//! Freeing later.
+//! The one way to free later: a pin keeps a range, and the queue says when the pin goes.
 
+mod after;
 mod pins;
 mod queue;
 
-pub use queue::After;
+pub use after::After;
+pub(crate) use after::Counter;
+pub(crate) use pins::PinnedRange;
 pub(crate) use queue::Retirements;

@@ -1,56 +1,105 @@
-//! A pool's part in retirement: holding a place for something that is dead to its owner.
+//! Pins, and what has been freed under them.
+//!
+//! An id ends as soon as its owner says so. Its range goes with the allocation's last pin, and an
+//! alias's handle with the last pin that names it.
 
-use crate::error::{Result, state};
+use crate::error::{Error, Result};
 use crate::handles::PoolId;
-use crate::metadata::{Slot, State};
-use crate::pool::Pool;
+use crate::metadata::Slot;
+use crate::pool::{Pin, Pool, Table};
+use crate::resource::ResourceRecord;
 
-/// An allocation, or an alias on one, that awaits its end. The slot is pinned until then.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Retired {
+/// One pin on an allocation's range and, if it names one, on a resource there.
+#[derive(Debug)]
+#[must_use = "only `unpin_range` gives the range back"]
+pub(crate) struct PinnedRange {
     pub pool: PoolId,
     slot: Slot,
-    alias: Option<u32>,
+    resource: Option<u32>,
+    pub pin: Pin,
 }
 
 impl Pool {
-    /// Whether a retirement of it, or of one of its aliases, is pending.
-    pub fn is_awaited(&self, slot: Slot) -> bool {
-        self.detail(slot).is_some_and(|detail| detail.awaited > 0)
+    pub fn pin(&mut self, slot: Slot, pin: Pin) {
+        self.edit(slot, |detail| detail.pins[pin as usize] += 1);
+        self.update_candidate(slot);
     }
 
-    /// Ends the id of an allocation that nothing is copying, or of the alias with that key.
-    pub fn begin_retirement(&mut self, slot: Slot, alias: Option<u32>) -> Result<Retired> {
-        let state = self.state(slot);
-        // A pass drops the move of a source that has ended, but would recreate an alias.
-        let is_moving = matches!(state, State::Placed(_)) && state != State::IDLE;
-        if state.is_destination() || state.is_recorded() || (is_moving && alias.is_some()) {
-            return Err(state!(
-                "{} is part of a move; end the defragmentation's pass first",
+    pub fn unpin(&mut self, slot: Slot, pin: Pin) {
+        self.edit(slot, |detail| detail.pins[pin as usize] -= 1);
+        self.update_candidate(slot);
+        self.release_if_unpinned(slot);
+    }
+
+    pub fn pin_range(&mut self, slot: Slot, resource: Option<u32>, pin: Pin) -> PinnedRange {
+        self.pin(slot, pin);
+        if let Some(key) = resource {
+            self.resources[key as usize].pins += 1;
+        }
+        PinnedRange { pool: self.id, slot, resource, pin }
+    }
+
+    /// It succeeds, come what may. The error tells of a damaged margin.
+    fn unpin_range(&mut self, range: PinnedRange) -> Result<()> {
+        let PinnedRange { slot, resource, pin, .. } = range;
+        if let Some(key) = resource {
+            self.resources[key as usize].pins -= 1;
+            self.destroy_if_unpinned(key);
+        }
+        let is_last = self.detail(slot).is_some_and(|detail| detail.pins.iter().sum::<u32>() == 1);
+        let is_due = pin == Pin::Retired && is_last && !self.state(slot).is_source();
+        let damage = if is_due && self.is_freed(slot) { self.scrub(slot) } else { Ok(()) };
+        self.unpin(slot, pin);
+        damage
+    }
+
+    /// Ends an allocation's id now, and frees it once it is neither pinned nor being moved.
+    pub fn free_when_unpinned(&mut self, slot: Slot) {
+        if !self.is_kept(slot) {
+            return self.release(slot);
+        }
+        self.metadata.retire(slot);
+        self.edit(slot, |detail| detail.is_freed = true);
+    }
+
+    fn is_kept(&self, slot: Slot) -> bool {
+        self.state(slot).is_source() || self.is_pinned(slot)
+    }
+
+    pub fn release_if_unpinned(&mut self, slot: Slot) {
+        if self.is_freed(slot) && !self.is_kept(slot) {
+            self.release(slot);
+        }
+    }
+
+    /// As `free_when_unpinned`, for a resource that does not own its allocation.
+    pub fn destroy_when_unpinned(&mut self, key: u32) {
+        self.resources[key as usize].is_destroyed = true;
+        self.destroy_if_unpinned(key);
+    }
+
+    fn destroy_if_unpinned(&mut self, key: u32) {
+        if let ResourceRecord { is_destroyed: true, pins: 0, .. } = self.resources[key as usize] {
+            self.detach(key);
+        }
+    }
+
+    pub fn check_no_batch(&self, slot: Slot) -> Result<()> {
+        match self.has_pin(slot, Pin::Batch) {
+            false => Ok(()),
+            true => Err(Error::Pinned(format!(
+                "{} is used by a batch of transfers; finish or cancel that first",
                 self.describe(slot)
-            ));
+            ))),
         }
-        if alias.is_none() {
-            self.check_no_views(slot)?;
-        }
-        self.edit(slot, |detail| detail.awaited += 1);
-        match alias {
-            Some(key) => self.revoke(key),
-            None => self.free_when_unpinned(slot),
-        }
-        Ok(Retired { pool: self.id, slot, alias })
     }
+}
 
-    /// Carries a retirement out, come what may. The error tells of a damaged margin.
-    pub fn end_retirement(&mut self, Retired { slot, alias, .. }: Retired) -> Result<()> {
-        if let Some(key) = alias {
-            self.destroy_alias(key);
-        }
-        self.edit(slot, |detail| detail.awaited -= 1);
-        self.candidates.forget_failure();
-        let is_last = self.is_retired(slot) && !self.is_held(slot);
-        let scrubbed = if is_last { self.scrub(slot) } else { Ok(()) };
-        self.collect(slot);
-        scrubbed
+impl Table {
+    /// Returns the first damage to a margin that it finds. No pool may be locked.
+    pub fn unpin_all(&self, ranges: impl IntoIterator<Item = PinnedRange>) -> Option<Error> {
+        // A pool may close over a lost allocation, and with its allocator.
+        let unpin = |range: PinnedRange| self.pool(range.pool).ok()?.unpin_range(range).err();
+        ranges.into_iter().map(unpin).fold(None, Option::or)
     }
 }

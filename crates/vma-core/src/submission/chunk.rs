@@ -3,13 +3,12 @@
 
 use ash::vk;
 
-use crate::allocator::Shared;
 use crate::device::{Device, HostPointer};
 use crate::error::{Result, state};
 use crate::handles::PoolId;
 use crate::mapping::MapReason;
 use crate::metadata::Slot;
-use crate::pool::{Block, Pool};
+use crate::pool::{Block, Pin, Pool, Table};
 
 /// The size of the chunks that are kept. A driver may round smaller memory objects up to this.
 pub(crate) const CHUNK: u64 = 2 << 20;
@@ -64,7 +63,7 @@ impl Piece {
     }
 }
 
-/// Staging memory that one part holds. It serves one direction, so the host and the device never
+/// Staging memory that one submission holds. It serves one direction, so the host and the device never
 /// write the same atom.
 #[derive(Debug)]
 pub(crate) struct Chunk {
@@ -120,12 +119,12 @@ impl Chunk {
     }
 
     /// The device must have finished with it.
-    pub fn give_back(self, shared: &Shared) {
+    pub fn give_back(self, pools: &Table) {
         // A pool that has closed has taken it already.
-        let Ok(mut pool) = shared.pools.pool(self.pool) else { return };
+        let Ok(mut pool) = pools.pool(self.pool) else { return };
         if let Some(slot) = self.slot {
             pool.release_mapping(self.block, MapReason::Temporary);
-            return pool.disengage(slot);
+            return pool.unpin(slot, Pin::Batch);
         }
         pool.release_staging(self.block);
         if self.size() != CHUNK {

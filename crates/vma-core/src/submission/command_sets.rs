@@ -5,7 +5,7 @@ use parking_lot::Mutex;
 use crate::device::{CommandSet, Device};
 use crate::error::Result;
 
-/// Enough for a few threads with a few parts in flight each.
+/// Enough for a few threads with a few submissions in flight each.
 const MOST_IDLE: usize = 16;
 
 #[derive(Default)]

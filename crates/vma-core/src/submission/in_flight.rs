@@ -1,117 +1,222 @@
-//! What transfers hold while the device works on them, and what is kept for the next.
-//!
-//! All that one submission needs is a *part*. Once submitted it is *in flight*, until some thread
-//! finds its fence signalled and *lands* it: that copies out what was read, and gives back what the
-//! part held. Landing takes pools' locks, so nothing here is called under one.
+//! An allocator's submissions, in the order of the queue.
 
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
 use super::chunk::CHUNK;
 use super::command_sets::CommandSets;
+use super::contents::Submission;
+use super::layouts::Layouts;
 use super::progress::Progress;
-use crate::allocator::{Allocator, Shared};
 use crate::handles::PoolId;
+use crate::pool::Table;
+use crate::retire::{PinnedRange, Retirements};
 
-/// The staging that a batch fills before it submits a part. As much again may be in flight, and as
-/// much is kept for reuse.
+/// The staging that a batch fills before it submits. As much again may be in flight, and as much is
+/// kept for reuse.
 pub(crate) const STAGING_BOUND: u64 = 32 << 20;
+
+/// Who may come to wait for a submission.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Waiters {
+    /// Only the call that made it.
+    OwnCall,
+    /// Its ticket, and those who need what it has pinned.
+    Some,
+    /// Every direct read and write too, since it has commands that we cannot see.
+    All,
+}
+
+#[derive(Default)]
+struct List {
+    /// By number, each submission's batch and the staging that it holds.
+    entries: BTreeMap<u64, (Arc<Progress>, u64)>,
+    staged: u64,
+}
 
 /// What an allocator keeps for its transfers.
 #[derive(Default)]
-pub(crate) struct Transfers {
+pub(crate) struct Submissions {
     pub command_sets: CommandSets,
     /// By direction. The two may be one.
     pub staging_pools: [OnceLock<PoolId>; 2],
-    /// The batches that may have parts in flight between calls, oldest first.
-    flying: Mutex<Vec<Arc<Progress>>>,
-    /// Whether that list has any, so that a frame with no transfers takes no lock.
-    is_any_flying: AtomicBool,
     /// Held from reading images' layouts until the commands that change them are in the queue.
-    pub layouts: Mutex<()>,
+    pub layouts: Mutex<Layouts>,
+    /// Those that may outlast the call that made them.
+    list: Mutex<List>,
+    /// The first number in the list or else 0, so that a frame with no transfers takes no lock.
+    oldest: AtomicU64,
+    /// The last number for which all direct reads and writes wait.
+    last_for_all: AtomicU64,
+    /// False for those who want no empty block kept, and may count on nothing being left.
+    keeps_command_sets: bool,
 }
 
-impl Transfers {
-    /// Lists a batch that has a part in flight, so that others may land it.
-    pub fn list(&self, progress: &Arc<Progress>) {
-        let mut flying = self.flying.lock();
-        if !flying.iter().any(|listed| Arc::ptr_eq(listed, progress)) {
-            flying.push(progress.clone());
-        }
-        self.is_any_flying.store(true, SeqCst);
+impl Submissions {
+    pub fn new(keeps_command_sets: bool) -> Self {
+        Self { keeps_command_sets, ..Self::default() }
     }
-}
 
-impl Shared {
-    /// Lands the parts that finish within `timeout` each. Says whether any was in flight.
+    fn change_list(&self, change: impl FnOnce(&mut List)) {
+        let mut list = self.list.lock();
+        change(&mut list);
+        self.oldest.store(list.entries.keys().next().copied().unwrap_or(0), SeqCst);
+    }
+
+    /// The last submission in flight that any memory could be in use by.
     #[inline]
-    fn land_all(&self, timeout: Option<Duration>) -> bool {
-        self.transfers.is_any_flying.load(SeqCst).then(|| self.land_listed(timeout)).is_some()
+    pub fn last_for_all(&self) -> Option<u64> {
+        let last = self.last_for_all.load(SeqCst);
+        (1..=last).contains(&self.oldest.load(SeqCst)).then_some(last)
+    }
+}
+
+/// The submissions, with all that completing them takes.
+#[derive(Clone, Copy)]
+pub(crate) struct InFlight<'a> {
+    pub state: &'a Submissions,
+    pub retirements: &'a Retirements,
+    pub pools: &'a Table,
+}
+
+impl InFlight<'_> {
+    /// Takes over what has just been submitted.
+    pub fn add(
+        self,
+        progress: &Arc<Progress>,
+        submission: Submission,
+        pins: Vec<PinnedRange>,
+        waiters: Waiters,
+        is_last: bool,
+    ) {
+        let (serial, staged) = (submission.serial, submission.staged());
+        self.retirements.add_submission(serial, pins);
+        progress.staged.fetch_add(staged, SeqCst);
+        progress.last_serial.store(serial, SeqCst);
+        let mut pending = progress.pending.lock();
+        pending.push_back(submission);
+        if is_last {
+            progress.seal();
+        }
+        if waiters != Waiters::OwnCall {
+            self.state.change_list(|list| {
+                list.entries.insert(serial, (progress.clone(), staged));
+                list.staged += staged;
+            });
+        }
+        if waiters == Waiters::All {
+            self.state.last_for_all.fetch_max(serial, SeqCst);
+        }
     }
 
-    #[inline(never)]
-    fn land_listed(&self, timeout: Option<Duration>) {
-        let flying = self.transfers.flying.lock().clone();
-        // The queue runs them in order, so the first that is unfinished ends the search.
-        flying.iter().all(|progress| progress.land(self, 0, timeout));
-        let mut flying = self.transfers.flying.lock();
-        flying.retain(|progress| !progress.is_over());
-        self.transfers.is_any_flying.store(!flying.is_empty(), SeqCst);
+    /// Gives back what the device has finished with, or has never had.
+    pub fn release(self, submission: Submission, has_run: bool) {
+        for command_set in submission.command_sets {
+            self.state.command_sets.take_back(self.pools.device(), command_set, has_run);
+        }
+        submission.chunks.into_iter().for_each(|chunk| chunk.give_back(self.pools));
+    }
+
+    /// Completes a batch's submissions, oldest first, for as long as `is_wanted` says. False if the
+    /// time ran out first.
+    pub fn complete(
+        self,
+        progress: &Progress,
+        timeout: Option<Duration>,
+        is_wanted: impl Fn(&Submission) -> bool,
+    ) -> bool {
+        if progress.is_over() {
+            return true;
+        }
+        let deadline = timeout.and_then(|timeout| Instant::now().checked_add(timeout));
+        let pending = match deadline {
+            Some(deadline) => progress.pending.try_lock_until(deadline),
+            None => Some(progress.pending.lock()),
+        };
+        let (Some(mut pending), device) = (pending, self.pools.device()) else { return false };
+        while let Some(first) = pending.front().filter(|first| is_wanted(first)) {
+            let left = deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
+            let waited = first.command_sets.last().map_or(Ok(true), |&one| device.wait(one, left));
+            let first = (waited != Ok(false)).then(|| pending.pop_front()).flatten();
+            let Some(first) = first else { return false };
+            let (serial, staged, has_run) = (first.serial, first.staged(), waited.is_ok());
+            waited.and_then(|_| first.deliver(device)).unwrap_or_else(|error| progress.fail(error));
+            self.release(first, has_run);
+            self.retirements.complete_submission(self.pools, serial);
+            progress.staged.fetch_sub(staged, SeqCst);
+            self.state.change_list(|list| {
+                list.staged -= list.entries.remove(&serial).map_or(0, |(_, staged)| staged);
+            });
+        }
+        if pending.is_empty() && progress.is_sealed() && !progress.is_over() {
+            self.trim();
+            progress.is_over.store(true, SeqCst);
+        }
+        true
+    }
+
+    /// Completes the oldest submission if `is_wanted` says so of its number and the staging in flight.
+    fn complete_oldest(
+        self,
+        timeout: Option<Duration>,
+        is_wanted: impl Fn(u64, u64) -> bool,
+    ) -> bool {
+        let list = self.state.list.lock();
+        let oldest =
+            list.entries.first_key_value().filter(|(serial, _)| is_wanted(**serial, list.staged));
+        let oldest = oldest.map(|(&serial, (progress, _))| (serial, progress.clone()));
+        drop(list);
+        oldest.is_some_and(|(serial, progress)| {
+            self.complete(&progress, timeout, |next| next.serial <= serial)
+        })
+    }
+
+    /// Completes the submissions up to a number, each within `timeout`. Says whether any were in flight.
+    #[inline]
+    pub fn complete_through(self, last: u64, timeout: Option<Duration>) -> bool {
+        let is_any = self.state.oldest.load(SeqCst) != 0;
+        if is_any {
+            // Other threads may go on submitting for ever.
+            let last = self
+                .state
+                .list
+                .lock()
+                .entries
+                .keys()
+                .next_back()
+                .map_or(0, |&newest| newest.min(last));
+            while self.complete_oldest(timeout, |serial, _| serial <= last) {}
+        }
+        is_any
     }
 
     /// Gives back what finished transfers still hold, for the tickets that nobody looks at.
-    pub(crate) fn poll_transfers(&self) {
-        self.land_all(Some(Duration::ZERO));
+    pub fn poll(self) {
+        self.complete_through(u64::MAX, Some(Duration::ZERO));
     }
 
-    /// Waits for every submitted transfer. Says whether there may have been any.
-    pub(crate) fn wait_for_transfers(&self) -> bool {
-        self.land_all(None)
+    pub fn wait_for_all(self) {
+        self.complete_through(u64::MAX, None);
     }
 
-    /// Waits for the oldest parts in flight until the rest are within the bound.
-    pub(crate) fn throttle_transfers(&self) {
-        let flying = self.transfers.flying.lock().clone();
-        for (index, oldest) in flying.iter().enumerate() {
-            let later: u64 = flying[index + 1..].iter().map(|progress| progress.staged()).sum();
-            if later + oldest.staged() <= STAGING_BOUND {
-                break;
-            }
-            oldest.land(self, STAGING_BOUND.saturating_sub(later).max(1), None);
-        }
-    }
-
-    /// Gives back the idle command buffers. Staging memory goes as other empty blocks do.
-    pub(crate) fn trim_transfers(&self) {
-        self.transfers.command_sets.trim(&self.heaps.device);
-    }
-
-    /// Destroys every command buffer, those of open batches included. None may be in flight.
-    pub(crate) fn close_transfers(&self) {
-        self.transfers.command_sets.close(&self.heaps.device);
+    /// Waits for the oldest submissions until the staging of the rest is within the bound.
+    pub fn throttle(self) {
+        while self.complete_oldest(None, |_, staged| staged > STAGING_BOUND) {}
     }
 
     /// Lets go of what is not worth keeping, once a batch is over.
-    pub(crate) fn tidy_transfers(&self) {
-        for &id in self.transfers.staging_pools.iter().filter_map(|id| id.get()) {
+    fn trim(self) {
+        for &id in self.state.staging_pools.iter().filter_map(|id| id.get()) {
             if let Ok(mut pool) = self.pools.pool(id) {
                 pool.keep_empty_blocks((STAGING_BOUND / CHUNK) as usize);
             }
         }
-        // Whoever wants no empty block kept may count on nothing being left.
-        if self.options.chosen_empty_blocks() == Some(0) {
-            self.trim_transfers();
+        if !self.state.keeps_command_sets {
+            self.state.command_sets.trim(self.pools.device());
         }
-    }
-}
-
-impl Allocator {
-    /// Whether it holds command buffers, which dropping it would destroy. For finalizers.
-    #[doc(hidden)]
-    pub fn has_command_buffers(&self) -> bool {
-        !self.0.transfers.command_sets.is_empty()
     }
 }

@@ -1,13 +1,18 @@
-//! What submitted transfers hold until the device has finished with them.
+//! What a batch has submitted, until some thread finds its fence signalled and *completes* it: that
+//! copies out what was read, and gives back what the submission held.
+//!
+//! It belongs to the allocator, so a dropped ticket loses nothing and `close` need not reach into a
+//! batch. Completing takes pools' locks, so nothing here is called under one.
 
 mod chunk;
 mod command_sets;
+mod contents;
 mod in_flight;
-mod part;
+mod layouts;
 mod progress;
 
 pub(crate) use chunk::{CHUNK, Chunk, Demand, Direction, Piece};
-pub(crate) use in_flight::{STAGING_BOUND, Transfers};
-pub(crate) use part::{Download, Engagement, Part, Sink};
+pub(crate) use contents::{Download, Sink, Submission};
+pub(crate) use in_flight::{InFlight, STAGING_BOUND, Submissions, Waiters};
+pub(crate) use layouts::{Change, Layouts};
 pub(crate) use progress::Progress;
-pub use progress::{Readback, Ticket};

@@ -1,23 +1,26 @@
-//! A batch's life: gathering commands, sending them off in parts, and ending.
+//! A batch's life: gathering commands, submitting them, and ending.
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashMap};
 use std::mem::take;
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use ash::vk::{self, Handle as _};
 use parking_lot::Mutex;
 
-use super::sequence::{Command, LayoutChange};
+use super::command::{Command, PinnedImage};
+use super::sequence::{Runs, Sequence};
+use super::ticket::{Readback, Ticket};
 use crate::allocator::Allocator;
-use crate::device::{CommandSet, Families, Group};
+use crate::device::{CommandSet, Families, Group, Transition, can_enter};
 use crate::error::{Error, Result, require, state};
 use crate::mapping::MapReason;
 use crate::metadata::Slot;
-use crate::pool::Locked;
+use crate::pool::{Pin, Pool};
+use crate::retire::PinnedRange;
 use crate::submission::{
-    CHUNK, Demand, Direction, Engagement, Part, Piece, Progress, Readback, STAGING_BOUND, Sink,
-    Ticket,
+    CHUNK, Demand, Direction, Layouts, Piece, Progress, STAGING_BOUND, Sink, Submission, Waiters,
 };
 
 /// A call by itself submits each chunk as it is full, and runs this far ahead of the device.
@@ -25,7 +28,7 @@ const AHEAD: u64 = 2 * CHUNK;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Mode {
-    /// One call's own. That call holds `Shared::in_use`, and lands every part before it returns.
+    /// One call's own. That call holds `Shared::in_use`, and completes every submission before it returns.
     Single,
     /// For the device's queue.
     Queued,
@@ -55,14 +58,17 @@ pub struct Batch {
     pub(super) family: Families,
     /// Those that have not been recorded yet.
     pub(super) commands: Vec<Command>,
-    pub(super) part: Part,
-    /// The images to which it gives a layout.
-    pub(super) laid_out: HashSet<vk::Image>,
-    /// The present call's. They join the last part that the call reaches.
-    engagements: Vec<Engagement>,
-    /// Those of the commands that are recorded and not yet submitted.
-    changes: Vec<LayoutChange>,
-    parts_sent: u64,
+    /// The next submission, and the pins that go with it.
+    pub(super) next: Submission,
+    pins: Vec<PinnedRange>,
+    /// The present call's pins. They join the last submission that the call reaches.
+    pub(super) call_pins: Vec<PinnedRange>,
+    /// The images to which it gives a layout, each with the number of the first call that does.
+    pub(super) laid_out: HashMap<vk::Image, u64>,
+    pub(super) calls: u64,
+    /// The images of the commands that are recorded and not yet submitted.
+    recorded_images: BTreeMap<vk::Image, PinnedImage>,
+    submissions: u64,
     progress: Arc<Progress>,
 }
 
@@ -72,8 +78,8 @@ impl Allocator {
         self.check_open()?;
         let batch = Batch::new(self, Mode::Queued);
         batch.check_queue(|| "a batch is copied by the device".into())?;
-        self.0.poll_transfers();
-        self.0.throttle_transfers();
+        self.0.in_flight().poll();
+        self.0.in_flight().throttle();
         Ok(batch)
     }
 
@@ -112,11 +118,13 @@ impl Batch {
                 _ => allocator.device().own_family(),
             },
             commands: Vec::new(),
-            part: Part::default(),
-            laid_out: HashSet::new(),
-            engagements: Vec::new(),
-            changes: Vec::new(),
-            parts_sent: 0,
+            next: Submission::default(),
+            pins: Vec::new(),
+            call_pins: Vec::new(),
+            laid_out: HashMap::new(),
+            calls: 0,
+            recorded_images: BTreeMap::new(),
+            submissions: 0,
             progress: Arc::default(),
         }
     }
@@ -130,9 +138,7 @@ impl Batch {
     /// Whether ending it would neither transfer nor give back anything.
     #[must_use]
     pub fn is_empty(&self) -> bool {
-        self.part.engagements.is_empty()
-            && self.part.chunks.is_empty()
-            && self.part.command_set.is_none()
+        self.pins.is_empty() && self.next.chunks.is_empty() && self.next.command_sets.is_empty()
     }
 
     /// Refuses to go on with no queue that can copy. `why` says what would need one.
@@ -150,29 +156,34 @@ impl Batch {
         }
     }
 
-    /// Makes one call. If it fails the batch is as it was, or cancelled if a part left meanwhile.
+    /// Makes one call. If it fails the batch is as it was, or cancelled if it submitted meanwhile.
     pub(super) fn step<R>(&mut self, call: impl FnOnce(&mut Self) -> Result<R>) -> Result<R> {
         let allocator = self.allocator.clone();
         let _open = (self.mode != Mode::Single).then(|| allocator.0.in_use.read());
         self.progress.check()?;
         allocator.check_open()?;
-        let before = (self.parts_sent, self.commands.len(), self.part.downloads.len());
-        let chunks = self.part.chunks.len();
+        self.calls += 1;
+        let (submissions, commands) = (self.submissions, self.commands.len());
+        let (chunks, downloads) = (self.next.chunks.len(), self.next.downloads.len());
         let outcome = call(self);
         match &outcome {
             Ok(_) => {
-                self.part.engagements.append(&mut self.engagements);
-                match (self.mode, self.part.command_set) {
-                    (Mode::Recorded(commands), _)
-                    | (Mode::Exposed, Some(CommandSet { commands, .. })) => self.record(commands),
+                self.pins.append(&mut self.call_pins);
+                match (self.mode, self.next.command_sets.last()) {
+                    (Mode::Recorded(commands), _) => self.record_now(commands, Runs::ByCaller),
+                    (Mode::Exposed, Some(own)) => self.record_now(own.commands, Runs::Later),
                     _ => {}
                 }
             }
-            Err(_) if self.parts_sent == before.0 => {
-                self.commands.truncate(before.1);
-                self.part.downloads.truncate(before.2);
-                self.part.chunks.drain(chunks..).for_each(|chunk| chunk.give_back(&allocator.0));
-                self.engagements.drain(..).for_each(|engagement| engagement.end(&allocator.0));
+            Err(_) if self.submissions == submissions => {
+                self.commands.truncate(commands);
+                self.next.downloads.truncate(downloads);
+                self.next
+                    .chunks
+                    .drain(chunks..)
+                    .for_each(|chunk| chunk.give_back(&allocator.0.pools));
+                self.laid_out.retain(|_, call| *call < self.calls);
+                allocator.0.pools.unpin_all(self.call_pins.drain(..));
             }
             Err(error) => self.abort(error.clone()),
         }
@@ -180,15 +191,14 @@ impl Batch {
     }
 
     /// Keeps an allocation in place for the present call's commands, which use `range` of it.
-    pub(super) fn engage(
+    pub(super) fn pin(
         &mut self,
-        mut pool: Locked,
+        pool: &mut Pool,
         slot: Slot,
+        resource: Option<u32>,
         range: Range<u64>,
-        window: Option<vk::Buffer>,
     ) -> Result<()> {
-        pool.engage(slot);
-        self.engagements.push(Engagement { pool: pool.id, slot, window });
+        self.call_pins.push(pool.pin_range(slot, resource, Pin::Batch));
         // What the host has not flushed would be missed by a read, and land on top of a write.
         let Some(atoms) = pool.atoms(slot, range).filter(|_| pool.may_be_dirty(slot)) else {
             return Ok(());
@@ -202,30 +212,30 @@ impl Batch {
 
     /// Staging for as much of a demand as one chunk has room for.
     pub(super) fn stage(&mut self, direction: Direction, demand: Demand) -> Result<Piece> {
-        let last = self.part.chunks.iter_mut().rfind(|chunk| chunk.direction == direction);
+        let last = self.next.chunks.iter_mut().rfind(|chunk| chunk.direction == direction);
         if let Some(piece) = last.and_then(|chunk| chunk.take(demand)) {
             return Ok(piece);
         }
-        let (staged, mut size) = (self.part.staged(), CHUNK);
+        let (staged, mut size) = (self.next.staged(), CHUNK);
         match self.mode {
-            Mode::Single if staged > 0 => self.send_and_go_on(AHEAD)?,
-            Mode::Queued if staged >= STAGING_BOUND => self.send_and_go_on(STAGING_BOUND)?,
+            Mode::Single if staged > 0 => self.submit_and_go_on(AHEAD)?,
+            Mode::Queued if staged >= STAGING_BOUND => self.submit_and_go_on(STAGING_BOUND)?,
             // It cannot submit, so it takes fewer and larger memory objects.
             Mode::Exposed | Mode::Recorded(_) if staged >= STAGING_BOUND => size = STAGING_BOUND,
             _ => {}
         }
-        let holds_any = !self.part.chunks.is_empty() || self.progress.staged() > 0;
+        let holds_any = !self.next.chunks.is_empty() || self.progress.staged() > 0;
         let may_split = matches!(self.mode, Mode::Single | Mode::Queued);
         let mut chunk = match self.allocator.chunk(direction, size, demand) {
             Err(error) if error.is_out_of_memory() && holds_any && may_split => {
-                self.send_and_go_on(0)?;
+                self.submit_and_go_on(0)?;
                 self.allocator.chunk(direction, size, demand)
             }
             outcome => outcome,
         }?;
         let piece = chunk.take(demand);
         let cleaned = chunk.clean(self.allocator.device());
-        self.part.chunks.push(chunk);
+        self.next.chunks.push(chunk);
         cleaned?;
         piece.ok_or_else(|| state!("the staging memory is too small"))
     }
@@ -246,55 +256,124 @@ impl Batch {
         Ticket { allocator: Arc::downgrade(&self.allocator.0), progress: self.progress.clone() }
     }
 
-    fn command_set(&mut self) -> Result<CommandSet> {
-        let begin = || self.allocator.0.transfers.command_sets.begin(self.allocator.device());
-        let command_set = self.part.command_set.map_or_else(begin, Ok)?;
-        Ok(*self.part.command_set.insert(command_set))
+    fn begin_command_set(&self) -> Result<CommandSet> {
+        self.allocator.0.submissions.command_sets.begin(self.allocator.device())
     }
 
-    fn record(&mut self, target: vk::CommandBuffer) {
-        super::sequence::record(&self.allocator.0, target, &self.commands, &mut self.changes);
-        self.commands.clear();
-    }
-
-    fn undo_layouts(&mut self) {
-        self.changes.drain(..).rev().for_each(|change| change.undo(&self.allocator.0));
-    }
-
-    /// Submits the present part, which the caller then hands to `fly`.
-    fn send(&mut self) -> Result<()> {
-        self.parts_sent += 1;
-        if self.commands.is_empty() && self.part.command_set.is_none() {
-            return Ok(());
+    fn own_command_buffer(&mut self) -> Result<vk::CommandBuffer> {
+        if self.next.command_sets.is_empty() {
+            self.next.command_sets.push(self.begin_command_set()?);
         }
-        let (allocator, command_set) = (self.allocator.clone(), self.command_set()?);
-        let _guard = (!self.laid_out.is_empty()).then(|| allocator.0.transfers.layouts.lock());
-        self.record(command_set.commands);
-        if self.mode == Mode::Exposed {
-            allocator.device().encoder(command_set.commands).barrier_to_all();
+        Ok(self.next.command_sets[0].commands)
+    }
+
+    /// Tells it from all other open batches.
+    fn id(&self) -> usize {
+        Arc::as_ptr(&self.progress).addr()
+    }
+
+    /// Runs `call` with the layouts locked, if the batch has anything to do with images.
+    fn with_layouts<R>(&mut self, call: impl FnOnce(&mut Self, &mut Layouts) -> R) -> R {
+        if self.laid_out.is_empty() {
+            return call(self, &mut Layouts::default());
         }
-        allocator.device().submit(command_set).inspect_err(|_| self.undo_layouts())?;
-        self.changes.clear();
+        let allocator = self.allocator.clone();
+        call(self, &mut allocator.0.submissions.layouts.lock())
+    }
+
+    fn record(&mut self, target: vk::CommandBuffer, runs: Runs, layouts: &mut Layouts) {
+        let (pools, encoder) = (&self.allocator.0.pools, self.allocator.device().encoder(target));
+        Sequence { pools, encoder, runs, layouts, batch: self.id(), paths: BTreeMap::new() }
+            .record(&self.commands);
+        for command in self.commands.drain(..) {
+            if let Command::Image { image, .. } = command {
+                self.recorded_images.insert(image.handle, *image);
+            }
+        }
+    }
+
+    fn record_now(&mut self, target: vk::CommandBuffer, runs: Runs) {
+        self.with_layouts(|batch, layouts| batch.record(target, runs, layouts));
+    }
+
+    /// Keeps or takes back the changes of layout that have been recorded.
+    fn end_layouts(&mut self, layouts: &mut Layouts, have_run: bool) {
+        for (handle, image) in take(&mut self.recorded_images) {
+            image.with_layout(&self.allocator.0.pools, |tracked| {
+                *tracked = layouts.end(handle, *tracked, self.id(), have_run);
+            });
+        }
+    }
+
+    /// Puts images in the layouts that the recorded commands count on, which those of another batch
+    /// would have given them had it been submitted first.
+    fn record_prologue(&mut self, layouts: &mut Layouts) -> Result<()> {
+        let transition = |image: &PinnedImage| {
+            let tracked = image.with_layout(&self.allocator.0.pools, |tracked| *tracked)?;
+            let to = layouts.changes(image.handle, tracked, self.id()).next()?.from;
+            let from = layouts.on_queue(image.handle, tracked).unwrap_or(image.initial_layout);
+            (from != to && can_enter(to)).then_some(Transition {
+                image: image.handle,
+                range: image.whole,
+                from,
+                to,
+            })
+        };
+        let transitions: Vec<_> = self.recorded_images.values().filter_map(transition).collect();
+        if !transitions.is_empty() {
+            self.next.command_sets.insert(0, self.begin_command_set()?);
+            let encoder = self.allocator.device().encoder(self.next.command_sets[0].commands);
+            encoder.barrier_to_transfers();
+            encoder.transitions(transitions);
+        }
         Ok(())
     }
 
-    fn fly(&mut self, part: Part) {
-        self.progress.add(part);
-        if self.mode != Mode::Single {
-            self.allocator.0.transfers.list(&self.progress);
-        }
+    /// Submits what it has. `is_last` seals it before any other thread can complete that.
+    fn submit_next(&mut self, is_last: bool) -> Result<()> {
+        self.submissions += 1;
+        let commands = self.own_command_buffer()?;
+        self.next.serial = self.with_layouts(|batch, layouts| {
+            batch.record_prologue(layouts)?;
+            batch.record(commands, Runs::Next, layouts);
+            if batch.mode == Mode::Exposed {
+                batch.allocator.device().encoder(commands).barrier_to_all();
+            }
+            let serial = batch.allocator.device().submit(&batch.next.command_sets);
+            batch.end_layouts(layouts, serial.is_ok());
+            serial
+        })?;
+        let waiters = match self.mode {
+            Mode::Single => Waiters::OwnCall,
+            Mode::Exposed => Waiters::All,
+            _ => Waiters::Some,
+        };
+        self.allocator.0.in_flight().add(
+            &self.progress,
+            take(&mut self.next),
+            take(&mut self.pins),
+            waiters,
+            is_last,
+        );
+        Ok(())
     }
 
-    /// Submits the present part, and waits until `ahead` bytes of staging at most are in flight.
-    fn send_and_go_on(&mut self, ahead: u64) -> Result<()> {
-        self.send()?;
-        let part = take(&mut self.part);
-        self.fly(part);
-        self.progress.land(&self.allocator.0, ahead, None);
+    /// Submits what it has, and waits until `ahead` bytes of its staging at most are in flight.
+    fn submit_and_go_on(&mut self, ahead: u64) -> Result<()> {
+        if self.has_commands() {
+            self.submit_next(false)?;
+        }
+        let in_flight = self.allocator.0.in_flight();
+        in_flight.complete(&self.progress, None, |_| self.progress.staged() > ahead);
         if self.mode == Mode::Queued {
-            self.allocator.0.throttle_transfers();
+            in_flight.throttle();
         }
         self.progress.check()
+    }
+
+    /// Whether it has anything for the device's queue.
+    fn has_commands(&self) -> bool {
+        !self.commands.is_empty() || !self.next.command_sets.is_empty()
     }
 
     /// The command buffer, for commands of the caller's own. They come after the calls made so far
@@ -303,7 +382,7 @@ impl Batch {
         self.step(|batch| match batch.mode {
             Mode::Recorded(commands) => Ok(commands),
             mode => {
-                let commands = batch.command_set()?.commands;
+                let commands = batch.own_command_buffer()?;
                 if mode != Mode::Exposed && batch.commands.is_empty() {
                     batch.allocator.device().encoder(commands).barrier_to_all();
                 }
@@ -329,8 +408,8 @@ impl Batch {
     /// have finished instead. Either way its reads are delivered, and all that it held is let go.
     pub fn finish(mut self) -> Result<()> {
         self.end()?;
-        self.progress.land(&self.allocator.0, 0, None);
-        self.allocator.0.poll_transfers();
+        self.allocator.0.in_flight().complete(&self.progress, None, |_| true);
+        self.allocator.0.in_flight().poll();
         self.progress.check()
     }
 
@@ -342,28 +421,35 @@ impl Batch {
 
     fn end(&mut self) -> Result<()> {
         let outcome = self.step(|batch| {
-            if !batch.is_recorded() {
-                batch.send()?;
+            if batch.has_commands() {
+                return batch.submit_next(true);
             }
-            let part = take(&mut batch.part);
-            batch.fly(part);
-            batch.progress.seal();
+            batch
+                .next
+                .deliver(batch.allocator.device())
+                .unwrap_or_else(|error| batch.progress.fail(error));
+            batch.release(true);
             Ok(())
         });
         outcome.inspect_err(|error| self.abort(error.clone()))
     }
 
+    /// Ends with what it has not submitted: the caller's command buffer has run that, or nothing will.
+    fn release(&mut self, has_run: bool) {
+        self.with_layouts(|batch, layouts| batch.end_layouts(layouts, has_run));
+        let in_flight = self.allocator.0.in_flight();
+        in_flight.release(take(&mut self.next), false);
+        in_flight.pools.unpin_all(self.pins.drain(..).chain(self.call_pins.drain(..)));
+        self.progress.seal();
+        in_flight.complete(&self.progress, Some(Duration::ZERO), |_| true);
+    }
+
     fn abort(&mut self, why: Error) {
         self.progress.fail(why);
         self.commands.clear();
-        self.undo_layouts();
-        let shared = &*self.allocator.0;
-        // The parts in flight may name what the present one has engaged.
-        self.progress.land(shared, 0, None);
-        self.part.engagements.append(&mut self.engagements);
-        take(&mut self.part).release(shared, false);
-        self.progress.seal();
-        self.progress.land(shared, 0, None);
+        // What is in flight may name what the present call has pinned.
+        self.allocator.0.in_flight().complete(&self.progress, None, |_| true);
+        self.release(false);
     }
 }
 
@@ -371,13 +457,14 @@ impl Drop for Batch {
     fn drop(&mut self) {
         // One that has done nothing takes no lock, so it may be dropped under any.
         let is_unused = self.mode == Mode::Single
-            && (self.parts_sent, self.engagements.len()) == (0, 0)
+            && (self.submissions, self.call_pins.len()) == (0, 0)
             && self.is_empty();
         if is_unused || self.progress.is_sealed() {
             return;
         }
         if self.is_recorded() {
-            (self.part, self.changes) = Default::default();
+            (self.next, self.pins) = Default::default();
+            self.with_layouts(|batch, layouts| batch.end_layouts(layouts, true));
         }
         self.abort(state!("the batch was dropped before it had finished"));
     }

@@ -7,14 +7,15 @@ use std::ops::Range;
 use ash::vk;
 
 use super::batch::{Batch, Mode};
-use super::sequence::{Command, Span};
+use super::command::{Command, Span};
+use super::ticket::Readback;
 use crate::device::Shape;
 use crate::error::{Result, require, state};
 use crate::handles::Contents;
 use crate::mapping::{part, unless_whole};
 use crate::metadata::{ResourceKind, Slot};
 use crate::pool::{Locked, Pool};
-use crate::submission::{Demand, Direction, Download, Piece, Readback, Sink};
+use crate::submission::{Demand, Direction, Download, Piece, Sink};
 
 /// Fills without `vkCmdFillBuffer` go in steps of this.
 const PATTERN: u64 = 64 << 10;
@@ -120,33 +121,35 @@ impl Batch {
         pool.check_window(slot, range.clone())
     }
 
-    /// Engages bytes that have passed `check_reachable`, and says where commands find them.
+    /// Pins bytes that have passed `check_reachable`, and says where commands find them.
     pub(super) fn reach(
         &mut self,
         mut pool: Locked,
         slot: Slot,
+        resource: Option<u32>,
         range: Range<u64>,
     ) -> Result<Span> {
-        let (block, start) = (pool.node(slot).block, pool.node(slot).offset + range.start);
+        let start = pool.node(slot).offset + range.start;
         let place = Some((pool.block_of(slot).memory, start));
-        let (span, window) = match self.own_buffer(&pool, slot, &range) {
+        let span = match self.own_buffer(&pool, slot, &range) {
             Some((_, size)) if size < range.end => {
                 return Err(state!(
                     "the device cannot reach beyond the {size} bytes of the buffer in {}",
                     pool.describe(slot)
                 ));
             }
-            Some((buffer, _)) => (Span { buffer, offset: range.start, place }, None),
+            Some((buffer, _)) => Span { buffer, offset: range.start, place },
             None => {
-                let (buffer, bound_at) =
-                    pool.open_window(block, start..start + (range.end - range.start))?;
-                (Span { buffer, offset: start - bound_at, place }, Some(buffer))
+                let (buffer, bound_at, pinned) =
+                    pool.open_window(slot, start..start + (range.end - range.start))?;
+                self.call_pins.push(pinned);
+                Span { buffer, offset: start - bound_at, place }
             }
         };
-        self.engage(pool, slot, range, window).map(|()| span)
+        self.pin(&mut pool, slot, resource, range).map(|()| span)
     }
 
-    /// Checks and engages `size` bytes or all that is left. An empty range gives `None`.
+    /// Checks and pins `size` bytes or all that is left. An empty range gives `None`.
     fn open(&mut self, contents: Contents, offset: u64, size: u64) -> Result<Option<(Span, u64)>> {
         let allocator = self.allocator.clone();
         let (pool, slot, whole) = allocator.open(contents)?;
@@ -156,7 +159,11 @@ impl Batch {
             return Ok(None);
         }
         self.check_reachable(&pool, contents, slot, &range)?;
-        self.reach(pool, slot, range).map(|span| Some((span, size)))
+        let resource = match pool.direct(slot, contents) {
+            Contents::Buffer(id) => Some(id.key),
+            _ => None,
+        };
+        self.reach(pool, slot, resource, range).map(|span| Some((span, size)))
     }
 
     pub(super) fn upload(&mut self, to: Span, data: &[u8]) -> Result<()> {
@@ -177,7 +184,7 @@ impl Batch {
             let piece = self.stage(Direction::Down, demand(total - done))?;
             let (from, to, size) = (from.after(done), piece.into(), piece.size);
             self.commands.push(Command::Copy { from, to, size });
-            self.part.downloads.push(Download { piece, sink: sink.clone(), at: done });
+            self.next.downloads.push(Download { piece, sink: sink.clone(), at: done });
             done += size;
         }
         Ok(())

@@ -8,10 +8,7 @@ use std::ops::Range;
 
 use ash::vk;
 
-use super::sequence::{Command, Span, Work};
-
-/// Bytes of one memory object.
-pub(super) type Place = (vk::DeviceMemory, Range<u64>);
+use super::command::{Command, Place, Span, Work};
 
 /// Regions of one image are compared pair by pair, so a barrier comes after this many.
 const MOST_REGIONS: usize = 1024;

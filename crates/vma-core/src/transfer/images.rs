@@ -8,15 +8,16 @@ use ash::vk::{
 };
 
 use super::batch::Batch;
-use super::sequence::{Command, PinnedImage, Work};
+use super::command::{Command, PinnedImage, Work};
 use super::staging::LEAST_CHUNK;
 use super::texels::{ImageRegion, Texels};
+use super::ticket::Readback;
 use crate::allocator::Allocator;
 use crate::device::{ImageInfo, Shape, can_enter};
 use crate::error::{Error, Result, invalid, require, state};
 use crate::handles::{Image, ResourceId};
 use crate::options::AllocationOptions;
-use crate::submission::{Demand, Direction, Download, Piece, Readback, Sink};
+use crate::submission::{Demand, Direction, Download, Piece, Sink};
 
 /// What a call does with the contents that an image has.
 #[derive(Clone, Copy, PartialEq)]
@@ -75,7 +76,7 @@ fn check_copyable(info: &ImageInfo, aspects: Aspect, needed: Usage, purpose: &st
 }
 
 impl Batch {
-    /// Checks what every call on an image needs, then what `check` does, and engages the image.
+    /// Checks what every call on an image needs, then what `check` does, and pins the image.
     fn open_image<R>(
         &mut self,
         id: ResourceId,
@@ -84,7 +85,7 @@ impl Batch {
         check: impl FnOnce(&Self, &ImageInfo) -> Result<R>,
     ) -> Result<(PinnedImage, R)> {
         let allocator = self.allocator.clone();
-        let (pool, key) = allocator.0.pools.forwarding.follow(id, |id| {
+        let (mut pool, key) = allocator.0.pools.forwarding.follow(id, |id| {
             let mut pool = allocator.0.pools.lock(id.pool, "buffer or image")?;
             pool.usable(|pool| Ok(pool.resolve_resource(id)?.slot)).map(|_| (pool, id.key))
         })?;
@@ -107,7 +108,7 @@ impl Batch {
         }
         let layout = record.layout.unwrap_or(info.initial_layout);
         check_describes(info, layout).map_err(named)?;
-        let has_contents = layout != Layout::UNDEFINED || self.laid_out.contains(&handle);
+        let has_contents = layout != Layout::UNDEFINED || self.laid_out.contains_key(&handle);
         if contents == Contents::Needed && !has_contents {
             return Err(state!(
                 "the image in {} has no known layout, and so no contents; write to it, or set its \
@@ -127,11 +128,11 @@ impl Batch {
             initial_layout: info.initial_layout,
             usual_layout: usual_layout(info),
         };
-        self.engage(pool, slot, 0..size, None).map(|()| (subject, checked))
+        self.pin(&mut pool, slot, Some(key), 0..size).map(|()| (subject, checked))
     }
 
     fn push_image(&mut self, image: &PinnedImage, work: Work, ends_in: Option<Layout>) {
-        self.laid_out.insert(image.handle);
+        self.laid_out.entry(image.handle).or_insert(self.calls);
         self.commands.push(Command::Image { image: Box::new(image.clone()), work, ends_in });
     }
 
@@ -234,7 +235,7 @@ impl Batch {
             let (result, sink) = sink_for(batch, &texels)?;
             batch.stage_texels(&texels, Direction::Down, |batch, piece, at, copy| {
                 batch.push_image(&image, Work::Read(piece.buffer, copy), None);
-                batch.part.downloads.push(Download { piece, sink: sink.clone(), at });
+                batch.next.downloads.push(Download { piece, sink: sink.clone(), at });
                 Ok(())
             })?;
             Ok(result)
@@ -291,7 +292,7 @@ impl Batch {
     /// Whether it has a call on this image, which therefore has a layout for the later ones.
     #[doc(hidden)]
     pub fn lays_out(&self, image: vk::Image) -> bool {
-        self.laid_out.contains(&image)
+        self.laid_out.contains_key(&image)
     }
 }
 

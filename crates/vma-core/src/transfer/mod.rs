@@ -6,6 +6,7 @@
 
 mod batch;
 mod bytes;
+mod command;
 mod hazards;
 mod images;
 mod moves;
@@ -14,8 +15,10 @@ mod single;
 mod staging;
 mod staging_pool;
 mod texels;
+mod ticket;
 mod windows;
 
 pub use batch::Batch;
 pub(crate) use moves::{Copies, DeviceCopies};
 pub use texels::{ImageRegion, Texels};
+pub use ticket::{Readback, Ticket};

@@ -13,6 +13,8 @@ use crate::handles::PoolId;
 use crate::metadata::Slot;
 use crate::pool::{Pool, Table};
 use crate::resource::ResourceRecord;
+use crate::retire::PinnedRange;
+use crate::submission::Progress;
 
 #[derive(Debug)]
 struct BufferCopy {
@@ -100,12 +102,14 @@ impl Copies {
 
     /// Runs them on the device's queue and waits. The caller holds `Shared::in_use`.
     pub fn run(&self, shared: &Shared) -> Result<()> {
-        let (device, command_sets) = (&shared.heaps.device, &shared.transfers.command_sets);
+        let (device, command_sets) = (&shared.heaps.device, &shared.submissions.command_sets);
         let command_set = command_sets.begin(device)?;
         self.record(device.encoder(command_set.commands));
-        let outcome = device.submit(command_set).and_then(|()| device.wait(command_set, None));
+        let outcome = device.submit(&[command_set]).and_then(|_| device.wait(command_set, None));
         command_sets.take_back(device, command_set, outcome.is_ok());
-        shared.tidy_transfers();
+        let over = Progress::default();
+        over.seal();
+        shared.in_flight().complete(&over, None, |_| true);
         outcome.map(drop)
     }
 }
@@ -121,7 +125,7 @@ pub(crate) struct DeviceCopies {
     copies: Copies,
     /// The source, destination and size of each copy between windows.
     spans: Vec<(Place, Place, u64)>,
-    touched: BTreeMap<BlockKey, (PoolId, Vec<Range<u64>>)>,
+    touched: BTreeMap<BlockKey, (PoolId, Vec<(Range<u64>, Slot)>)>,
 }
 
 impl DeviceCopies {
@@ -150,32 +154,28 @@ impl DeviceCopies {
             let node = pool.node(slot);
             let key = (pool.id.index, node.block);
             let (_, ranges) = self.touched.entry(key).or_insert((pool.id, Vec::new()));
-            ranges.push(node.offset..node.offset + size);
+            ranges.push((node.offset..node.offset + size, slot));
             (key, node.offset)
         });
         self.spans.push((from, to, size));
     }
 
     /// Opens the windows, and lists each in `opened` at once, so that a failure leaks none.
-    pub fn finish(
-        mut self,
-        pools: &Table,
-        opened: &mut Vec<(PoolId, vk::Buffer)>,
-    ) -> Result<Copies> {
+    pub fn finish(mut self, pools: &Table, opened: &mut Vec<PinnedRange>) -> Result<Copies> {
         let mut windows = BTreeMap::new();
         for (key, (id, mut ranges)) in self.touched {
             let mut pool = pools.pool(id)?;
-            ranges.sort_unstable_by_key(|range| range.start);
-            let runs: Vec<_> = ranges.chunk_by(|a, b| pool.may_span(a.end..b.start)).collect();
-            let mut open = |range: Range<u64>| {
-                let window = pool.open_window(key.1, range.clone())?;
-                opened.push((id, window.0));
-                windows.insert((key, range.start), window);
+            ranges.sort_unstable_by_key(|range| range.0.start);
+            let runs: Vec<_> = ranges.chunk_by(|a, b| pool.may_span(a.0.end..b.0.start)).collect();
+            let mut open = |(range, slot): (Range<u64>, Slot)| {
+                let (window, start, pinned) = pool.open_window(slot, range.clone())?;
+                opened.push(pinned);
+                windows.insert((key, range.start), (window, start));
                 Ok(())
             };
             for run in runs {
                 // One window for neighbours, unless the device has none so large to bind there.
-                match open(run[0].start..run[run.len() - 1].end) {
+                match open((run[0].0.start..run[run.len() - 1].0.end, run[0].1)) {
                     Err(Error::State(_)) => run.iter().cloned().try_for_each(&mut open)?,
                     outcome => outcome?,
                 }

@@ -7,81 +7,16 @@ use std::collections::BTreeMap;
 
 use ash::vk::{self, ImageLayout as Layout};
 
-use super::hazards::{Hazards, Place};
-use crate::allocator::Shared;
+use super::command::{Command, PinnedImage, Work};
+use super::hazards::Hazards;
 use crate::device::{Encoder, Transition, can_enter};
-use crate::handles::PoolId;
-
-/// Where some bytes begin.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Span {
-    pub buffer: vk::Buffer,
-    pub offset: u64,
-    /// The same in memory; `None` for staging, of which no two commands share a byte.
-    pub place: Option<(vk::DeviceMemory, u64)>,
-}
-
-impl Span {
-    pub fn after(self, bytes: u64) -> Self {
-        let place = self.place.map(|(memory, offset)| (memory, offset + bytes));
-        Self { offset: self.offset + bytes, place, ..self }
-    }
-}
-
-/// An image that is engaged.
-#[derive(Clone, Debug)]
-pub(super) struct PinnedImage {
-    pub pool: PoolId,
-    pub key: u32,
-    pub handle: vk::Image,
-    pub whole: vk::ImageSubresourceRange,
-    pub place: Place,
-    pub is_aliased: bool,
-    pub is_compressed: bool,
-    /// What it is taken to be in while its layout is unknown.
-    pub initial_layout: Layout,
-    /// What it is left in if it has no layout to go back to.
-    pub usual_layout: Layout,
-}
-
-#[derive(Debug)]
-pub(super) enum Work {
-    Write(vk::Buffer, vk::BufferImageCopy),
-    Read(vk::Buffer, vk::BufferImageCopy),
-    Mipmaps(vk::Extent3D, vk::Filter),
-    Transition,
-}
-
-#[derive(Debug)]
-pub(super) enum Command {
-    Copy { from: Span, to: Span, size: u64 },
-    Fill { to: Span, size: u64, word: u32 },
-    Image { image: Box<PinnedImage>, work: Work, ends_in: Option<Layout> },
-}
-
-/// A change of an image's tracked layout, to be undone if its commands never run.
-#[derive(Debug)]
-pub(super) struct LayoutChange {
-    image: (PoolId, u32),
-    before: Option<Layout>,
-    after: Layout,
-}
-
-impl LayoutChange {
-    /// The image must still be engaged.
-    pub fn undo(self, shared: &Shared) {
-        if let Ok(mut pool) = shared.pools.pool(self.image.0) {
-            let layout = &mut pool.resources[self.image.1 as usize].layout;
-            if *layout == Some(self.after) {
-                *layout = self.before;
-            }
-        }
-    }
-}
+use crate::pool::Table;
+use crate::submission::{Change, Layouts};
 
 /// An image's way through a sequence.
-struct LayoutPath<'a> {
+pub(super) struct LayoutPath<'a> {
     image: &'a PinnedImage,
+    from: Layout,
     now: Layout,
     ends_in: Layout,
 }
@@ -93,44 +28,57 @@ impl LayoutPath<'_> {
     }
 }
 
-struct Sequence<'a> {
-    shared: &'a Shared,
-    encoder: Encoder<'a>,
-    paths: BTreeMap<vk::Image, LayoutPath<'a>>,
+/// When a command buffer runs, which decides what layout it finds an image in.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Runs {
+    /// It is about to be submitted.
+    Next,
+    /// Its batch submits it later, after the open batches that came first or without them.
+    Later,
+    /// The caller submits it, in the order of recording.
+    ByCaller,
 }
 
-/// Records commands in their order, after all earlier work and before all later work.
-pub(super) fn record(
-    shared: &Shared,
-    target: vk::CommandBuffer,
-    commands: &[Command],
-    changes: &mut Vec<LayoutChange>,
-) {
-    let encoder = shared.heaps.device.encoder(target);
-    // An alias's last transition must not come after what is written over it.
-    let is_alias = |one: &Command| matches!(one, Command::Image { image, .. } if image.is_aliased);
-    for commands in commands.split_inclusive(is_alias) {
-        let mut sequence = Sequence { shared, encoder, paths: BTreeMap::new() };
-        let mut rest = commands;
-        while !rest.is_empty() {
-            let mut hazards = Hazards::default();
-            let count = rest.iter().take_while(|command| hazards.admit(command)).count();
-            let group;
-            (group, rest) = rest.split_at(count.max(1));
-            sequence.record_group(group);
-        }
-        sequence.end(changes);
-    }
+pub(super) struct Sequence<'a> {
+    pub pools: &'a Table,
+    pub encoder: Encoder<'a>,
+    pub runs: Runs,
+    pub layouts: &'a mut Layouts,
+    pub batch: usize,
+    pub paths: BTreeMap<vk::Image, LayoutPath<'a>>,
 }
 
 impl<'a> Sequence<'a> {
+    /// Records commands in their order, after all earlier work and before all later work.
+    pub fn record(mut self, commands: &'a [Command]) {
+        // An alias's last transition must not come after what is written over it.
+        let is_alias =
+            |one: &Command| matches!(one, Command::Image { image, .. } if image.is_aliased);
+        for mut rest in commands.split_inclusive(is_alias) {
+            while !rest.is_empty() {
+                let mut hazards = Hazards::default();
+                let count = rest.iter().take_while(|command| hazards.admit(command)).count();
+                let group;
+                (group, rest) = rest.split_at(count.max(1));
+                self.record_group(group);
+            }
+            self.end();
+        }
+    }
+
     fn path(&mut self, image: &'a PinnedImage) -> &mut LayoutPath<'a> {
         self.paths.entry(image.handle).or_insert_with(|| {
-            let pool = self.shared.pools.pool(image.pool).ok();
-            let tracked = pool.and_then(|pool| pool.resources[image.key as usize].layout);
-            let now = tracked.unwrap_or(image.initial_layout);
+            let found = image.with_layout(self.pools, |&mut tracked| {
+                let own = self.layouts.changes(image.handle, tracked, self.batch).last();
+                own.map(|change| change.to).or_else(|| match self.runs {
+                    Runs::Next => self.layouts.on_queue(image.handle, tracked),
+                    Runs::Later | Runs::ByCaller => tracked,
+                })
+            });
+            let now = found.flatten().unwrap_or(image.initial_layout);
             LayoutPath {
                 image,
+                from: now,
                 now,
                 ends_in: if can_enter(now) { now } else { image.usual_layout },
             }
@@ -209,15 +157,20 @@ impl<'a> Sequence<'a> {
         }
     }
 
-    fn end(mut self, changes: &mut Vec<LayoutChange>) {
+    fn end(&mut self) {
         let paths = self.paths.values_mut();
         self.encoder.transitions(paths.map(|path| path.go_to(path.ends_in)));
         self.encoder.barrier_to_all();
-        for LayoutPath { image, now, .. } in self.paths.into_values() {
-            if let Ok(mut pool) = self.shared.pools.pool(image.pool) {
-                let before = pool.resources[image.key as usize].layout.replace(now);
-                changes.push(LayoutChange { image: (image.pool, image.key), before, after: now });
-            }
+        let (batch, is_callers) = (self.batch, self.runs == Runs::ByCaller);
+        for LayoutPath { image, from, now: to, .. } in std::mem::take(&mut self.paths).into_values()
+        {
+            image.with_layout(self.pools, |tracked| {
+                self.layouts.add(
+                    image.handle,
+                    tracked.replace(to),
+                    Change { batch, from, to, is_callers },
+                );
+            });
         }
     }
 }

@@ -15,7 +15,7 @@ use crate::handles::{AllocationId, Buffer, Contents, Resource};
 use crate::mapping::{part, unless_whole};
 use crate::metadata::{ResourceKind, Slot};
 use crate::options::AllocationOptions;
-use crate::pool::{Locked, Pool};
+use crate::pool::{Locked, Pin, Pool};
 use crate::submission::Sink;
 
 /// Larger transfers go in pieces, which bounds the wait for a stop.
@@ -24,13 +24,15 @@ const PIECE: u64 = 16 << 20;
 enum Transfer<'a> {
     Read(&'a mut [u8]),
     Write(&'a [u8]),
+    /// A write to new memory, which no earlier work can be using.
+    Initialize(&'a [u8]),
 }
 
 impl Transfer<'_> {
     fn bytes(&self) -> &[u8] {
         match self {
             Self::Read(data) => data,
-            Self::Write(data) => data,
+            Self::Write(data) | Self::Initialize(data) => data,
         }
     }
 
@@ -43,6 +45,7 @@ impl Transfer<'_> {
         match self {
             Self::Read(data) => Transfer::Read(&mut data[range]),
             Self::Write(data) => Transfer::Write(&data[range]),
+            Self::Initialize(data) => Transfer::Initialize(&data[range]),
         }
     }
 
@@ -50,7 +53,7 @@ impl Transfer<'_> {
     fn exchange(self, held: &mut [u8]) {
         match self {
             Self::Read(data) => data.copy_from_slice(&held[..data.len()]),
-            Self::Write(data) => held[..data.len()].copy_from_slice(data),
+            Self::Write(data) | Self::Initialize(data) => held[..data.len()].copy_from_slice(data),
         }
     }
 }
@@ -61,7 +64,7 @@ fn is_better_staged(pool: &Pool, slot: Slot, size: u64) -> bool {
     let types = &pool.device().properties().memory_types;
     pool.is_slow_to_read(slot, size)
         // The data may be a view of the same bytes.
-        && pool.views(slot) == 0
+        && pool.pins(slot, Pin::View) == 0
         && types.iter().any(|entry| entry.property_flags.contains(cached))
 }
 
@@ -78,7 +81,9 @@ impl Allocator {
         require!(size <= room, "{size} bytes of data do not fit in a buffer of {room}");
         let info = info.clone().usage(info.usage | vk::BufferUsageFlags2KHR::TRANSFER_DST);
         let buffer = self.create_buffer(&info, options)?;
-        self.unless_undone(buffer, self.write(buffer.id, 0, data))
+        let _open = self.0.in_use.read();
+        let written = self.transfer(buffer.id.into(), 0, Transfer::Initialize(data), u64::MAX);
+        self.unless_undone(buffer, written.map(drop))
     }
 
     /// A new resource, or else the failure for which it has been destroyed.
@@ -99,6 +104,7 @@ impl Allocator {
     /// Copies `data` in at `offset`: directly, with a flush, where the memory is host-visible, and
     /// otherwise through a staging buffer and the device's queue, waiting for it.
     ///
+    /// It comes after every submitted batch that names the memory, or whose command buffer was taken.
     /// What the host has written beside it through a mapping is kept.
     pub fn write(&self, contents: impl Into<Contents>, offset: u64, data: &[u8]) -> Result<()> {
         let _open = self.0.in_use.read();
@@ -235,9 +241,15 @@ impl Allocator {
     ) -> Result<u64> {
         let (mut pool, mut slot, mut whole) = self.open(contents)?;
         // The host's own copy has to wait for the batches that were submitted before it.
-        if pool.is_host_visible() && pool.is_engaged(slot) {
+        let last = pool
+            .has_pin(slot, Pin::Batch)
+            .then_some(u64::MAX)
+            .or(self.0.submissions.last_for_all());
+        if let Some(last) =
+            last.filter(|_| pool.is_host_visible() && !matches!(transfer, Transfer::Initialize(_)))
+        {
             drop(pool);
-            self.0.wait_for_transfers();
+            self.0.in_flight().complete_through(last, None);
             (pool, slot, whole) = self.open(contents)?;
         }
         let range = part(whole, offset, Some(transfer.len()))?;
@@ -284,7 +296,7 @@ impl Allocator {
         mut size: u64,
         may_be_dirty: bool,
     ) -> Result<u64> {
-        let _pin = self.pin(&mut pool, slot, false)?;
+        let _pin = self.pin(&mut pool, slot, Pin::Transfer)?;
         let address = pool.address(slot).wrapping_add(start as usize);
         // Where the data is this very memory, one piece could overwrite the source of the next.
         if address.addr().abs_diff(transfer.bytes().as_ptr().addr()) < transfer.bytes().len() {
@@ -306,7 +318,7 @@ impl Allocator {
         unsafe {
             match transfer.slice(0..size) {
                 Transfer::Read(data) => address.copy_to(data.as_mut_ptr(), data.len()),
-                Transfer::Write(data) => {
+                Transfer::Write(data) | Transfer::Initialize(data) => {
                     address.copy_from(data.as_ptr(), data.len());
                     self.device().flush(atoms.as_slice())?;
                 }
@@ -328,13 +340,13 @@ impl Allocator {
         let own = batch.own_buffer(&pool, slot, &(start..start + total));
         let end = own.map_or(u64::MAX, |(_, size)| size);
         let inside = end.saturating_sub(start).min(total);
-        let _pin = self.pin(&mut pool, slot, false)?;
+        let _pin = self.pin(&mut pool, slot, Pin::Transfer)?;
         if inside == 0 {
             drop(pool);
         } else {
-            let span = batch.reach(pool, slot, start..start + inside)?;
+            let span = batch.reach(pool, slot, None, start..start + inside)?;
             batch.step(|batch| match data.slice(0..inside) {
-                Transfer::Write(data) => batch.upload(span, data),
+                Transfer::Write(data) | Transfer::Initialize(data) => batch.upload(span, data),
                 Transfer::Read(data) => {
                     batch.download(span, inside, &Sink::Lent(NonNull::from(data)))
                 }

@@ -1,7 +1,7 @@
 //! Getting staging memory.
 //!
 //! A chunk is a block of a staging pool, kept for reuse. Where no such block can be had it is an
-//! ordinary buffer, in whatever room there is, that lasts for one part.
+//! ordinary buffer, in whatever room there is, that lasts for one submission.
 
 use ash::vk::{self, MemoryPropertyFlags as Property};
 
@@ -14,7 +14,7 @@ use crate::handles::{Buffer, PoolId};
 use crate::mapping::MapReason;
 use crate::metadata::Zone;
 use crate::options::AllocationOptions;
-use crate::pool::Block;
+use crate::pool::{Block, Pin};
 use crate::submission::{CHUNK, Chunk, Demand, Direction};
 
 /// Where memory is short chunks shrink, down to about this.
@@ -53,7 +53,7 @@ impl Allocator {
     }
 
     fn staging_pool(&self, direction: Direction) -> Result<PoolId> {
-        let known = &self.0.transfers.staging_pools[direction as usize];
+        let known = &self.0.submissions.staging_pools[direction as usize];
         if let Some(&id) = known.get() {
             return Ok(id);
         }
@@ -102,10 +102,11 @@ impl Allocator {
         let Buffer { handle, allocation, .. } =
             self.create(Shape::Buffer(buffer_info(size)), &options, true)?;
         let (mut pool, slot) = (self.0.pools.pool(allocation.id.pool)?, allocation.id.slot);
-        // It is nobody's from the start, so it is no leak, and goes once it is disengaged.
+        // It is nobody's from the start, so it is no leak, and goes with its pin.
         pool.free_when_unpinned(slot);
         let block = pool.node(slot).block;
-        pool.hold_mapping(block, MapReason::Temporary).inspect_err(|_| pool.disengage(slot))?;
+        pool.hold_mapping(block, MapReason::Temporary)
+            .inspect_err(|_| pool.unpin(slot, Pin::Batch))?;
         Chunk::new(direction, &pool, (block, Some(slot)), (handle, size))
     }
 }

@@ -7,10 +7,11 @@ use std::ops::Range;
 
 use ash::vk;
 
-use crate::device::{Handle, WindowNeeds};
+use crate::device::{BufferInfo, Handle, WindowNeeds};
 use crate::error::{Result, state};
 use crate::metadata::{Node, ResourceKind, Slot};
-use crate::pool::Pool;
+use crate::pool::{Pin, Pool};
+use crate::retire::PinnedRange;
 
 impl Pool {
     /// Whether an image that may be optimal is known to be bound to an allocation.
@@ -86,18 +87,19 @@ impl Pool {
         gap.start.saturating_add(mask) & !mask >= gap.end & !mask
     }
 
-    /// A window over a range of a block, and its offset. `close_window` ends it.
-    pub fn open_window(&mut self, key: u32, range: Range<u64>) -> Result<(vk::Buffer, u64)> {
-        let block = &self.blocks[key as usize];
+    /// A window over a range of an allocation's block, and its offset. It lasts as long as the pin.
+    pub fn open_window(
+        &mut self,
+        slot: Slot,
+        range: Range<u64>,
+    ) -> Result<(vk::Buffer, u64, PinnedRange)> {
+        let block = self.block_of(slot);
         let memory = (block.memory, block.size, self.memory_type());
         let (window, start) = self.device().create_window(memory, block.handle_types, range)?;
-        self.windows.push(window);
-        Ok((window, start))
-    }
-
-    pub fn close_window(&mut self, window: vk::Buffer) {
-        if let Some(index) = self.windows.iter().rposition(|&open| open == window) {
-            self.blocks.heaps.device.destroy(Handle::Buffer(self.windows.swap_remove(index)));
-        }
+        let key =
+            self.attach(slot, Handle::Buffer(window), &BufferInfo::default(), Some(0), true).key;
+        let pinned = self.pin_range(slot, Some(key), Pin::Batch);
+        self.destroy_when_unpinned(key);
+        Ok((window, start, pinned))
     }
 }

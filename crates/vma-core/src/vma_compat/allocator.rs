@@ -14,7 +14,7 @@ use crate::error::{Result, state};
 use crate::handles::{Allocation, AllocationId, Contents, PoolId};
 use crate::metadata::{Slot, State};
 use crate::options::{AllocationOptions, Requirements};
-use crate::pool::{Locked, stale};
+use crate::pool::{Locked, Pin, stale};
 use crate::stats::Counts;
 
 /// An allocator, with the calls that take keys.
@@ -160,7 +160,7 @@ impl VmaAllocator {
     #[inline(never)]
     fn free_any(&self, key: Key) -> Result<()> {
         let (mut pool, slot) = self.open(key)?;
-        if pool.in_transfer(slot) {
+        if pool.has_pin(slot, Pin::Transfer) {
             return Err(state!("{} is being copied by another thread", pool.describe(slot)));
         }
         pool.free(slot)

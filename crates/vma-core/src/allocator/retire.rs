@@ -1,0 +1,105 @@
+//! The allocator's calls on its retirement queue.
+
+use ash::vk::Handle as _;
+
+use super::{Allocator, Shared};
+use crate::device::Group;
+use crate::error::{Result, require, state};
+use crate::handles::Object;
+use crate::pool::Pin;
+use crate::retire::{After, Counter};
+
+impl Shared {
+    /// Collects in the course of another call. What fails is left for the next `collect`.
+    #[inline(always)]
+    pub(crate) fn collect_quietly(&self) {
+        if self.retirements.are_pending() {
+            let _ = self.collect(false, false);
+        }
+    }
+
+    #[inline(never)]
+    fn collect(&self, everything: bool, reports_damage: bool) -> Result<usize> {
+        if !everything && self.retirements.waits_on(Counter::Tickets) {
+            self.in_flight().poll();
+        }
+        let mut damage = self.retirements.pause();
+        let count = self.retirements.collect(&self.pools, &mut damage, everything)?;
+        damage.take_if(|_| reports_damage).map_or(Ok(count), Err)
+    }
+}
+
+impl Allocator {
+    /// Ends an allocation, a buffer or an image that the device may still be using. Its id is stale
+    /// at once. Its memory and handles stay where they are until it is due and is
+    /// [collected](Self::collect).
+    ///
+    /// It fails while a [`Mapping`](crate::Mapping) lives of memory that would be freed.
+    ///
+    /// ```
+    /// # use vma_core::{ash::vk, After, Allocator, AllocatorOptions, BufferInfo};
+    /// # let device = vma_sim::Simulator::new(vma_sim::Profile::preset("discrete")?)?.open()?;
+    /// let allocator = Allocator::new(&device, AllocatorOptions::default().frames_in_use(2))?;
+    /// let info = BufferInfo::new(4096, vk::BufferUsageFlags::VERTEX_BUFFER);
+    /// let mesh = allocator.create_buffer(&info, &Default::default())?;
+    /// allocator.retire(mesh.id, After::frames())?;
+    /// allocator.set_frame_index(2);
+    /// assert_eq!(allocator.statistics().total.allocation_count, 1);
+    /// allocator.set_frame_index(3);
+    /// assert_eq!(allocator.statistics().total.allocation_count, 0);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn retire(&self, object: impl Into<Object>, after: After) -> Result<()> {
+        match after.counter {
+            Counter::Frames => {}
+            Counter::Fence(fence) => {
+                require!(!fence.is_null(), "the fence is null");
+                self.device().check_functions(Group::Fences)?;
+            }
+            Counter::Timeline(semaphore) => {
+                require!(!semaphore.is_null(), "the semaphore is null");
+                self.device().check_timelines()?;
+            }
+            Counter::Tickets | Counter::Submissions => {
+                let is_ours = after.allocator == self.0.pools.id_at(0);
+                require!(is_ours, "this ticket belongs to another allocator");
+            }
+        }
+        let (mut pool, slot, alias) = self.0.find_idle(object.into())?;
+        let state = pool.state(slot);
+        // A pass drops the move of a source that has ended, but would recreate an alias.
+        if state.is_destination() || state.is_recorded() || (state.is_source() && alias.is_some()) {
+            return Err(state!(
+                "{} is part of a move; end the defragmentation's pass first",
+                pool.describe(slot)
+            ));
+        }
+        if alias.is_none() {
+            pool.check_no_views(slot)?;
+        }
+        let range = pool.pin_range(slot, alias, Pin::Retired);
+        match alias {
+            Some(key) => pool.destroy_when_unpinned(key),
+            None => pool.free_when_unpinned(slot),
+        }
+        self.0.retirements.add(pool, range, &after);
+        Ok(())
+    }
+
+    /// Frees what has been retired and is due, and returns how many things that was. It never waits
+    /// for the device. Setting the frame index, trimming, closing a pool, and an allocation that
+    /// finds no free space all do this too.
+    ///
+    /// An error means that a fence or a semaphore could not be read, or that something freed since
+    /// the last call had overrun its margin. All else that is due has been freed even so, and with
+    /// it all that waited on a lost device.
+    pub fn collect(&self) -> Result<usize> {
+        self.0.collect(false, true)
+    }
+
+    /// Frees all that has been retired, due or not, and reads no fence or semaphore. For when the
+    /// device is known to be idle.
+    pub fn collect_all(&self) -> Result<usize> {
+        self.0.collect(true, true)
+    }
+}
