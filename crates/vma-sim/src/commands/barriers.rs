@@ -22,7 +22,7 @@ pub struct Dependency {
 
 enum Scope {
     Everything,
-    Buffer { buffer: vk::Buffer, offset: u64, size: u64 },
+    Buffer { buffer: vk::Buffer, offset: u64, size: u64, families: [u32; 2] },
     Image { image: vk::Image, range: vk::ImageSubresourceRange, layouts: [Layout; 2] },
 }
 
@@ -45,7 +45,8 @@ pub extern "system" fn pipeline_barrier(
     let globals =
         globals.iter().map(|b| ([b.src_access_mask, b.dst_access_mask], Scope::Everything));
     let buffers = buffers.iter().map(|b| {
-        let scope = Scope::Buffer { buffer: b.buffer, offset: b.offset, size: b.size };
+        let families = [b.src_queue_family_index, b.dst_queue_family_index];
+        let scope = Scope::Buffer { buffer: b.buffer, offset: b.offset, size: b.size, families };
         ([b.src_access_mask, b.dst_access_mask], scope)
     });
     let images = images.iter().map(|b| {
@@ -147,8 +148,8 @@ fn apply(run: &mut Execution, scope: &Scope, sides: [Side; 2]) -> VkResult<()> {
             run.hazards.make_available(None, sides[0]);
             make_visible(run, None, sides[1])
         }
-        Scope::Buffer { buffer, offset, size } => {
-            let Bound { id, memory, offset: base, size: total } = run.bound(buffer)?;
+        Scope::Buffer { buffer, offset, size, families } => {
+            let bound @ Bound { id, memory, offset: base, size: total } = run.bound(buffer)?;
             let size = if size == vk::WHOLE_SIZE { total.saturating_sub(offset) } else { size };
             require!(
                 run.call,
@@ -156,6 +157,7 @@ fn apply(run: &mut Execution, scope: &Scope, sides: [Side; 2]) -> VkResult<()> {
                 "{size} bytes at {offset} are outside {id:?}"
             );
             let place = (memory, base + offset..base + offset + size);
+            run.transfer_ownership(bound, place.1.clone(), families);
             run.hazards.make_available(Some(&place), sides[0]);
             make_visible(run, Some(&place), sides[1])
         }

@@ -67,6 +67,10 @@ pub fn execute(run: &mut Execution, command: &Command) -> VkResult<()> {
     require!(run.call, !windows.is_empty(), "there are no regions");
     let runs = runs(run, source, target, &windows)?;
     check_order(run, source, target, &runs);
+    for (read, written) in &runs {
+        run.own_to_read(source, read.clone())?;
+        run.own_to_write(target, written.clone());
+    }
     move_bytes(run, source, target, runs)
 }
 

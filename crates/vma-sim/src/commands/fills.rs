@@ -56,6 +56,7 @@ pub fn execute(run: &mut Execution, &Fill { buffer, offset, size, word }: &Fill)
             "the fill of {id:?} touches bytes that an earlier transfer {did}, with no barrier between"
         ));
     }
+    run.own_to_write(bound, range.clone());
     let (target, pattern) = (run.memory_mut(bound)?, word.to_ne_bytes().repeat(CHUNK / 4 + 1));
     target.neighbours.copied(id, &range);
     if word != 0 || !target.contents.is_blank() {

@@ -7,6 +7,7 @@ mod execution;
 pub mod fills;
 pub mod hazards;
 mod layouts;
+pub mod ownership;
 pub mod queue;
 mod regions;
 pub mod timelines;

@@ -16,6 +16,7 @@ use ash::prelude::VkResult;
 use ash::vk::{self, BufferUsageFlags as Usage, Handle};
 
 use crate::commands::hazards::Used;
+use crate::commands::ownership::Owners;
 use crate::driver::arguments::{Chain, Out, array};
 use crate::driver::callbacks::{Callbacks, HostAllocation};
 use crate::driver::{Call, Dispatch, Driver, REFUSED, State, fallible, infallible};
@@ -112,6 +113,7 @@ pub struct Resource {
     /// The create flags of a buffer or of an image.
     pub flags: u32,
     pub sharing: Sharing,
+    pub owners: Owners,
     host_allocation: HostAllocation,
 }
 
@@ -222,6 +224,7 @@ pub extern "system" fn create_buffer(
             handle_types: external.map(|link| link.handle_types).unwrap_or_default(),
             flags: info.flags.as_raw(),
             sharing: Sharing::Alone,
+            owners: Owners::default(),
             host_allocation: HostAllocation::new(call, callbacks)?,
         };
         *out = add(call, state, buffer);
@@ -268,6 +271,7 @@ pub extern "system" fn create_image(
             handle_types: external.map(|link| link.handle_types).unwrap_or_default(),
             flags: info.flags.as_raw(),
             sharing: Sharing::Alone,
+            owners: Owners::default(),
             host_allocation: HostAllocation::new(call, callbacks)?,
         };
         *out = add(call, state, image);

@@ -14,6 +14,7 @@ mod host_access;
 mod limits;
 mod opaque_contents;
 mod overlapping_calls;
+mod ownership;
 mod profiles;
 mod queue_families;
 mod rig;
