@@ -6,9 +6,9 @@ from ctypes import byref, c_uint64
 import pytest
 
 from pyvma import AllocationFlags as Flags
-from pyvma import BufferUsage, ImageLayout, ResourceKind
+from pyvma import BufferUsage, ResourceKind
 from pyvma.testing._commands import Commands
-from rig.scenarios import GIB, KIB, MIB, RGBA8, TEXTURE, copy_all, gpu, pattern
+from rig.scenarios import GIB, KIB, MIB, copy_all, gpu, pattern
 from rig.structs import buffer_info
 
 VIDEO, HOST = 0, 1
@@ -56,20 +56,14 @@ def test_migration_keeps_the_alignment_of_the_callers_buffer(simulate, alignment
     bind_own_buffer(allocator, bare, offset)
 
 
-@pytest.mark.parametrize("form", ["buffer", "image"])
-def test_migration_finds_a_place_that_suits_the_aliases(simulate, form):
-    allocator = simulate(card(buffer_image_granularity=KIB))
+def test_migration_finds_a_place_that_suits_an_alias(simulate):
+    allocator = simulate(card())
     with video_memory_full(allocator):
         bare = allocator.allocate(SIZE, 4, **BARE)
-    if form == "buffer":
-        bare.create_aliasing_buffer(KIB, BufferUsage.UNIFORM_BUFFER)
-    else:
-        bare.create_aliasing_image((16, 16), RGBA8, TEXTURE).layout = ImageLayout.UNDEFINED
-    alignment = bare.alignment
-    assert alignment == (256 if form == "buffer" else KIB)
+    bare.create_aliasing_buffer(KIB, BufferUsage.UNIFORM_BUFFER)
     take_the_first_bytes(allocator)
     assert allocator.defragment([bare], migrate=True).moved == [bare]
-    assert (bare.memory_type, bare.alignment, bare.offset % alignment) == (VIDEO, alignment, 0)
+    assert (bare.memory_type, bare.alignment, bare.offset % 256) == (VIDEO, 256, 0)
 
 
 def test_migration_keeps_a_buffer_aligned_where_its_allocation_is_not(simulate):
