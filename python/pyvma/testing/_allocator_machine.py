@@ -9,14 +9,16 @@ from typing import ClassVar, NamedTuple
 
 from hypothesis import event
 from hypothesis import strategies as st
-from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
+from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
 from pyvma import Allocation, Allocator, Buffer, Device, Image, OutOfDeviceMemoryError, ResourceKind
 from pyvma import AllocationFlags as Flags
 from pyvma.testing import _batches as batches
 from pyvma.testing import _extremes as extremes
+from pyvma.testing import _failures as failures
 from pyvma.testing import _fitting as fitting
 from pyvma.testing import _moves as moves
+from pyvma.testing import _open_batches as open_batches
 from pyvma.testing import _placement as placement
 from pyvma.testing import _strategies as strategies
 from pyvma.testing._checked import close_and_check, discard, open_device
@@ -92,6 +94,7 @@ class AllocatorMachine(RuleBasedStateMachine):
             "keep_empty_blocks": st.integers(0, 2),
             "frames_in_use": st.integers(0, 1),
             "debug_margin": st.sampled_from([0, 16]),
+            "debug_fill": st.booleans(),
         }
     )
     """Keywords for `Allocator`, other than the callbacks."""
@@ -235,6 +238,24 @@ class AllocatorMachine(RuleBasedStateMachine):
     def transfer_in_a_batch(self, which: slice, ending: batches.Ending, frees: slice) -> None:
         batches.transfer(self._model, which, ending, frees)
 
+    @precondition(lambda self: bool(open_batches.buffers(self._model)))
+    @rule(which=SELECTIONS, writes=st.booleans(), ending=st.sampled_from(open_batches.ENDINGS))
+    def record_in_a_batch(self, which: slice, writes: bool, ending: open_batches.Ending) -> None:
+        open_batches.record(self._model, which, writes, ending)
+
+    @precondition(lambda self: bool(open_batches.images_with_layouts(self._model)))
+    @rule(which=SELECTIONS, plans=open_batches.PLANS, runs_first=st.booleans())
+    def give_up_batches(
+        self, which: slice, plans: list[open_batches.Plan], runs_first: bool
+    ) -> None:
+        open_batches.give_up(self._model, which, plans, runs_first)
+
+    @precondition(lambda self: bool(failures.targets(self._model)))
+    @rule(which=SELECTIONS, frees=st.booleans(), failure=failures.FAILURES)
+    def fail_in_the_driver(self, which: slice, frees: bool, failure: failures.Failure) -> None:
+        for entry in some(failures.targets(self._model), which):
+            (failures.free if frees else failures.write)(self._model, entry, failure)
+
     @rule(
         action=st.sampled_from(["create", "evict", "create", "close", "trim"]),
         index=_INDEXES,
@@ -305,7 +326,8 @@ class AllocatorMachine(RuleBasedStateMachine):
             placement.unmap(entry)
             placement.free(model, entry)
         model.check()
-        close_and_check(self.allocator)
+        # A flush that was made to fail is nobody's omission.
+        close_and_check(self.allocator, flushes=not model.may_have_failed_flush)
         require(not model.blocks, f"{len(model.blocks)} blocks were never given back")
         for name in self.counts:
             event(f"reached: {name}")

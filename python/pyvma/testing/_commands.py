@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from ctypes import Structure, byref, c_char_p, c_int32, c_uint32, c_uint64, c_void_p
 from typing import Any
 
-from pyvma import Device, Image, ImageLayout, OutOfDeviceMemoryError, VulkanError
+from pyvma import Buffer, Device, Image, ImageLayout, OutOfDeviceMemoryError, VulkanError
 from pyvma.testing._faults import OUT_OF_MEMORY
 
 if sys.platform == "win32":
@@ -34,8 +34,8 @@ def _structure_type(fields: Any) -> Any:
 class Commands:
     """A command buffer that is recording. `recording` makes one."""
 
-    def __init__(self, device: Device) -> None:
-        self.device, self.handle = device, c_void_p()
+    def __init__(self, device: Device, handle: int | None = None) -> None:
+        self.device, self.handle = device, c_void_p(handle)
         self._lookup = _prototype(c_void_p, c_void_p, c_char_p)(device._get_instance_proc_addr)
 
     def call(self, name: str, *arguments: Any, returns: bool = True) -> None:
@@ -66,6 +66,13 @@ class Commands:
         stages, none = map(c_uint32, (_ALL_COMMANDS, _ALL_COMMANDS, 0)), (c_uint32(0), None)
         arguments = (self.handle, *stages, *none, *none, c_uint32(1), barrier)
         self.call("vkCmdPipelineBarrier", *arguments, returns=False)
+
+    def copy_within(self, buffer: Buffer, offset: int, target_offset: int, size: int) -> None:
+        """Records a copy from one part of a buffer to another."""
+        handle, region = c_uint64(buffer.handle), (c_uint64 * 3)(offset, target_offset, size)
+        self.call(
+            "vkCmdCopyBuffer", self.handle, handle, handle, c_uint32(1), region, returns=False
+        )
 
     def submit(self) -> None:
         """Ends the recording, runs it on the device's queue and waits."""

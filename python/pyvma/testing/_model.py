@@ -89,6 +89,7 @@ class Model:
         self.reserved: list[Span] = []
         """Places that an open pass holds."""
         self.frame = 0
+        self.may_have_failed_flush = False
         self._bytes = random.Random(0)
         self._growing: Callable[[int], Home | None] = lambda memory_type: None
         self.defaults = [self.home(index, {}) for index in range(len(self.types))]
@@ -177,6 +178,11 @@ class Model:
             and not entry.is_moving
             and entry.due is None
         )
+
+    def calls(self, *names: str) -> int | None:
+        """How often the driver has had these calls, or None if it does not count them."""
+        simulator = self.device.simulator
+        return sum(simulator.calls[name] for name in names) if simulator else None
 
     def is_host_visible(self, entry: Entry) -> bool:
         return bool(self.types[entry.home.memory_type].flags & Property.HOST_VISIBLE)
