@@ -5,11 +5,7 @@ import re
 
 import pytest
 
-from rig.c_programs import PROGRAMS, SHIM, STRICT, VALGRIND, run
-
-# With these the header declares every function that it has.
-EVERYTHING = ("-DVK_USE_PLATFORM_WIN32_KHR", f"-I{PROGRAMS / 'win32'}")
-EVERYTHING += ("-include", "windows.h", "-include", "volk.h")
+from rig.c_programs import EVERYTHING, PROGRAMS, SHIM, STRICT, VALGRIND, run
 
 
 def profile(*extensions, **more):

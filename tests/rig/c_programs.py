@@ -11,6 +11,9 @@ CRATE = ROOT / "crates" / "vma-c"
 SHIM = CRATE / "vma_rs.c"
 PROGRAMS = TESTS / "c_and_cpp" / "programs"
 LOADED = ("-DVMA_STATIC_VULKAN_FUNCTIONS=0",)
+# With these the header declares every function that it has.
+EVERYTHING = ("-DVK_USE_PLATFORM_WIN32_KHR", f"-I{PROGRAMS / 'win32'}")
+EVERYTHING += ("-include", "windows.h", "-include", "volk.h")
 STRICT = ("-Wall", "-Wextra", "-Werror")
 VALGRIND = ("valgrind", "--quiet", "--error-exitcode=9", "--leak-check=full")
 VALGRIND += ("--errors-for-leak-kinds=definite", "--show-leak-kinds=definite", "--fair-sched=yes")

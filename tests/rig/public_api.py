@@ -10,11 +10,15 @@ import typing
 MODULES = ("pyvma", "pyvma.dump", "pyvma.testing")
 PROTOCOLS = {"__enter__", "__exit__", "__iter__", "__next__", "__len__", "__getitem__"}
 KEYWORD_SETS = (
+    "BatchRead",
+    "BatchWrite",
     "BufferKeywords",
     "BufferOptions",
     "DefragmentChoices",
     "ImageKeywords",
     "ImageOptions",
+    "ImageRegion",
+    "ImageWrite",
 )
 
 

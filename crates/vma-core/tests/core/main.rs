@@ -17,6 +17,7 @@ mod migration;
 mod model;
 mod random;
 mod release1;
+mod release2;
 mod retirement;
 mod rig;
 mod ring;

@@ -1,4 +1,4 @@
-"""Programs written against release 1 keep working, and the files that it wrote open whole."""
+"""Programs written against a release keep working, and the files that it wrote open whole."""
 
 import dataclasses
 import gc
@@ -22,12 +22,18 @@ from pyvma._cli import main
 from rig import public_api
 from rig.examples import OPENS_A_DRIVER, launch
 from rig.paths import FIXTURES, ROOT
+from rig.releases import COMMITS, kept
 
-KEPT = FIXTURES / "release1"
+each_release = pytest.mark.parametrize("release", COMMITS)
 
 
-def kept(name):
-    return json.loads((KEPT / name).read_text(encoding="utf-8"))
+def blocks(name):
+    """Each block of each release's manual, other than those that an earlier one had."""
+    found = {}
+    for release in COMMITS:
+        for place, lines in kept(release, name).items():
+            found.setdefault(tuple(lines), f"{release} {place}")
+    return [pytest.param(lines, id=place) for lines, place in found.items()]
 
 
 def narrowed(found, model):
@@ -44,8 +50,9 @@ def printed(capsys, *arguments):
     return json.loads(capsys.readouterr().out)
 
 
-def test_every_public_name_and_signature_still_works():
-    assert public_api.breaks(kept("api.json"), public_api.listing()) == []
+@each_release
+def test_every_public_name_and_signature_still_works(release):
+    assert public_api.breaks(kept(release, "api.json"), public_api.listing()) == []
 
 
 @pytest.mark.parametrize(
@@ -71,22 +78,26 @@ def test_a_changed_signature_is_noticed(changed, is_break):
 
 
 @pytest.mark.parametrize("name", ["detailed", "brief", "virtual", "virtual_brief"])
-def test_a_dump_reads_as_it_did(name):
-    dump, expected = pyvma.load_dump(KEPT / f"{name}.json"), kept(f"{name}.read.json")
+@each_release
+def test_a_dump_reads_as_it_did(release, name):
+    dump = pyvma.load_dump(FIXTURES / release / f"{name}.json")
+    expected = kept(release, f"{name}.read.json")
     assert narrowed(dataclasses.asdict(dump), expected) == expected
 
 
 @pytest.mark.parametrize(
     ("name", "shown"), [("profile", "profile"), ("every_key", "every_key.read")]
 )
-def test_a_profile_gives_the_device_that_it_did(name, shown, capsys):
-    expected = kept(f"{shown}.json")
-    found = printed(capsys, "devices", "--simulate", KEPT / f"{name}.json")
+@each_release
+def test_a_profile_gives_the_device_that_it_did(release, name, shown, capsys):
+    expected = kept(release, f"{shown}.json")
+    found = printed(capsys, "devices", "--simulate", FIXTURES / release / f"{name}.json")
     assert narrowed(found, expected) == expected
 
 
-def test_the_keys_of_a_profile_that_only_resources_show_still_count(simulate):
-    allocator = simulate(KEPT / "every_key.json")
+@each_release
+def test_the_keys_of_a_profile_that_only_resources_show_still_count(release, simulate):
+    allocator = simulate(FIXTURES / release / "every_key.json")
     buffer = allocator.create_buffer(16, BufferUsage.VERTEX_BUFFER).allocation
     image = allocator.create_image((4, 4), 37, ImageUsage.SAMPLED).allocation
     assert (buffer.alignment, buffer.memory_type, buffer.is_dedicated) == (512, 1, False)
@@ -98,22 +109,34 @@ def test_the_keys_of_a_profile_that_only_resources_show_still_count(simulate):
         )
 
 
-def test_a_workload_replays_whole(capsys, tmp_path):
+@each_release
+def test_a_workload_replays_whole(release, capsys, tmp_path):
     end = tmp_path / "end.json"
-    report = printed(capsys, "replay", KEPT / "workload.txt", "--simulate", "--dump", end)
-    assert report.keys() >= kept("workload.read.json").keys()
+    report = printed(
+        capsys, "replay", FIXTURES / release / "workload.txt", "--simulate", "--dump", end
+    )
+    assert report.keys() >= kept(release, "workload.read.json").keys()
     left = sorted((each.size, each.kind) for each in pyvma.load_dump(end).allocations())
     assert left == [(1, "BUFFER"), (100, "IMAGE_OPTIMAL")]
 
 
+def test_a_workloads_frames_and_accesses_mean_what_they_did(capsys):
+    path, expected = FIXTURES / "release2" / "workload.txt", kept("release2", "workload.read.json")
+    report = printed(capsys, "replay", path, "--simulate", "discrete")
+    for key in ("allocations", "frees", "frames"):
+        assert report[key] == expected[key]
+    assert [heap["peak_block_bytes"] >= 3 << 20 for heap in report["heaps"]] == [True, True]
+
+
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("name", kept("manual.json"))
-def test_an_example_of_its_manual_runs(name, tmp_path, monkeypatch, request):
-    code = "\n".join(kept("manual.json")[name])
+@pytest.mark.parametrize("lines", blocks("manual.json"))
+def test_an_example_of_its_manual_runs(lines, tmp_path, monkeypatch, request):
+    code = "\n".join(lines)
     if OPENS_A_DRIVER.search(code):
         request.getfixturevalue("real_driver")
     if "tests/fixtures" in code:
-        shutil.copytree(KEPT.parent / "dumps", tmp_path / "tests" / "fixtures" / "dumps")
+        for folder in ("dumps", "profiles"):
+            shutil.copytree(FIXTURES / folder, tmp_path / "tests" / "fixtures" / folder)
     monkeypatch.chdir(tmp_path)
     Path("example.py").write_text(code, encoding="utf-8")
     names = runpy.run_path("example.py", run_name="__main__")
@@ -124,9 +147,9 @@ def test_an_example_of_its_manual_runs(name, tmp_path, monkeypatch, request):
     gc.collect(1)  # so that a leak is reported by the example that made it
 
 
-@pytest.mark.parametrize("name", kept("manual_commands.json"))
-def test_a_command_of_its_manual_prints_what_it_showed(name, tmp_path, monkeypatch, capsys):
-    command, *shown = kept("manual_commands.json")[name]
+@pytest.mark.parametrize("block", blocks("manual_commands.json"))
+def test_a_command_of_its_manual_prints_what_it_showed(block, tmp_path, monkeypatch, capsys):
+    command, *shown = block
     feed, _, arguments = command.partition("pyvma ")
     workload = "".join(shlex.split(feed)[2:3]).replace("\\n", "\n")
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(workload.encode())))
@@ -139,35 +162,44 @@ def test_a_command_of_its_manual_prints_what_it_showed(name, tmp_path, monkeypat
 
 
 def test_the_profile_in_its_manual_opens(simulate):
-    device = simulate(KEPT / "manual_profile.json").device
+    device = simulate(FIXTURES / "release1" / "manual_profile.json").device
     assert [heap.size for heap in device.heaps] == [256 << 20]
 
 
 @pytest.fixture(scope="module")
-def programs(tmp_path_factory):
-    """Its examples/ folder, which is too large to keep twice."""
-    command = ["git", "-C", ROOT, "archive", "--format=zip", "c21731f:examples"]
+def programs(request, tmp_path_factory):
+    """A release's examples/ folder, which is too large to keep twice."""
+    release = request.param
+    command = ["git", "-C", ROOT, "archive", "--format=zip", f"{COMMITS[release]}:examples"]
     archive = shutil.which("git") and subprocess.run(command, capture_output=True).stdout
     if not archive:
-        pytest.skip("release 1 is not in this checkout's history")
-    folder = tmp_path_factory.mktemp("release1")
+        pytest.skip(f"{release} is not in this checkout's history")
+    folder = tmp_path_factory.mktemp(release)
     zipfile.ZipFile(io.BytesIO(archive)).extractall(folder)
     return folder
 
 
+PROGRAMS = [
+    ("demo.py", "survivors kept every byte"),
+    ("compute.py --validate", "The validation layer said nothing"),
+    ("ring_buffer.py mobile", "which wrapped"),
+    ("texture_cache.py mobile", "hits and"),
+    ("defragmentation_picture.py picture.svg", "blocks before"),
+]
+RENDERER = (
+    "render.py picture.png --frames 12 --height 90 --validate",
+    "validation layer said nothing",
+)
+
+
 @pytest.mark.parametrize(
-    ("command", "verdict"),
-    [
-        ("demo.py", "survivors kept every byte"),
-        ("compute.py --validate", "The validation layer said nothing"),
-        ("ring_buffer.py mobile", "which wrapped"),
-        ("texture_cache.py mobile", "hits and"),
-        ("defragmentation_picture.py picture.svg", "blocks before"),
-    ],
+    ("programs", "command", "verdict"),
+    [*((release, *one) for release in COMMITS for one in PROGRAMS), ("release2", *RENDERER)],
+    indirect=["programs"],
 )
 def test_one_of_its_programs_runs(command, verdict, programs, monkeypatch, request):
     name, *arguments = command.split()
-    if name == "compute.py":
+    if name in ("compute.py", "render.py"):
         request.getfixturevalue("real_driver")
         if not shutil.which("glslangValidator") and not os.environ.get("CI"):
             pytest.skip("glslangValidator is missing; on Debian, install glslang-tools")
