@@ -35,4 +35,4 @@ def test_a_rule_agrees_with_the_model_under_the_debug_options(rule, states):
 
 def test_a_batch_with_own_commands_runs_out_of_staging_and_stays_whole():
     large = st.just({"size": 60 * KIB, "memory_type_bits": 1})
-    run_rule("record_in_a_batch", ["refused in a batch", "own commands"], requests=large)
+    run_rule("record_in_a_batch", ["out of staging halfway", "own commands"], requests=large)

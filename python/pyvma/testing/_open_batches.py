@@ -59,7 +59,7 @@ def _add(model: Model, batch: TransferBatch, buffer: Buffer, data: bytes, writes
         with suppress(OutOfDeviceMemoryError):
             batch.write(buffer, patch := model.new_bytes(len(data)))
             data = patch
-        model.counts["writes among own commands" if data is patch else "refused in a batch"] += 1
+            model.counts["writes among own commands"] += 1
     half = len(data) // 2
     Commands(model.device, batch.command_buffer).copy_within(buffer, 0, len(data) - half, half)
     return data[:-half] + data[:half]
@@ -71,7 +71,10 @@ def record(model: Model, which: slice, writes: bool, ending: Ending) -> None:
     with model.allocator.transfers() as batch:
         require(batch.command_buffer, "a batch has no command buffer")
         submissions = model.calls("vkQueueSubmit")
+        earlier = model.counts["writes among own commands"]
         due = [_add(model, batch, buffer, entry.data, writes) for entry, buffer in chosen]
+        if 0 < model.counts["writes among own commands"] - earlier < len(chosen):
+            model.counts["out of staging halfway"] += 1
         require(
             model.calls("vkQueueSubmit") == submissions,
             "a batch was split although its command buffer was taken",
