@@ -115,6 +115,9 @@ def test_the_memory_tables_of_real_gpus_agree_with_the_model(shared_data):
         # Hypothesis starts with the simplest example, so fewer than three would test little.
         attributes = {"profiles": st.just(path), "salt": path.name}
         total += run(ExtremeAllocatorMachine, 3, ["allocations"], steps=4, **attributes)
+    # Runs as short as those can all miss a state by chance.
+    if rest := missed(total, [*MOVES, "evictions", "out of memory"]):
+        total += run(ExtremeAllocatorMachine, 10, rest, profiles=st.sampled_from(paths))
     assert missed(total, [*MOVES, "evictions", "out of memory"]) == []
 
 
