@@ -19,6 +19,10 @@ impl Families {
         self.0.is_empty()
     }
 
+    pub fn indexes(&self) -> Vec<u32> {
+        self.0.iter().map(|&(index, _)| index).collect()
+    }
+
     /// False for a concurrent resource whose list leaves one of them out. Who owns an exclusive
     /// one is the caller's to arrange.
     pub fn may_access(&self, shape: &Shape) -> bool {

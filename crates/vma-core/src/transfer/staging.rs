@@ -7,7 +7,7 @@ use ash::vk::{self, MemoryPropertyFlags as Property};
 
 use crate::allocate::Purpose;
 use crate::allocator::Allocator;
-use crate::device::{BufferInfo, Chain, Dedication, Handle, Shape};
+use crate::device::{BufferInfo, Chain, Dedication, Device, Handle, Shape};
 use crate::error::{Result, out_of_memory};
 use crate::flags::{AllocationFlags as Flags, MemoryUsage};
 use crate::handles::{Buffer, PoolId};
@@ -30,8 +30,15 @@ fn options(direction: Direction) -> AllocationOptions<'static> {
     }
 }
 
-fn buffer_info(size: u64) -> BufferInfo {
-    BufferInfo::new(size, vk::BufferUsageFlags::TRANSFER_SRC | vk::BufferUsageFlags::TRANSFER_DST)
+/// Nothing transfers the ownership of staging, and a caller's command buffer may be of any family.
+fn buffer_info(device: &Device, size: u64) -> BufferInfo {
+    let usage = vk::BufferUsageFlags::TRANSFER_SRC | vk::BufferUsageFlags::TRANSFER_DST;
+    let families = device.copying_families().indexes();
+    BufferInfo::new(size, usage).queue_families(if families.len() > 1 {
+        families
+    } else {
+        Vec::new()
+    })
 }
 
 impl Allocator {
@@ -57,7 +64,7 @@ impl Allocator {
         if let Some(&id) = known.get() {
             return Ok(id);
         }
-        let (info, options) = (buffer_info(LEAST_CHUNK), options(direction));
+        let (info, options) = (buffer_info(self.device(), LEAST_CHUNK), options(direction));
         let id = self.0.staging_pool(self.find_memory_type_for_buffer(&info, &options)?);
         Ok(*known.get_or_init(|| id))
     }
@@ -68,7 +75,8 @@ impl Allocator {
         let key = match pool.newest_empty_block().filter(|_| size == CHUNK) {
             Some(key) => key,
             None => {
-                let (device, shape) = (self.device(), Shape::Buffer(buffer_info(size)));
+                let (device, shape) =
+                    (self.device(), Shape::Buffer(buffer_info(self.device(), size)));
                 if device.are_objects_scarce() || device.check(&shape).is_err() {
                     return Err(out_of_memory!("staging can have no memory object of its own"));
                 }
@@ -100,7 +108,7 @@ impl Allocator {
     fn temporary_chunk(&self, direction: Direction, size: u64) -> Result<Chunk> {
         let options = options(direction).name("pyvma staging");
         let Buffer { handle, allocation, .. } =
-            self.create(Shape::Buffer(buffer_info(size)), &options, true)?;
+            self.create(Shape::Buffer(buffer_info(self.device(), size)), &options, true)?;
         let (mut pool, slot) = (self.0.pools.pool(allocation.id.pool)?, allocation.id.slot);
         // It is nobody's from the start, so it is no leak, and goes with its pin.
         pool.free_when_unpinned(slot);
