@@ -1,7 +1,7 @@
-"""No staging buffer serves two queue families, since nothing transfers its ownership."""
+"""A staging buffer serves only families that share it, since nothing transfers its ownership."""
 
 from collections import defaultdict
-from ctypes import CFUNCTYPE, byref, c_uint32, c_uint64, c_void_p
+from ctypes import CFUNCTYPE, POINTER, byref, c_int32, c_uint32, c_uint64, c_void_p
 
 import pytest
 
@@ -9,8 +9,10 @@ from pyvma import Device
 from pyvma.testing._commands import Commands, recording
 from rig.intercepts import intercepted
 from rig.scenarios import DEVICE, KIB, STORAGE, pattern
+from rig.structs import buffer_info
 
 COPY = CFUNCTYPE(None, c_void_p, c_uint64, c_uint64, c_uint32, c_void_p)
+CREATE = CFUNCTYPE(c_int32, c_void_p, POINTER(type(buffer_info())), c_void_p, POINTER(c_uint64))
 
 
 def on_family(owner, family):
@@ -42,14 +44,20 @@ def round_trip(allocator, batch, data, submit=lambda: None):
 @pytest.mark.parametrize(
     "turns", [("own", 1), (1, "own"), (0, 1), (1, 0), ("own", 1, 1, "own")], ids=str
 )
-def test_batches_for_different_families_share_no_buffer(simulate, turns):
+def test_batches_for_different_families_share_no_exclusive_buffer(simulate, turns):
     owner, copied, families = simulate().device, set(), defaultdict(set)
 
     def copy(real, commands, source, target, *regions):
         copied.update((source, target))
         real(commands, source, target, *regions)
 
-    with intercepted(owner, {"vkCmdCopyBuffer": (COPY, copy)}) as allocator:
+    def create(real, device, info, callbacks, made):
+        result, count = real(device, info, callbacks, made), info[0].count * info[0].sharing
+        sharers[made[0]] = set((c_uint32 * count).from_address(info[0].of)) if count else set()
+        return result
+
+    sharers, calls = {}, {"vkCmdCopyBuffer": (COPY, copy), "vkCreateBuffer": (CREATE, create)}
+    with intercepted(owner, calls) as allocator:
         for seed, turn in enumerate(turns):
             data, family = pattern(seed, KIB), 0 if turn == "own" else turn
             with on_family(owner, family) as device, recording(device) as commands:
@@ -61,4 +69,5 @@ def test_batches_for_different_families_share_no_buffer(simulate, turns):
             assert len(copied) >= 2
             while copied:
                 families[copied.pop()].add(family)
-    assert [hex(buffer) for buffer, users in families.items() if len(users) > 1] == []
+    shared = {buffer: users for buffer, users in families.items() if len(users) > 1}
+    assert shared and all(users <= sharers[buffer] for buffer, users in shared.items())

@@ -138,10 +138,10 @@ pub enum Contents {
 }
 
 impl Contents {
-    pub(crate) fn pool(self) -> PoolId {
+    pub(crate) fn object(self) -> Object {
         match self {
-            Self::Allocation(id) => id.pool,
-            Self::Buffer(id) => id.pool,
+            Self::Allocation(id) => id.into(),
+            Self::Buffer(id) => id.into(),
         }
     }
 }
@@ -165,6 +165,15 @@ pub enum Object {
     Allocation(AllocationId),
     /// A buffer or an image and, unless it is an alias, its allocation.
     Resource(ResourceId),
+}
+
+impl Object {
+    pub(crate) fn pool(self) -> PoolId {
+        match self {
+            Self::Allocation(id) => id.pool,
+            Self::Resource(id) => id.pool,
+        }
+    }
 }
 
 impl From<AllocationId> for Object {

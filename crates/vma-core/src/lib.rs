@@ -58,7 +58,7 @@ pub use budget::{Budget, Event, Observer};
 pub use bytemuck;
 pub use defrag::{
     DefragmentOptions, Defragmentation, DefragmentationAlgorithm, DefragmentationError,
-    DefragmentationResult, Move, MoveOperation, PassOptions, RecordedDefragmentation, SkipReason,
+    DefragmentationResult, Move, PassOptions, RecordedDefragmentation,
 };
 pub use device::{
     BufferInfo, Device, DeviceHandles, DeviceProperties, ImageInfo, Import, Limits, OpenOptions,
@@ -75,6 +75,7 @@ pub use mapping::Mapping;
 pub use metadata::{Algorithm, ResourceKind};
 pub use options::{AllocationOptions, AllocatorOptions, PoolOptions, Requirements};
 pub use policy::Policy;
+pub use relocate::{MoveOperation, SkipReason};
 pub use resource::Owned;
 pub use retire::After;
 pub use stats::{AllocatorStatistics, Statistics};

@@ -6,13 +6,13 @@ use crate::allocator::Shared;
 use crate::error::{Result, state};
 use crate::handles::Object;
 use crate::metadata::Slot;
-use crate::pool::{Locked, Pin, Pool};
+use crate::pool::{Found, Pin, Pool};
 
 impl Pool {
     /// Frees an allocation and destroys its resources. Damage to its margin is reported afterwards.
     pub fn free(&mut self, slot: Slot) -> Result<()> {
-        let state = self.state(slot);
-        if state.is_destination() {
+        let motion = self.motion(slot);
+        if motion.is_destination() {
             return Err(state!("a move's destination cannot be freed; ignore the move instead"));
         }
         self.check_no_views(slot)?;
@@ -20,7 +20,7 @@ impl Pool {
             self.check_no_batch(slot)?;
         }
         // The margin of an allocation that is in use is not ours to read.
-        let is_in_use = state.is_being_copied() || state.is_recorded() || self.is_pinned(slot);
+        let is_in_use = motion.is_being_copied() || motion.is_recorded() || self.is_pinned(slot);
         let damage = if is_in_use { Ok(()) } else { self.scrub(slot) };
         self.free_when_unpinned(slot);
         damage
@@ -36,39 +36,23 @@ impl Pool {
 }
 
 impl Shared {
-    /// An object's allocation, once nothing is copying it, and its key if it is an alias.
-    pub(crate) fn find_idle(&self, object: Object) -> Result<(Locked<'_>, Slot, Option<u32>)> {
-        loop {
-            let (mut pool, slot, alias) = match object {
-                Object::Allocation(id) => {
-                    self.pools.allocation(id).map(|(pool, slot)| (pool, slot, None))?
-                }
-                Object::Resource(id) => {
-                    let (pool, key) = self.pools.resource(id)?;
-                    let record = &pool.resources[key as usize];
-                    let (slot, alias) = (record.slot, (!record.owns_allocation).then_some(key));
-                    (pool, slot, alias)
-                }
-            };
-            if !pool.is_being_copied(slot) {
-                return Ok((pool, slot, alias));
-            }
-            pool.wait();
-        }
-    }
-
     #[inline(never)]
     pub(crate) fn free(&self, object: Object) -> Result<()> {
-        let (mut pool, mut slot, alias) = self.find_idle(object)?;
-        if let Some(key) = alias {
+        // What is being moved loses its id at once, but a move would recreate an alias.
+        let is_busy = |pool: &Pool, found: Found| match pool.alias(found) {
+            Some(_) => pool.is_being_copied(found.slot),
+            None => pool.has_pin(found.slot, Pin::Transfer),
+        };
+        let (mut pool, mut found) = self.pools.find(object, is_busy)?;
+        if let Some(key) = pool.alias(found) {
             pool.destroy_when_unpinned(key);
             return Ok(());
         }
-        if pool.has_pin(slot, Pin::Batch) && pool.is_callers_memory(slot) {
+        if pool.has_pin(found.slot, Pin::Batch) && pool.is_callers_memory(found.slot) {
             drop(pool);
             self.in_flight().wait_for_all();
-            (pool, slot, _) = self.find_idle(object)?;
+            (pool, found) = self.pools.find(object, is_busy)?;
         }
-        pool.free(slot)
+        pool.free(found.slot)
     }
 }

@@ -7,7 +7,7 @@ use crate::device::{Dedication, Handle, MemoryRequest};
 use crate::error::{Result, invalid, out_of_memory};
 use crate::flags::AllocationFlags as Flags;
 use crate::mapping::MapReason;
-use crate::metadata::{Request, Slot, State, Zone};
+use crate::metadata::{Request, Slot, Zone};
 use crate::options::{AllocationOptions, Requirements};
 use crate::policy::growth::{Attempt, Shortage};
 use crate::policy::ladder::{Case, Step, steps};
@@ -80,8 +80,8 @@ impl Pool {
         let aliased = options.flags.intersects(Flags::CAN_ALIAS | Flags::DONT_BIND);
         if options.are_labelled() || aliased {
             self.edit(slot, |detail| {
-                detail.name = options.name.map(Box::from);
-                (detail.user_data, detail.aliased) = (options.user_data, aliased);
+                detail.labels.name = options.name.map(Box::from);
+                (detail.labels.user_data, detail.bindings.aliased) = (options.user_data, aliased);
             });
         }
     }
@@ -248,7 +248,7 @@ impl Pool {
         let slot = self.metadata.ranges.create(range.size, range.alignment, Some(range.kind));
         let key = self.blocks.insert(block, Use::Dedicated(slot));
         let node = &mut self.metadata.ranges[slot];
-        (node.block, node.offset, node.state) = (key, 0, State::Dedicated);
+        (node.block, node.offset) = (key, 0);
         slot
     }
 

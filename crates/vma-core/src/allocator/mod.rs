@@ -182,14 +182,14 @@ impl Allocator {
     /// Names an allocation.
     pub fn set_name(&self, id: AllocationId, name: Option<&str>) -> Result<()> {
         let (mut pool, slot) = self.0.pools.allocation(id)?;
-        pool.edit(slot, |detail| detail.name = name.map(Box::from));
+        pool.edit(slot, |detail| detail.labels.name = name.map(Box::from));
         Ok(())
     }
 
     /// Stores the caller's own number with an allocation.
     pub fn set_user_data(&self, id: AllocationId, user_data: u64) -> Result<()> {
         let (mut pool, slot) = self.0.pools.allocation(id)?;
-        pool.edit(slot, |detail| detail.user_data = user_data);
+        pool.edit(slot, |detail| detail.labels.user_data = user_data);
         Ok(())
     }
 

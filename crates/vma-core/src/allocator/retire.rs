@@ -65,10 +65,14 @@ impl Allocator {
                 require!(is_ours, "this ticket belongs to another allocator");
             }
         }
-        let (mut pool, slot, alias) = self.0.find_idle(object.into())?;
-        let state = pool.state(slot);
+        let (mut pool, found) = self.0.pools.find_idle(object.into())?;
+        let (slot, alias) = (found.slot, pool.alias(found));
+        let motion = pool.motion(slot);
         // A pass drops the move of a source that has ended, but would recreate an alias.
-        if state.is_destination() || state.is_recorded() || (state.is_source() && alias.is_some()) {
+        if motion.is_destination()
+            || motion.is_recorded()
+            || (motion.is_source() && alias.is_some())
+        {
             return Err(state!(
                 "{} is part of a move; end the defragmentation's pass first",
                 pool.describe(slot)

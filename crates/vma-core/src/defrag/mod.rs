@@ -1,14 +1,15 @@
-//! Defragmentation. One pure planner serves every level:
+//! Defragmentation: what to move to save memory. One pure planner serves every level:
 //!
 //! ```text
 //!   plan       a copy of the layout  ->  moves
 //!   schedule   moves  ->  passes in which no destination overlaps a live source
-//!   run        passes over an allocator's pools; reserves, commits, cancels
-//!   passes     the caller copies          copy   we copy, on the host or the device
-//!   migration  what we copy into another pool, of a better memory type
+//!   run        passes over an allocator's pools, which `relocate` carries out
+//!   passes     the caller copies          job   we copy, on the host or the device
+//!   migration  what a job takes into another pool, of a better memory type
 //! ```
 
-mod copy;
+mod job;
+mod limits;
 mod migration;
 mod options;
 mod passes;
@@ -17,10 +18,10 @@ mod run;
 mod schedule;
 mod totals;
 
-pub use copy::RecordedDefragmentation;
+pub use job::RecordedDefragmentation;
 pub use options::{
     DefragmentOptions, DefragmentationAlgorithm, DefragmentationError, DefragmentationResult, Move,
-    MoveOperation, PassOptions, SkipReason,
+    PassOptions,
 };
 pub use passes::Defragmentation;
 pub(crate) use plan::{Mobility, PlannedMove, Quota};

@@ -2,13 +2,15 @@
 
 use ash::vk;
 
-use super::options::{DefragmentationResult, Move, MoveOperation, PassOptions};
-use super::run::{Copier, Flight, Run};
+use super::limits::Copier;
+use super::options::{DefragmentationResult, Move, PassOptions};
+use super::run::Run;
 use crate::allocator::Allocator;
 use crate::device::Handle;
 use crate::error::{Result, invalid, state};
-use crate::handles::PoolId;
-use crate::pool::Pin;
+use crate::handles::{Allocation, PoolId};
+use crate::pool::{Pin, Table, stale};
+use crate::relocate::{Ends, MoveOperation, PendingMove};
 
 /// A defragmentation whose copies the caller makes. Dropping it cancels an open pass.
 ///
@@ -45,6 +47,31 @@ impl Allocator {
     }
 }
 
+/// Does all that can fail of ending a move, and holds new views off both ends.
+fn seal(pending: &PendingMove, pools: &Table) -> Result<()> {
+    let mut ends = pending.lock(pools)?;
+    let (pool, places) = (&mut ends.from, [ends.source, ends.destination]);
+    while places.iter().any(|&slot| pool.has_pin(slot, Pin::Transfer)) {
+        pool.wait();
+        pool.is(pending.source.pool)
+            .then_some(())
+            .ok_or_else(|| state!("the allocator is closed"))?;
+    }
+    if pending.operation == MoveOperation::Ignore || !pool.has(pending.source) {
+        return Ok(());
+    }
+    for slot in places {
+        pool.check_no_views(slot)?;
+        pool.check_no_batch(slot)?;
+        pool.seal(slot, true);
+    }
+    if pending.operation == MoveOperation::Copy {
+        pool.map_like(ends.source, ends.destination)?;
+        ends.make_twins()?;
+    }
+    Ok(())
+}
+
 impl Defragmentation {
     /// Reserves the destinations of the next moves. No moves means that it is done.
     ///
@@ -57,41 +84,40 @@ impl Defragmentation {
     /// whether to end the pass there. No lock is held while it runs.
     pub fn begin_pass_until(&mut self, stop: impl FnMut() -> bool) -> Result<Vec<Move>> {
         self.run.begin_pass(&mut self.options.stopper(stop))?;
-        let mut moves = Vec::with_capacity(self.run.flights.len());
-        self.run.each_flight(|pool, flight| {
+        let describe = |pending: &PendingMove| {
+            let Ends { from: pool, source, destination, .. } =
+                &pending.lock(&self.run.allocator.0.pools)?;
             // A source that was freed a moment ago must not come back under a fresh id.
-            let mut source = pool.allocation(flight.source.slot);
-            source.id = flight.name;
-            moves.push(Move { source, destination: pool.allocation(flight.reservation) });
-            Ok(())
-        })?;
-        Ok(moves)
+            let source = Allocation { id: pending.public_id, ..pool.allocation(*source) };
+            Ok(Move { source, destination: pool.allocation(*destination) })
+        };
+        self.run.moves.iter().map(describe).collect()
     }
 
-    fn flight(&mut self, index: usize) -> Result<&mut Flight> {
-        let count = self.run.flights.len();
+    fn pending(&mut self, index: usize) -> Result<&mut PendingMove> {
+        let count = self.run.moves.len();
         self.run
-            .flights
+            .moves
             .get_mut(index)
             .ok_or_else(|| invalid!("the open pass has {count} moves, and none at index {index}"))
     }
 
     /// Says what ending the pass does with the move at `index`.
     pub fn set_operation(&mut self, index: usize, operation: MoveOperation) -> Result<()> {
-        self.flight(index).map(|flight| flight.operation = operation)
+        self.pending(index).map(|pending| pending.operation = operation)
     }
 
     fn replacement(&mut self, index: usize) -> Result<Handle> {
-        let Flight { source, reservation, .. } = *self.flight(index)?;
-        let (mut pool, slot) = self.run.allocator.0.pools.allocation(source)?;
-        if pool.owner(slot).is_none() {
+        let pending = *self.pending(index)?;
+        let mut ends = pending.lock(&self.run.allocator.0.pools)?;
+        ends.from.has(pending.source).then_some(()).ok_or_else(|| stale("allocation"))?;
+        let Some(key) = ends.from.owner(ends.source).map(|owner| owner.key) else {
             return Err(state!(
                 "{} is not a buffer or an image that this allocator made",
-                pool.describe(slot)
+                ends.from.describe(ends.source)
             ));
-        }
-        let key = pool.resource_keys(slot)[0];
-        pool.replacement(key, reservation)
+        };
+        ends.twin(key)
     }
 
     /// Where the source is a buffer that the allocator made: the buffer that will replace it, bound
@@ -108,7 +134,7 @@ impl Defragmentation {
     pub fn replacement_image(&mut self, index: usize) -> Result<vk::Image> {
         match self.replacement(index)? {
             Handle::Image(image) => {
-                self.flight(index).map(|flight| flight.keeps_layout = true).map(|()| image)
+                self.pending(index).map(|pending| pending.keeps_layout = true).map(|()| image)
             }
             Handle::Buffer(_) => Err(state!("this move's source is a buffer")),
         }
@@ -120,46 +146,21 @@ impl Defragmentation {
     /// If it fails, as when a [`Mapping`](crate::Mapping) of a source or a destination lives, the
     /// pass stays open.
     pub fn end_pass(&mut self) -> Result<()> {
-        if self.run.flights.is_empty() {
+        if self.run.moves.is_empty() {
             return Err(state!("no pass is open"));
         }
         self.run.allocator.0.in_flight().wait_for_all();
-        let ready = self.run.each_flight(|pool, &Flight { source, reservation, operation, .. }| {
-            let places = [source.slot, reservation];
-            while places.iter().any(|&slot| pool.has_pin(slot, Pin::Transfer)) {
-                pool.wait();
-                pool.is(source.pool)
-                    .then_some(())
-                    .ok_or_else(|| state!("the allocator is closed"))?;
-            }
-            if operation == MoveOperation::Ignore || pool.resolve(source).is_err() {
-                return Ok(());
-            }
-            for slot in places {
-                pool.check_no_views(slot)?;
-                pool.check_no_batch(slot)?;
-                // Holds off new views until the move is done.
-                pool.seal(slot, true);
-            }
-            match operation {
-                MoveOperation::Copy => {
-                    pool.map_like(source.slot, reservation)?;
-                    pool.replace_resources(source.slot, reservation)
-                }
-                _ => Ok(()),
-            }
-        });
+        let pools = &self.run.allocator.0.pools;
+        let ready = self.run.moves.iter().try_for_each(|pending| seal(pending, pools));
         if ready.is_ok() {
             self.run.end_pass();
             return Ok(());
         }
-        // This fails only if the allocator is closed, and then nothing is sealed.
-        let _ = self.run.each_flight(|pool, flight| {
-            pool.seal(flight.source.slot, false);
-            pool.seal(flight.reservation, false);
-            pool.notify();
-            Ok(())
-        });
+        for mut ends in self.run.moves.iter().filter_map(|pending| pending.lock(pools).ok()) {
+            ends.from.seal(ends.source, false);
+            ends.from.seal(ends.destination, false);
+            ends.from.notify();
+        }
         ready
     }
 

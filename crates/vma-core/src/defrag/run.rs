@@ -1,48 +1,17 @@
-//! One defragmentation of some pools, at any level: its moves in flight, its limits and its totals.
+//! One defragmentation of some pools, at any level: its moves in pending, its limits and its totals.
 
-use ash::vk;
-
-use super::copy::Step;
-use super::options::{DefragmentationAlgorithm, DefragmentationResult, MoveOperation};
+use super::limits::{Copier, block_size};
+use super::options::{DefragmentationAlgorithm, DefragmentationResult};
 use super::plan::{Mobility, PlannedMove, Quota, Shrinkage};
 use super::schedule::{Attempt, Schedule, Site};
-use super::totals::Totals;
+use super::totals::{Totals, held};
 use crate::allocator::Allocator;
-use crate::error::{Error, Result, state};
+use crate::error::{Result, state};
 use crate::handles::{AllocationId, PoolId};
 use crate::metadata::{Copying, Metadata, Slot};
 use crate::policy::growth::Shrinking;
-use crate::pool::{Block, Locked, Pool};
-use crate::relocate::{Route, Rules, obstacle};
-
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Flight {
-    /// Its direct id, and the one that callers know.
-    pub source: AllocationId,
-    pub name: AllocationId,
-    pub reservation: Slot,
-    pub route: Route,
-    pub operation: MoveOperation,
-    /// Whether the caller has asked for the replacement of an image, and so may have filled it.
-    pub keeps_layout: bool,
-}
-
-/// Who copies, and within which limits.
-#[derive(Debug)]
-pub(super) enum Copier {
-    /// `per_pass` is renewed for each pass; `left` is what this one still has.
-    Caller {
-        per_pass: Quota,
-        left: Quota,
-    },
-    Library {
-        rules: Rules,
-        total: Quota,
-        host: Quota,
-        device: Quota,
-        step: Step,
-    },
-}
+use crate::pool::Block;
+use crate::relocate::{MoveOperation, PendingMove, Route};
 
 #[derive(Debug)]
 pub(super) struct Run {
@@ -52,8 +21,7 @@ pub(super) struct Run {
     /// The pools that take no part until the next `restart`.
     pub postponed: Vec<PoolId>,
     pub copier: Copier,
-    /// Grouped by pool.
-    pub flights: Vec<Flight>,
+    pub moves: Vec<PendingMove>,
     pub totals: Totals,
     /// Whether a limit has kept something from moving.
     pub limited: bool,
@@ -68,76 +36,9 @@ struct PoolSite<'a> {
     pools: &'a [PoolId],
     totals: &'a mut Totals,
     copier: &'a mut Copier,
-    flights: &'a mut Vec<Flight>,
+    moves: &'a mut Vec<PendingMove>,
     limited: &'a mut bool,
     stop: &'a mut dyn FnMut() -> bool,
-}
-
-/// 0 for a block that has gone since a move into it was planned.
-fn block_size(pool: &Pool, key: u32) -> u64 {
-    pool.blocks.get(key as usize).map_or(0, |block| block.size)
-}
-
-impl Copier {
-    fn route(&self, pool: &Pool, slot: Slot) -> Option<(Route, Mobility)> {
-        match self {
-            Self::Caller { .. } => {
-                obstacle(pool, slot).is_none().then_some((Route::Caller, Mobility::Movable))
-            }
-            Self::Library { rules, .. } => rules.route(pool, slot).ok().map(|route| {
-                let slides = route == Route::Host && !rules.is_recorded;
-                (route, if slides { Mobility::Slides } else { Mobility::Movable })
-            }),
-        }
-    }
-
-    /// The limits that a move counts against.
-    pub fn quotas(&mut self, route: Route) -> impl Iterator<Item = &mut Quota> {
-        let (first, second) = match self {
-            Self::Caller { left, .. } => (left, None),
-            Self::Library { total, host, device, .. } => {
-                (total, Some(if route == Route::Host { host } else { device }))
-            }
-        };
-        std::iter::once(first).chain(second)
-    }
-
-    /// Whether every move of a plan can be made, and within the limits.
-    fn can_finish(&self, pool: &mut Pool, plan: &Shrinkage) -> Result<bool> {
-        let mut left = match *self {
-            Self::Caller { .. } => [Quota::UNLIMITED; 3],
-            Self::Library { total, host, device, .. } => [total, host, device],
-        };
-        for (index, planned) in plan.inward.iter().chain(&plan.others).enumerate() {
-            let PlannedMove { slot, generation, to: (block, offset), .. } = *planned;
-            if pool.resolve(AllocationId { pool: pool.id, slot, generation }).is_err() {
-                continue;
-            }
-            let Some((route, _)) = self.route(pool, slot) else { return Ok(false) };
-            let room = if index < plan.inward.len() { plan.size } else { block_size(pool, block) };
-            if !self.reaches(route, pool, slot, (room, offset))
-                || pool.inspect_guard(slot)?.is_some()
-            {
-                return Ok(false);
-            }
-            let size = pool.metadata.size_of(slot);
-            for quota in [0, if route == Route::Host { 1 } else { 2 }] {
-                if !left[quota].allows(size) {
-                    return Ok(false);
-                }
-                left[quota].spend(size);
-            }
-        }
-        Ok(true)
-    }
-
-    /// Whether a route leads to an offset in a block of some size.
-    fn reaches(&self, route: Route, pool: &Pool, slot: Slot, place: (u64, u64)) -> bool {
-        match (self, route) {
-            (Self::Library { rules, .. }, Route::Device) => rules.device_reaches(pool, slot, place),
-            _ => true,
-        }
-    }
 }
 
 impl Site for PoolSite<'_> {
@@ -163,13 +64,13 @@ impl Site for PoolSite<'_> {
 
     fn attempt(&mut self, planned: &PlannedMove) -> Result<Attempt> {
         let step_is_over = matches!(self.copier, Copier::Library { step, .. } if step.is_over());
-        if !self.flights.is_empty() && (step_is_over || (self.stop)()) {
+        if !self.moves.is_empty() && (step_is_over || (self.stop)()) {
             return Ok(Attempt::PassFull);
         }
         let mut pool = self.allocator.0.pools.pool(self.pool)?;
         let source =
             AllocationId { pool: self.pool, slot: planned.slot, generation: planned.generation };
-        let routed = pool.resolve(source).ok().and_then(|slot| self.copier.route(&pool, slot));
+        let routed = pool.has(source).then(|| self.copier.route(&pool, source.slot)).flatten();
         let Some((route, mobility)) = routed else { return Ok(Attempt::Dropped) };
         let place = (block_size(&pool, planned.to.0), planned.to.1);
         if !self.copier.reaches(route, &pool, source.slot, place) {
@@ -180,28 +81,21 @@ impl Site for PoolSite<'_> {
             *self.limited |= route != Route::Caller;
             return Ok(if route == Route::Caller { Attempt::PassFull } else { Attempt::Dropped });
         }
-        let Some(reservation) =
-            pool.reserve(planned.slot, planned.to, planned.hint, mobility == Mobility::Slides)?
+        let copying = match &*self.copier {
+            Copier::Caller { .. } => Copying::ByCaller,
+            Copier::Library { rules, .. } if rules.is_recorded => Copying::Recorded,
+            Copier::Library { .. } => Copying::Now,
+        };
+        let slides = mobility == Mobility::Slides;
+        let Some(slot) = pool.reserve(planned.slot, planned.to, planned.hint, slides, copying)?
         else {
             return Ok(Attempt::Blocked);
         };
         self.copier.quotas(route).for_each(|quota| quota.spend(size));
-        if let Copier::Library { rules, step, .. } = self.copier {
-            let copying = if rules.is_recorded { Copying::Recorded } else { Copying::Now };
-            pool.start_copying(source.slot, copying);
-            if !rules.is_recorded {
-                step.count(size);
-            }
+        if let (Copier::Library { step, .. }, Copying::Now) = (&mut *self.copier, copying) {
+            step.count(size);
         }
-        let keeps_layout = route != Route::Caller;
-        self.flights.push(Flight {
-            source,
-            name: pool.public_id(source.slot),
-            reservation,
-            route,
-            operation: MoveOperation::Copy,
-            keeps_layout,
-        });
+        self.moves.push(PendingMove::new(&pool, source.slot, pool.id_of(slot), route));
         Ok(Attempt::Reserved)
     }
 
@@ -231,7 +125,7 @@ impl Site for PoolSite<'_> {
                 self.totals.note_replacement(self.pool, key, plan.size);
                 Ok(Some(key))
             }
-            Err(error @ Error::Vulkan { result: vk::Result::ERROR_DEVICE_LOST, .. }) => Err(error),
+            Err(error) if error.is_device_lost() => Err(error),
             Err(_) => Ok(None),
         }
     }
@@ -264,7 +158,7 @@ impl Run {
                 .collect(),
             copier,
             postponed: Vec::new(),
-            flights: Vec::new(),
+            moves: Vec::new(),
             totals: Totals::new(),
             limited: false,
             finished: false,
@@ -277,17 +171,9 @@ impl Run {
         self.schedules.iter_mut().for_each(|(_, schedule)| schedule.restart());
     }
 
-    /// Notes that an allocation has come to a pool by a move that was not that pool's.
-    pub fn note_arrival(&mut self, id: AllocationId) {
-        let entry = self.schedules.iter_mut().find(|entry| entry.0 == id.pool);
-        if let Some((_, schedule)) = entry.filter(|_| self.algorithm.moves_once()) {
-            schedule.settle(id.slot, id.generation);
-        }
-    }
-
     /// Reserves the next pass. False when nothing is left to move.
     pub fn begin_pass(&mut self, stop: &mut dyn FnMut() -> bool) -> Result<bool> {
-        if !self.flights.is_empty() {
+        if !self.moves.is_empty() {
             return Err(state!("a pass is still open; end or cancel it first"));
         }
         self.allocator.check_open()?;
@@ -297,7 +183,7 @@ impl Run {
         // A pool that has taken a new block goes on alone, so that no other uses up the limits.
         self.schedules.sort_by_key(|(_, schedule)| !schedule.is_shrinking());
         let pools = &Vec::from_iter(self.schedules.iter().map(|entry| entry.0));
-        let Self { allocator, copier, flights, limited, totals, .. } = self;
+        let Self { allocator, copier, moves, limited, totals, .. } = self;
         let mut outcome = Ok(false);
         for (pool, schedule) in
             self.schedules.iter_mut().filter(|entry| !self.postponed.contains(&entry.0))
@@ -308,7 +194,7 @@ impl Run {
                 pools,
                 totals,
                 copier,
-                flights,
+                moves,
                 limited,
                 stop,
             });
@@ -316,69 +202,63 @@ impl Run {
             if outcome.is_err() && allocator.0.pools.pool(*pool).is_err() {
                 outcome = allocator.check_open().map(|()| false);
             }
-            if outcome != Ok(false) || (schedule.is_shrinking() && !flights.is_empty()) {
+            if outcome != Ok(false) || (schedule.is_shrinking() && !moves.is_empty()) {
                 break;
             }
         }
         outcome.inspect_err(|_| self.cancel_pass())?;
-        if self.flights.is_empty() && !std::mem::replace(&mut self.finished, true) {
+        if self.moves.is_empty() && !std::mem::replace(&mut self.finished, true) {
             self.totals.release_empty(&self.allocator.0.pools, pools);
         }
-        Ok(!self.flights.is_empty())
+        Ok(!self.moves.is_empty())
     }
 
-    /// Calls `visit` for each move in flight, under its pool's lock.
-    pub fn each_flight(
-        &self,
-        mut visit: impl FnMut(&mut Locked, &Flight) -> Result<()>,
-    ) -> Result<()> {
-        for group in self.flights.chunk_by(|a, b| a.source.pool == b.source.pool) {
-            let mut pool = self.allocator.0.pools.pool(group[0].source.pool)?;
-            group.iter().try_for_each(|flight| visit(&mut pool, flight))?;
-        }
-        Ok(())
-    }
-
-    /// Carries out each move's operation. The sources of copies have their replacements.
+    /// Carries out each move's operation. The sources of copies have their twins.
     pub fn end_pass(&mut self) {
-        let flights = std::mem::take(&mut self.flights);
-        self.totals.has_refusals |=
-            flights.iter().any(|flight| flight.operation == MoveOperation::Ignore);
-        for group in flights.chunk_by(|a, b| a.source.pool == b.source.pool) {
-            let id = group[0].source.pool;
+        let (mut moves, mut emptied) = (std::mem::take(&mut self.moves), Vec::new());
+        // What is ignored goes last first, so that a new block goes with the move that added it.
+        let ignored: Vec<_> =
+            moves.extract_if(.., |pending| pending.operation == MoveOperation::Ignore).collect();
+        for pending in moves.iter().chain(ignored.iter().rev()) {
             // Closing the allocator has cleared everything away already.
-            let Ok(mut pool) = self.allocator.0.pools.pool(id) else { continue };
-            let mut schedule =
-                self.schedules.iter_mut().find(|entry| entry.0 == id).map(|entry| &mut entry.1);
-            self.totals.count(&mut pool, |pool, result| {
-                let mut progressed = false;
-                for &Flight { source, name, reservation, operation, keeps_layout, .. } in group {
-                    let alive = pool.resolve(source).is_ok();
-                    progressed |= operation != MoveOperation::Ignore;
-                    match operation {
-                        MoveOperation::Copy if alive => {
-                            pool.commit_move(source.slot, reservation, keeps_layout);
-                            result.record(name, pool.metadata.size_of(source.slot));
-                            continue;
-                        }
-                        MoveOperation::Destroy if alive => pool.free_when_unpinned(source.slot),
-                        MoveOperation::Ignore => schedule
-                            .iter_mut()
-                            .for_each(|schedule| schedule.refuse(source.slot, source.generation)),
-                        _ => schedule.iter_mut().for_each(|schedule| schedule.reconsider()),
+            let Ok(mut ends) = pending.lock(&self.allocator.0.pools) else { continue };
+            let PendingMove { source, destination, operation, .. } = *pending;
+            let (before, is_alive) = (held(ends.pools()), ends.from.has(source));
+            let schedule = self.schedules.iter_mut().find(|entry| entry.0 == destination.pool);
+            let schedule = schedule.map(|entry| &mut entry.1);
+            match (operation, schedule) {
+                (MoveOperation::Copy, schedule) if is_alive => {
+                    self.totals
+                        .result
+                        .record(pending.public_id, ends.from.metadata.size_of(source.slot));
+                    if let Some(schedule) =
+                        schedule.filter(|_| pending.changes_pool() && self.algorithm.moves_once())
+                    {
+                        schedule.settle(destination.slot, destination.generation);
                     }
-                    pool.cancel_move(source.slot, reservation);
                 }
-                if progressed {
-                    pool.trim_to(0);
+                (MoveOperation::Ignore, Some(schedule)) if !pending.changes_pool() => {
+                    self.totals.has_refusals = true;
+                    schedule.refuse(source.slot, source.generation);
                 }
-            });
-            pool.notify();
+                (_, schedule) => schedule.into_iter().for_each(Schedule::reconsider),
+            }
+            if operation == MoveOperation::Destroy && is_alive {
+                ends.from.free_when_unpinned(source.slot);
+            }
+            match operation == MoveOperation::Copy && is_alive {
+                true => ends.commit(pending),
+                false => ends.cancel(pending),
+            }
+            self.totals.note_freed(before, held(ends.pools()));
+            emptied.extend((operation != MoveOperation::Ignore).then_some(source.pool));
         }
+        emptied.dedup();
+        self.totals.release_empty(&self.allocator.0.pools, &emptied);
     }
 
     pub fn cancel_pass(&mut self) {
-        self.flights.iter_mut().for_each(|flight| flight.operation = MoveOperation::Ignore);
+        self.moves.iter_mut().for_each(|pending| pending.operation = MoveOperation::Ignore);
         self.end_pass();
         self.totals.release_unused(&self.allocator.0.pools);
     }

@@ -1,6 +1,7 @@
 //! What a run has moved, and its balance of blocks taken and given back.
 
 use super::options::{DefragmentationAlgorithm, DefragmentationResult};
+use crate::budget::Amount;
 use crate::handles::PoolId;
 use crate::policy::retention::Pressure;
 use crate::pool::{Locked, Table};
@@ -15,6 +16,14 @@ pub(super) struct Totals {
     replacements: Vec<(PoolId, u32, u64)>,
     /// Whether a move has been ignored.
     pub has_refusals: bool,
+}
+
+/// The blocks of some pools.
+pub(super) fn held<'a>(pools: impl Iterator<Item = &'a Locked<'a>>) -> Amount {
+    pools.fold(Amount::default(), |sum, pool| Amount {
+        blocks: sum.blocks + pool.blocks.len() as u32,
+        bytes: sum.bytes + pool.block_bytes(),
+    })
 }
 
 impl Totals {
@@ -36,22 +45,15 @@ impl Totals {
         self.replacements.push((pool, key, size));
     }
 
-    /// Makes a change that adds no block to a pool, and counts those that it releases.
-    pub fn count<R>(
-        &mut self,
-        pool: &mut Locked,
-        change: impl FnOnce(&mut Locked, &mut DefragmentationResult) -> R,
-    ) -> R {
-        let (blocks, bytes) = (pool.blocks.len(), pool.block_bytes());
-        let outcome = change(pool, &mut self.result);
-        self.result.blocks_freed += (blocks - pool.blocks.len()) as u64;
-        self.result.bytes_freed += bytes - pool.block_bytes();
-        outcome
+    /// Counts the blocks that a change has released, given what was [`held`] before and after.
+    pub fn note_freed(&mut self, before: Amount, after: Amount) {
+        self.result.blocks_freed += u64::from(before.blocks - after.blocks);
+        self.result.bytes_freed += before.bytes - after.bytes;
     }
 
     pub fn release_empty(&mut self, table: &Table, pools: &[PoolId]) {
         for mut pool in pools.iter().filter_map(|&id| table.pool(id).ok()) {
-            self.count(&mut pool, |pool, _| pool.trim_to(0));
+            self.note_freed(pool.trim_to(0), Amount::default());
         }
     }
 
@@ -59,7 +61,8 @@ impl Totals {
     pub fn release_unused(&mut self, table: &Table) {
         for (id, key, _) in self.replacements.clone() {
             if let Ok(mut pool) = table.pool(id) {
-                self.count(&mut pool, |pool, _| pool.release_empty(key, Pressure::Budget));
+                let bytes = pool.release_empty(key, Pressure::Budget);
+                self.note_freed(Amount { blocks: u32::from(bytes > 0), bytes }, Amount::default());
             }
         }
     }

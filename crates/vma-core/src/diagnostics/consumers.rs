@@ -83,7 +83,7 @@ impl Shared {
             }
             for slot in pool.slots().filter(|&slot| !pool.is_lost(slot)) {
                 let size = pool.metadata.size_of(slot);
-                match pool.detail(slot).and_then(|detail| detail.name.as_ref()) {
+                match pool.detail(slot).and_then(|detail| detail.labels.name.as_ref()) {
                     _ if pool.is_freed(slot) && pool.has_pin(slot, Pin::Retired) => {
                         retired.add(size)
                     }

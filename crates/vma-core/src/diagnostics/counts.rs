@@ -2,7 +2,6 @@
 
 use crate::error::{Error, Result};
 use crate::mapping::MapReason;
-use crate::metadata::State;
 use crate::pool::{Access, Pool, Use};
 use crate::stats::{Counts, Statistics};
 
@@ -60,7 +59,7 @@ impl Pool {
             (
                 "dedicated allocations",
                 total.dedicated_count,
-                count(&|slot| self.state(slot) == State::Dedicated),
+                count(&|slot| self.is_dedicated(slot)),
             ),
             ("dedicated bytes", total.dedicated_bytes, self.blocks.dedicated_bytes()),
             (

@@ -4,7 +4,7 @@ use ash::vk::MemoryPropertyFlags as Property;
 
 use crate::error::{Error, Result};
 use crate::mapping::MapReason;
-use crate::metadata::{Copying, Motion, Slot, State};
+use crate::metadata::{Copying, Motion, Slot};
 use crate::options::AllocatorOptions;
 use crate::pool::Pool;
 
@@ -100,10 +100,7 @@ impl Pool {
         for key in keys {
             let mut slots: Vec<_> = self.metadata.allocations(key).collect();
             slots.retain(|&slot| {
-                matches!(
-                    self.state(slot),
-                    State::Placed(Motion::Idle | Motion::Moving(Copying::ByCaller))
-                )
+                matches!(self.motion(slot), Motion::Idle | Motion::Source(Copying::ByCaller))
             });
             // One mapping for the block, not one for each allocation.
             self.hold_mapping(key, MapReason::Temporary)?;

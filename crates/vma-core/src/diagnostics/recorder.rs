@@ -90,7 +90,7 @@ impl Pool {
         self.guards.set_recorded(true);
         self.recorder = Some(recorder);
         let mut slots: Vec<_> = self.slots().collect();
-        slots.retain(|&slot| !self.is_lost(slot) && !self.state(slot).is_destination());
+        slots.retain(|&slot| !self.is_lost(slot) && !self.motion(slot).is_destination());
         for slot in slots {
             self.record_line(slot, self.node(slot).alignment, self.likely_access(slot));
         }
@@ -139,9 +139,7 @@ impl Pool {
     }
 
     /// An allocation goes on in another pool, under the same ID.
-    pub(crate) fn record_migration(&mut self, slot: Slot, to: &mut Self, place: Slot) {
-        // A recording that began during the migration may have taken the place for an allocation.
-        to.record_release(place);
+    pub(crate) fn record_migration(&mut self, slot: Slot, to: &Self, place: Slot) {
         let (old, new) = ((self.id.index, slot), (to.id.index, place));
         self.with_writer(|writer| {
             if let Some(id) = writer.ids.remove(&old) {

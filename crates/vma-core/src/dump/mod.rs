@@ -190,9 +190,9 @@ impl PoolDump {
 
     fn of(pool: &Pool, as_pointer: bool) -> Self {
         let describe = |slot| {
-            let label = pool
-                .detail(slot)
-                .map_or((None, 0), |detail| (detail.name.as_deref(), detail.user_data));
+            let label = pool.detail(slot).map_or((None, 0), |detail| {
+                (detail.labels.name.as_deref(), detail.labels.user_data)
+            });
             Entry::new(
                 pool.owner(slot).map(|bound| bound.shape.kind()).or(pool.node(slot).kind),
                 pool.usage(slot),

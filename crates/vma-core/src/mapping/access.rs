@@ -10,8 +10,8 @@ use crate::allocator::Allocator;
 use crate::device::{DeclaredView, Device, Shape};
 use crate::error::{Result, invalid, require, state};
 use crate::handles::{AllocationId, Contents, PoolId};
-use crate::metadata::Slot;
-use crate::pool::{Access, Locked, Pin, Pool};
+use crate::metadata::{Node, Slot};
+use crate::pool::{Access, Found, Locked, Pin, Pool, ResourceRecord};
 
 /// Keeps an allocation from being freed, moved or evicted, and mapped if it can be.
 #[derive(Debug)]
@@ -55,19 +55,14 @@ impl Mapping {
     }
 }
 
-/// The allocation behind some contents, and where they lie in it.
-fn locate(pool: &Pool, contents: Contents) -> Result<(Slot, Range<u64>)> {
-    match contents {
-        Contents::Allocation(id) => {
-            pool.resolve(id).map(|slot| (slot, 0..pool.metadata.size_of(slot)))
+/// Where the bytes of an allocation or a buffer lie in the allocation.
+fn extent(pool: &Pool, found: Found) -> Result<Range<u64>> {
+    match found.resource.map(|key| &pool.resources[key as usize]) {
+        None => Ok(0..pool.metadata.size_of(found.slot)),
+        Some(ResourceRecord { shape: Shape::Buffer(info), offset, .. }) => {
+            Ok(*offset..offset + info.size)
         }
-        Contents::Buffer(id) => {
-            let record = pool.resolve_resource(id)?;
-            let Shape::Buffer(info) = &record.shape else {
-                return Err(invalid!("an image has no plain bytes; use its allocation"));
-            };
-            Ok((record.slot, record.offset..record.offset + info.size))
-        }
+        Some(_) => Err(invalid!("an image has no plain bytes; use its allocation")),
     }
 }
 
@@ -83,20 +78,14 @@ pub(crate) fn part(whole: Range<u64>, offset: u64, size: Option<u64>) -> Result<
     Ok(whole.start + offset..whole.start + offset + size)
 }
 
-/// Some contents, an offset in them and a size.
-type Part = (Contents, u64, u64);
-
 pub(crate) fn unless_whole(size: u64) -> Option<u64> {
     (size != vk::WHOLE_SIZE).then_some(size)
 }
 
 impl Allocator {
-    pub(crate) fn open(&self, contents: Contents) -> Result<(Locked<'_>, Slot, Range<u64>)> {
-        self.0.pools.forwarding.follow(contents, |contents| {
-            let mut pool = self.0.pools.lock(contents.pool(), "allocation")?;
-            pool.usable(|pool| Ok(locate(pool, contents)?.0))?;
-            locate(&pool, contents).map(|(slot, whole)| (pool, slot, whole))
-        })
+    pub(crate) fn open(&self, contents: Contents) -> Result<(Locked<'_>, Found, Range<u64>)> {
+        let (pool, found) = self.0.pools.find_usable(contents.object())?;
+        extent(&pool, found).map(|whole| (pool, found, whole))
     }
 
     /// The caller must release the pool's lock before the result is dropped.
@@ -110,7 +99,7 @@ impl Allocator {
     /// It neither flushes nor invalidates. With an automatic usage outside a custom pool it needs
     /// a `HOST_ACCESS` flag, even where the memory happens to be host-visible.
     pub fn map(&self, contents: impl Into<Contents>) -> Result<Mapping> {
-        let (mut pool, slot, whole) = self.open(contents.into())?;
+        let (mut pool, Found { slot, .. }, whole) = self.open(contents.into())?;
         pool.check_mappable(slot)?;
         let len = isize::try_from(whole.end - whole.start)
             .map_err(|_| state!("the memory is too large to map"))?;
@@ -160,48 +149,34 @@ impl Allocator {
     }
 
     fn synchronise(&self, ranges: &[(Contents, u64, u64)], is_flush: bool) -> Result<()> {
-        let mut left = ranges.to_vec();
-        while !left.is_empty() {
-            left = self.synchronise_in_place(&left, is_flush)?;
-        }
-        Ok(())
-    }
-
-    /// Returns the ranges that have left their pools between the check and the call.
-    fn synchronise_in_place(&self, named: &[Part], is_flush: bool) -> Result<Vec<Part>> {
         let call = if is_flush { Device::flush } else { Device::invalidate };
         // Check everything first, so that a bad range leaves the others untouched.
-        let (mut ranges, mut left) = (Vec::with_capacity(named.len()), Vec::new());
-        for &(name, offset, size) in named {
-            let (pool, slot, whole) = self.open(name)?;
-            part(whole, offset, unless_whole(size))?;
-            ranges.push((pool.direct(slot, name), offset, size, name));
+        let (mut checked, mut moved) = (Vec::with_capacity(ranges.len()), Vec::new());
+        for &named @ (contents, offset, size) in ranges {
+            let (pool, found, whole) = self.open(contents)?;
+            checked.push((pool.id_of(found.slot), part(whole, offset, unless_whole(size))?, named));
         }
-        ranges.sort_by_key(|range| range.0.pool().index);
-        for batch in ranges.chunk_by(|a, b| a.0.pool() == b.0.pool()) {
-            let mut pool = self.0.pools.lock(batch[0].0.pool(), "allocation")?;
+        checked.sort_by_key(|(id, ..)| id.pool.index);
+        for group in checked.chunk_by(|a, b| a.0.pool == b.0.pool) {
+            let mut pool = self.0.pools.pool(group[0].0.pool)?;
             // A copy may have begun since the check, and invalidating would undo what it wrote.
-            let is_busy = |pool: &Pool, contents| {
-                locate(pool, contents).is_ok_and(|(slot, _)| pool.is_being_copied(slot))
-            };
-            while batch.iter().any(|range| is_busy(&pool, range.0)) {
+            while group.iter().any(|&(id, ..)| pool.has(id) && pool.is_being_copied(id.slot)) {
                 pool.wait();
             }
             let (mut atoms, mut held) = (Vec::new(), Vec::new());
-            let gathered = batch.iter().try_for_each(|&(contents, offset, size, name)| {
-                let Ok((slot, whole)) = locate(&pool, contents) else {
-                    left.push((name, offset, size));
+            let gathered = group.iter().try_for_each(|&(id, ref part, named)| {
+                if !pool.has(id) || part.end > pool.metadata.size_of(id.slot) {
+                    moved.push(named);
                     return Ok(());
-                };
-                pool.check_not_lost(slot)?;
-                let part = part(whole, offset, unless_whole(size))?;
-                if let Some(range) = pool.atoms(slot, part.clone()) {
+                }
+                pool.check_not_lost(id.slot)?;
+                if let Some(range) = pool.atoms(id.slot, part.clone()) {
+                    let Node { block, offset, .. } = *pool.node(id.slot);
                     if is_flush {
-                        let start = pool.node(slot).offset + part.start;
-                        let place = (range.memory, start, part.end - part.start);
-                        self.device().declare_flush(place, pool.access(slot) == Access::Persistent);
+                        let place = (range.memory, offset + part.start, part.end - part.start);
+                        self.device()
+                            .declare_flush(place, pool.access(id.slot) == Access::Persistent);
                     }
-                    let block = pool.node(slot).block;
                     pool.hold_mapping(block, MapReason::Temporary)?;
                     held.push(block);
                     atoms.push(range);
@@ -212,6 +187,6 @@ impl Allocator {
             held.into_iter().for_each(|block| pool.release_mapping(block, MapReason::Temporary));
             outcome?;
         }
-        Ok(left)
+        if moved.is_empty() { Ok(()) } else { self.synchronise(&moved, is_flush) }
     }
 }

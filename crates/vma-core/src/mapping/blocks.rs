@@ -12,7 +12,7 @@ use ash::vk::{self, MemoryPropertyFlags as Property};
 
 use crate::device::HostPointer;
 use crate::error::{Result, state};
-use crate::metadata::{Slot, State};
+use crate::metadata::Slot;
 use crate::policy::retention::IDLE_MAPPINGS;
 use crate::pool::{Access, Block, Blocks, Pin, Pool, Use};
 
@@ -213,7 +213,7 @@ impl Pool {
     /// could otherwise write it back at any time, over the contents of the place's next owner.
     pub(crate) fn discard_unflushed(&self, slot: Slot) {
         if self.may_be_dirty(slot)
-            && let State::Placed(_) = self.state(slot)
+            && self.node(slot).is_placed()
             && self.block_of(slot).mapping.pointer.is_some()
         {
             // Invalidating may drop such writes, and lets a simulator report them. Only a flush is

@@ -40,7 +40,7 @@ impl Pool {
         let obstacle = match self.detail(slot) {
             _ if self.blocks.mappings.is_suspended() => Some("mappings are suspended"),
             Some(detail) if detail.touched.is_some() => Some("it can become lost; use map"),
-            Some(detail) if detail.maps == u32::MAX => Some("it has too many; unmap some"),
+            Some(detail) if detail.maps.count == u32::MAX => Some("it has too many; unmap some"),
             _ => None,
         };
         if let Some(why) = obstacle {
@@ -48,22 +48,22 @@ impl Pool {
         }
         let is_first = self.begin_persistence(slot)?;
         self.edit(slot, |detail| {
-            detail.maps += 1;
-            detail.is_held_by_maps |= is_first;
+            detail.maps.count += 1;
+            detail.maps.are_sole_reason |= is_first;
         });
         NonNull::new(self.address(slot)).ok_or_else(|| state!("the memory is not mapped"))
     }
 
     pub fn remove_map(&mut self, slot: Slot) -> Result<()> {
-        if self.detail(slot).is_none_or(|detail| detail.maps == 0) {
+        if self.detail(slot).is_none_or(|detail| detail.maps.count == 0) {
             return Err(state!(
                 "{} is unmapped more often than it was mapped",
                 self.describe(slot)
             ));
         }
         let was_last = self.edit(slot, |detail| {
-            detail.maps -= 1;
-            detail.maps == 0 && std::mem::take(&mut detail.is_held_by_maps)
+            detail.maps.count -= 1;
+            detail.maps.count == 0 && std::mem::take(&mut detail.maps.are_sole_reason)
         });
         if was_last {
             self.end_persistence(slot);

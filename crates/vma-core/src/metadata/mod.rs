@@ -8,22 +8,22 @@ mod buddy;
 mod first_fit;
 mod linear;
 mod lists;
+mod motion;
 mod moves;
 mod placement;
 mod ranges;
 mod request;
-mod state;
 mod tlsf;
 pub(crate) mod window;
 mod zones;
 
 use buddy::Buddy;
 use linear::Linear;
+pub(crate) use motion::{Copying, Motion};
 pub(crate) use placement::Placement;
 pub(crate) use ranges::{NIL, Node, Ranges, Slot, Spot};
 pub use request::{Algorithm, ResourceKind};
 pub(crate) use request::{Request, Strategy, Zone};
-pub(crate) use state::{Copying, Motion, State};
 pub(crate) use tlsf::Tlsf;
 use zones::Zoned;
 

@@ -1,7 +1,7 @@
 //! Moving an allocation to a chosen offset: reserve the destination, then commit or cancel.
 
 use super::{
-    Algorithm, Copying, Fault, Metadata, Motion, NIL, Placement, Placer, Slot, Spot, State,
+    Algorithm, Copying, Fault, Metadata, Motion, NIL, Node, Placement, Placer, Slot, Spot,
 };
 
 impl Metadata {
@@ -31,7 +31,7 @@ impl Metadata {
     ) -> Option<Slot> {
         let ranges = &self.ranges;
         let (edge, node) = (ranges.edge(block), &ranges[source]);
-        if edge == NIL || node.state != State::IDLE {
+        if edge == NIL || node.motion != Motion::Idle {
             return None;
         }
         let nearby = ranges[hint].is_placed() && ranges[hint].block == block;
@@ -50,8 +50,8 @@ impl Metadata {
         let size = node.size.min(ranges[before].offset - offset);
         let slot = self.ranges.create(size, node.alignment, node.kind);
         self.place_at(slot, Spot { before, offset });
-        self.ranges[slot].state = State::Placed(Motion::Reserved);
-        self.ranges[source].state = State::Placed(Motion::Moving(Copying::ByCaller));
+        self.ranges[slot].motion = Motion::Destination;
+        self.ranges[source].motion = Motion::Source(Copying::ByCaller);
         Some(slot)
     }
 
@@ -62,8 +62,31 @@ impl Metadata {
         let spot = Spot { before: reserved.next, offset: reserved.offset };
         self.free(reservation);
         self.place_at(source, spot);
-        self.ranges[source].state = State::IDLE;
+        self.ranges[source].motion = Motion::Idle;
         emptied
+    }
+
+    /// Gives each of two allocations the other's block, offset and size. Either may be unplaced.
+    pub fn exchange(&mut self, one: Slot, other: Slot) {
+        let mut places = [(one, other), (other, one)].map(|(slot, heir)| {
+            let Node { block, offset, size, next, .. } = self.ranges[slot];
+            let before = if next == heir { self.ranges[heir].next } else { next };
+            (offset, heir, block, size, self.ranges[slot].is_placed().then_some(before))
+        });
+        for slot in [one, other] {
+            if self.ranges[slot].is_placed() {
+                self.unplace(slot);
+            }
+        }
+        // The lower one first, since both may go into the same gap.
+        places.sort_unstable();
+        for (offset, slot, block, size, before) in places {
+            let node = &mut self.ranges[slot];
+            (node.block, node.offset, node.size) = (block, offset, size);
+            if let Some(before) = before {
+                self.place_at(slot, Spot { before, offset });
+            }
+        }
     }
 
     /// Ends a handle, but keeps the allocation's place until it is freed.

@@ -12,7 +12,7 @@
 
 use std::ops::{Index, IndexMut};
 
-use super::{Request, ResourceKind, State, Zone};
+use super::{Motion, Request, ResourceKind, Zone};
 
 /// The index of a node. It stays the same when defragmentation moves the allocation.
 pub(crate) type Slot = u32;
@@ -45,7 +45,7 @@ pub(crate) struct Node {
     pub class: u16,
     /// `None` for anything but an allocation.
     pub kind: Option<ResourceKind>,
-    pub state: State,
+    pub motion: Motion,
 }
 
 const _: () = assert!(size_of::<Node>() == 64);
@@ -216,7 +216,7 @@ impl Ranges {
         let node = &mut self.nodes[slot as usize];
         node.generation = node.generation.wrapping_add(1);
         node.kind = None;
-        (node.packed, node.state) = (0, State::IDLE);
+        (node.packed, node.motion) = (0, Motion::Idle);
         node.next = self.vacant;
         self.vacant = slot;
     }
@@ -333,15 +333,13 @@ impl Ranges {
             let shares_page = end > 0 && (end - 1) | self.page_mask >= node.offset;
             let fault = if steps > self.nodes.len() || node.prev != prev || node.block != block {
                 "is linked wrongly"
-            } else if !matches!(node.state, State::Placed(_)) {
-                "is dedicated or lost"
             } else if end.checked_add(node.gap) != Some(node.offset) {
                 "does not start where its gap ends"
             } else if node.offset % node.alignment != 0 {
                 "is misaligned"
             } else if shares_page
                 && node.kind.is_some_and(|kind| kind.conflicts_with(before.kind))
-                && !(before.state.is_destination() && node.state.is_source())
+                && !(before.motion.is_destination() && node.motion.is_source())
             {
                 "shares a page with a resource of another kind"
             } else {

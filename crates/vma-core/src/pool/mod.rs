@@ -4,17 +4,23 @@
 //! A plain allocation is just a node of the metadata. Names, pins and the like are a separate
 //! [`Detail`], so that unused features cost nothing.
 
+mod allocation;
 mod blocks;
 mod clock;
 mod detail;
 mod empty_blocks;
+mod forwarding;
 mod packed;
+mod records;
 mod table;
 
+pub(crate) use allocation::Found;
 pub(crate) use blocks::{Block, Blocks, Use};
-pub(crate) use detail::{Detail, Pin};
+pub(crate) use detail::{Detail, Pin, Spill};
 pub(crate) use empty_blocks::EmptyBlock;
+pub(crate) use forwarding::Alive;
 pub(crate) use packed::{Access, Extra, PackedState};
+pub(crate) use records::ResourceRecord;
 pub(crate) use table::{Locked, Table};
 
 use std::sync::Arc;
@@ -28,16 +34,17 @@ use crate::diagnostics::{Guards, Recorder};
 use crate::error::{Error, Result, state};
 use crate::handles::{Allocation, AllocationId, AllocationInfo, PoolId};
 use crate::mapping::{IdleMappings, MapReason, Mappings};
-use crate::metadata::{Algorithm, Metadata, Node, Slot, State};
+use crate::metadata::{Algorithm, Metadata, Motion, Node, Slot};
 use crate::options::{AllocatorOptions, PoolOptions};
 use crate::policy::Policy;
 use crate::policy::growth::{Growth, Settings};
 use crate::policy::retention::Retention;
 use crate::residency::Candidates;
-use crate::resource::Resources;
 use blocks::Released;
 use clock::Clock;
 use empty_blocks::EmptyBlocks;
+use forwarding::Forwarding;
+use records::Resources;
 
 /// The block of a lost allocation.
 pub(crate) const NO_BLOCK: u32 = u32::MAX;
@@ -73,6 +80,7 @@ pub(crate) struct Pool {
     pub details: Slab<Detail>,
     pub resources: Resources,
     pub candidates: Candidates,
+    pub forwarding: Forwarding,
     pub guards: Guards,
     pub recorder: Option<Arc<Recorder>>,
 }
@@ -140,6 +148,7 @@ impl Pool {
             candidates: Candidates::new(options.frames_in_use.unwrap_or(settings.frames_in_use)),
             guards: Guards::new(settings, blocks.properties),
             recorder: None,
+            forwarding: Forwarding::default(),
 
             blocks,
             options,
@@ -195,13 +204,10 @@ impl Pool {
         )
     }
 
-    /// The slot that an id names.
+    /// Whether a local id names an allocation here.
     #[inline(always)]
-    pub fn resolve(&self, id: AllocationId) -> Result<Slot> {
-        match self.metadata.ranges.current(id.slot, id.generation) {
-            Some(_) if self.is(id.pool) => Ok(id.slot),
-            _ => Err(stale("allocation")),
-        }
+    pub fn has(&self, id: AllocationId) -> bool {
+        self.metadata.ranges.current(id.slot, id.generation).is_some() && self.is(id.pool)
     }
 
     #[inline(always)]
@@ -210,8 +216,8 @@ impl Pool {
     }
 
     #[inline(always)]
-    pub fn state(&self, slot: Slot) -> State {
-        self.node(slot).state
+    pub fn motion(&self, slot: Slot) -> Motion {
+        self.node(slot).motion
     }
 
     #[inline(always)]
@@ -220,7 +226,11 @@ impl Pool {
     }
 
     pub fn is_lost(&self, slot: Slot) -> bool {
-        self.state(slot) == State::Lost
+        self.node(slot).block == NO_BLOCK
+    }
+
+    pub fn is_dedicated(&self, slot: Slot) -> bool {
+        !self.node(slot).is_placed() && !self.is_lost(slot)
     }
 
     /// The block of an allocation that is not lost.
@@ -236,7 +246,7 @@ impl Pool {
     /// Names an allocation in a message.
     pub fn describe(&self, slot: Slot) -> String {
         let size = self.metadata.size_of(slot);
-        match self.detail(slot).and_then(|detail| detail.name.as_deref()) {
+        match self.detail(slot).and_then(|detail| detail.labels.name.as_deref()) {
             Some(name) => format!("allocation {name:?} ({size} bytes)"),
             None => format!("an unnamed allocation of {size} bytes"),
         }
@@ -266,6 +276,20 @@ impl Pool {
                 self.describe(slot)
             ))),
         }
+    }
+
+    /// Tells the simulator that the host reads `size` bytes at `offset` in an allocation.
+    pub fn declare_host_read(&self, slot: Slot, offset: u64, size: u64) {
+        self.device().declare_host_read(
+            self.block_of(slot).memory,
+            self.node(slot).offset + offset,
+            size,
+        );
+    }
+
+    pub(crate) fn declare_vacated(&self, slot: Slot) {
+        let node = self.node(slot);
+        self.device().declare_vacated(self.block_of(slot).memory, node.offset, node.size);
     }
 
     #[inline(always)]
@@ -306,10 +330,10 @@ impl Pool {
             kind: node.kind.unwrap_or_default(),
             properties: self.properties(),
             pool: self.is_custom().then_some(self.id),
-            is_dedicated: node.state == State::Dedicated,
+            is_dedicated: self.is_dedicated(slot),
             is_lost: self.is_lost(slot),
-            name: detail.and_then(|detail| detail.name.as_deref()).map(str::to_owned),
-            user_data: detail.map_or(0, |detail| detail.user_data),
+            name: detail.and_then(|detail| detail.labels.name.as_deref()).map(str::to_owned),
+            user_data: detail.map_or(0, |detail| detail.labels.user_data),
             mapped_address: self.lasting_address(slot).expose_provenance(),
         }
     }
@@ -346,7 +370,8 @@ impl Pool {
     #[inline(always)]
     pub fn is_plain(&self, node: &Node, extra: Extra) -> bool {
         PackedState::is_only(node.packed, extra)
-            & (node.state == State::IDLE)
+            & (node.motion == Motion::Idle)
+            & node.is_placed()
             & self.guards.is_quiet()
             && !(self.blocks.needs_flushing() && self.device().has_failed_flush())
     }
@@ -363,21 +388,28 @@ impl Pool {
 
     /// Frees an allocation that nothing keeps, with its resources.
     pub fn release(&mut self, slot: Slot) {
+        let forwarded_id = self.detail(slot).and_then(|detail| detail.forwarded_id);
         self.record_release(slot);
         self.strip(slot);
         let block = self.node(slot).block;
-        match self.state(slot) {
-            State::Placed(_) => self.unplace(slot),
-            State::Dedicated => {
-                self.metadata.ranges.discard(slot);
-                self.release_block(block);
+        if self.node(slot).is_placed() {
+            if self.metadata.unplace(slot) {
+                self.block_emptied(block);
             }
-            State::Lost => self.metadata.ranges.discard(slot),
+            self.empty_blocks.count_free(self.metadata.removals());
+        } else if !self.is_lost(slot) {
+            self.release_block(block);
         }
+        if forwarded_id.is_none() {
+            return self.metadata.ranges.discard(slot);
+        }
+        let node = &mut self.metadata.ranges[slot];
+        (node.block, node.packed) = (NO_BLOCK, 0);
+        self.edit(slot, |detail| (detail.is_freed, detail.forwarded_id) = (true, forwarded_id));
     }
 
     /// Takes from an allocation all but its node.
-    fn strip(&mut self, slot: Slot) {
+    pub fn strip(&mut self, slot: Slot) {
         self.discard_unflushed(slot);
         let PackedState { access, extra, .. } = self.packed(slot);
         match extra {
@@ -408,7 +440,7 @@ impl Pool {
         // What a closed pool still holds on the host is small.
         self.role = Role::Closed;
         self.metadata = Metadata::new(Algorithm::Linear, 1, 0, false);
-        (self.details, self.resources) = Default::default();
+        (self.details, self.resources, self.forwarding) = Default::default();
         (self.candidates, self.options) =
             (Candidates::new(0), PoolOptions::new(self.memory_type()));
     }

@@ -6,18 +6,18 @@ use std::mem::ManuallyDrop;
 use std::num::NonZeroU32;
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
+use super::allocation::Found;
 use super::blocks::Released;
 use super::{Context, Pool, stale};
 use crate::device::Device;
 use crate::error::{Result, state};
-use crate::handles::{AllocationId, PoolId, ResourceId, random_tag};
+use crate::handles::{AllocationId, Object, PoolId, ResourceId, random_tag};
 use crate::metadata::Slot;
-use crate::relocate::Forwarding;
 
 /// Aligned so that threads on different pools share no cache line.
 #[repr(align(128))]
@@ -30,6 +30,7 @@ struct Cell {
     /// The pool's own figures as of its last unlocking, for those who may not wait for it.
     tag: AtomicU32,
     memory_type: AtomicU32,
+    has_forwarded: AtomicBool,
     allocation_bytes: AtomicU64,
     placed_count: AtomicU64,
 }
@@ -38,7 +39,6 @@ struct Cell {
 pub(crate) struct Table {
     cells: boxcar::Vec<Cell>,
     pub context: Context,
-    pub forwarding: Arc<Forwarding>,
 }
 
 /// What a pool has left to do. Dropping this does it.
@@ -135,6 +135,10 @@ impl<'a> Locked<'a> {
         self.cell.idle.notify_all();
     }
 
+    pub fn note_forwarded(&self) {
+        self.cell.has_forwarded.store(true, Relaxed);
+    }
+
     /// Unlocks the pool while `allocate` gets a block for it, and keeps it from closing meanwhile.
     /// `room` is what the block will have for other requests, or `None` if it is dedicated.
     pub fn while_growing<R>(&mut self, room: Option<u64>, allocate: impl FnOnce() -> R) -> R {
@@ -155,34 +159,6 @@ impl<'a> Locked<'a> {
         self.wait();
         self.pool.blocks.end_growth(None);
         self.notify();
-    }
-
-    /// Finds an allocation, waiting for as long as it is `busy`.
-    pub fn wait_for(
-        &mut self,
-        find: impl Fn(&Pool) -> Result<Slot>,
-        busy: impl Fn(&Pool, Slot) -> bool,
-    ) -> Result<Slot> {
-        loop {
-            let slot = find(self)?;
-            if !busy(self, slot) {
-                return Ok(slot);
-            }
-            self.wait();
-        }
-    }
-
-    /// Finds an allocation whose memory can be used now: it has some, and nothing is copying it.
-    pub fn usable(&mut self, find: impl Fn(&Pool) -> Result<Slot>) -> Result<Slot> {
-        let slot = self.wait_for(find, Pool::is_being_copied)?;
-        self.check_not_lost(slot)?;
-        if self.state(slot).is_recorded() {
-            return Err(state!(
-                "{} is being moved by a recorded defragmentation; finish that first",
-                self.describe(slot)
-            ));
-        }
-        Ok(slot)
     }
 }
 
@@ -224,7 +200,7 @@ impl Cell {
 
 impl Table {
     pub fn new(context: Context) -> Self {
-        Self { cells: boxcar::Vec::new(), context, forwarding: Arc::default() }
+        Self { cells: boxcar::Vec::new(), context }
     }
 
     pub fn device(&self) -> &Device {
@@ -238,11 +214,12 @@ impl Table {
             let (id, tag, memory_type) =
                 (pool.id, pool.id.tag.get().into(), pool.memory_type().into());
             let host_sync = pool.blocks.host_sync.clone();
-            let (pool, (idle, allocation_bytes, placed_count)) =
+            let (pool, (idle, has_forwarded, allocation_bytes, placed_count)) =
                 (Mutex::new(pool), Default::default());
             self.cells.push(Cell {
                 pool,
                 idle,
+                has_forwarded,
                 host_sync,
                 tag,
                 memory_type,
@@ -279,9 +256,12 @@ impl Table {
         Some(PoolId { index, tag })
     }
 
+    /// The memory type of all that was ever allocated at this index, unless some has left it.
     #[inline]
     pub fn memory_type_at(&self, index: u32) -> Option<u32> {
-        Some(self.cells.get(index as usize)?.memory_type.load(Relaxed))
+        let cell =
+            self.cells.get(index as usize).filter(|cell| !cell.has_forwarded.load(Relaxed))?;
+        Some(cell.memory_type.load(Relaxed))
     }
 
     /// Keeps maps, unmaps and other binds off the memory of a pool that is not locked.
@@ -354,29 +334,65 @@ impl Table {
             .ok_or_else(|| state!("the allocator is closed"))
     }
 
-    /// Locks a pool. `what` names the thing that the caller is after, for the error.
-    pub fn lock(&self, id: PoolId, what: &str) -> Result<Locked<'_>> {
-        self.at(id.index).filter(|pool| pool.is(id)).ok_or_else(|| stale(what))
+    pub fn pool(&self, id: PoolId) -> Result<Locked<'_>> {
+        self.at(id.index).filter(|pool| pool.is(id)).ok_or_else(|| stale("pool"))
     }
 
-    pub fn pool(&self, id: PoolId) -> Result<Locked<'_>> {
-        self.lock(id, "pool")
+    /// Finds what a public id names, in whichever pool it is, waiting for as long as it is `busy`.
+    pub fn find(
+        &self,
+        id: Object,
+        busy: impl Fn(&Pool, Found) -> bool,
+    ) -> Result<(Locked<'_>, Found)> {
+        let mut local = Some(id);
+        while let Some(here) = local
+            && let Some(mut pool) = self.at(here.pool().index)
+        {
+            while let Some(found) = pool.find(here) {
+                if !busy(&pool, found) {
+                    return Ok((pool, found));
+                }
+                pool.wait();
+            }
+            local = pool.forwarding.get(id).filter(|&next| next != here);
+        }
+        Err(stale(if matches!(id, Object::Allocation(_)) {
+            "allocation"
+        } else {
+            "buffer or image"
+        }))
     }
 
     pub fn allocation(&self, id: AllocationId) -> Result<(Locked<'_>, Slot)> {
-        self.forwarding.follow(id, |id| {
-            let pool = self.lock(id.pool, "allocation")?;
-            pool.resolve(id).map(|slot| (pool, slot))
-        })
+        self.find(id.into(), |_, _| false).map(|(pool, found)| (pool, found.slot))
     }
 
     /// A resource's pool and its key there.
     pub fn resource(&self, id: ResourceId) -> Result<(Locked<'_>, u32)> {
-        self.forwarding.follow(id, |id| {
-            let pool = self.lock(id.pool, "buffer or image")?;
-            pool.resolve_resource(id)?;
-            Ok((pool, id.key))
-        })
+        self.find(id.into(), |_, _| false)
+            .map(|(pool, found)| (pool, found.resource.unwrap_or_default()))
+    }
+
+    /// As `find`, once nothing is copying it.
+    pub fn find_idle(&self, id: Object) -> Result<(Locked<'_>, Found)> {
+        self.find(id, |pool, found| pool.is_being_copied(found.slot))
+    }
+
+    /// As `find_idle`, for memory that is to be used now.
+    pub fn find_usable(&self, id: Object) -> Result<(Locked<'_>, Found)> {
+        let (pool, found) = self.find_idle(id)?;
+        pool.check_not_lost(found.slot)?;
+        if pool.motion(found.slot).is_recorded() {
+            return Err(state!(
+                "{} is being moved by a recorded defragmentation; finish that first",
+                pool.describe(found.slot)
+            ));
+        }
+        Ok((pool, found))
+    }
+
+    pub fn usable(&self, id: AllocationId) -> Result<(Locked<'_>, Slot)> {
+        self.find_usable(id.into()).map(|(pool, found)| (pool, found.slot))
     }
 
     /// Locks two different pools, in the order of their indexes.
@@ -385,13 +401,5 @@ impl Table {
             return self.both(other, one).map(|(other, one)| (one, other));
         }
         Ok((self.pool(one)?, self.pool(other)?))
-    }
-
-    /// See [`Locked::usable`].
-    pub fn usable(&self, id: AllocationId) -> Result<(Locked<'_>, Slot)> {
-        self.forwarding.follow(id, |id| {
-            let mut pool = self.lock(id.pool, "allocation")?;
-            pool.usable(|pool| pool.resolve(id)).map(|slot| (pool, slot))
-        })
     }
 }

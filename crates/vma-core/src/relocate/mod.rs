@@ -1,8 +1,24 @@
-//! Giving an allocation a new place.
+//! The one way to move an allocation: within its pool or to another, copied by the host, by a batch
+//! or by the caller. All that can fail comes before the commit, so a failure loses no data.
+//!
+//! ```text
+//!   route     whether it may move, and who copies
+//!   reserve   takes the destination, and marks both ends
+//!   twins     makes each of its resources again at the destination
+//!   copy      carries the contents over
+//!   commit    gives it the destination and the twins, and frees or retires what it had
+//! ```
 
-mod forwarding;
-mod places;
+mod commit;
+mod copy;
+mod pending;
+mod reserve;
 mod route;
+mod skip_reason;
+mod twins;
 
-pub(crate) use forwarding::{Forwarding, Names};
-pub(crate) use route::{Route, Rules, is_tied, obstacle};
+pub(crate) use copy::MoveCopier;
+pub use pending::MoveOperation;
+pub(crate) use pending::{Ends, PendingMove};
+pub(crate) use route::{Copiers, Preference, Route, obstacle};
+pub use skip_reason::SkipReason;

@@ -1,14 +1,13 @@
 //! Whether an allocation may move, and who would copy it.
 
-use std::collections::HashSet;
+use std::ops::Range;
 
 use ash::vk::{self, ImageLayout as Layout, MemoryPropertyFlags as Property};
 
-use crate::defrag::{DefragmentOptions, SkipReason};
+use super::skip_reason::SkipReason;
 use crate::device::{Device, Families, ImageInfo, Shape, WindowNeeds, can_enter};
 use crate::error::Result;
-use crate::handles::{AllocationId, PoolId};
-use crate::metadata::{ResourceKind, Slot, State};
+use crate::metadata::{Motion, ResourceKind, Slot};
 use crate::pool::Pool;
 
 /// The usages of buffers in which the driver keeps data that may depend on its own address, or that
@@ -22,43 +21,39 @@ pub(crate) enum Route {
     Device,
 }
 
-/// The rules of a defragmentation that copies for the caller.
+/// Who may copy for the caller, and what they can reach.
 #[derive(Debug)]
-pub(crate) struct Rules {
-    pub allocations: HashSet<AllocationId>,
-    pub pools: Vec<PoolId>,
-    /// Whether nothing was named, so that our own resources may move wherever they are.
-    pub everywhere: bool,
-    prefers_device: bool,
-    /// False if the caller has shared the work out between the host and the device.
-    is_free_to_choose: bool,
+pub(crate) struct Copiers {
     /// Who may come to run the device's copies; none without a queue or a command buffer.
     pub families: Families,
-    /// Whether device copies go into the caller's command buffer.
-    pub is_recorded: bool,
+    pub preference: Preference,
     window: WindowNeeds,
     largest_window: u64,
 }
 
-/// What keeps an allocation in place at every level.
-pub(crate) fn obstacle(pool: &Pool, slot: Slot) -> Option<SkipReason> {
-    match pool.state(slot) {
-        State::Dedicated => return Some(SkipReason::Dedicated),
-        State::Lost => return Some(SkipReason::Lost),
-        State::IDLE => {}
-        State::Placed(_) => return Some(SkipReason::Busy),
-    }
-    hindrance(pool, slot)
+/// Who copies what both the host and the device could.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Preference {
+    Host,
+    /// The host, unless it would be slow.
+    Faster,
+    Device,
 }
 
-/// What keeps an allocation that has memory, and is in no move, from any other place.
-fn hindrance(pool: &Pool, slot: Slot) -> Option<SkipReason> {
-    if pool.is_freed(slot) {
+/// What keeps an allocation in place, whoever copies. Dedicated memory can only leave its pool.
+pub(crate) fn obstacle(pool: &Pool, slot: Slot, leaves_pool: bool) -> Option<SkipReason> {
+    if pool.is_lost(slot) {
+        Some(SkipReason::Lost)
+    } else if pool.is_dedicated(slot) && !leaves_pool {
+        Some(SkipReason::Dedicated)
+    } else if pool.motion(slot) != Motion::Idle || pool.is_freed(slot) {
         Some(SkipReason::Busy)
     } else if pool.is_pinned(slot) {
         Some(SkipReason::Pinned)
     } else if !pool.may_move_to(slot, 0)
         || pool.resources_on(slot).any(|record| !record.is_bound || !record.shape.can_recreate())
+        // We cannot make a twin of the caller's own resource.
+        || (is_tied(pool, slot) && pool.owner(slot).is_none())
     {
         Some(SkipReason::NotCopyable)
     } else {
@@ -123,80 +118,31 @@ fn payload(pool: &Pool, slot: Slot) -> Result<Payload<'_>, SkipReason> {
     }
 }
 
-impl Rules {
-    pub fn new(options: &DefragmentOptions, device: &Device, is_recorded: bool) -> Result<Self> {
-        let families = if is_recorded { device.copying_families() } else { device.own_family() };
-        let window = (!families.is_empty()).then(|| device.window_needs(Default::default()));
-        let largest_window = window.as_ref().map_or(Ok(0), |_| device.largest_window())?;
-        let no_host = options.max_host_bytes == Some(0) || options.max_host_allocations == Some(0);
-        Ok(Self {
-            allocations: options.allocations.unwrap_or_default().iter().copied().collect(),
-            pools: options.pools.unwrap_or_default().to_vec(),
-            everywhere: options.allocations.is_none() && options.pools.is_none(),
-            prefers_device: options.prefer_device_copies || no_host,
-            is_free_to_choose: [
-                options.max_host_bytes,
-                options.max_host_allocations,
-                options.max_device_bytes,
-                options.max_device_allocations,
-            ]
-            .iter()
-            .all(|limit| limit.is_none_or(|limit| limit == u64::MAX)),
-            families,
-            is_recorded,
-            window: window.transpose()?.unwrap_or_default(),
-            largest_window,
-        })
+fn is_slow_for_host(pool: &Pool, slot: Slot) -> bool {
+    // Small moves add up: even a sixteenth of a full pool is many bytes.
+    let bytes = pool.metadata.size_of(slot).max(pool.metadata.bytes() / 16);
+    pool.is_slow_to_read(slot, bytes) && pool.owner(slot).is_some()
+}
+
+impl Copiers {
+    pub fn new(device: &Device, families: Families, preference: Preference) -> Result<Self> {
+        let (window, largest_window) = match families.is_empty() {
+            true => Default::default(),
+            false => (device.window_needs(Default::default())?, device.largest_window()?),
+        };
+        Ok(Self { families, preference, window, largest_window })
     }
 
-    pub fn is_named(&self, pool: &Pool, slot: Slot) -> bool {
-        !self.everywhere
-            && (self.pools.contains(&pool.id) || self.allocations.contains(&pool.public_id(slot)))
-    }
-
-    pub fn route(&self, pool: &Pool, slot: Slot) -> Result<Route, SkipReason> {
-        obstacle(pool, slot).map_or(Ok(()), Err)?;
-        self.carrier(pool, slot, pool.properties())
-    }
-
-    /// The route into a memory type with other properties, which dedicated memory may take too.
-    pub fn route_to(&self, pool: &Pool, slot: Slot, to: Property) -> Result<Route, SkipReason> {
-        let is_dedicated = pool.state(slot) == State::Dedicated;
-        if is_dedicated { hindrance(pool, slot) } else { obstacle(pool, slot) }
-            .map_or(Ok(()), Err)?;
-        // We cannot make a twin of the caller's own resource.
-        if is_tied(pool, slot) && pool.owner(slot).is_none() {
-            return Err(SkipReason::NotCopyable);
-        }
-        self.carrier(pool, slot, to)
-    }
-
-    fn carrier(&self, pool: &Pool, slot: Slot, to: Property) -> Result<Route, SkipReason> {
+    /// Who would copy an allocation into a memory type with these properties.
+    pub fn route(&self, pool: &Pool, slot: Slot, to: Property) -> Result<Route, SkipReason> {
         let host_can = (pool.properties() & to).contains(Property::HOST_VISIBLE);
-        if !self.is_named(pool, slot) {
-            if !self.everywhere || pool.owner(slot).is_none() || pool.is_aliased(slot) {
-                return Err(SkipReason::NotNamed);
+        match (payload(pool, slot)?, self.preference) {
+            (Payload::Bytes, Preference::Faster) if host_can && is_slow_for_host(pool, slot) => {
+                self.by_device(pool, slot, Payload::Bytes).or(Ok(Route::Host))
             }
-            if !pool.block_of(slot).exports.is_empty() {
-                return Err(SkipReason::External);
-            }
+            (Payload::Bytes, Preference::Host | Preference::Faster) if host_can => Ok(Route::Host),
+            (payload, _) => self.by_device(pool, slot, payload),
         }
-        match payload(pool, slot)? {
-            Payload::Bytes if host_can && !self.prefers_device => {
-                match self.spares_host(pool, slot) {
-                    true => self.by_device(pool, slot, Payload::Bytes).or(Ok(Route::Host)),
-                    false => Ok(Route::Host),
-                }
-            }
-            payload => self.by_device(pool, slot, payload),
-        }
-    }
-
-    /// Whether the device should copy a buffer that the host could, but slowly.
-    fn spares_host(&self, pool: &Pool, slot: Slot) -> bool {
-        // Small moves add up: even a sixteenth of a full pool is many bytes.
-        let bytes = pool.metadata.size_of(slot).max(pool.metadata.bytes() / 16);
-        self.is_free_to_choose && pool.is_slow_to_read(slot, bytes) && pool.owner(slot).is_some()
     }
 
     fn by_device(&self, pool: &Pool, slot: Slot, payload: Payload) -> Result<Route, SkipReason> {
@@ -223,32 +169,28 @@ impl Rules {
             && !pool.owner(slot).is_some_and(|record| matches!(record.shape, Shape::Image(_)))
     }
 
-    /// Whether the device could copy an allocation at an offset in a block of some size. The driver
-    /// may round a window's size up beyond the end of the block.
+    /// Whether the device could copy an allocation at an offset in a block of some size.
     pub fn device_reaches(&self, pool: &Pool, slot: Slot, (size, offset): (u64, u64)) -> bool {
-        let range = offset..offset + pool.metadata.size_of(slot);
         !self.needs_windows(pool, slot)
-            || range.end - self.window.extent(range.clone()).start <= self.largest_window
-                && self.window.check((size, pool.memory_type()), range).is_ok()
+            || self.window_fits(pool, offset..offset + pool.metadata.size_of(slot), size)
     }
 
-    /// Whether a window may cover the whole of an allocation.
+    /// Whether a window may cover the whole of an allocation, and keep off its neighbours' images.
     pub fn has_window(&self, pool: &Pool, slot: Slot) -> bool {
-        let (start, block) = (pool.node(slot).offset, pool.block_of(slot));
-        let range = start..start + pool.metadata.size_of(slot);
-        !is_tied(pool, slot)
-            && range.end - self.window.extent(range.clone()).start <= self.largest_window
-            && self.window.check((block.size, pool.memory_type()), range).is_ok()
-            && self.is_clear_of_images(pool, slot)
-    }
-
-    /// Whether a window over a source or a reservation keeps off its neighbours' images.
-    pub fn is_clear_of_images(&self, pool: &Pool, slot: Slot) -> bool {
         let start = pool.node(slot).offset;
         let range = start..start + pool.metadata.size_of(slot);
-        !pool.beside_window(slot, range, &self.window).any(|other| {
+        let has_image = |other| {
             pool.node(other).kind == Some(ResourceKind::ImageOptimal)
                 || pool.has_optimal_image(other)
-        })
+        };
+        !is_tied(pool, slot)
+            && self.window_fits(pool, range.clone(), pool.block_of(slot).size)
+            && !pool.beside_window(slot, range, &self.window).any(has_image)
+    }
+
+    /// The driver may round a window's size up beyond the end of the block.
+    fn window_fits(&self, pool: &Pool, range: Range<u64>, block_size: u64) -> bool {
+        range.end - self.window.extent(range.clone()).start <= self.largest_window
+            && self.window.check((block_size, pool.memory_type()), range).is_ok()
     }
 }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use crate::metadata::{Request, ResourceKind, Slot, State};
+use crate::metadata::{Motion, Request, ResourceKind, Slot};
 use crate::pool::{NO_BLOCK, Pool};
 
 /// The allocations that can become lost, indexed so that a request looks at few of them.
@@ -67,7 +67,7 @@ impl Pool {
 
     fn is_evictable(&self, slot: Slot, frame: u64) -> bool {
         self.touched(slot).is_some_and(|touched| self.is_old(touched, frame))
-            && self.state(slot) == State::IDLE
+            && self.motion(slot) == Motion::Idle
             && !self.is_freed(slot)
             && !self.is_pinned(slot)
     }
@@ -75,7 +75,7 @@ impl Pool {
     /// Lets an allocation be evicted once it is old. Dedicated memory never is: evicting it would
     /// make no room in any block.
     pub(crate) fn make_losable(&mut self, slot: Slot, frame: u64) {
-        if let State::Placed(_) = self.state(slot) {
+        if self.node(slot).is_placed() {
             self.edit(slot, |detail| detail.touched = Some(frame));
             self.candidates.insert(slot, frame);
         }
@@ -129,8 +129,7 @@ impl Pool {
         if self.metadata.unplace(slot) {
             self.note_empty(block);
         }
-        let node = &mut self.metadata.ranges[slot];
-        (node.block, node.state) = (NO_BLOCK, State::Lost);
+        self.metadata.ranges[slot].block = NO_BLOCK;
     }
 
     /// Places a request by evicting others, or changes nothing.
@@ -170,7 +169,7 @@ impl Pool {
     pub fn create_lost(&mut self) -> Slot {
         let slot = self.metadata.ranges.create(0, 1, Some(ResourceKind::Unknown));
         let node = &mut self.metadata.ranges[slot];
-        (node.block, node.offset, node.state) = (NO_BLOCK, 0, State::Lost);
+        (node.block, node.offset) = (NO_BLOCK, 0);
         slot
     }
 }

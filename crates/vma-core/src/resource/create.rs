@@ -4,7 +4,6 @@ use std::ffi::c_void;
 
 use ash::vk::{self, Handle as _};
 
-use super::records::ResourceRecord;
 use crate::allocate::{AllocationRequest, NewAllocation};
 use crate::allocator::Allocator;
 use crate::device::{BufferInfo, Chain, Description, Handle, ImageInfo, Shape};
@@ -13,7 +12,7 @@ use crate::flags::AllocationFlags as Flags;
 use crate::handles::{Allocation, AllocationId, Buffer, Image, Resource, ResourceId};
 use crate::metadata::ResourceKind;
 use crate::options::AllocationOptions;
-use crate::pool::{Locked, Pin};
+use crate::pool::{Locked, Pin, ResourceRecord};
 
 pub(crate) fn wrong_sort(wanted: &str) -> crate::Error {
     invalid!("this resource is not {wanted}")
@@ -147,7 +146,7 @@ impl Allocator {
         pool.bind(slot, handle, offset, Chain::default(), Some(shape.kind()))
             .inspect_err(|_| device.destroy(handle))?;
         let id = pool.attach(slot, handle, shape.description(), Some(offset), true);
-        Ok(pool.public_resource(id.key))
+        Ok(pool.resource(id.key))
     }
 
     /// Destroys a buffer or an image and, unless it is an alias, frees its allocation as
@@ -171,7 +170,7 @@ impl Allocator {
     /// A buffer's present handle and place.
     pub fn buffer(&self, id: ResourceId) -> Result<Buffer> {
         self.inspect(id, |pool, record| match record.handle {
-            Handle::Buffer(_) => Ok(pool.public_resource(record.key)),
+            Handle::Buffer(_) => Ok(pool.resource(record.key)),
             Handle::Image(_) => Err(wrong_sort("a buffer")),
         })
     }
@@ -179,7 +178,7 @@ impl Allocator {
     /// An image's present handle and place.
     pub fn image(&self, id: ResourceId) -> Result<Image> {
         self.inspect(id, |pool, record| match record.handle {
-            Handle::Image(_) => Ok(pool.public_resource(record.key)),
+            Handle::Image(_) => Ok(pool.resource(record.key)),
             Handle::Buffer(_) => Err(wrong_sort("an image")),
         })
     }

@@ -1,10 +1,9 @@
 //! Buffers and images: creating, binding, describing, exporting and destroying them.
 
+mod binding;
 mod create;
 mod descriptions;
 mod external;
 mod owned;
-mod records;
 
 pub use owned::Owned;
-pub(crate) use records::{ResourceRecord, Resources};

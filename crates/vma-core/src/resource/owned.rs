@@ -3,6 +3,7 @@
 use crate::allocator::Allocator;
 use crate::error::Result;
 use crate::handles::Object;
+use crate::pool::Found;
 use crate::retire::After;
 
 /// Owns an [`AllocationId`](crate::AllocationId) or a [`ResourceId`](crate::ResourceId), and keeps
@@ -53,8 +54,8 @@ impl<I: Copy + Into<Object>> Drop for Owned<I> {
         // also have ended already, through a copy of its id or with its allocator.
         if let Some(Allocator(shared)) = &self.allocator
             && shared.free(self.id.into()).is_err()
-            && let Ok((mut pool, slot, _)) = shared.find_idle(self.id.into())
-            && !pool.state(slot).is_destination()
+            && let Ok((mut pool, Found { slot, .. })) = shared.pools.find_idle(self.id.into())
+            && !pool.motion(slot).is_destination()
         {
             pool.free_when_unpinned(slot);
         }

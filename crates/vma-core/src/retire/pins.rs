@@ -6,8 +6,7 @@
 use crate::error::{Error, Result};
 use crate::handles::PoolId;
 use crate::metadata::Slot;
-use crate::pool::{Pin, Pool, Table};
-use crate::resource::ResourceRecord;
+use crate::pool::{Pin, Pool, ResourceRecord, Table};
 
 /// One pin on an allocation's range and, if it names one, on a resource there.
 #[derive(Debug)]
@@ -47,7 +46,7 @@ impl Pool {
             self.destroy_if_unpinned(key);
         }
         let is_last = self.detail(slot).is_some_and(|detail| detail.pins.iter().sum::<u32>() == 1);
-        let is_due = pin == Pin::Retired && is_last && !self.state(slot).is_source();
+        let is_due = pin == Pin::Retired && is_last && !self.motion(slot).is_source();
         let damage = if is_due && self.is_freed(slot) { self.scrub(slot) } else { Ok(()) };
         self.unpin(slot, pin);
         damage
@@ -63,7 +62,7 @@ impl Pool {
     }
 
     fn is_kept(&self, slot: Slot) -> bool {
-        self.state(slot).is_source() || self.is_pinned(slot)
+        self.motion(slot).is_source() || self.is_pinned(slot)
     }
 
     pub fn release_if_unpinned(&mut self, slot: Slot) {

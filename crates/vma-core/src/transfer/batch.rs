@@ -27,7 +27,7 @@ use crate::submission::{
 const AHEAD: u64 = 2 * CHUNK;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Mode {
+pub(crate) enum Mode {
     /// One call's own. That call holds `Shared::in_use`, and completes every submission before it returns.
     Single,
     /// For the device's queue.
@@ -100,7 +100,7 @@ impl Allocator {
     }
 
     /// Runs a batch of one call.
-    pub(super) fn alone(&self, call: impl FnOnce(&mut Batch) -> Result<()>) -> Result<()> {
+    pub(crate) fn alone(&self, call: impl FnOnce(&mut Batch) -> Result<()>) -> Result<()> {
         let _open = self.0.in_use.read();
         let mut batch = Batch::new(self, Mode::Single);
         call(&mut batch)?;
@@ -109,7 +109,7 @@ impl Allocator {
 }
 
 impl Batch {
-    pub(super) fn new(allocator: &Allocator, mode: Mode) -> Self {
+    pub(crate) fn new(allocator: &Allocator, mode: Mode) -> Self {
         Self {
             allocator: allocator.clone(),
             mode,
@@ -157,7 +157,7 @@ impl Batch {
     }
 
     /// Makes one call. If it fails the batch is as it was, or cancelled if it submitted meanwhile.
-    pub(super) fn step<R>(&mut self, call: impl FnOnce(&mut Self) -> Result<R>) -> Result<R> {
+    pub(crate) fn step<R>(&mut self, call: impl FnOnce(&mut Self) -> Result<R>) -> Result<R> {
         let allocator = self.allocator.clone();
         let _open = (self.mode != Mode::Single).then(|| allocator.0.in_use.read());
         self.progress.check()?;
@@ -260,7 +260,11 @@ impl Batch {
         self.allocator.0.submissions.command_sets.begin(self.allocator.device())
     }
 
-    fn own_command_buffer(&mut self) -> Result<vk::CommandBuffer> {
+    /// The command buffer that it records into.
+    pub(super) fn target(&mut self) -> Result<vk::CommandBuffer> {
+        if let Mode::Recorded(commands) = self.mode {
+            return Ok(commands);
+        }
         if self.next.command_sets.is_empty() {
             self.next.command_sets.push(self.begin_command_set()?);
         }
@@ -332,7 +336,7 @@ impl Batch {
     /// Submits what it has. `is_last` seals it before any other thread can complete that.
     fn submit_next(&mut self, is_last: bool) -> Result<()> {
         self.submissions += 1;
-        let commands = self.own_command_buffer()?;
+        let commands = self.target()?;
         self.next.serial = self.with_layouts(|batch, layouts| {
             batch.record_prologue(layouts)?;
             batch.record(commands, Runs::Next, layouts);
@@ -382,7 +386,7 @@ impl Batch {
         self.step(|batch| match batch.mode {
             Mode::Recorded(commands) => Ok(commands),
             mode => {
-                let commands = batch.own_command_buffer()?;
+                let commands = batch.target()?;
                 if mode != Mode::Exposed && batch.commands.is_empty() {
                     batch.allocator.device().encoder(commands).barrier_to_all();
                 }

@@ -14,7 +14,7 @@ use crate::error::{Result, require, state};
 use crate::handles::Contents;
 use crate::mapping::{part, unless_whole};
 use crate::metadata::{ResourceKind, Slot};
-use crate::pool::{Locked, Pool};
+use crate::pool::{Found, Locked, Pool};
 use crate::submission::{Demand, Direction, Download, Piece, Sink};
 
 /// Fills without `vkCmdFillBuffer` go in steps of this.
@@ -98,14 +98,10 @@ impl Batch {
     pub(super) fn check_reachable(
         &self,
         pool: &Pool,
-        contents: Contents,
-        slot: Slot,
+        Found { slot, resource }: Found,
         range: &Range<u64>,
     ) -> Result<()> {
-        let resource = match pool.direct(slot, contents) {
-            Contents::Buffer(id) => Some(pool.resolve_resource(id)?),
-            Contents::Allocation(_) => pool.owner(slot),
-        };
+        let resource = resource.map(|key| &pool.resources[key as usize]).or(pool.owner(slot));
         self.check_access(pool, slot, resource.map(|record| &record.shape))?;
         if self.own_buffer(pool, slot, range).is_some() {
             return Ok(());
@@ -125,8 +121,7 @@ impl Batch {
     pub(super) fn reach(
         &mut self,
         mut pool: Locked,
-        slot: Slot,
-        resource: Option<u32>,
+        Found { slot, resource }: Found,
         range: Range<u64>,
     ) -> Result<Span> {
         let start = pool.node(slot).offset + range.start;
@@ -152,18 +147,14 @@ impl Batch {
     /// Checks and pins `size` bytes or all that is left. An empty range gives `None`.
     fn open(&mut self, contents: Contents, offset: u64, size: u64) -> Result<Option<(Span, u64)>> {
         let allocator = self.allocator.clone();
-        let (pool, slot, whole) = allocator.open(contents)?;
+        let (pool, found, whole) = allocator.open(contents)?;
         let range = part(whole, offset, unless_whole(size))?;
         let size = range.end - range.start;
         if size == 0 {
             return Ok(None);
         }
-        self.check_reachable(&pool, contents, slot, &range)?;
-        let resource = match pool.direct(slot, contents) {
-            Contents::Buffer(id) => Some(id.key),
-            _ => None,
-        };
-        self.reach(pool, slot, resource, range).map(|span| Some((span, size)))
+        self.check_reachable(&pool, found, &range)?;
+        self.reach(pool, found, range).map(|span| Some((span, size)))
     }
 
     pub(super) fn upload(&mut self, to: Span, data: &[u8]) -> Result<()> {

@@ -4,6 +4,8 @@ use std::ops::Range;
 
 use ash::vk::{self, ImageLayout as Layout};
 
+use super::texels::level_extent;
+use crate::device::{ImageInfo, Transition};
 use crate::handles::PoolId;
 use crate::pool::Table;
 
@@ -15,7 +17,7 @@ pub(super) type Place = (vk::DeviceMemory, Range<u64>);
 pub(super) struct Span {
     pub buffer: vk::Buffer,
     pub offset: u64,
-    /// The same in memory; `None` for staging, of which no two commands share a byte.
+    /// The same in memory; `None` for staging and for moves, of which no two commands share a byte.
     pub place: Option<(vk::DeviceMemory, u64)>,
 }
 
@@ -53,6 +55,7 @@ pub(super) enum Work {
 #[derive(Debug)]
 pub(super) enum Command {
     Copy { from: Span, to: Span, size: u64 },
+    CopyImage(Box<ImageCopy>),
     Fill { to: Span, size: u64, word: u32 },
     Image { image: Box<PinnedImage>, work: Work, ends_in: Option<Layout> },
 }
@@ -68,5 +71,50 @@ impl PinnedImage {
             .pool(self.pool)
             .ok()
             .map(|mut pool| call(&mut pool.resources[self.key as usize].layout))
+    }
+}
+
+/// Every level and layer of an image in `layout`, into a new image that ends in the same layout.
+#[derive(Debug)]
+pub(super) struct ImageCopy {
+    pub from: vk::Image,
+    pub to: vk::Image,
+    pub layout: Layout,
+    pub info: ImageInfo,
+}
+
+impl ImageCopy {
+    /// Both images' ways into the transfer layouts.
+    pub fn transitions(&self) -> [Transition; 2] {
+        let range = self.info.whole();
+        [
+            Transition {
+                image: self.from,
+                range,
+                from: self.layout,
+                to: Layout::TRANSFER_SRC_OPTIMAL,
+            },
+            Transition {
+                image: self.to,
+                range,
+                from: Layout::UNDEFINED,
+                to: Layout::TRANSFER_DST_OPTIMAL,
+            },
+        ]
+    }
+
+    pub fn regions(&self) -> Vec<vk::ImageCopy> {
+        let level = |level| {
+            let layers = vk::ImageSubresourceLayers::default()
+                .aspect_mask(self.info.aspects())
+                .mip_level(level)
+                .layer_count(self.info.array_layers);
+            let [width, height, depth] = level_extent(self.info.extent, level);
+            vk::ImageCopy::default()
+                .src_subresource(layers)
+                .dst_subresource(layers)
+                .extent(vk::Extent3D { width, height, depth })
+        };
+        (0..self.info.mip_levels).map(level).collect()
     }
 }

@@ -76,6 +76,7 @@ impl<'a> Hazards<'a> {
         let place = |span: &Span, size| span.place.map(|(memory, at)| (memory, at..at + size));
         match command {
             Command::Copy { from, to, size } => self.touch(place(from, size), place(to, size)),
+            Command::CopyImage(_) => true,
             Command::Fill { to, size, .. } => self.touch(None, place(to, size)),
             Command::Image { image, work, .. } => {
                 let is_free = match self.images.get(&image.handle) {

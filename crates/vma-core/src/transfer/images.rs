@@ -85,10 +85,8 @@ impl Batch {
         check: impl FnOnce(&Self, &ImageInfo) -> Result<R>,
     ) -> Result<(PinnedImage, R)> {
         let allocator = self.allocator.clone();
-        let (mut pool, key) = allocator.0.pools.forwarding.follow(id, |id| {
-            let mut pool = allocator.0.pools.lock(id.pool, "buffer or image")?;
-            pool.usable(|pool| Ok(pool.resolve_resource(id)?.slot)).map(|_| (pool, id.key))
-        })?;
+        let (mut pool, found) = allocator.0.pools.find_usable(id.into())?;
+        let key = found.resource.unwrap_or_default();
         let record = &pool.resources[key as usize];
         let (slot, handle, what) =
             (record.slot, record.handle.typed(), || pool.describe(record.slot));
@@ -96,7 +94,7 @@ impl Batch {
             return Err(invalid!("this resource is not an image"));
         };
         let named =
-            |error: Error| error.naming(pool.detail(slot).and_then(|it| it.name.as_deref()));
+            |error: Error| error.naming(pool.detail(slot).and_then(|it| it.labels.name.as_deref()));
         let checked = check(self, info).map_err(named)?;
         ends_in.map_or(Ok(()), |layout| check_can_end_in(info, layout)).map_err(named)?;
         self.check_access(&pool, slot, Some(&record.shape))?;

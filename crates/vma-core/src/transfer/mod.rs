@@ -1,8 +1,8 @@
-//! The one way that bytes move on the device: for reads, writes, batches and defragmentation.
+//! The one way to record a copy: for reads, writes, batches and moves.
 //!
 //! A [`Batch`] turns each call into commands, and copies the host's data into chunks of staging
-//! memory. What it submits it hands to the allocator's `in_flight`, which sees it to its end. A read
-//! or a write by itself is a batch of one.
+//! memory. What it submits it hands to `submission`, which sees it to its end. A read or a write by
+//! itself is a batch of one.
 
 mod batch;
 mod bytes;
@@ -19,6 +19,7 @@ mod ticket;
 mod windows;
 
 pub use batch::Batch;
-pub(crate) use moves::{Copies, DeviceCopies};
+pub(crate) use batch::Mode;
+pub(crate) use moves::End;
 pub use texels::{ImageRegion, Texels};
 pub use ticket::{Readback, Ticket};

@@ -97,8 +97,14 @@ impl<'a> Sequence<'a> {
                 Work::Transition => path.now,
             }));
         }
+        let of_moves = group.iter().flat_map(|command| match command {
+            Command::CopyImage(copy) => Some(copy),
+            _ => None,
+        });
         encoder.barrier_to_transfers();
-        encoder.transitions(transitions);
+        encoder.transitions(
+            transitions.into_iter().chain(of_moves.clone().flat_map(|copy| copy.transitions())),
+        );
 
         let ends = |command: &Command| match command {
             Command::Copy { from, to, .. } => Some((from.buffer, to.buffer)),
@@ -118,6 +124,7 @@ impl<'a> Sequence<'a> {
                     regions.extend(run.iter().filter_map(region));
                     encoder.copy_buffer(from.buffer, to.buffer, &regions);
                 }
+                Command::CopyImage(copy) => encoder.copy_image(copy.from, copy.to, &copy.regions()),
                 &Command::Fill { to, size, word } => {
                     encoder.fill_buffer(to.buffer, to.offset, size, word)
                 }
@@ -129,6 +136,9 @@ impl<'a> Sequence<'a> {
                 },
             }
         }
+        encoder.transitions(of_moves.flat_map(|copy| {
+            copy.transitions().map(|there| Transition { from: there.to, to: copy.layout, ..there })
+        }));
     }
 
     /// Each level becomes a source once it is written, so all end as sources.

@@ -15,7 +15,7 @@ use crate::handles::{AllocationId, Buffer, Contents, Resource};
 use crate::mapping::{part, unless_whole};
 use crate::metadata::{ResourceKind, Slot};
 use crate::options::AllocationOptions;
-use crate::pool::{Locked, Pin, Pool};
+use crate::pool::{Found, Locked, Pin, Pool};
 use crate::submission::Sink;
 
 /// Larger transfers go in pieces, which bounds the wait for a stop.
@@ -190,7 +190,7 @@ impl Allocator {
         offset: u64,
         size: u64,
     ) -> Result<((vk::DeviceMemory, u64), u64)> {
-        let (pool, slot, whole) = self.open(contents)?;
+        let (pool, Found { slot, .. }, whole) = self.open(contents)?;
         let range = part(whole, offset, unless_whole(size))?;
         let start = pool.node(slot).offset + range.start;
         Ok(((pool.block_of(slot).memory, start), range.end - range.start))
@@ -239,10 +239,10 @@ impl Allocator {
         mut transfer: Transfer,
         limit: u64,
     ) -> Result<u64> {
-        let (mut pool, mut slot, mut whole) = self.open(contents)?;
+        let (mut pool, mut found, mut whole) = self.open(contents)?;
         // The host's own copy has to wait for the batches that were submitted before it.
         let last = pool
-            .has_pin(slot, Pin::Batch)
+            .has_pin(found.slot, Pin::Batch)
             .then_some(u64::MAX)
             .or(self.0.submissions.last_for_all());
         if let Some(last) =
@@ -250,7 +250,7 @@ impl Allocator {
         {
             drop(pool);
             self.0.in_flight().complete_through(last, None);
-            (pool, slot, whole) = self.open(contents)?;
+            (pool, found, whole) = self.open(contents)?;
         }
         let range = part(whole, offset, Some(transfer.len()))?;
         let size = transfer.len().min(limit);
@@ -259,20 +259,22 @@ impl Allocator {
         }
         if !pool.is_host_visible() {
             let batch = Batch::new(self, Mode::Single);
-            batch.check_reachable(&pool, contents, slot, &range)?;
+            batch.check_reachable(&pool, found, &range)?;
             return self
-                .stage(batch, pool, slot, range.start, transfer.slice(0..size))
+                .stage(batch, pool, found.slot, range.start, transfer.slice(0..size))
                 .map(|()| size);
         }
-        if matches!(transfer, Transfer::Read(_)) && is_better_staged(&pool, slot, size) {
+        if matches!(transfer, Transfer::Read(_)) && is_better_staged(&pool, found.slot, size) {
             let batch = Batch::new(self, Mode::Single);
-            let is_reachable = batch.check_reachable(&pool, contents, slot, &range).is_ok()
-                && batch.own_buffer(&pool, slot, &range).is_none_or(|(_, own)| range.end <= own);
+            let is_reachable = batch.check_reachable(&pool, found, &range).is_ok()
+                && batch
+                    .own_buffer(&pool, found.slot, &range)
+                    .is_none_or(|(_, own)| range.end <= own);
             if is_reachable {
-                match self.stage(batch, pool, slot, range.start, transfer.slice(0..size)) {
+                match self.stage(batch, pool, found.slot, range.start, transfer.slice(0..size)) {
                     // A slow read is better than none, and some refusals show only now.
                     Err(error) if error.is_out_of_memory() || matches!(error, Error::State(_)) => {
-                        (pool, slot, _) = self.open(contents)?
+                        (pool, found, _) = self.open(contents)?
                     }
                     outcome => return outcome.map(|()| size),
                 }
@@ -282,8 +284,8 @@ impl Allocator {
                 }
             }
         }
-        let may_be_dirty = pool.may_be_dirty(slot);
-        self.copy_directly(pool, slot, range.start, transfer, size, may_be_dirty)
+        let may_be_dirty = pool.may_be_dirty(found.slot);
+        self.copy_directly(pool, found.slot, range.start, transfer, size, may_be_dirty)
     }
 
     /// The host's own copy of at least `size` bytes. `may_be_dirty` keeps unflushed writes there.
@@ -344,7 +346,7 @@ impl Allocator {
         if inside == 0 {
             drop(pool);
         } else {
-            let span = batch.reach(pool, slot, None, start..start + inside)?;
+            let span = batch.reach(pool, Found { slot, resource: None }, start..start + inside)?;
             batch.step(|batch| match data.slice(0..inside) {
                 Transfer::Write(data) | Transfer::Initialize(data) => batch.upload(span, data),
                 Transfer::Read(data) => {

@@ -16,14 +16,14 @@ use crate::retire::PinnedRange;
 impl Pool {
     /// Whether an image that may be optimal is known to be bound to an allocation.
     pub fn has_optimal_image(&self, slot: Slot) -> bool {
-        self.detail(slot).is_some_and(|detail| detail.has_foreign_image)
+        self.detail(slot).is_some_and(|detail| detail.bindings.has_foreign_image)
             || self.resources_on(slot).any(|record| !record.shape.kind().is_linear())
     }
 
     /// Notes that an image of the caller's, whose tiling we cannot see, is on an allocation.
     pub fn note_foreign_image(&mut self, slot: Slot) {
         if self.node(slot).kind != Some(ResourceKind::ImageLinear) {
-            self.edit(slot, |detail| detail.has_foreign_image = true);
+            self.edit(slot, |detail| detail.bindings.has_foreign_image = true);
         }
     }
 

@@ -2,14 +2,14 @@
 
 use super::{VirtualAllocation, VirtualBlock, VirtualId};
 use crate::defrag::{
-    Attempt, DefragmentationResult, Mobility, Move, MoveOperation, PassOptions, PlannedMove, Quota,
-    Schedule, Site,
+    Attempt, DefragmentationResult, Mobility, Move, PassOptions, PlannedMove, Quota, Schedule, Site,
 };
 use crate::error::{Result, invalid, state};
-use crate::metadata::{Metadata, Slot, State};
+use crate::metadata::{Metadata, Motion, Slot};
+use crate::relocate::MoveOperation;
 
 #[derive(Debug)]
-struct Flight {
+struct PendingMove {
     source: Slot,
     /// Differs from the node's once the source has been freed.
     generation: u32,
@@ -21,7 +21,7 @@ struct Flight {
 pub(super) struct Run {
     options: PassOptions,
     schedule: Schedule,
-    flights: Vec<Flight>,
+    moves: Vec<PendingMove>,
     totals: DefragmentationResult<VirtualId>,
     limited: bool,
     finished: bool,
@@ -29,7 +29,7 @@ pub(super) struct Run {
 
 struct Pass<'a, F> {
     metadata: &'a mut Metadata,
-    flights: &'a mut Vec<Flight>,
+    moves: &'a mut Vec<PendingMove>,
     limited: &'a mut bool,
     per_pass: Quota,
     left: Quota,
@@ -54,7 +54,7 @@ impl<F: FnMut() -> bool> Site for Pass<'_, F> {
             return Ok(Attempt::Dropped);
         }
         let size = self.metadata.size_of(source);
-        if !self.left.allows(size) || (!self.flights.is_empty() && (self.stop)()) {
+        if !self.left.allows(size) || (!self.moves.is_empty() && (self.stop)()) {
             return Ok(Attempt::PassFull);
         }
         let Some(reservation) = self.metadata.reserve(source, planned.to, planned.hint, false)
@@ -63,7 +63,7 @@ impl<F: FnMut() -> bool> Site for Pass<'_, F> {
         };
         self.left.spend(size);
         let (generation, operation) = (planned.generation, MoveOperation::Copy);
-        self.flights.push(Flight { source, generation, reservation, operation });
+        self.moves.push(PendingMove { source, generation, reservation, operation });
         Ok(Attempt::Reserved)
     }
 }
@@ -84,7 +84,7 @@ impl VirtualBlock {
         self.run = Some(Box::new(Run {
             options: *options,
             schedule: Schedule::new(options.algorithm, false),
-            flights: Vec::new(),
+            moves: Vec::new(),
             totals: DefragmentationResult::new(),
             limited: false,
             finished: false,
@@ -103,23 +103,23 @@ impl VirtualBlock {
         &mut self,
         stop: impl FnMut() -> bool,
     ) -> Result<Vec<Move<VirtualAllocation>>> {
-        let Run { options, schedule, flights, limited, finished, .. } =
+        let Run { options, schedule, moves, limited, finished, .. } =
             self.run.as_deref_mut().ok_or_else(no_run)?;
-        if !flights.is_empty() {
+        if !moves.is_empty() {
             return Err(state!("a pass is still open; end or cancel it first"));
         }
         let (per_pass, stop) = (options.quota(), options.stopper(stop));
         schedule.fill(&mut Pass {
             metadata: &mut self.metadata,
-            flights,
+            moves,
             limited,
             per_pass,
             left: per_pass,
             stop,
         })?;
-        *finished = flights.is_empty();
-        let flights = self.run.iter().flat_map(|run| &run.flights);
-        Ok(flights
+        *finished = moves.is_empty();
+        let moves = self.run.iter().flat_map(|run| &run.moves);
+        Ok(moves
             .map(|flight| Move {
                 source: self.snapshot(flight.source),
                 destination: self.snapshot(flight.reservation),
@@ -129,9 +129,9 @@ impl VirtualBlock {
 
     /// Says what ending the pass does with the move at `index`.
     pub fn set_operation(&mut self, index: usize, operation: MoveOperation) -> Result<()> {
-        let flights = &mut self.run.as_mut().ok_or_else(no_run)?.flights;
-        let count = flights.len();
-        let flight = flights.get_mut(index).ok_or_else(|| {
+        let moves = &mut self.run.as_mut().ok_or_else(no_run)?.moves;
+        let count = moves.len();
+        let flight = moves.get_mut(index).ok_or_else(|| {
             invalid!("the open pass has {count} moves, and none at index {index}")
         })?;
         flight.operation = operation;
@@ -140,7 +140,7 @@ impl VirtualBlock {
 
     /// Ends the pass: each source that was copied takes its new place.
     pub fn end_pass(&mut self) -> Result<()> {
-        if self.run.as_ref().ok_or_else(no_run)?.flights.is_empty() {
+        if self.run.as_ref().ok_or_else(no_run)?.moves.is_empty() {
             return Err(state!("no pass is open"));
         }
         self.conclude_pass(None);
@@ -154,8 +154,8 @@ impl VirtualBlock {
 
     fn conclude_pass(&mut self, forced: Option<MoveOperation>) {
         let Some(mut run) = self.run.take() else { return };
-        for Flight { source, generation, reservation, operation } in
-            std::mem::take(&mut run.flights)
+        for PendingMove { source, generation, reservation, operation } in
+            std::mem::take(&mut run.moves)
         {
             let VirtualAllocation { id, size, .. } = self.snapshot(source);
             let freed = id.generation != generation;
@@ -168,7 +168,7 @@ impl VirtualBlock {
                 }
                 MoveOperation::Destroy => self.release(source),
                 MoveOperation::Ignore => {
-                    self.metadata.ranges[source].state = State::IDLE;
+                    self.metadata.ranges[source].motion = Motion::Idle;
                     run.schedule.refuse(source, id.generation);
                 }
             }

@@ -9,7 +9,7 @@ use crate::dump;
 use crate::error::{Error, Result, invalid, out_of_memory, require, state};
 use crate::flags::AllocationFlags;
 use crate::handles::random_tag;
-use crate::metadata::{Algorithm, Metadata, Request, ResourceKind, Slot, State, Zone};
+use crate::metadata::{Algorithm, Metadata, Motion, Request, ResourceKind, Slot, Zone};
 use crate::options::check_alignment;
 use crate::setters::setters;
 use crate::stats::Statistics;
@@ -180,7 +180,7 @@ impl VirtualBlock {
     pub fn free(&mut self, id: VirtualId) -> Result<()> {
         let slot = self.resolve(id)?;
         let node = &self.metadata.ranges[slot];
-        if (node.packed != 0) | (node.state != State::IDLE) {
+        if (node.packed != 0) | (node.motion != Motion::Idle) {
             return self.free_noted(slot);
         }
         self.metadata.free(slot);
@@ -189,11 +189,11 @@ impl VirtualBlock {
 
     #[inline(never)]
     fn free_noted(&mut self, slot: Slot) -> Result<()> {
-        let state = self.metadata.ranges[slot].state;
-        if state.is_destination() {
+        let motion = self.metadata.ranges[slot].motion;
+        if motion.is_destination() {
             return Err(state!("a move's destination cannot be freed; ignore the move instead"));
         }
-        if state.is_source() {
+        if motion.is_source() {
             self.metadata.retire(slot);
         } else {
             self.release(slot);

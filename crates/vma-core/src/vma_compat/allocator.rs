@@ -12,7 +12,7 @@ use crate::allocate::place_plain;
 use crate::allocator::Allocator;
 use crate::error::{Result, state};
 use crate::handles::{Allocation, AllocationId, Contents, PoolId};
-use crate::metadata::{Slot, State};
+use crate::metadata::Slot;
 use crate::options::{AllocationOptions, Requirements};
 use crate::pool::{Locked, Pin, stale};
 use crate::stats::Counts;
@@ -38,14 +38,25 @@ pub struct Place {
 impl VmaAllocator {
     #[inline(always)]
     pub(super) fn open(&self, key: Key) -> Result<(Locked<'_>, Slot)> {
-        let pool = self.0.0.pools.at(key.pool_index());
-        let pool = pool.filter(|pool| key.names_allocation_in(pool));
-        pool.map(|pool| (pool, key.slot())).ok_or_else(|| stale("allocation"))
+        let pool = self.0.0.pools.at(key.pool_index()).ok_or_else(|| stale("allocation"))?;
+        if key.names_allocation_in(&pool) && !pool.is_freed(key.slot()) {
+            return Ok((pool, key.slot()));
+        }
+        self.open_forwarded(pool, key)
+    }
+
+    #[cold]
+    fn open_forwarded(&self, pool: Locked, key: Key) -> Result<(Locked<'_>, Slot)> {
+        let is_slot = key.slot() < pool.metadata.ranges.slots();
+        let id = is_slot.then(|| pool.detail(key.slot())?.forwarded_id).flatten();
+        drop(pool);
+        let id = id.filter(|&id| Key::of(id) == Some(key)).ok_or_else(|| stale("allocation"))?;
+        self.0.0.pools.allocation(id)
     }
 
     /// The id for the calls that take one.
     pub fn id(&self, key: Key) -> Result<AllocationId> {
-        self.open(key).map(|(pool, slot)| pool.id_of(slot))
+        self.open(key).map(|(pool, slot)| pool.public_id(slot))
     }
 
     /// As `id`, with no lock.
@@ -55,12 +66,16 @@ impl VmaAllocator {
         id.filter(|&id| Key::of_pool(id) == Some(key)).ok_or_else(|| stale("pool"))
     }
 
-    /// The properties of an allocation's memory type, with no lock and no check that it lives.
+    /// The properties of an allocation's memory type. Unless allocations have left its first pool, it
+    /// takes no lock and does not check that it lives.
     #[inline]
     pub fn properties(&self, key: Key) -> Result<vk::MemoryPropertyFlags> {
         let types = &self.0.device().properties().memory_types;
         let index = self.0.0.pools.memory_type_at(key.pool_index());
-        index.map(|index| types[index as usize].property_flags).ok_or_else(|| stale("allocation"))
+        match index {
+            Some(index) => Ok(types[index as usize].property_flags),
+            None => self.open(key).map(|(pool, _)| pool.properties()),
+        }
     }
 
     /// Where an allocation is, and its labels.
@@ -69,13 +84,13 @@ impl VmaAllocator {
         let (pool, slot) = self.open(key)?;
         pool.check_not_lost(slot)?;
         let detail = pool.detail(slot);
-        let name = detail.and_then(|detail| detail.raw_name.as_deref());
+        let name = detail.and_then(|detail| detail.labels.raw_name.as_deref());
         Ok(Place {
-            allocation: pool.allocation(slot),
+            allocation: Allocation { id: pool.public_id(slot), ..pool.allocation(slot) },
             memory_size: pool.block_of(slot).size,
-            is_dedicated: pool.state(slot) == State::Dedicated,
+            is_dedicated: pool.is_dedicated(slot),
             address: pool.lasting_address(slot),
-            user_data: detail.map_or(0, |detail| detail.user_data),
+            user_data: detail.map_or(0, |detail| detail.labels.user_data),
             name: name.map_or(std::ptr::null(), CStr::as_ptr),
         })
     }
@@ -85,7 +100,7 @@ impl VmaAllocator {
         // First, since it may be the old name.
         let names = (name.map(|name| name.to_string_lossy().into()), name.map(Box::from));
         let (mut pool, slot) = self.open(key)?;
-        pool.edit(slot, |detail| (detail.name, detail.raw_name) = names);
+        pool.edit(slot, |detail| (detail.labels.name, detail.labels.raw_name) = names);
         Ok(())
     }
 

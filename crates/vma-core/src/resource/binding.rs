@@ -1,129 +1,14 @@
-//! The buffers and images that the allocator made, kept beside the allocations that they are on.
+//! A pool's part in resources: listing them on their allocations, and binding.
 
-use std::ops::{Index, IndexMut, Range};
+use std::ops::Range;
 
 use ash::vk;
 
 use crate::device::{Chain, Dedication, Description, Families, Handle, Shape};
 use crate::error::{Result, require, state};
-use crate::handles::{Resource, ResourceId};
-use crate::metadata::{NIL, ResourceKind, Slot};
-use crate::pool::{Extra, PackedState, Pool, stale};
-
-#[derive(Debug)]
-pub(crate) struct ResourceRecord {
-    pub handle: Handle,
-    pub shape: Shape,
-    pub slot: Slot,
-    /// Within the allocation.
-    pub offset: u64,
-    /// Whether the allocation was made for it, and ends with it.
-    pub owns_allocation: bool,
-    /// False until a resource made with `DONT_BIND` is bound through us.
-    pub is_bound: bool,
-    /// An image's layout, as the caller last stated it or a transfer left it.
-    pub layout: Option<vk::ImageLayout>,
-    /// Whether the caller has stated one, and so keeps it true.
-    pub is_layout_stated: bool,
-    /// Whether it is no caller's, or no longer, and so has no id.
-    pub is_destroyed: bool,
-    /// The pins that name it.
-    pub pins: u32,
-    /// Its place in its allocation's list.
-    pub index: u32,
-    /// Its twin at the destination of a move in flight.
-    pub replacement: Option<Handle>,
-    pub key: u32,
-    serial: u32,
-}
-
-impl ResourceRecord {
-    /// The layout that an image can be relied on to be in at any time. A render pass changes an
-    /// attachment's as a matter of course, so there what a transfer left does not count.
-    pub fn trusted_layout(&self) -> Option<vk::ImageLayout> {
-        use vk::ImageUsageFlags as Usage;
-        let plain = Usage::TRANSFER_SRC | Usage::TRANSFER_DST | Usage::SAMPLED | Usage::STORAGE;
-        let is_plain = matches!(&self.shape, Shape::Image(info) if plain.contains(info.usage));
-        self.layout.filter(|_| self.is_layout_stated || is_plain)
-    }
-}
-
-/// A table whose entries are overwritten in place and never moved out: they are too large to copy
-/// about, as a slab would.
-#[derive(Default)]
-pub(crate) struct Resources {
-    all: Vec<ResourceRecord>,
-    /// The keys of the entries that are left over.
-    vacant: Vec<u32>,
-    /// Numbers them, since their keys are reused.
-    serial: u32,
-}
-
-/// The slot of an entry that is left over.
-const VACANT: Slot = NIL;
-
-impl Index<usize> for Resources {
-    type Output = ResourceRecord;
-
-    fn index(&self, key: usize) -> &ResourceRecord {
-        &self.all[key]
-    }
-}
-
-impl IndexMut<usize> for Resources {
-    fn index_mut(&mut self, key: usize) -> &mut ResourceRecord {
-        &mut self.all[key]
-    }
-}
-
-impl Resources {
-    pub(crate) fn keys(&self) -> Vec<u32> {
-        self.all.iter().filter(|record| record.slot != VACANT).map(|record| record.key).collect()
-    }
-
-    #[inline(always)]
-    fn find(&self, id: ResourceId) -> Option<&ResourceRecord> {
-        self.all
-            .get(id.key as usize)
-            .filter(|record| (record.serial == id.serial) & (record.slot != VACANT))
-    }
-
-    #[inline(always)]
-    fn take_vacant(&mut self) -> &mut ResourceRecord {
-        self.serial = self.serial.wrapping_add(1);
-        let key = self.vacant.pop().unwrap_or_else(|| self.extend());
-        let record = &mut self.all[key as usize];
-        (record.key, record.serial) = (key, self.serial);
-        record
-    }
-
-    /// Adds a vacant entry.
-    fn extend(&mut self) -> u32 {
-        self.all.push(ResourceRecord {
-            handle: Handle::Buffer(vk::Buffer::null()),
-            shape: Shape::Buffer(Default::default()),
-            slot: VACANT,
-            offset: 0,
-            owns_allocation: false,
-            is_bound: false,
-            layout: None,
-            is_layout_stated: false,
-            is_destroyed: false,
-            pins: 0,
-            index: 0,
-            replacement: None,
-            key: 0,
-            serial: 0,
-        });
-        self.all.len() as u32 - 1
-    }
-
-    #[inline(always)]
-    fn remove(&mut self, key: u32) {
-        self.all[key as usize].slot = VACANT;
-        self.vacant.push(key);
-    }
-}
+use crate::handles::{Allocation, Resource, ResourceId};
+use crate::metadata::{ResourceKind, Slot};
+use crate::pool::{Extra, PackedState, Pool, ResourceRecord};
 
 impl Pool {
     /// Records a resource on an allocation: its owner, or else an alias at `alias_offset`.
@@ -141,7 +26,7 @@ impl Pool {
         info.store(&mut record.shape);
         (record.handle, record.slot, record.offset) = (handle, slot, offset);
         (record.owns_allocation, record.is_bound) = (owns_allocation, is_bound);
-        (record.layout, record.replacement) = (None, None);
+        (record.layout, record.twin, record.public_id) = (None, None, None);
         (record.is_layout_stated, record.is_destroyed) = (false, false);
         (record.pins, record.index) = (0, 0);
         let ResourceRecord { key, serial, .. } = *record;
@@ -182,14 +67,6 @@ impl Pool {
         true
     }
 
-    pub fn resolve_resource(&self, id: ResourceId) -> Result<&ResourceRecord> {
-        let found = self.resources.find(id);
-        let found = found.filter(|record| {
-            self.is(id.pool) && !record.is_destroyed && !self.is_freed(record.slot)
-        });
-        found.ok_or_else(|| stale("buffer or image"))
-    }
-
     pub fn resource_id(&self, key: u32) -> ResourceId {
         ResourceId { pool: self.id, key, serial: self.resources[key as usize].serial }
     }
@@ -197,9 +74,12 @@ impl Pool {
     pub fn resource<H: vk::Handle>(&self, key: u32) -> Resource<H> {
         let record = &self.resources[key as usize];
         Resource {
-            id: self.resource_id(key),
+            id: record.public_id.unwrap_or_else(|| self.resource_id(key)),
             handle: record.handle.typed(),
-            allocation: self.allocation(record.slot),
+            allocation: Allocation {
+                id: self.public_id(record.slot),
+                ..self.allocation(record.slot)
+            },
             offset: record.offset,
         }
     }
@@ -241,18 +121,13 @@ impl Pool {
     }
 
     pub fn is_aliased(&self, slot: Slot) -> bool {
-        self.detail(slot).is_some_and(|detail| detail.aliased)
+        self.detail(slot).is_some_and(|detail| detail.bindings.aliased)
     }
 
     /// Destroys a resource that its allocation no longer lists.
-    pub(crate) fn drop_resource(&mut self, key: u32) {
+    pub fn drop_resource(&mut self, key: u32) {
         self.resources.remove(key);
-        let record = &self.resources[key as usize];
-        record
-            .replacement
-            .into_iter()
-            .chain([record.handle])
-            .for_each(|handle| self.device().destroy(handle));
+        self.device().destroy(self.resources[key as usize].handle);
     }
 
     /// Destroys a resource that does not own its allocation, whose owner therefore stays first.
@@ -301,7 +176,7 @@ impl Pool {
         if node.offset.is_multiple_of(step) {
             node.alignment = node.alignment.max(step);
         } else {
-            self.edit(slot, |detail| detail.is_anchored = true);
+            self.edit(slot, |detail| detail.bindings.is_anchored = true);
         }
     }
 
@@ -327,7 +202,7 @@ impl Pool {
         let (block, size) = (self.block_of(slot), self.metadata.size_of(slot));
         let start = self.node(slot).offset.saturating_add(offset);
         let what = || self.describe(slot);
-        let mut step = 1;
+        let (mut step, mut allowed_types) = (1, u32::MAX);
         // A chain may name one plane, whose needs are not the whole image's.
         if chain.find::<vk::BindImagePlaneMemoryInfo>().is_none() {
             let needs = self.device().needs(handle);
@@ -347,6 +222,7 @@ impl Pool {
                 what(),
                 self.memory_type()
             );
+            allowed_types = memory_type_bits;
             step = self.check_pages(slot, handle, alias, start..start + wanted)?.max(alignment);
             require!(
                 needs.dedication != Dedication::Required || block.dedicated_to.is_some(),
@@ -364,18 +240,25 @@ impl Pool {
         if alias.is_some()
             || self.owner(slot).is_none()
             || self.is_aliased(slot)
-            || self.state(slot).is_destination()
+            || self.motion(slot).is_destination()
         {
             self.device().declare_alias(handle);
         }
         self.device().bind(handle, block.memory, start, chain)?;
         self.require_alignment(slot, step);
+        if self.detail(slot).is_some_and(|detail| detail.spill.is_some()) {
+            self.edit(slot, |detail| {
+                detail.spill.iter_mut().for_each(|spill| spill.choice.better &= allowed_types)
+            });
+        }
         if let (Handle::Image(_), None, None) = (handle, own, alias) {
             self.note_foreign_image(slot);
         }
         match own {
             Some(key) => self.resources[key].is_bound = true,
-            None if self.owner(slot).is_some() => self.edit(slot, |detail| detail.aliased = true),
+            None if self.owner(slot).is_some() => {
+                self.edit(slot, |detail| detail.bindings.aliased = true)
+            }
             None => {}
         }
         Ok(())
