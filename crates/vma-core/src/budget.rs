@@ -4,10 +4,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use ash::vk;
-use parking_lot::{Condvar, Mutex};
+use parking_lot::Condvar;
 
 use crate::device::{Device, MemoryRequest};
 use crate::error::{Result, out_of_memory};
+use crate::lock::Lock;
 
 /// How much of one heap is in use, and how much may be.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -125,7 +126,7 @@ pub(crate) struct Excess {
 /// The ledger's lock is never held across a driver call.
 pub(crate) struct Heaps {
     pub device: Device,
-    ledger: Mutex<Ledger>,
+    ledger: Lock<Ledger>,
     /// Signalled when the driver has freed a memory object.
     has_freed: Condvar,
     /// One bit for each heap that is beyond its budget, so that a free can ask with no lock.
@@ -145,7 +146,7 @@ impl Heaps {
                 ..Heap::default()
             })
             .collect();
-        let ledger = Mutex::new(Ledger { heaps, ..Ledger::default() });
+        let ledger = Lock::new(Ledger { heaps, ..Ledger::default() });
         let (has_freed, over_budget) = Default::default();
         let this = Self { device, ledger, has_freed, over_budget, observer };
         this.refresh();
@@ -338,7 +339,9 @@ impl Heaps {
     pub fn wait_for_frees(&self) -> bool {
         let mut ledger = self.ledger.lock();
         let (target, any) = (ledger.released, ledger.freed < ledger.released);
-        self.has_freed.wait_while(&mut ledger, |ledger| ledger.freed < target);
+        while ledger.freed < target {
+            ledger.wait(&self.has_freed);
+        }
         any
     }
 

@@ -34,6 +34,7 @@ mod flags;
 #[doc(hidden)]
 pub mod format;
 mod handles;
+mod lock;
 mod mapping;
 mod metadata;
 mod options;

@@ -5,18 +5,8 @@ use crate::budget::{Amount, Excess};
 use crate::device::{Chain, MemoryRequest};
 use crate::error::Result;
 use crate::handles::PoolId;
-use crate::metadata::Zone;
 use crate::policy::retention::Pressure;
-use crate::pool::{Block, EmptyBlock, Locked, Pool};
-
-/// What a new block is for.
-#[derive(Clone, Copy)]
-pub(crate) struct Purpose {
-    /// Its zone and the room that it will have for other requests; `None` if it is dedicated.
-    pub shared: Option<(Zone, u64)>,
-    pub within_budget: bool,
-    pub is_mapped: bool,
-}
+use crate::pool::{Block, EmptyBlock, Locked, Pool, Purpose};
 
 /// An empty block of any pool.
 struct Found {

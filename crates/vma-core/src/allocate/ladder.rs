@@ -7,17 +7,15 @@ use std::time::Duration;
 
 use ash::vk;
 
-use super::growth::Purpose;
 use super::placement::{AllocationRequest, NewAllocation};
-use crate::allocator::Shared;
-use crate::diagnostics::Scope;
+use crate::allocator::{Scope, Shared};
 use crate::error::{Error, Result, out_of_memory};
 use crate::flags::AllocationFlags as Flags;
 use crate::metadata::{Request, Slot};
 use crate::options::AllocationOptions;
 use crate::policy::ladder::{Step, steps};
 use crate::policy::memory_type::{Choice, Wish};
-use crate::pool::{Locked, Pool};
+use crate::pool::{Locked, Pool, Purpose};
 
 /// What a step gives: a new allocation, or else why not, if that is worth telling.
 type Outcome = Result<NewAllocation, Option<Error>>;

@@ -8,6 +8,5 @@ mod placement;
 mod shortcut;
 
 pub use bare::Exclusive;
-pub(crate) use growth::Purpose;
 pub(crate) use placement::{AllocationRequest, NewAllocation};
 pub(crate) use shortcut::place_plain;

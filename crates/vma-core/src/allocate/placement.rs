@@ -6,12 +6,11 @@ use ash::vk::{self, MemoryPropertyFlags as Property};
 use crate::device::{Dedication, Handle, MemoryRequest};
 use crate::error::{Result, invalid, out_of_memory};
 use crate::flags::AllocationFlags as Flags;
-use crate::mapping::MapReason;
 use crate::metadata::{Request, Slot, Zone};
 use crate::options::{AllocationOptions, Requirements};
 use crate::policy::growth::{Attempt, Shortage};
 use crate::policy::ladder::{Case, Step, steps};
-use crate::pool::{Access, Block, Pool, Use};
+use crate::pool::{Access, Block, MapReason, Pool, Use};
 
 /// A checked request.
 #[derive(Clone, Copy)]

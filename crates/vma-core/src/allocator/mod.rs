@@ -2,25 +2,28 @@
 
 mod pools;
 mod retire;
+mod summaries;
+
+pub(crate) use summaries::Scope;
 
 use std::fmt;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
 use ash::vk;
-use parking_lot::{Mutex, RwLock};
 
 use crate::budget::{Budget, Heaps};
 use crate::device::Device;
-use crate::diagnostics::{Recorder, Summaries};
 use crate::error::{Result, require, state};
 use crate::handles::{AllocationId, AllocationInfo};
+use crate::lock::{InUse, Lock, rank};
 use crate::options::{AllocatorOptions, Conventions, PoolOptions};
 use crate::policy::memory_type::MemoryTypes;
-use crate::pool::{Context, Locked, Pool, Role, Table};
+use crate::pool::{Context, Locked, Pool, Recorder, Role, Table};
 use crate::retire::Retirements;
 use crate::stats::AllocatorStatistics;
 use crate::submission::{InFlight, Submissions};
+use summaries::Summaries;
 
 /// Allocates the memory of one [`Device`]. Clones share it, and any thread may use it.
 ///
@@ -28,15 +31,13 @@ use crate::submission::{InFlight, Submissions};
 #[derive(Clone)]
 pub struct Allocator(pub(crate) Arc<Shared>);
 
-/// Locks are taken in the order of the fields here, pools by index, and the heaps' ledger last.
 pub(crate) struct Shared {
-    /// Read by calls that use memory outside a pool's lock, so that `close` can wait for them.
-    pub in_use: RwLock<()>,
-    pub admin: Mutex<Admin>,
+    pub in_use: InUse,
+    pub admin: Lock<Admin, { rank::ADMIN }>,
     pub retirements: Retirements,
     pub pools: Table,
     /// The latest recording's, which may have finished.
-    pub recorder: OnceLock<Mutex<Arc<Recorder>>>,
+    pub recorder: OnceLock<Lock<Arc<Recorder>, { rank::RECORDING }>>,
     pub heaps: Arc<Heaps>,
     pub types: MemoryTypes,
     pub options: AllocatorOptions,
@@ -44,7 +45,7 @@ pub(crate) struct Shared {
 
     /// Whether a pool has ever had memory that resources must declare handle types for.
     pub has_external_pools: AtomicBool,
-    pub summaries: Summaries,
+    pub summaries: Lock<Summaries>,
 }
 
 #[derive(Default)]
@@ -121,8 +122,8 @@ impl Allocator {
         let integrated = properties.device_type == vk::PhysicalDeviceType::INTEGRATED_GPU;
         let amd_coherent = device.has("VK_AMD_device_coherent_memory");
         Ok(Self(Arc::new(Shared {
-            in_use: RwLock::new(()),
-            admin: Mutex::default(),
+            in_use: InUse::default(),
+            admin: Lock::default(),
             retirements: Retirements::default(),
             summaries: Default::default(),
             submissions: Submissions::new(options.chosen_empty_blocks() != Some(0)),
@@ -257,7 +258,7 @@ impl Allocator {
     }
 
     /// Frees everything, for all clones, and returns the allocations that were left. It fails, with
-    /// nothing done, while a [`Mapping`] lives. A second call does nothing.
+    /// nothing done, while a [`Mapping`](crate::Mapping) lives. A second call does nothing.
     ///
     /// If anything retired is not yet freed, it first waits for the device's queue, which no other
     /// thread may use meanwhile. It reads no fence or semaphore.

@@ -2,14 +2,13 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::summaries::Scope;
 use super::{Allocator, Shared};
-use crate::allocate::Purpose;
-use crate::diagnostics::Scope;
 use crate::error::{Error, Result, require, state};
 use crate::handles::PoolId;
 use crate::metadata::{Algorithm, Zone};
 use crate::options::PoolOptions;
-use crate::pool::{Pin, Pool, Role};
+use crate::pool::{Pin, Pool, Purpose, Role};
 use crate::stats::Statistics;
 
 impl Shared {

@@ -50,7 +50,6 @@ pub(crate) use memory::HostPointer;
 pub use memory_request::Import;
 pub(crate) use memory_request::MemoryRequest;
 pub use open::OpenOptions;
-use parking_lot::Mutex;
 pub use properties::{DeviceProperties, Limits};
 pub use raw_info::RawInfo;
 pub use resource_info::{BufferInfo, ImageInfo};
@@ -60,6 +59,7 @@ pub use validation::ValidationLog;
 pub(crate) use windows::WindowNeeds;
 
 use crate::error::{Error, Result, require};
+use crate::lock::Lock;
 
 /// A Vulkan device and what the allocator knows about it. Clones share it.
 #[derive(Clone)]
@@ -78,7 +78,7 @@ struct Inner {
     objects: AtomicU32,
     has_failed_flush: AtomicBool,
     /// Vulkan wants submissions to a queue made one at a time. It counts them.
-    queue_lock: Arc<Mutex<u64>>,
+    queue_lock: Arc<Lock<u64>>,
     /// Present when this crate created the device.
     validation: Option<ValidationLog>,
     handles: DeviceHandles,
@@ -129,7 +129,7 @@ impl Device {
     unsafe fn adopt(
         mut handles: DeviceHandles,
         validation: Option<ValidationLog>,
-        queue_lock: Arc<Mutex<u64>>,
+        queue_lock: Arc<Lock<u64>>,
     ) -> Result<Self> {
         use vk::Handle as _;
         let needs_instance =

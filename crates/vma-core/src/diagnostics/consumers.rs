@@ -3,10 +3,8 @@
 use std::cmp::Reverse;
 use std::collections::HashMap;
 
-use parking_lot::Mutex;
-
-use crate::allocator::{Allocator, Shared};
-use crate::handles::{AllocationInfo, PoolId};
+use crate::allocator::{Allocator, Scope, Shared};
+use crate::handles::AllocationInfo;
 use crate::metadata::Slot;
 use crate::pool::{Pin, Pool};
 
@@ -17,29 +15,6 @@ const NAME_LENGTH: usize = 60;
 const VISITS_PER_FAILURE: u64 = 8;
 /// The credit to begin with is this much, and two walks.
 const ALLOWANCE: u64 = 4096;
-
-/// The allocations that a request competed with.
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Scope {
-    /// Those of a pool that cannot grow.
-    Pool(PoolId),
-    /// Those on a mask of heaps.
-    Heaps(u32),
-}
-
-#[derive(Default)]
-struct Record {
-    last: Option<(Scope, String)>,
-    summaries: u64,
-    failures_since: u64,
-    /// The visits of the last walk, and those that are not yet paid for.
-    visits: u64,
-    debt: u64,
-    frees: u64,
-}
-
-#[derive(Default)]
-pub(crate) struct Summaries(Mutex<Record>);
 
 #[derive(Clone, Copy, Default)]
 struct Tally {
@@ -118,7 +93,7 @@ impl Shared {
 
     /// What to add to an out-of-memory error. No pool's lock may be held.
     pub(crate) fn consumers(&self, scope: Scope) -> String {
-        let mut record = self.summaries.0.lock();
+        let mut record = self.summaries.lock();
         let frees = self.pools.context.clock.now().frees;
         let earned =
             VISITS_PER_FAILURE + frees.saturating_sub(std::mem::replace(&mut record.frees, frees));
@@ -134,10 +109,10 @@ impl Shared {
         }
         drop(record);
         let (text, visits) = self.summarise(scope);
-        let mut record = self.summaries.0.lock();
+        let mut record = self.summaries.lock();
         (record.last, record.failures_since) = (Some((scope, text.clone())), 0);
-        (record.visits, record.debt, record.summaries) =
-            (visits, record.debt + visits, record.summaries + 1);
+        (record.visits, record.debt, record.count) =
+            (visits, record.debt + visits, record.count + 1);
         text
     }
 }
@@ -167,6 +142,6 @@ impl Allocator {
     /// How often an out-of-memory error has walked the allocations. `vma-py` keeps in step.
     #[doc(hidden)]
     pub fn summaries(&self) -> u64 {
-        self.0.summaries.0.lock().summaries
+        self.0.summaries.lock().count
     }
 }

@@ -1,8 +1,7 @@
 //! A pool's statistics, and the check that its counters agree with its contents.
 
 use crate::error::{Error, Result};
-use crate::mapping::MapReason;
-use crate::pool::{Access, Pool, Use};
+use crate::pool::{Access, MapReason, Pool, Use};
 use crate::stats::{Counts, Statistics};
 
 impl Pool {

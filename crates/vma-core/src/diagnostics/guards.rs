@@ -1,44 +1,14 @@
 //! Debug patterns: in the margin after an allocation, and over its contents.
 
-use ash::vk::MemoryPropertyFlags as Property;
-
 use crate::error::{Error, Result};
-use crate::mapping::MapReason;
 use crate::metadata::{Copying, Motion, Slot};
-use crate::options::AllocatorOptions;
-use crate::pool::Pool;
+use crate::pool::{MapReason, Pool};
 
 const GUARD: [u8; 4] = 0x7F84_E666_u32.to_le_bytes();
 /// Only this much of a wider margin gets the pattern.
 const MAX_GUARD: u64 = 4096;
 const FILL_ALLOCATED: u8 = 0xDC;
 const FILL_FREED: u8 = 0xEF;
-
-/// Which patterns a pool writes.
-pub(crate) struct Guards {
-    detects_corruption: bool,
-    fills: bool,
-    is_quiet: bool,
-}
-
-impl Guards {
-    pub fn new(settings: &AllocatorOptions, properties: Property) -> Self {
-        let is_coherent = properties.contains(Property::HOST_VISIBLE | Property::HOST_COHERENT);
-        let detects_corruption = settings.detects_corruption() && is_coherent;
-        let fills = settings.debug_fill && properties.contains(Property::HOST_VISIBLE);
-        Self { detects_corruption, fills, is_quiet: !(detects_corruption | fills) }
-    }
-
-    pub fn set_recorded(&mut self, is_recorded: bool) {
-        self.is_quiet = !(self.detects_corruption | self.fills | is_recorded);
-    }
-
-    /// Whether allocating and freeing leave the memory itself alone, and go unrecorded.
-    #[inline(always)]
-    pub fn is_quiet(&self) -> bool {
-        self.is_quiet
-    }
-}
 
 impl Pool {
     pub fn detects_corruption(&self) -> bool {

@@ -6,7 +6,4 @@ mod guards;
 mod recorder;
 mod recording;
 
-pub(crate) use consumers::{Scope, Summaries};
-pub(crate) use guards::Guards;
-pub(crate) use recorder::Recorder;
 pub use recording::Recording;

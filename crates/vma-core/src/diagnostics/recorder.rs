@@ -1,68 +1,16 @@
 //! Writes what an allocator's pools do as a workload: `a` allocates, `f` frees, `n` ends a frame.
 //!
 //! A pool that is being recorded leaves its shortcuts, so these hooks cost the others nothing.
-//! The recorder's lock is the last to be taken.
 
-use std::collections::HashMap;
-use std::fmt;
-use std::io::{self, BufWriter, Write};
 use std::sync::Arc;
 
 use ash::vk::MemoryPropertyFlags as Property;
-use parking_lot::Mutex;
 
 use crate::allocate::AllocationRequest;
 use crate::flags::{AllocationFlags as Flags, MemoryUsage};
 use crate::metadata::{ResourceKind, Slot};
 use crate::options::AllocationOptions;
-use crate::pool::{Access, Pool};
-
-/// `None` once it has finished.
-pub(crate) struct Recorder(Mutex<Option<Writer>>);
-
-struct Writer {
-    out: BufWriter<Box<dyn Write + Send>>,
-    /// The first error, after which nothing more is written.
-    outcome: io::Result<()>,
-    /// The ID of each live allocation, by its pool's index and its slot, which a move in the pool keeps.
-    ids: HashMap<(u32, Slot), u64>,
-    last_id: u64,
-}
-
-impl Writer {
-    fn line(&mut self, text: fmt::Arguments) {
-        if self.outcome.is_ok() {
-            self.outcome = writeln!(self.out, "{text}");
-        }
-    }
-}
-
-impl Recorder {
-    pub fn new(out: Box<dyn Write + Send>, device: &str) -> Self {
-        let out = BufWriter::with_capacity(1 << 16, out);
-        let mut writer = Writer { out, outcome: Ok(()), ids: HashMap::new(), last_id: 0 };
-        writer.line(format_args!("# A pyvma workload, recorded on {device:?}"));
-        Self(Mutex::new(Some(writer)))
-    }
-
-    pub fn is_running(&self) -> bool {
-        self.0.lock().is_some()
-    }
-
-    pub fn end_frame(&self) {
-        if let Some(writer) = &mut *self.0.lock() {
-            writer.line(format_args!("n"));
-        }
-    }
-
-    pub fn finish(&self) -> io::Result<()> {
-        let Some(Writer { mut out, outcome, .. }) = self.0.lock().take() else { return Ok(()) };
-        let outcome = outcome.and_then(|()| out.flush());
-        // Dropping it whole would try to write again.
-        drop(out.into_parts());
-        outcome
-    }
-}
+use crate::pool::{Access, Pool, Recorder, Writer};
 
 /// The ACCESS field for memory that the host uses.
 fn host_access(properties: Property) -> char {

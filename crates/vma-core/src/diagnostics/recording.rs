@@ -4,9 +4,10 @@ use std::fmt;
 use std::io::{self, Write};
 use std::sync::Arc;
 
-use super::recorder::Recorder;
 use crate::allocator::{Allocator, Shared};
 use crate::error::{Result, state};
+use crate::lock::Lock;
+use crate::pool::Recorder;
 
 /// A recording in progress. Dropping it ends it too, but hides a failure to write.
 #[must_use = "the recording ends when this is dropped"]
@@ -48,7 +49,7 @@ impl Allocator {
         }
         let recorder = Arc::new(Recorder::new(Box::new(out), &self.device().properties().name));
         self.0.pools.each().for_each(|mut pool| pool.record_to(recorder.clone()));
-        *self.0.recorder.get_or_init(|| recorder.clone().into()).lock() = recorder.clone();
+        *self.0.recorder.get_or_init(|| Lock::new(recorder.clone())).lock() = recorder.clone();
         Ok(Recording(recorder))
     }
 }

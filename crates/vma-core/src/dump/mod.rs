@@ -8,9 +8,8 @@ use serde_json::{Value, json};
 
 use crate::allocator::Allocator;
 use crate::budget::Budget;
-use crate::mapping::MapReason;
 use crate::metadata::{Algorithm, Metadata, ResourceKind, Slot};
-use crate::pool::{Pool, Use};
+use crate::pool::{MapReason, Pool, Use};
 use crate::stats::{AllocatorStatistics, Statistics};
 
 /// Raised only for a change that older readers would misread.
@@ -203,7 +202,7 @@ impl PoolDump {
         let mut dump = Self::empty(&pool.metadata, pool.growth.ceiling);
         for (key, memory) in pool.blocks.iter() {
             let holds = [MapReason::Persistent, MapReason::Temporary]
-                .map(|hold_mapping| u64::from(memory.mapping.holds(hold_mapping)))
+                .map(|reason| u64::from(memory.mapping.holds(reason)))
                 .iter()
                 .sum();
             match memory.used_by {

@@ -5,13 +5,12 @@ use std::ptr::NonNull;
 
 use ash::vk;
 
-use super::blocks::MapReason;
 use crate::allocator::Allocator;
 use crate::device::{DeclaredView, Device, Shape};
 use crate::error::{Result, invalid, require, state};
 use crate::handles::{AllocationId, Contents, PoolId};
 use crate::metadata::{Node, Slot};
-use crate::pool::{Access, Found, Locked, Pin, Pool, ResourceRecord};
+use crate::pool::{Access, Found, Locked, MapReason, Pin, Pool, ResourceRecord};
 
 /// Keeps an allocation from being freed, moved or evicted, and mapped if it can be.
 #[derive(Debug)]

@@ -5,112 +5,13 @@
 //! to is flushed first.
 
 use std::ops::Range;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use ash::vk::{self, MemoryPropertyFlags as Property};
 
-use crate::device::HostPointer;
 use crate::error::{Result, state};
 use crate::metadata::Slot;
 use crate::policy::retention::IDLE_MAPPINGS;
-use crate::pool::{Access, Block, Blocks, Pin, Pool, Use};
-
-/// Why a block is kept mapped.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum MapReason {
-    /// An allocation made with `MAPPED`. These do not count while mappings are suspended.
-    Persistent,
-    /// A view or a copy.
-    Temporary,
-}
-
-/// The idle mappings of all an allocator's pools.
-#[derive(Debug, Default)]
-pub(crate) struct IdleMappings {
-    bytes: AtomicU64,
-    /// Numbers them in the order in which they became idle.
-    count: AtomicU64,
-}
-
-impl IdleMappings {
-    pub fn are_too_many(&self) -> bool {
-        self.bytes.load(Relaxed) > IDLE_MAPPINGS
-    }
-}
-
-/// One block's mapping.
-#[derive(Debug, Default)]
-pub(crate) struct BlockMapping {
-    pointer: Option<HostPointer>,
-    persistent: u32,
-    temporary: u32,
-    /// Its turn, while it is idle.
-    idle_since: Option<u64>,
-    /// Whether the caller has had an address in it since it was mapped.
-    is_exposed: bool,
-}
-
-impl BlockMapping {
-    pub(crate) fn new(pointer: Option<HostPointer>) -> Self {
-        Self { pointer, ..Self::default() }
-    }
-
-    pub fn pointer(&self) -> Option<HostPointer> {
-        self.pointer
-    }
-
-    pub fn holds(&self, reason: MapReason) -> u32 {
-        if reason == MapReason::Persistent { self.persistent } else { self.temporary }
-    }
-
-    fn holds_mut(&mut self, reason: MapReason) -> &mut u32 {
-        if reason == MapReason::Persistent { &mut self.persistent } else { &mut self.temporary }
-    }
-}
-
-/// What the mappings of one pool have in common.
-pub(crate) struct Mappings {
-    idle: Arc<IdleMappings>,
-    is_suspended: bool,
-    /// Whether dedicated memory is never left idle, since its owner may map it by itself.
-    unmaps_dedicated: bool,
-    /// Whether one of ours has taken the idle ones beyond their bound.
-    has_overflowed: bool,
-}
-
-impl Mappings {
-    pub fn new(idle: Arc<IdleMappings>, unmaps_dedicated: bool) -> Self {
-        Self { idle, unmaps_dedicated, is_suspended: false, has_overflowed: false }
-    }
-
-    pub fn is_suspended(&self) -> bool {
-        self.is_suspended
-    }
-
-    #[inline(always)]
-    pub fn has_overflowed(&self) -> bool {
-        self.has_overflowed
-    }
-
-    pub fn take_overflow(&mut self) -> bool {
-        std::mem::take(&mut self.has_overflowed)
-    }
-
-    fn begin_idleness(&mut self, block: &mut Block) {
-        if block.mapping.idle_since.is_none() {
-            block.mapping.idle_since = Some(self.idle.count.fetch_add(1, Relaxed));
-            self.idle.bytes.fetch_add(block.size, Relaxed);
-            self.has_overflowed |= self.idle.are_too_many();
-        }
-    }
-
-    pub fn end_idleness(&self, block: &mut Block) {
-        if block.mapping.idle_since.take().is_some() {
-            self.idle.bytes.fetch_sub(block.size, Relaxed);
-        }
-    }
-}
+use crate::pool::{Access, Blocks, MapReason, Pin, Pool, Use};
 
 impl Blocks {
     #[inline(always)]
@@ -129,14 +30,15 @@ impl Blocks {
                 block.mapping.pointer = Some(self.heaps.device.map(block.memory)?);
             }
             block.mapping.is_exposed |= is_persistent;
-            self.mappings.end_idleness(block);
+            self.mappings.end_idleness(&mut block.mapping, block.size);
         } else if block.mapping.pointer.is_some() {
             let is_wanted_back =
                 self.mappings.unmaps_dedicated && matches!(block.used_by, Use::Dedicated(_));
             let may_stay = !is_suspended && !is_wanted_back && block.size <= IDLE_MAPPINGS;
             let unmapped = if may_stay { Ok(()) } else { self.unmap(key) };
             if may_stay || unmapped.is_err() {
-                self.mappings.begin_idleness(&mut self.all[key as usize]);
+                let block = &mut self.all[key as usize];
+                self.mappings.begin_idleness(&mut block.mapping, block.size);
             }
             return unmapped;
         }
@@ -154,7 +56,7 @@ impl Blocks {
         let _alone = self.host_sync.lock();
         device.unmap(block.memory);
         (block.mapping.pointer, block.mapping.is_exposed) = (None, false);
-        self.mappings.end_idleness(block);
+        self.mappings.end_idleness(&mut block.mapping, block.size);
         Ok(())
     }
 

@@ -3,10 +3,9 @@
 
 use std::ptr::NonNull;
 
-use super::blocks::MapReason;
 use crate::error::{Result, state};
 use crate::metadata::Slot;
-use crate::pool::{Access, Pool};
+use crate::pool::{Access, MapReason, Pool};
 
 impl Pool {
     /// The host address of a persistent allocation, or else null.

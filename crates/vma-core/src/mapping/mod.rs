@@ -7,4 +7,3 @@ mod typed;
 
 pub use access::Mapping;
 pub(crate) use access::{part, unless_whole};
-pub(crate) use blocks::{BlockMapping, IdleMappings, MapReason, Mappings};

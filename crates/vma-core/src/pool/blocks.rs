@@ -8,13 +8,13 @@ use std::ops::Index;
 use std::sync::Arc;
 
 use ash::vk::{self, MemoryPropertyFlags as Property};
-use parking_lot::Mutex;
 use slab::Slab;
 
+use super::block_mapping::{BlockMapping, Mappings};
 use crate::budget::Heaps;
 use crate::device::{Handle, MemoryRequest};
 use crate::error::Result;
-use crate::mapping::{BlockMapping, Mappings};
+use crate::lock::Lock;
 use crate::metadata::{Slot, Zone};
 
 /// Who uses a block.
@@ -23,6 +23,15 @@ pub(crate) enum Use {
     Shared(Zone),
     /// One allocation has it to itself.
     Dedicated(Slot),
+}
+
+/// What a new block is for.
+#[derive(Clone, Copy)]
+pub(crate) struct Purpose {
+    /// Its zone and the room that it will have for other requests; `None` if it is dedicated.
+    pub shared: Option<(Zone, u64)>,
+    pub within_budget: bool,
+    pub is_mapped: bool,
 }
 
 #[derive(Debug)]
@@ -101,7 +110,7 @@ pub(crate) struct Blocks {
     pub(crate) heaps: Arc<Heaps>,
     pub(crate) mappings: Mappings,
     /// Held for a map, an unmap, and a bind that is made outside the pool's lock.
-    pub host_sync: Arc<Mutex<()>>,
+    pub host_sync: Arc<Lock<()>>,
     pub memory_type: u32,
     pub properties: Property,
     serial: u32,
@@ -214,7 +223,7 @@ impl Blocks {
         let size = block.size;
         self.count(block.used_by, -1);
         *self.total(block.used_by) -= size;
-        self.mappings.end_idleness(&mut block);
+        self.mappings.end_idleness(&mut block.mapping, size);
         self.heaps.expect_free();
         self.released.push(block);
         size

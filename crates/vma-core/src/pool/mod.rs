@@ -5,21 +5,28 @@
 //! [`Detail`], so that unused features cost nothing.
 
 mod allocation;
+mod block_mapping;
 mod blocks;
+mod candidates;
 mod clock;
 mod detail;
 mod empty_blocks;
+mod empty_list;
 mod forwarding;
+mod guards;
 mod packed;
+mod recorder;
 mod records;
 mod table;
 
 pub(crate) use allocation::Found;
-pub(crate) use blocks::{Block, Blocks, Use};
+pub(crate) use block_mapping::MapReason;
+pub(crate) use blocks::{Block, Blocks, Purpose, Use};
 pub(crate) use detail::{Detail, Pin, Spill};
-pub(crate) use empty_blocks::EmptyBlock;
+pub(crate) use empty_list::EmptyBlock;
 pub(crate) use forwarding::Alive;
 pub(crate) use packed::{Access, Extra, PackedState};
+pub(crate) use recorder::{Recorder, Writer};
 pub(crate) use records::ResourceRecord;
 pub(crate) use table::{Locked, Table};
 
@@ -30,20 +37,20 @@ use slab::Slab;
 
 use crate::budget::Heaps;
 use crate::device::Device;
-use crate::diagnostics::{Guards, Recorder};
 use crate::error::{Error, Result, state};
 use crate::handles::{Allocation, AllocationId, AllocationInfo, PoolId};
-use crate::mapping::{IdleMappings, MapReason, Mappings};
 use crate::metadata::{Algorithm, Metadata, Motion, Node, Slot};
 use crate::options::{AllocatorOptions, PoolOptions};
 use crate::policy::Policy;
 use crate::policy::growth::{Growth, Settings};
 use crate::policy::retention::Retention;
-use crate::residency::Candidates;
+use block_mapping::{IdleMappings, Mappings};
 use blocks::Released;
+use candidates::Candidates;
 use clock::Clock;
-use empty_blocks::EmptyBlocks;
+use empty_list::EmptyBlocks;
 use forwarding::Forwarding;
+use guards::Guards;
 use records::Resources;
 
 /// The block of a lost allocation.

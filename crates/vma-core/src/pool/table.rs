@@ -17,16 +17,18 @@ use super::{Context, Pool, stale};
 use crate::device::Device;
 use crate::error::{Result, state};
 use crate::handles::{AllocationId, Object, PoolId, ResourceId, random_tag};
+use crate::lock::{Guard, Lock, rank};
 use crate::metadata::Slot;
 
 /// Aligned so that threads on different pools share no cache line.
 #[repr(align(128))]
 struct Cell {
-    pool: Mutex<Pool>,
+    pool: Lock<Pool, { rank::POOL }>,
+    index: u32,
     /// Signalled when a copy, a transfer or the wait for a new block ends.
     idle: Condvar,
     /// Its blocks', for those who do not hold the pool.
-    host_sync: Arc<Mutex<()>>,
+    host_sync: Arc<Lock<()>>,
     /// The pool's own figures as of its last unlocking, for those who may not wait for it.
     tag: AtomicU32,
     memory_type: AtomicU32,
@@ -82,7 +84,7 @@ impl Drop for AfterUnlockSlot<'_> {
 }
 
 pub(crate) struct Locked<'a> {
-    pool: MutexGuard<'a, Pool>,
+    pool: Guard<'a, Pool>,
     /// Declared after the guard, so that it is dropped once the pool is unlocked.
     after_unlock: AfterUnlockSlot<'a>,
     cell: &'a Cell,
@@ -126,8 +128,8 @@ impl<'a> Locked<'a> {
     /// Lets go of the lock, for a while or until something has ended. Anything may change meanwhile.
     pub fn wait(&mut self) {
         match self.leave() {
-            Some(work) => MutexGuard::unlocked(&mut self.pool, || drop(work)),
-            None => self.cell.idle.wait(&mut self.pool),
+            Some(work) => self.pool.unlocked(|| drop(work)),
+            None => self.pool.wait(&self.cell.idle),
         }
     }
 
@@ -144,7 +146,7 @@ impl<'a> Locked<'a> {
     pub fn while_growing<R>(&mut self, room: Option<u64>, allocate: impl FnOnce() -> R) -> R {
         self.pool.blocks.begin_growth(room);
         let work = self.leave();
-        let result = MutexGuard::unlocked(&mut self.pool, || {
+        let result = self.pool.unlocked(|| {
             drop(work);
             allocate()
         });
@@ -178,7 +180,7 @@ impl Cell {
     /// Locks a pool that another thread has. Moving a pool between cores' caches costs many calls'
     /// worth of time, so a thread in a burst of calls is given a turn first.
     #[cold]
-    fn lock_contended(&self) -> MutexGuard<'_, Pool> {
+    fn lock_contended<'a>(&self, pool: &'a Mutex<Pool>) -> MutexGuard<'a, Pool> {
         let ends_a_call = |_| {
             let before = self.allocation_bytes.load(Relaxed);
             spin_for(SAMPLE_TIME);
@@ -189,12 +191,16 @@ impl Cell {
         }
         // Sleeping would cost the other thread a system call to wake this one.
         for _ in 0..32 {
-            match self.pool.try_lock() {
+            match pool.try_lock() {
                 Some(pool) => return pool,
                 None => spin_for(SAMPLE_TIME),
             }
         }
-        self.pool.lock()
+        pool.lock()
+    }
+
+    fn lock(&self) -> Guard<'_, Pool> {
+        self.pool.lock_by(self.index, Mutex::lock)
     }
 }
 
@@ -215,9 +221,10 @@ impl Table {
                 (pool.id, pool.id.tag.get().into(), pool.memory_type().into());
             let host_sync = pool.blocks.host_sync.clone();
             let (pool, (idle, has_forwarded, allocation_bytes, placed_count)) =
-                (Mutex::new(pool), Default::default());
+                (Lock::new(pool), Default::default());
             self.cells.push(Cell {
                 pool,
+                index: id.index,
                 idle,
                 has_forwarded,
                 host_sync,
@@ -229,7 +236,7 @@ impl Table {
             return id;
         };
         let cell = &self.cells[index as usize];
-        let mut pool = cell.pool.lock();
+        let mut pool = cell.lock();
         *pool = make(PoolId { index, tag: pool.id.tag.checked_add(1).unwrap_or(NonZeroU32::MIN) });
         pool.blocks.host_sync = cell.host_sync.clone();
         cell.tag.store(pool.id.tag.get(), Relaxed);
@@ -238,7 +245,7 @@ impl Table {
     }
 
     #[inline(always)]
-    fn locked<'a>(&'a self, cell: &'a Cell, pool: MutexGuard<'a, Pool>) -> Locked<'a> {
+    fn locked<'a>(&'a self, cell: &'a Cell, pool: Guard<'a, Pool>) -> Locked<'a> {
         Locked { pool, after_unlock: AfterUnlockSlot::default(), cell, table: self }
     }
 
@@ -246,7 +253,12 @@ impl Table {
     #[inline(always)]
     pub fn at(&self, index: u32) -> Option<Locked<'_>> {
         let cell = self.cells.get(index as usize)?;
-        Some(self.locked(cell, cell.pool.try_lock().unwrap_or_else(|| cell.lock_contended())))
+        Some(self.locked(
+            cell,
+            cell.pool.lock_by(index, |pool| {
+                pool.try_lock().unwrap_or_else(|| cell.lock_contended(pool))
+            }),
+        ))
     }
 
     /// The id of whichever pool has this index, with no lock.
@@ -266,7 +278,7 @@ impl Table {
 
     /// Keeps maps, unmaps and other binds off the memory of a pool that is not locked.
     #[inline(always)]
-    pub fn lock_memory(&self, id: PoolId) -> MutexGuard<'_, ()> {
+    pub fn lock_memory(&self, id: PoolId) -> Guard<'_, ()> {
         self.cells[id.index as usize].host_sync.lock()
     }
 
@@ -286,14 +298,15 @@ impl Table {
 
     /// The open pools, each locked as it is reached.
     pub fn each(&self) -> impl Iterator<Item = Locked<'_>> {
-        let pools = self.cells.iter().map(|(_, cell)| self.locked(cell, cell.pool.lock()));
+        let pools = self.cells.iter().map(|(_, cell)| self.locked(cell, cell.lock()));
         pools.filter(|pool| pool.is_open())
     }
 
     /// As `each`, for housekeeping that can wait: it passes over the pools that are in use.
     fn each_free(&self) -> impl Iterator<Item = Locked<'_>> {
         let pools = self.cells.iter();
-        let pools = pools.filter_map(|(_, cell)| Some(self.locked(cell, cell.pool.try_lock()?)));
+        let pools =
+            pools.filter_map(|(_, cell)| Some(self.locked(cell, cell.pool.try_lock(cell.index)?)));
         pools.filter(|pool| pool.is_open())
     }
 
@@ -322,7 +335,7 @@ impl Table {
             idle.into_iter().take_while(|_| self.context.idle_mappings.are_too_many())
         {
             let cell = &self.cells[index as usize];
-            if let Some(mut pool) = cell.pool.try_lock() {
+            if let Some(mut pool) = cell.pool.try_lock(cell.index) {
                 pool.blocks.unmap_if_idle(key);
             }
         }

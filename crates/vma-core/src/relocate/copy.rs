@@ -11,9 +11,8 @@ use crate::allocator::Allocator;
 use crate::device::Shape;
 use crate::error::Result;
 use crate::handles::PoolId;
-use crate::mapping::MapReason;
 use crate::metadata::Slot;
-use crate::pool::Pool;
+use crate::pool::{MapReason, Pool};
 use crate::transfer::{Batch, End};
 
 /// Makes the copies of moves, and keeps their blocks mapped from pass to pass.

@@ -2,5 +2,3 @@
 
 mod eviction;
 mod spills;
-
-pub(crate) use eviction::Candidates;

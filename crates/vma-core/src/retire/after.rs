@@ -16,7 +16,7 @@ pub(crate) enum Counter {
     Submissions,
 }
 
-/// When something [retired](Allocator::retire) is due to be freed.
+/// When something [retired](crate::Allocator::retire) is due to be freed.
 #[derive(Clone, Debug)]
 pub struct After {
     pub(crate) counter: Counter,
@@ -38,8 +38,8 @@ impl After {
     /// # Safety
     ///
     /// `fence` must be a fence of the allocator's device. It must live until a
-    /// [`collect`](Allocator::collect) has found it signalled, or until
-    /// [`collect_all`](Allocator::collect_all) or `close`. Until then any call that collects reads
+    /// [`collect`](crate::Allocator::collect) has found it signalled, or until
+    /// [`collect_all`](crate::Allocator::collect_all) or `close`. Until then any call that collects reads
     /// it, so none may run while another thread resets or submits it.
     pub unsafe fn fence(fence: vk::Fence) -> Self {
         Self { counter: Counter::Fence(fence), value: 1, allocator: None }
@@ -50,8 +50,8 @@ impl After {
     /// # Safety
     ///
     /// `semaphore` must be a timeline semaphore of the allocator's device. It must live until a
-    /// [`collect`](Allocator::collect) has found the value reached, or until
-    /// [`collect_all`](Allocator::collect_all) or `close`.
+    /// [`collect`](crate::Allocator::collect) has found the value reached, or until
+    /// [`collect_all`](crate::Allocator::collect_all) or `close`.
     pub unsafe fn timeline(semaphore: vk::Semaphore, value: u64) -> Self {
         Self { counter: Counter::Timeline(semaphore), value, allocator: None }
     }

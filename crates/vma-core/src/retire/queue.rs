@@ -7,11 +7,10 @@
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
 
-use parking_lot::{Mutex, MutexGuard};
-
 use super::after::{After, Counter};
 use super::pins::PinnedRange;
 use crate::error::{Error, Result};
+use crate::lock::{Guard, Lock, rank};
 use crate::pool::{Context, Locked, Pin, Table};
 
 /// What waits on one counter, by the value at which it is due. That is wider than a counter, since
@@ -22,9 +21,9 @@ type Entries = BTreeMap<u128, Vec<PinnedRange>>;
 pub(crate) struct Retirements {
     /// Held for the whole of a collection, so that when one returns no other is halfway. It guards
     /// the first damage that was found with no caller to tell.
-    collecting: Mutex<Option<Error>>,
+    collecting: Lock<Option<Error>, { rank::COLLECTING }>,
     /// Held while counters are read, or a fence's old signal could free what joined after its reset.
-    entries: Mutex<BTreeMap<Counter, Entries>>,
+    entries: Lock<BTreeMap<Counter, Entries>>,
     /// The entries that a collection could free.
     count: AtomicUsize,
     completed: AtomicU64,
@@ -40,7 +39,7 @@ impl Retirements {
     }
 
     /// Keeps collections out for as long as the guard lives.
-    pub fn pause(&self) -> MutexGuard<'_, Option<Error>> {
+    pub fn pause(&self) -> Guard<'_, Option<Error>> {
         self.collecting.lock()
     }
 

@@ -6,9 +6,8 @@ use ash::vk;
 use crate::device::{Device, HostPointer};
 use crate::error::{Result, state};
 use crate::handles::PoolId;
-use crate::mapping::MapReason;
 use crate::metadata::Slot;
-use crate::pool::{Block, Pin, Pool, Table};
+use crate::pool::{Block, MapReason, Pin, Pool, Table};
 
 /// The size of the chunks that are kept. A driver may round smaller memory objects up to this.
 pub(crate) const CHUNK: u64 = 2 << 20;

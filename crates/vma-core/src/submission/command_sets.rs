@@ -1,9 +1,8 @@
 //! The allocator's command buffers and fences, which are kept from one submission to the next.
 
-use parking_lot::Mutex;
-
 use crate::device::{CommandSet, Device};
 use crate::error::Result;
+use crate::lock::Lock;
 
 /// Enough for a few threads with a few submissions in flight each.
 const MOST_IDLE: usize = 16;
@@ -16,7 +15,7 @@ struct Lists {
 
 /// They are destroyed under the lock, so that none is left once `close` has returned.
 #[derive(Default)]
-pub(crate) struct CommandSets(Mutex<Lists>);
+pub(crate) struct CommandSets(Lock<Lists>);
 
 impl CommandSets {
     /// Lends a command set that has begun. The caller holds `Shared::in_use`.

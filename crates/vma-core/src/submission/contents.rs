@@ -3,16 +3,15 @@
 use std::ptr::NonNull;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
 use super::chunk::{Chunk, Piece};
 use crate::device::{CommandSet, Device};
 use crate::error::Result;
+use crate::lock::Lock;
 
 /// Where the result of a read goes.
 #[derive(Clone, Debug)]
 pub(crate) enum Sink {
-    Shared(Arc<Mutex<Vec<u8>>>),
+    Shared(Arc<Lock<Vec<u8>>>),
     /// A slice that the caller has lent to a call which completes all its submissions before it returns.
     Lent(NonNull<[u8]>),
 }

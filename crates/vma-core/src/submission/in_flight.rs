@@ -5,14 +5,13 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
-
 use super::chunk::CHUNK;
 use super::command_sets::CommandSets;
 use super::contents::Submission;
 use super::layouts::Layouts;
 use super::progress::Progress;
 use crate::handles::PoolId;
+use crate::lock::{Lock, rank};
 use crate::pool::Table;
 use crate::retire::{PinnedRange, Retirements};
 
@@ -45,9 +44,9 @@ pub(crate) struct Submissions {
     /// By direction. The two may be one.
     pub staging_pools: [OnceLock<PoolId>; 2],
     /// Held from reading images' layouts until the commands that change them are in the queue.
-    pub layouts: Mutex<Layouts>,
+    pub layouts: Lock<Layouts, { rank::LAYOUTS }>,
     /// Those that may outlast the call that made them.
-    list: Mutex<List>,
+    list: Lock<List>,
     /// The first number in the list or else 0, so that a frame with no transfers takes no lock.
     oldest: AtomicU64,
     /// The last number for which all direct reads and writes wait.
@@ -133,10 +132,7 @@ impl InFlight<'_> {
             return true;
         }
         let deadline = timeout.and_then(|timeout| Instant::now().checked_add(timeout));
-        let pending = match deadline {
-            Some(deadline) => progress.pending.try_lock_until(deadline),
-            None => Some(progress.pending.lock()),
-        };
+        let pending = progress.pending.lock_until(deadline);
         let (Some(mut pending), device) = (pending, self.pools.device()) else { return false };
         while let Some(first) = pending.front().filter(|first| is_wanted(first)) {
             let left = deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));

@@ -4,16 +4,15 @@ use std::collections::VecDeque;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
-use parking_lot::Mutex;
-
 use super::contents::Submission;
 use crate::error::{Error, Result};
+use crate::lock::{Lock, rank};
 
 /// Any thread may complete a batch's submissions, and they complete in order.
 #[derive(Debug, Default)]
 pub(crate) struct Progress {
     /// Locked while a fence is waited for, so only those who need this batch wait for each other.
-    pub(super) pending: Mutex<VecDeque<Submission>>,
+    pub(super) pending: Lock<VecDeque<Submission>, { rank::BATCH }>,
     /// The staging that they hold.
     pub(super) staged: AtomicU64,
     pub last_serial: AtomicU64,

@@ -7,7 +7,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ash::vk::{self, Handle as _};
-use parking_lot::Mutex;
 
 use super::command::{Command, PinnedImage};
 use super::sequence::{Runs, Sequence};
@@ -15,9 +14,9 @@ use super::ticket::{Readback, Ticket};
 use crate::allocator::Allocator;
 use crate::device::{CommandSet, Families, Group, Transition, can_enter};
 use crate::error::{Error, Result, require, state};
-use crate::mapping::MapReason;
+use crate::lock::Lock;
 use crate::metadata::Slot;
-use crate::pool::{Pin, Pool};
+use crate::pool::{MapReason, Pin, Pool};
 use crate::retire::PinnedRange;
 use crate::submission::{
     CHUNK, Demand, Direction, Layouts, Piece, Progress, STAGING_BOUND, Sink, Submission, Waiters,
@@ -248,7 +247,7 @@ impl Batch {
             message: format!("the host has no memory for a read of {size} bytes; read less"),
         })?;
         bytes.resize(length, 0);
-        let bytes = Arc::new(Mutex::new(bytes));
+        let bytes = Arc::new(Lock::new(bytes));
         Ok((Readback { ticket: self.ticket(), bytes: bytes.clone() }, Sink::Shared(bytes)))
     }
 

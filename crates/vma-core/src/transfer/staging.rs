@@ -5,16 +5,14 @@
 
 use ash::vk::{self, MemoryPropertyFlags as Property};
 
-use crate::allocate::Purpose;
 use crate::allocator::Allocator;
 use crate::device::{BufferInfo, Chain, Dedication, Device, Handle, Shape};
 use crate::error::{Result, out_of_memory};
 use crate::flags::{AllocationFlags as Flags, MemoryUsage};
 use crate::handles::{Buffer, PoolId};
-use crate::mapping::MapReason;
 use crate::metadata::Zone;
 use crate::options::AllocationOptions;
-use crate::pool::{Block, Pin};
+use crate::pool::{Block, MapReason, Pin, Purpose};
 use crate::submission::{CHUNK, Chunk, Demand, Direction};
 
 /// Where memory is short chunks shrink, down to about this.

@@ -5,8 +5,7 @@
 //! lent or an empty block, so it is counted, aged and given up as any other empty block is.
 
 use crate::error::Result;
-use crate::mapping::MapReason;
-use crate::pool::Pool;
+use crate::pool::{MapReason, Pool};
 
 impl Pool {
     /// The empty block that was used last, which is the likeliest to be in a cache.

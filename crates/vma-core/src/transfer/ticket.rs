@@ -4,10 +4,9 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use parking_lot::Mutex;
-
 use crate::allocator::{Allocator, Shared};
 use crate::error::{Result, state};
+use crate::lock::Lock;
 use crate::retire::{After, Counter};
 use crate::submission::Progress;
 
@@ -59,7 +58,7 @@ impl Ticket {
 #[must_use = "the bytes come from `result`"]
 pub struct Readback {
     pub(crate) ticket: Ticket,
-    pub(crate) bytes: Arc<Mutex<Vec<u8>>>,
+    pub(crate) bytes: Arc<Lock<Vec<u8>>>,
 }
 
 impl Readback {

@@ -1,5 +1,6 @@
 //! Defragmentation passes over a virtual block. The run lives in the block, so it cannot be lost.
 
+use super::run::{PendingMove, Run};
 use super::{VirtualAllocation, VirtualBlock, VirtualId};
 use crate::defrag::{
     Attempt, DefragmentationResult, Mobility, Move, PassOptions, PlannedMove, Quota, Schedule, Site,
@@ -7,25 +8,6 @@ use crate::defrag::{
 use crate::error::{Result, invalid, state};
 use crate::metadata::{Metadata, Motion, Slot};
 use crate::relocate::MoveOperation;
-
-#[derive(Debug)]
-struct PendingMove {
-    source: Slot,
-    /// Differs from the node's once the source has been freed.
-    generation: u32,
-    reservation: Slot,
-    operation: MoveOperation,
-}
-
-#[derive(Debug)]
-pub(super) struct Run {
-    options: PassOptions,
-    schedule: Schedule,
-    moves: Vec<PendingMove>,
-    totals: DefragmentationResult<VirtualId>,
-    limited: bool,
-    finished: bool,
-}
 
 struct Pass<'a, F> {
     metadata: &'a mut Metadata,

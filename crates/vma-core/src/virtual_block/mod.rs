@@ -1,6 +1,7 @@
 //! The placement algorithms over a range of offsets that is not Vulkan memory.
 
 mod defragmentation;
+mod run;
 
 use std::collections::HashMap;
 use std::num::NonZeroU32;
@@ -79,7 +80,7 @@ pub struct VirtualBlock {
     pub(crate) tag: NonZeroU32,
     /// For the nodes whose `note` is set.
     labels: HashMap<Slot, Label>,
-    run: Option<Box<defragmentation::Run>>,
+    run: Option<Box<run::Run<VirtualId>>>,
 }
 
 impl VirtualBlock {
