@@ -11,10 +11,15 @@ import sys
 
 import pytest
 
+from rig.paths import ROOT
+
 SCENARIOS = ["create", "create at granularity 4096", "free", "miss every hole"]
+SCENARIOS += ["evict among retired", "evict among batched", "destroy an alias", "submit a batch"]
 
 PROGRAM = """
 import functools, gc, os, pyvma
+from pyvma import AllocationFlags as Flags
+from rig.held_work import holding
 gc.disable()
 
 def miss(allocator, pool):
@@ -24,6 +29,51 @@ def miss(allocator, pool):
         return
     raise AssertionError("a hole was large enough")
 
+def crowded_cache(count, pin):
+    # Each request has to evict, and the older half of the candidates cannot go.
+    allocator = pyvma.Allocator(pyvma.Device.simulated(profile), frames_in_use=1)
+    pool = allocator.create_pool(0, block_size=count * 256, max_blocks=1)
+    options = {"pool": pool, "kind": pyvma.ResourceKind.BUFFER}
+    crowd = allocator.allocate_pages(count, 256, flags=Flags.CAN_BECOME_LOST, **options)
+    allocator.frame_index = 5
+    kept.append(pin(allocator, crowd[: count // 2]))
+    return functools.partial(allocator.allocate, 256, flags=Flags.CAN_MAKE_OTHER_LOST, **options)
+
+def retire(allocator, allocations):
+    for allocation in allocations:
+        allocator.retire(allocation)
+
+def name_in_a_batch(allocator, allocations):
+    batch = allocator.transfers()
+    for allocation in allocations:
+        batch.fill(allocation)
+    return batch
+
+def aliases(count):
+    allocation = pyvma.Allocator(pyvma.Device.simulated(profile)).allocate(256, 256)
+    made = [allocation.create_aliasing_buffer(64, 0x20) for _ in range(count)]
+    rest = iter(made)
+    return lambda: next(rest).destroy()
+
+def unfinished_tickets(count):
+    allocator = pyvma.Allocator(pyvma.Device.simulated(profile))
+    buffer, hold = allocator.create_buffer(256, 0x20), holding(allocator.device)
+    hold.__enter__().submit()
+    kept.append(hold)
+
+    def submit():
+        batch = allocator.transfers()
+        batch.fill(buffer)
+        ticket = batch.submit()
+        allocator.retire(allocator.allocate(256), ticket=ticket)
+        allocator.collect()
+        assert not ticket.done
+
+    for _ in range(count):
+        submit()
+    return submit
+
+kept = []
 profile = {"heaps": [{"size": 1 << 33, "flags": 1}], "types": [{"heap": 0, "flags": 1}]}
 actions = []
 for count in (2000, 20000):
@@ -37,6 +87,8 @@ for count in (2000, 20000):
         victim.free()
     actions.append(lambda victims=crowd[:82:2]: victims.pop().free())
     actions.append(functools.partial(miss, allocator, pool))
+    actions += [crowded_cache(count // 2, pin) for pin in (retire, name_in_a_batch)]
+    actions += [aliases(count // 2), unfinished_tickets(count // 10)]
 
 # Counting is slow, so it starts only now. Valgrind hears the command only while code is running.
 command = ["vgdb", "--max-invoke-ms=0", f"--pid={os.getpid()}", "instrumentation", "on"]
@@ -56,7 +108,7 @@ os._exit(0)
 
 @pytest.fixture(scope="module")
 def instructions(tmp_path_factory):
-    """For each scenario, the instructions of 40 calls among 2,000 and among 20,000 allocations."""
+    """For each scenario, the instructions of 40 calls among few things and among ten times as many."""
     if not shutil.which("valgrind"):
         pytest.skip("counting instructions needs valgrind")
     profile = tmp_path_factory.mktemp("callgrind") / "part"
@@ -67,7 +119,7 @@ def instructions(tmp_path_factory):
         "--dump-before=getppid",
         f"--callgrind-out-file={profile}",
     ]
-    environment = os.environ | {"PYTHONHASHSEED": "0"}
+    environment = os.environ | {"PYTHONHASHSEED": "0", "PYTHONPATH": str(ROOT / "tests")}
     subprocess.run([*tool, sys.executable, "-c", PROGRAM], env=environment, check=True)
     parts = [profile.with_suffix(f".{n}").read_bytes() for n in range(2, 4 * len(SCENARIOS) + 1, 2)]
     totals = [int(re.search(rb"^totals: (\d+)", part, re.MULTILINE)[1]) for part in parts]

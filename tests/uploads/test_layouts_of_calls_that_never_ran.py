@@ -66,6 +66,23 @@ def test_batches_may_be_given_up_in_any_order(simulate, layouts, form, end, data
                 image.read()
 
 
+@pytest.mark.parametrize("ends", ["cancel finish", "finish cancel", "finish finish"])
+@pytest.mark.parametrize("order", [(0, 1), (1, 0)])
+def test_a_batch_may_run_without_the_one_recorded_before_it(simulate, order, ends):
+    allocator = simulate()
+    image = allocator.create_image((4, 4), RGBA8, TEXTURE, data=PIXELS)
+    layouts, expected = [Layout.GENERAL, Layout.TRANSFER_DST_OPTIMAL], image.layout
+    with contextlib.ExitStack() as cleanup:
+        batches = [begin(allocator, "taken", cleanup)[0] for _ in layouts]
+        for batch, layout in zip(batches, layouts, strict=True):
+            batch.transition(image, layout)
+        assert image.read() == PIXELS
+        for index, end in zip(order, ends.split(), strict=True):
+            getattr(batches[index], end)()
+            expected = layouts[index] if end == "finish" else expected
+    assert (image.layout, image.read()) == (expected, PIXELS)
+
+
 def test_cancelling_goes_back_only_to_what_has_run_or_was_assigned(simulate):
     allocator = simulate()
     image = allocator.create_image((4, 4), RGBA8, TEXTURE, data=PIXELS)

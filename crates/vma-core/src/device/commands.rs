@@ -8,7 +8,7 @@ use super::Device;
 use crate::error::{Called, Result, state};
 
 /// A command buffer for the device's queue, with its own pool and fence: one thread's at a time.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct CommandSet {
     pool: vk::CommandPool,
     pub commands: vk::CommandBuffer,

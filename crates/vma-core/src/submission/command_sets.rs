@@ -1,5 +1,7 @@
 //! The allocator's command buffers and fences, which are kept from one submission to the next.
 
+use std::collections::HashSet;
+
 use crate::device::{CommandSet, Device};
 use crate::error::Result;
 use crate::lock::Lock;
@@ -10,7 +12,7 @@ const MOST_IDLE: usize = 16;
 #[derive(Default)]
 struct Lists {
     idle: Vec<CommandSet>,
-    lent: Vec<CommandSet>,
+    lent: HashSet<CommandSet>,
 }
 
 /// They are destroyed under the lock, so that none is left once `close` has returned.
@@ -22,7 +24,7 @@ impl CommandSets {
     pub fn begin(&self, device: &Device) -> Result<CommandSet> {
         let idle = self.0.lock().idle.pop();
         let command_set = idle.map_or_else(|| device.create_command_set(), Ok)?;
-        self.0.lock().lent.push(command_set);
+        self.0.lock().lent.insert(command_set);
         device.begin(command_set).inspect_err(|_| self.take_back(device, command_set, false))?;
         Ok(command_set)
     }
@@ -30,8 +32,9 @@ impl CommandSets {
     /// Only one whose work `has_run` is in a state to begin again.
     pub fn take_back(&self, device: &Device, command_set: CommandSet, has_run: bool) {
         let mut lists = self.0.lock();
-        let Some(index) = lists.lent.iter().position(|&lent| lent == command_set) else { return };
-        lists.lent.swap_remove(index);
+        if !lists.lent.remove(&command_set) {
+            return;
+        }
         if has_run && lists.idle.len() < MOST_IDLE {
             lists.idle.push(command_set);
         } else {
@@ -54,6 +57,6 @@ impl CommandSets {
 
     pub fn close(&self, device: &Device) {
         let Lists { idle, lent } = &mut *self.0.lock();
-        idle.drain(..).chain(lent.drain(..)).for_each(|one| device.destroy_command_set(one));
+        idle.drain(..).chain(lent.drain()).for_each(|one| device.destroy_command_set(one));
     }
 }

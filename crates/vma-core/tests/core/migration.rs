@@ -4,6 +4,7 @@ use std::sync::Barrier;
 use std::thread;
 
 use vma_core::ash::vk;
+use vma_core::vma_compat::{Key, VmaAllocator};
 use vma_core::{
     AllocationFlags as Flags, AllocationOptions, Allocator, DefragmentOptions, Error, MemoryUsage,
 };
@@ -83,6 +84,34 @@ fn the_first_ids_last_through_every_migration_and_end_with_the_allocation() {
         assert_eq!(allocator.close().unwrap(), []);
         assert_clean(&simulator);
     }
+}
+
+#[test]
+fn the_handle_of_the_c_interface_follows_too() {
+    let (simulator, allocator) = crowded();
+    let (vma, mut ended) = (VmaAllocator(allocator.clone()), Vec::new());
+    // Enough rounds for the slots that ended ones kept to be used again.
+    for _ in 0..20 {
+        open_from(&simulator, 2);
+        let id = filled(&allocator, &wish(Flags::empty()), 1, SIZE).allocation.id;
+        let key = Key::of(id).unwrap();
+        vma.set_name(key, Some(c"kept")).unwrap();
+        for tier in [1, 0] {
+            open_from(&simulator, tier);
+            assert_eq!(allocator.defragment(&migrating()).unwrap().moved, [id]);
+            let (place, info) = (vma.place(key).unwrap(), allocator.allocation_info(id).unwrap());
+            assert_eq!((place.allocation, place.allocation.memory_type), (info.allocation, tier));
+            assert_eq!((vma.id(key), vma.properties(key)), (Ok(id), Ok(info.properties)));
+            assert!(!place.name.is_null());
+        }
+        vma.free(key).unwrap();
+        ended.push(key);
+        allocator.trim();
+        assert!(ended.iter().all(|&key| matches!(vma.place(key), Err(Error::State(_)))));
+        allocator.validate().unwrap();
+    }
+    assert_eq!(allocator.close().unwrap(), []);
+    assert_clean(&simulator);
 }
 
 #[test]
