@@ -153,13 +153,11 @@ impl Pool {
         may.then(|| self.metadata.allocate(&Request { zone: Zone::Apart, ..range }))?
     }
 
-    /// Places a request in its own zone, or else in the other.
+    /// Places a request in its own zone, or else in the other, or else in a closed block.
     pub fn place_anywhere(&mut self, range: &Request) -> Option<Slot> {
-        let elsewhere = Request { zone: range.zone.other(), ..*range };
-        let has_zones = self.growth.apart_below > 0;
-        self.metadata
-            .allocate(range)
-            .or_else(|| has_zones.then(|| self.metadata.allocate(&elsewhere))?)
+        let count = if self.metadata.has_zones() { 3 } else { 1 };
+        let mut zones = [range.zone, range.zone.other(), Zone::Closed].into_iter().take(count);
+        zones.find_map(|zone| self.metadata.allocate(&Request { zone, ..*range }))
     }
 
     /// The sizes to try for a new block that must hold a request, best first.

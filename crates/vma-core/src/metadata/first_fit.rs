@@ -20,12 +20,12 @@ impl FirstFit {
     #[inline(always)]
     pub fn changed(&mut self, ranges: &Ranges, first: Slot, second: Slot) {
         if !self.indexes.is_empty() {
-            self.packed(ranges.slots(), first, second);
+            self.note(ranges.slots(), first, second);
         }
     }
 
     #[cold]
-    fn packed(&mut self, slots: Slot, first: Slot, second: Slot) {
+    fn note(&mut self, slots: Slot, first: Slot, second: Slot) {
         self.indexes.retain_mut(|index| {
             index.pending.extend([first, second]);
             index.pending.len() <= slots as usize
@@ -108,7 +108,7 @@ impl Index {
         while let Some(slot) = self.pending.pop() {
             let node = &ranges[slot];
             // The slot may have gone on to a node of the other zone.
-            let is_ours = node.is_placed() && ranges.zone(node.block) == zone;
+            let is_ours = node.is_placed() && ranges.indexed_in(node.block) == zone;
             let space = is_ours.then(|| ranges.room(slot, slot, self.alignment, self.kind));
             let room = space.flatten().map_or(0, |(_, room)| room);
             let old = *self.entry(slot);

@@ -85,7 +85,7 @@ impl Metadata {
 
     /// TLSF that tells zones apart. Any other metadata has all its blocks in the main zone.
     pub fn zoned(granularity: u64, margin: u64) -> Self {
-        let placer = Placer::Zoned(Zoned::new());
+        let placer = Placer::Zoned(Zoned::new(Tlsf::new(Zone::Main)));
         Self { placer, ..Self::new(Algorithm::Linear, granularity, margin, false) }
     }
 
@@ -169,6 +169,9 @@ impl Metadata {
             };
             place(tlsf, &mut self.ranges, request)
         }?;
+        if let Placer::Zoned(_) = self.placer {
+            self.ranges.entry(self.ranges[slot].block).used += request.size;
+        }
         self.placed += 1;
         self.bytes = self.bytes.wrapping_add(request.size);
         Some(slot)

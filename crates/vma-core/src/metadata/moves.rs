@@ -1,7 +1,8 @@
 //! Moving an allocation to a chosen offset: reserve the destination, then commit or cancel.
 
 use super::{
-    Algorithm, Copying, Fault, Metadata, Motion, NIL, Node, Placement, Placer, Slot, Spot,
+    Algorithm, Copying, Fault, Metadata, Motion, NIL, Node, Placement, Placer, Slot, Spot, Tlsf,
+    Zone, Zoned,
 };
 
 impl Metadata {
@@ -15,6 +16,36 @@ impl Metadata {
             Algorithm::Buddy => Err(Fault::Unsupported(
                 "the buddy algorithm cannot be defragmented; use TLSF for that",
             )),
+        }
+    }
+
+    /// Gives plain TLSF zones, so that it counts the bytes in each block and can close one.
+    pub fn add_zones(&mut self) {
+        if let Placer::Tlsf(tlsf) = &mut self.placer {
+            self.placer = Placer::Zoned(Zoned::new(std::mem::replace(tlsf, Tlsf::new(Zone::Main))));
+            for block in Vec::from_iter(self.ranges.blocks()) {
+                let used = self.ranges.walk(block).map(|slot| self.ranges[slot].size).sum();
+                self.ranges.entry(block).used = used;
+            }
+        }
+    }
+
+    pub fn has_zones(&self) -> bool {
+        matches!(self.placer, Placer::Zoned(_))
+    }
+
+    pub fn is_open(&self, block: u32) -> bool {
+        self.ranges.indexed_in(block) != Zone::Closed
+    }
+
+    /// A closed TLSF block offers its gaps only to a request for [`Zone::Closed`].
+    pub fn set_open(&mut self, block: u32, is_open: bool) {
+        if is_open != self.is_open(block) {
+            self.add_zones();
+            let zone = if is_open { self.ranges.zone(block) } else { Zone::Closed };
+            if let Placer::Zoned(zoned) = &mut self.placer {
+                zoned.move_block(&mut self.ranges, block, zone);
+            }
         }
     }
 
@@ -96,12 +127,11 @@ impl Metadata {
     }
 
     pub(super) fn place_at(&mut self, slot: Slot, spot: Spot) {
-        let tlsf = match &mut self.placer {
-            Placer::Tlsf(tlsf) => tlsf,
-            Placer::Zoned(zoned) => zoned.of(self.ranges.zone(self.ranges[spot.before].block)),
+        match &mut self.placer {
+            Placer::Tlsf(tlsf) => tlsf.insert(&mut self.ranges, slot, spot, false),
+            Placer::Zoned(zoned) => zoned.insert(&mut self.ranges, slot, spot, false),
             _ => unreachable!("only TLSF takes a chosen place"),
-        };
-        tlsf.insert(&mut self.ranges, slot, spot, false);
+        }
         self.placed += 1;
         self.bytes = self.bytes.wrapping_add(self.ranges[slot].size);
     }
@@ -109,7 +139,26 @@ impl Metadata {
 
 #[cfg(test)]
 mod tests {
-    use crate::metadata::{Algorithm, Metadata, NIL, Request, ResourceKind};
+    use crate::metadata::{Algorithm, Metadata, NIL, Request, ResourceKind, Strategy, Zone};
+
+    #[test]
+    fn a_closed_block_serves_only_those_who_ask_for_one() {
+        for strategy in [Strategy::Balanced, Strategy::MinOffset] {
+            let mut metadata = Metadata::new(Algorithm::Tlsf, 1, 0, false);
+            metadata.add_block(0, 4096, Zone::Main);
+            let request = Request::new(100, 1, ResourceKind::Unknown).with_strategy(strategy);
+            let first = metadata.allocate(&request).unwrap();
+            metadata.set_open(0, false);
+            assert_eq!(metadata.allocate(&request), None);
+            assert!(metadata.allocate(&Request { zone: Zone::Closed, ..request }).is_some());
+            metadata.free(first);
+            metadata.validate().unwrap();
+            metadata.set_open(0, true);
+            assert!(metadata.allocate(&request).is_some());
+            assert_eq!(metadata.ranges.used(0), 200);
+            metadata.validate().unwrap();
+        }
+    }
 
     #[test]
     fn an_allocation_may_slide_within_its_own_page() {

@@ -75,13 +75,24 @@ pub(crate) struct Spot {
     pub offset: u64,
 }
 
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct BlockEntry {
+    /// `NIL` if there is no such block.
+    edge: Slot,
+    zone: Zone,
+    /// The zone whose index has its gaps: its own, unless it is closed.
+    pub indexed_in: Zone,
+    /// The bytes of its allocations. Only metadata with zones keeps count.
+    pub used: u64,
+}
+
 #[derive(Clone, Debug)]
 pub(crate) struct Ranges {
     nodes: Vec<Node>,
     /// Unused slots, chained through `next`.
     vacant: Slot,
-    /// The edge of each block id, or `NIL`, and its zone.
-    edges: Vec<(Slot, Zone)>,
+    /// By block id.
+    blocks: Vec<BlockEntry>,
     /// bufferImageGranularity less one.
     page_mask: u64,
 }
@@ -157,7 +168,7 @@ impl Ranges {
         Self {
             nodes: vec![Node::default()],
             vacant: NIL,
-            edges: Vec::new(),
+            blocks: Vec::new(),
             page_mask: granularity - 1,
         }
     }
@@ -232,15 +243,15 @@ impl Ranges {
         let node = &mut self[edge];
         (node.offset, node.gap, node.block) = (size, size, block);
         (node.prev, node.next) = (edge, edge);
-        if self.edges.len() <= block as usize {
-            self.edges.resize(block as usize + 1, (NIL, zone));
+        if self.blocks.len() <= block as usize {
+            self.blocks.resize(block as usize + 1, BlockEntry::default());
         }
-        self.edges[block as usize] = (edge, zone);
+        self.blocks[block as usize] = BlockEntry { edge, zone, indexed_in: zone, used: 0 };
         edge
     }
 
     pub fn remove_block(&mut self, block: u32) {
-        let edge = std::mem::replace(&mut self.edges[block as usize].0, NIL);
+        let edge = std::mem::replace(&mut self.blocks[block as usize].edge, NIL);
         self[edge].prev = NIL;
         self.discard(edge);
     }
@@ -248,23 +259,37 @@ impl Ranges {
     /// The edge of a block, or `NIL` if there is no such block.
     #[inline]
     pub fn edge(&self, block: u32) -> Slot {
-        self.edges.get(block as usize).map_or(NIL, |entry| entry.0)
+        self.blocks.get(block as usize).map_or(NIL, |entry| entry.edge)
     }
 
     #[inline(always)]
     pub fn zone(&self, block: u32) -> Zone {
-        self.edges[block as usize].1
+        self.blocks[block as usize].zone
+    }
+
+    #[inline(always)]
+    pub fn indexed_in(&self, block: u32) -> Zone {
+        self.blocks[block as usize].indexed_in
+    }
+
+    pub fn used(&self, block: u32) -> u64 {
+        self.blocks[block as usize].used
+    }
+
+    #[inline(always)]
+    pub(super) fn entry(&mut self, block: u32) -> &mut BlockEntry {
+        &mut self.blocks[block as usize]
     }
 
     /// The nodes of a zone's blocks.
     pub fn nodes_in(&self, zone: Zone) -> impl Iterator<Item = Slot> + '_ {
         self.blocks()
-            .filter(move |&block| self.zone(block) == zone)
+            .filter(move |&block| self.indexed_in(block) == zone)
             .flat_map(|block| self.walk(block))
     }
 
     pub fn blocks(&self) -> impl Iterator<Item = u32> + '_ {
-        (0..self.edges.len() as u32).filter(|&block| self.edge(block) != NIL)
+        (0..self.blocks.len() as u32).filter(|&block| self.edge(block) != NIL)
     }
 
     /// The nodes of a block by address, its edge last.

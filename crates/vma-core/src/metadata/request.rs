@@ -56,6 +56,8 @@ pub(crate) enum Zone {
     #[default]
     Main,
     Apart,
+    /// The blocks that are being emptied, whichever zone they belong to.
+    Closed,
 }
 
 impl Zone {

@@ -60,6 +60,16 @@ impl Tlsf {
         }
     }
 
+    /// Takes on a gap from another index, or gives it up to one.
+    pub fn set_listed(&mut self, ranges: &mut Ranges, slot: Slot, is_listed: bool) {
+        if is_listed {
+            self.list(&mut ranges.edit(), slot)
+        } else {
+            self.unlist(&mut ranges.edit(), slot)
+        }
+        self.first_fit.changed(ranges, slot, slot);
+    }
+
     #[inline(always)]
     fn unlist(&mut self, nodes: &mut Nodes, slot: Slot) {
         if nodes[slot].gap != 0 {

@@ -1,14 +1,14 @@
-//! TLSF over two sets of blocks that are searched apart.
+//! TLSF over sets of blocks that are searched apart.
 
-use super::ranges::{Ranges, Slot, Spot};
+use super::ranges::{Node, Ranges, Slot, Spot};
 use super::{Placement, Request, Tlsf, Zone};
 
 #[derive(Clone, Debug)]
-pub(crate) struct Zoned(Box<[Tlsf; 2]>);
+pub(crate) struct Zoned(Box<[Tlsf; 3]>);
 
 impl Zoned {
-    pub fn new() -> Self {
-        Self(Box::new([Zone::Main, Zone::Apart].map(Tlsf::new)))
+    pub fn new(main: Tlsf) -> Self {
+        Self(Box::new([main, Tlsf::new(Zone::Apart), Tlsf::new(Zone::Closed)]))
     }
 
     #[inline(always)]
@@ -19,7 +19,17 @@ impl Zoned {
     /// The index of the block that a node is in.
     #[inline(always)]
     fn around(&mut self, ranges: &Ranges, slot: Slot) -> &mut Tlsf {
-        self.of(ranges.zone(ranges[slot].block))
+        self.of(ranges.indexed_in(ranges[slot].block))
+    }
+
+    /// Hands the gaps of a block to another zone's index.
+    pub fn move_block(&mut self, ranges: &mut Ranges, block: u32, to: Zone) {
+        let from = std::mem::replace(&mut ranges.entry(block).indexed_in, to);
+        let gaps: Vec<_> = ranges.walk(block).filter(|&slot| ranges[slot].gap != 0).collect();
+        for slot in gaps {
+            self.of(from).set_listed(ranges, slot, false);
+            self.of(to).set_listed(ranges, slot, true);
+        }
     }
 }
 
@@ -38,14 +48,18 @@ impl Placement for Zoned {
 
     fn insert(&mut self, ranges: &mut Ranges, slot: Slot, spot: Spot, upper: bool) {
         self.around(ranges, spot.before).insert(ranges, slot, spot, upper);
+        ranges.entry(ranges[slot].block).used += ranges[slot].size;
     }
 
     #[inline(always)]
     fn remove(&mut self, ranges: &mut Ranges, slot: Slot) -> bool {
-        self.around(ranges, slot).remove(ranges, slot)
+        let Node { block, size, .. } = ranges[slot];
+        let entry = ranges.entry(block);
+        entry.used -= size;
+        self.of(entry.indexed_in).remove(ranges, slot)
     }
 
-    /// In either zone.
+    /// In any zone.
     fn victims(
         &self,
         ranges: &Ranges,
@@ -57,6 +71,10 @@ impl Placement for Zoned {
     }
 
     fn validate(&self, ranges: &Ranges) -> Result<(), String> {
+        let used = |block| ranges.walk(block).map(|slot| ranges[slot].size).sum::<u64>();
+        if let Some(block) = ranges.blocks().find(|&block| used(block) != ranges.used(block)) {
+            return Err(format!("the bytes in block {block} are miscounted"));
+        }
         self.0.iter().try_for_each(|tlsf| tlsf.validate(ranges))
     }
 }

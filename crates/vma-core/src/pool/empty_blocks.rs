@@ -9,6 +9,7 @@ use crate::policy::retention::Pressure;
 impl Pool {
     /// Notes that a block is empty, and releases nothing yet.
     pub(crate) fn note_empty(&mut self, key: u32) {
+        self.metadata.set_open(key, true);
         self.empty_blocks.add(key, self.blocks[key as usize].size, self.metadata.ranges.zone(key));
     }
 
