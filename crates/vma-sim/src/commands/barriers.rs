@@ -7,10 +7,11 @@ use ash::vk::{
 };
 
 use super::execution::{Bound, Execution, go_on};
-use super::hazards::{Place, Side};
+use super::hazards::Side;
 use super::{Command, layouts, record};
 use crate::driver::Dispatch;
 use crate::driver::arguments::array;
+use crate::model::stamps::Place;
 use crate::model::storage::{CHUNK, chunks, fits, length};
 use crate::resources::geometry::span;
 
@@ -175,6 +176,7 @@ fn make_visible(run: &mut Execution, scope: Option<&Place>, target: Side) -> VkR
     if !target.covers_host_reads() {
         return Ok(());
     }
+    let unavailable = run.hazards.unavailable(scope);
     for (&handle, memory) in run.memories.iter_mut() {
         let range = match scope {
             Some((other, _)) if *other != handle => continue,
@@ -182,10 +184,9 @@ fn make_visible(run: &mut Execution, scope: Option<&Place>, target: Side) -> VkR
             None => &(0..u64::MAX),
         };
         for withheld in memory.contents.withheld(range) {
-            run.hazards
-                .available((handle, withheld))
-                .iter()
-                .try_for_each(|part| memory.contents.release(part))?;
+            let parts = unavailable.get(&handle).map(|ranges| ranges.gaps(&withheld));
+            let parts = parts.unwrap_or_else(|| vec![withheld]);
+            parts.iter().try_for_each(|part| memory.contents.release(part))?;
         }
     }
     Ok(())

@@ -2,18 +2,18 @@
 //!
 //! A barrier first makes writes *available*, by its source masks, and then makes what is available
 //! *visible* to the accesses of its destination masks. The two steps may be in different barriers.
+//!
+//! A barrier or a wait that covers a submission covers those before it. So only the last to touch
+//! each byte or object is kept, and no call's cost grows with the number that are unfinished.
 
-use std::collections::{HashMap, HashSet};
-use std::ops::Range;
+use std::collections::{HashMap, VecDeque};
 
 use ash::vk::{self, AccessFlags as Access, PipelineStageFlags as Stage};
 
 use crate::driver::Call;
 use crate::model::ranges::Ranges;
+use crate::model::stamps::{Place, Stamps};
 use crate::resources::ResourceId;
-
-/// Bytes of one memory object.
-pub type Place = (vk::DeviceMemory, Range<u64>);
 
 /// The stages and accesses of one side of a barrier.
 #[derive(Clone, Copy)]
@@ -54,167 +54,158 @@ pub enum Used {
     Semaphore(vk::Semaphore),
 }
 
-#[derive(Default)]
-struct Accesses {
-    read: Ranges,
-    unavailable: Ranges,
-    hidden_from_reads: Ranges,
-    hidden_from_writes: Ranges,
-}
-
-#[derive(Default)]
-struct Submission {
-    serial: u64,
-    used: HashSet<Used>,
-    accesses: HashMap<vk::DeviceMemory, Accesses>,
-    /// The stages that barriers have made wait for its reads.
-    after_reads: Stage,
-}
-
-impl Submission {
-    fn reads_finish_before(&self, stages: Stage) -> bool {
-        stages.intersects(TRANSFERS | Stage::BOTTOM_OF_PIPE | self.after_reads)
-    }
-}
-
-/// The submissions that the host has not waited for, oldest first.
+/// Submissions are known by their serial numbers, which start at 1.
 #[derive(Default)]
 pub struct Hazards {
-    pending: Vec<Submission>,
     submitted: u64,
+    /// The last that the host has waited for. Stamps up to this one mean nothing.
+    finished: u64,
+    last_uses: HashMap<Used, u64>,
+    /// Each use by an unfinished submission, oldest first.
+    uses: VecDeque<(u64, Used)>,
+    read: Stamps,
+    unavailable: Stamps,
+    /// Writes that are available, but not yet visible.
+    hidden_from_reads: Stamps,
+    hidden_from_writes: Stamps,
+    /// For each stage's bit, the last submission whose reads a barrier has made it wait for.
+    after_reads: [u64; 32],
+    /// The last submission whose reads all later transfers wait for.
+    reads_ordered: u64,
+}
+
+fn bits(stages: Stage) -> impl Iterator<Item = usize> {
+    (0..32).filter(move |bit| stages.as_raw() >> bit & 1 != 0)
 }
 
 impl Hazards {
     /// Starts a submission, and gives its serial number.
     pub fn begin(&mut self) -> u64 {
         self.submitted += 1;
-        self.pending.push(Submission { serial: self.submitted, ..Default::default() });
         self.submitted
     }
 
     /// The host has waited for this submission, and so for all before it.
     pub fn finish(&mut self, serial: u64) {
-        self.pending.retain(|submission| submission.serial > serial);
+        self.finished = self.finished.max(serial.min(self.submitted));
+        while let Some(&(user, object)) = self.uses.front()
+            && user <= self.finished
+        {
+            self.uses.pop_front();
+            if self.last_uses.get(&object) == Some(&user) {
+                self.forget(object);
+            }
+        }
+    }
+
+    fn forget(&mut self, object: Used) {
+        self.last_uses.remove(&object);
+        if let Used::Memory(memory) = object {
+            let Self { read, unavailable, hidden_from_reads, hidden_from_writes, .. } = self;
+            for stamps in [read, unavailable, hidden_from_reads, hidden_from_writes] {
+                stamps.take(Some(&(memory, 0..u64::MAX)));
+            }
+        }
     }
 
     pub fn uses(&mut self, object: Used) {
-        if let Some(current) = self.pending.last_mut() {
-            current.used.insert(object);
+        if self.last_uses.insert(object, self.submitted) != Some(self.submitted) {
+            self.uses.push_back((self.submitted, object));
         }
     }
 
     pub fn check_idle(&self, call: &Call, object: Used) {
-        let is_idle = self.pending.iter().all(|submission| !submission.used.contains(&object));
+        let is_idle = !self.last_uses.contains_key(&object);
         check!(call, is_idle, "{object:?} is in use by a submission that was not waited for");
     }
 
-    fn of(&self, memory: vk::DeviceMemory) -> impl Iterator<Item = &Accesses> {
-        self.pending.iter().filter_map(move |submission| submission.accesses.get(&memory))
+    /// Whether a place has a read that nothing has ordered, in a submission after `serial`.
+    fn is_read_after(&self, place: &Place, serial: u64) -> bool {
+        self.read.any_after(place, serial.max(self.finished).max(self.reads_ordered))
+    }
+
+    /// The last submission whose reads are over before any of these stages.
+    fn last_read_before(&self, stages: Stage) -> u64 {
+        if stages.intersects(TRANSFERS | Stage::BOTTOM_OF_PIPE) {
+            return self.submitted;
+        }
+        bits(stages).map(|bit| self.after_reads[bit]).max().unwrap_or(0)
     }
 
     /// What an earlier transfer did that conflicts with this copy, if anything.
-    pub fn conflict(
-        &self,
-        (source, read): &Place,
-        (target, written): &Place,
-    ) -> Option<&'static str> {
-        if self.of(*source).any(|earlier| earlier.hidden_from_reads.overlaps(read))
-            || self.of(*target).any(|earlier| earlier.hidden_from_writes.overlaps(written))
+    pub fn conflict(&self, read: &Place, written: &Place) -> Option<&'static str> {
+        let is_hidden = |hidden: &Stamps, place| {
+            [hidden, &self.unavailable].iter().any(|all| all.any_after(place, self.finished))
+        };
+        if is_hidden(&self.hidden_from_reads, read) || is_hidden(&self.hidden_from_writes, written)
         {
             return Some("wrote");
         }
-        self.of(*target).any(|earlier| earlier.read.overlaps(written)).then_some("read")
+        self.is_read_after(written, 0).then_some("read")
     }
 
-    fn current(&mut self, memory: vk::DeviceMemory) -> Option<&mut Accesses> {
-        Some(self.pending.last_mut()?.accesses.entry(memory).or_default())
+    pub fn copy(&mut self, read: Place, written: Place) {
+        let current = self.submitted;
+        self.after_reads.iter_mut().for_each(|last| *last = (*last).min(current - 1));
+        self.read.insert(&read, current);
+        self.unavailable.insert(&written, current);
     }
 
-    pub fn copy(&mut self, (source, read): Place, written: Place) {
-        if let Some(current) = self.pending.last_mut() {
-            current.after_reads = Stage::empty();
-            current.accesses.entry(source).or_default().read.insert(read);
-        }
-        if let Some(accesses) = self.current(written.0) {
-            accesses.unavailable.insert(written.1.clone());
-        }
-        self.hide(written);
-    }
-
-    fn hide(&mut self, (memory, range): Place) {
-        if let Some(accesses) = self.current(memory) {
-            accesses.hidden_from_reads.insert(range.clone());
-            accesses.hidden_from_writes.insert(range);
-        }
+    fn hide(&mut self, place: &Place, serial: u64) {
+        self.hidden_from_reads.insert(place, serial);
+        self.hidden_from_writes.insert(place, serial);
     }
 
     /// A layout transition is a write, available at once. Gives what it conflicts with, if anything.
     pub fn transition(&mut self, place: Place, source: Side) -> Option<&'static str> {
-        let (memory, range) = &place;
-        let conflict = self.pending.iter().find_map(|submission| {
-            let earlier = submission.accesses.get(memory)?;
-            if earlier.unavailable.overlaps(range) {
-                return Some("wrote");
-            }
-            (earlier.read.overlaps(range) && !submission.reads_finish_before(source.stages))
-                .then_some("read")
-        });
-        self.hide(place);
-        conflict
-    }
-
-    /// The accesses within a barrier's scope, which is everything for `None`.
-    fn within(
-        &mut self,
-        scope: Option<&Place>,
-        mut change: impl FnMut(&mut Accesses, &Range<u64>),
-    ) {
-        for submission in &mut self.pending {
-            match scope {
-                Some((memory, range)) => {
-                    submission.accesses.get_mut(memory).into_iter().for_each(|a| change(a, range))
-                }
-                None => submission.accesses.values_mut().for_each(|a| change(a, &(0..u64::MAX))),
-            }
+        self.hide(&place, self.submitted);
+        if self.unavailable.any_after(&place, self.finished) {
+            return Some("wrote");
         }
+        self.is_read_after(&place, self.last_read_before(source.stages)).then_some("read")
     }
 
+    /// A barrier's scope is everything for `None`.
     pub fn make_available(&mut self, scope: Option<&Place>, source: Side) {
         if source.covers_writes() {
-            self.within(scope, |accesses, range| accesses.unavailable.remove(range));
+            for (place, serial) in self.unavailable.take(scope) {
+                self.hide(&place, serial);
+            }
         }
     }
 
     pub fn make_visible(&mut self, scope: Option<&Place>, target: Side) {
-        self.within(scope, |accesses, range| {
-            for available in accesses.unavailable.gaps(range) {
-                if target.covers_reads() {
-                    accesses.hidden_from_reads.remove(&available);
-                }
-                if target.covers_writes() {
-                    accesses.hidden_from_writes.remove(&available);
-                }
-            }
-        });
+        if target.covers_reads() {
+            self.hidden_from_reads.take(scope);
+        }
+        if target.covers_writes() {
+            self.hidden_from_writes.take(scope);
+        }
     }
 
-    /// The parts of a place with no write that is still to be made available.
-    pub fn available(&self, (memory, range): Place) -> Vec<Range<u64>> {
-        self.of(memory).fold(vec![range], |parts, accesses| {
-            parts.iter().flat_map(|part| accesses.unavailable.gaps(part)).collect()
-        })
+    /// The writes in a scope that are still to be made available.
+    pub fn unavailable(&self, scope: Option<&Place>) -> HashMap<vk::DeviceMemory, Ranges> {
+        let mut all = HashMap::<_, Ranges>::new();
+        for ((memory, range), serial) in self.unavailable.within(scope) {
+            if serial > self.finished {
+                all.entry(memory).or_default().insert(range);
+            }
+        }
+        all
     }
 
     /// An execution dependency is enough between a read and a later write.
     pub fn order_reads(&mut self, source: Stage, target: Stage) {
-        for submission in self.pending.iter_mut().filter(|s| s.reads_finish_before(source)) {
-            submission.after_reads |= target;
-            if target.intersects(TRANSFERS | Stage::TOP_OF_PIPE) {
-                submission
-                    .accesses
-                    .values_mut()
-                    .for_each(|accesses| accesses.read = Ranges::default());
-            }
+        let last = self.last_read_before(source);
+        bits(target).for_each(|bit| self.after_reads[bit] = self.after_reads[bit].max(last));
+        if !target.intersects(TRANSFERS | Stage::TOP_OF_PIPE) {
+            return;
+        }
+        if last == self.submitted {
+            // This one may go on to read more, so its number cannot stand for what is ordered.
+            self.read = Stamps::default();
+        } else {
+            self.reads_ordered = self.reads_ordered.max(last);
         }
     }
 }

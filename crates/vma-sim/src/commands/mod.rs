@@ -12,6 +12,8 @@ pub mod queue;
 mod regions;
 pub mod timelines;
 
+use std::collections::HashSet;
+
 use ash::prelude::VkResult;
 use ash::vk::{self, Handle};
 
@@ -50,6 +52,7 @@ pub struct CommandPool {
     resettable: bool,
     family: u32,
     is_protected: bool,
+    buffers: HashSet<vk::CommandBuffer>,
     host_allocation: HostAllocation,
 }
 
@@ -98,6 +101,7 @@ pub extern "system" fn create_pool(
         let pool = CommandPool {
             family,
             is_protected,
+            buffers: HashSet::new(),
             resettable: info.flags.contains(vk::CommandPoolCreateFlags::RESET_COMMAND_BUFFER),
             host_allocation: HostAllocation::new(call, callbacks)?,
         };
@@ -111,8 +115,11 @@ pub extern "system" fn destroy_pool(device: Dispatch, pool: vk::CommandPool, cal
     infallible(device, "vkDestroyCommandPool", |call, state| {
         if !pool.is_null() {
             state.hazards.check_idle(call, Used::Pool(pool));
-            call.remove(&mut state.command_pools, pool)?.host_allocation.free(call, callbacks);
-            state.command_buffers.retain(|_, buffer| buffer.pool != pool);
+            let pool = call.remove(&mut state.command_pools, pool)?;
+            pool.host_allocation.free(call, callbacks);
+            for handle in &pool.buffers {
+                state.command_buffers.remove(handle);
+            }
         }
         Ok(())
     });
@@ -124,10 +131,10 @@ pub extern "system" fn reset_pool(
     _: vk::CommandPoolResetFlags,
 ) -> vk::Result {
     fallible(device, "vkResetCommandPool", |call, state| {
-        call.find(&state.command_pools, pool)?;
+        let buffers = &call.find(&state.command_pools, pool)?.buffers;
         state.hazards.check_idle(call, Used::Pool(pool));
-        for buffer in state.command_buffers.values_mut().filter(|buffer| buffer.pool == pool) {
-            *buffer = CommandBuffer::new(pool);
+        for &handle in buffers {
+            state.command_buffers.insert(handle, CommandBuffer::new(pool));
         }
         Ok(())
     })
@@ -146,6 +153,7 @@ pub extern "system" fn allocate(
         for index in 0..count {
             let handle = state.new_dispatchable_handle(call.driver);
             state.command_buffers.insert(handle, CommandBuffer::new(info.command_pool));
+            call.find_mut(&mut state.command_pools, info.command_pool)?.buffers.insert(handle);
             // SAFETY: as above.
             unsafe { out.add(index).write(handle) };
         }
@@ -163,6 +171,7 @@ pub extern "system" fn free(
         // SAFETY: Vulkan requires `count` handles.
         for &handle in unsafe { array(handles, count) }.iter().filter(|handle| !handle.is_null()) {
             let buffer = call.remove(&mut state.command_buffers, handle)?;
+            call.find_mut(&mut state.command_pools, buffer.pool)?.buffers.remove(&handle);
             state.hazards.check_idle(call, Used::Commands(handle));
             check!(call, buffer.pool == pool, "command buffer {handle:?} is from another pool");
         }

@@ -8,4 +8,5 @@ pub mod limits;
 pub mod logs;
 mod noise;
 pub mod ranges;
+pub mod stamps;
 pub mod storage;
