@@ -15,6 +15,7 @@ from rig.paths import ROOT
 
 SCENARIOS = ["create", "create at granularity 4096", "free", "miss every hole"]
 SCENARIOS += ["evict among retired", "evict among batched", "destroy an alias", "submit a batch"]
+SCENARIOS += ["complete the oldest ticket"]
 
 PROGRAM = """
 import functools, gc, os, pyvma
@@ -73,6 +74,27 @@ def unfinished_tickets(count):
         submit()
     return submit
 
+def oldest_ticket(count):
+    allocator = pyvma.Allocator(pyvma.Device.simulated(profile))
+    buffer, simulator = allocator.create_buffer(256, 0x20), allocator.device.simulator
+    simulator.latency, tickets = count + 1, []
+    for _ in range(count):
+        batch = allocator.transfers()
+        batch.fill(buffer)
+        tickets.append(batch.submit())
+        allocator.retire(allocator.allocate(256), ticket=tickets[-1])
+        simulator.end_frame()
+    rest = iter(tickets)
+
+    def complete():
+        ticket = next(rest)
+        assert not ticket.done
+        simulator.end_frame()
+        allocator.collect()
+        assert ticket.done
+
+    return complete
+
 kept = []
 profile = {"heaps": [{"size": 1 << 33, "flags": 1}], "types": [{"heap": 0, "flags": 1}]}
 actions = []
@@ -88,7 +110,7 @@ for count in (2000, 20000):
     actions.append(lambda victims=crowd[:82:2]: victims.pop().free())
     actions.append(functools.partial(miss, allocator, pool))
     actions += [crowded_cache(count // 2, pin) for pin in (retire, name_in_a_batch)]
-    actions += [aliases(count // 2), unfinished_tickets(count // 10)]
+    actions += [aliases(count // 2), unfinished_tickets(count // 10), oldest_ticket(count // 10)]
 
 # Counting is slow, so it starts only now. Valgrind hears the command only while code is running.
 command = ["vgdb", "--max-invoke-ms=0", f"--pid={os.getpid()}", "instrumentation", "on"]

@@ -104,6 +104,35 @@ impl Simulator {
         self.0.injected_failures()
     }
 
+    /// For how many frames submitted work is held back, unless the host blocks on it.
+    ///
+    /// With 0, the default, it runs at submission. Only a simulated device takes another value.
+    #[getter]
+    fn latency(&self) -> u32 {
+        self.0.latency()
+    }
+
+    #[setter]
+    fn set_latency(&self, py: Python<'_>, frames: U32) -> PyResult<()> {
+        py.detach(|| self.0.set_latency(frames.0)).map_err(simulator_exception)
+    }
+
+    /// Let a frame pass, and run the work that has now been held for `latency` frames.
+    fn end_frame(&self, py: Python<'_>) {
+        py.detach(|| self.0.end_frame());
+    }
+
+    /// How many blocking waits have found their work unfinished. Simulated only.
+    #[getter]
+    fn stalls(&self) -> PyResult<u64> {
+        if self.0.is_emulation() {
+            return Err(StateError::new_err(
+                "an emulated device does not see when work finishes; use a simulated device",
+            ));
+        }
+        Ok(self.0.stalls())
+    }
+
     /// The latest flushed ranges, as (memory, offset, size).
     #[getter]
     fn flushed_ranges(&self) -> Vec<(u64, u64, u64)> {

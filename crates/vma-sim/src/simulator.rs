@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use ash::vk::{self, Handle};
 use vma_core::{Device, DeviceHandles};
 
-use crate::driver::{Driver, entry_points};
+use crate::driver::{Call, Driver, entry_points};
 use crate::model::contents::Contents;
 use crate::model::storage::fits;
 use crate::{BufferInfo, Error, MemoryInfo, Profile};
@@ -187,6 +187,37 @@ impl Simulator {
             return Err(Error::Argument("an unchecked simulator cannot fail calls".into()));
         }
         self.0.state.lock().faults.add(call, after, times, result)
+    }
+
+    /// For how many frames submitted work is held back. See [`Simulator::set_latency`].
+    pub fn latency(&self) -> u32 {
+        self.0.state.lock().backlog.latency
+    }
+
+    /// Holds submitted work back until [`Simulator::end_frame`] has been called `frames` times, or
+    /// the host blocks on it. A poll never runs it. With 0, the default, it runs at submission.
+    ///
+    /// It applies to the work that is held already, too.
+    pub fn set_latency(&self, frames: u32) -> Result<(), Error> {
+        if self.is_emulation() && frames > 0 {
+            return Err(Error::Unavailable(
+                "the real driver runs an emulated device's work, so it cannot be given a latency; \
+                 use a simulated device"
+                    .into(),
+            ));
+        }
+        self.0.state.lock().set_latency(&Call { driver: &self.0, name: "set_latency" }, frames);
+        Ok(())
+    }
+
+    /// Lets a frame pass, and runs the work that has now been held for [`Simulator::latency`] frames.
+    pub fn end_frame(&self) {
+        self.0.state.lock().end_frame(&Call { driver: &self.0, name: "end_frame" });
+    }
+
+    /// How many blocking waits have found their work unfinished. An emulation counts none.
+    pub fn stalls(&self) -> u64 {
+        self.0.state.lock().backlog.stalls
     }
 
     /// Runs `interlude` in the middle of the next bind, map or unmap, on that call's thread and with

@@ -6,13 +6,14 @@ use ash::vk::{
     PipelineStageFlags as Stage, QueueFlags as Can,
 };
 
+use super::effects::Effect;
 use super::execution::{Bound, Execution, go_on};
 use super::hazards::Side;
 use super::{Command, layouts, record};
 use crate::driver::Dispatch;
 use crate::driver::arguments::array;
 use crate::model::stamps::Place;
-use crate::model::storage::{CHUNK, chunks, fits, length};
+use crate::model::storage::fits;
 use crate::resources::geometry::span;
 
 /// One `vkCmdPipelineBarrier`. Each pair has the source first.
@@ -177,19 +178,7 @@ fn make_visible(run: &mut Execution, scope: Option<&Place>, target: Side) -> VkR
         return Ok(());
     }
     let unavailable = run.hazards.unavailable(scope);
-    for (&handle, memory) in run.memories.iter_mut() {
-        let range = match scope {
-            Some((other, _)) if *other != handle => continue,
-            Some((_, range)) => range,
-            None => &(0..u64::MAX),
-        };
-        for withheld in memory.contents.withheld(range) {
-            let parts = unavailable.get(&handle).map(|ranges| ranges.gaps(&withheld));
-            let parts = parts.unwrap_or_else(|| vec![withheld]);
-            parts.iter().try_for_each(|part| memory.contents.release(part))?;
-        }
-    }
-    Ok(())
+    run.perform(Effect::ShowHost { scope: scope.cloned(), unavailable })
 }
 
 fn check_layouts(
@@ -257,11 +246,8 @@ fn transition(
         if old != new {
             conflict = conflict.or(run.hazards.transition(place.clone(), source));
             // A real GPU may discard what an image held when told its layout is undefined.
-            let contents = &mut run.memory_mut(bound)?.contents;
-            if old == Layout::UNDEFINED && actual != old && !contents.is_blank() {
-                chunks(place.1.clone()).try_for_each(|part| {
-                    contents.write(part.start, &[0; CHUNK][..length(&part)])
-                })?;
+            if old == Layout::UNDEFINED && actual != old {
+                run.perform(Effect::Fill(place.clone(), 0))?;
             }
         }
         make_visible(run, Some(&place), target)?;

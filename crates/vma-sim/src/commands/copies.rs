@@ -7,10 +7,10 @@ use ash::prelude::VkResult;
 use ash::vk::{self, QueueFlags as Can};
 
 use super::Command;
+use super::effects::Effect;
 use super::execution::{Bound, Execution};
 use super::regions::End;
 use crate::model::ranges::Ranges;
-use crate::model::storage::{CHUNK, chunks, length};
 use crate::resources::ResourceId;
 use crate::resources::geometry::Window;
 use crate::resources::scramble::{self, Key};
@@ -171,33 +171,18 @@ fn check_order(run: &Execution, source: Bound, target: Bound, runs: &[Run]) {
 }
 
 fn move_bytes(run: &mut Execution, source: Bound, target: Bound, runs: Vec<Run>) -> VkResult<()> {
-    let recoding = scramble::recoding(key(run, source), key(run, target));
+    let keys = [key(run, source), key(run, target)];
     if let Ok(image) = run.image_mut(target) {
         image.is_written = true;
     }
-    let mut buffer = [0; CHUNK];
+    let mut places = Vec::new();
     for (read, written) in runs {
-        let (mut is_blank, mut is_opaque) = (true, true);
         for (bound, range) in [(source, &read), (target, &written)] {
-            let memory = run.memory_mut(bound)?;
-            memory.neighbours.copied(bound.id, range);
-            is_blank &= memory.contents.is_blank();
-            is_opaque &= memory.neighbours.has_opaque_buffer(range);
+            run.memory_mut(bound)?.neighbours.copied(bound.id, range);
         }
-        // An acceleration structure holds addresses of its own parts.
-        let recoding =
-            if is_opaque { scramble::recoding(None, Some(written.start)) } else { recoding };
-        for part in chunks(if is_blank { 0..0 } else { written.clone() }) {
-            let bytes = &mut buffer[..length(&part)];
-            run.memory_mut(source)?
-                .contents
-                .read(read.start + (part.start - written.start), bytes)?;
-            if let Some(table) = recoding.as_ref().filter(|_| *bytes != [0; CHUNK][..bytes.len()]) {
-                bytes.iter_mut().for_each(|byte| *byte = table[usize::from(*byte)]);
-            }
-            run.memory_mut(target)?.contents.write(part.start, bytes)?;
-        }
-        run.hazards.copy((source.memory, read), (target.memory, written));
+        let (read, written) = ((source.memory, read), (target.memory, written));
+        run.hazards.copy(read.clone(), written.clone());
+        places.push([read, written]);
     }
-    Ok(())
+    run.perform(Effect::Copy { runs: places, keys })
 }

@@ -1,16 +1,18 @@
-//! Running a command buffer. A command that breaks a rule is recorded and, if need be, skipped.
+//! Judging a command buffer. A command that breaks a rule is recorded and, if need be, skipped.
 
 use std::collections::HashMap;
 
 use ash::prelude::VkResult;
 use ash::vk;
 
+use super::backlog::HeldWork;
+use super::effects::Effect;
 use super::hazards::{Hazards, Used};
 use super::{Command, CommandPool, barriers, copies, fills};
 use crate::QueueFamily;
 use crate::driver::{Call, Driver, REFUSED};
 use crate::memory::Memory;
-use crate::resources::{Image, Resource, ResourceId};
+use crate::resources::{Image, Resource, ResourceId, Sharing};
 
 /// What a command can reach.
 pub struct Execution<'a> {
@@ -19,6 +21,7 @@ pub struct Execution<'a> {
     pub resources: &'a mut HashMap<ResourceId, Resource>,
     pub memories: &'a mut HashMap<vk::DeviceMemory, Memory>,
     pub hazards: &'a mut Hazards,
+    pub held: Option<&'a mut HeldWork>,
 }
 
 /// Where a resource is, in memory that is alive.
@@ -47,6 +50,13 @@ impl<'a> Execution<'a> {
         })
     }
 
+    /// Changes bytes: at once, or when the held batch runs.
+    pub fn perform(&mut self, effect: Effect) -> VkResult<()> {
+        let Some(held) = &mut self.held else { return effect.apply(self.memories) };
+        held.effects.push(effect);
+        Ok(())
+    }
+
     pub fn family(&self) -> &'a QueueFamily {
         let driver: &'a Driver = self.call.driver;
         &driver.families[self.pool.family as usize]
@@ -55,7 +65,7 @@ impl<'a> Execution<'a> {
     /// Finds a resource that a command names, and notes its use.
     pub fn bound(&mut self, id: impl Into<ResourceId>) -> VkResult<Bound> {
         let (call, id, family) = (&self.call, id.into(), self.pool.family);
-        let info = &call.find(self.resources, id)?.info;
+        let Resource { info, sharing, .. } = call.find(self.resources, id)?;
         require!(call, info.binding.is_some(), "{id:?} is not bound");
         let (memory, offset) = info.binding.ok_or(REFUSED)?;
         call.find(self.memories, memory)?;
@@ -67,7 +77,11 @@ impl<'a> Execution<'a> {
         );
         self.hazards.uses(Used::Resource(id));
         self.hazards.uses(Used::Memory(memory));
-        Ok(Bound { id, memory, offset, size: info.size })
+        let bound = Bound { id, memory, offset, size: info.size };
+        if let Some(held) = self.held.as_mut().filter(|_| *sharing != Sharing::Temporary) {
+            held.resources.push(bound);
+        }
+        Ok(bound)
     }
 
     pub fn image(&self, bound: Bound) -> VkResult<&Image> {

@@ -3,11 +3,12 @@
 use ash::prelude::VkResult;
 use ash::vk::{self, QueueFlags as Can};
 
+use super::effects::Effect;
 use super::execution::{Bound, Execution};
 use super::regions::End;
 use super::{Command, record};
 use crate::driver::Dispatch;
-use crate::model::storage::{CHUNK, chunks, fits, length};
+use crate::model::storage::fits;
 
 pub struct Fill {
     buffer: vk::Buffer,
@@ -57,14 +58,7 @@ pub fn execute(run: &mut Execution, &Fill { buffer, offset, size, word }: &Fill)
         ));
     }
     run.own_to_write(bound, range.clone());
-    let (target, pattern) = (run.memory_mut(bound)?, word.to_ne_bytes().repeat(CHUNK / 4 + 1));
-    target.neighbours.copied(id, &range);
-    if word != 0 || !target.contents.is_blank() {
-        for part in chunks(range.clone()) {
-            let phase = ((part.start - range.start) % 4) as usize;
-            target.contents.write(part.start, &pattern[phase..][..length(&part)])?;
-        }
-    }
-    run.hazards.copy(read, written);
-    Ok(())
+    run.memory_mut(bound)?.neighbours.copied(id, &range);
+    run.hazards.copy(read, written.clone());
+    run.perform(Effect::Fill(written, word))
 }

@@ -1,8 +1,10 @@
 //! Command pools and command buffers. Recording only stores commands; submission judges them.
 
+pub mod backlog;
 pub mod barriers;
 pub mod blits;
 mod copies;
+mod effects;
 mod execution;
 pub mod fills;
 pub mod hazards;

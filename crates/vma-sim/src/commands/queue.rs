@@ -1,8 +1,9 @@
-//! Queues and fences. Work is done at submission, but counts as running until the host waits for it.
+//! Queues and fences. Work counts as running until the host has learnt that it is done.
 
 use ash::prelude::VkResult;
 use ash::vk::{self, Handle};
 
+use super::backlog::Batch;
 use super::execution::Execution;
 use super::hazards::Used;
 use crate::commands::{Phase, timelines};
@@ -48,6 +49,7 @@ pub extern "system" fn submit(
         for batch in unsafe { array(batches, count) } {
             // SAFETY: Vulkan requires a valid chain.
             let protection = unsafe { Chain::new(batch.p_next) }.get::<vk::ProtectedSubmitInfo>();
+            let mut held = state.backlog.hold();
             // SAFETY: Vulkan requires the array to match its count.
             for &handle in unsafe { array(batch.p_command_buffers, batch.command_buffer_count) } {
                 let buffer = call.find_mut(&mut state.command_buffers, handle)?;
@@ -84,11 +86,17 @@ pub extern "system" fn submit(
                     resources: &mut state.resources,
                     memories: &mut state.memories,
                     hazards: &mut state.hazards,
+                    held: held.as_mut(),
                 };
                 // Nobody waits for a submission that failed.
                 execution.run(&buffer.commands).inspect_err(|_| state.hazards.finish(serial))?;
             }
-            timelines::submit(call, state, serial, batch)?;
+            let [waits, signals] = timelines::of_batch(call, state, batch)?;
+            state.enqueue(call, Batch { serial, waits, signals, held });
+        }
+        if count == 0 {
+            // Its fence is as late as any other.
+            state.enqueue(call, Batch { serial, held: state.backlog.hold(), ..Batch::default() });
         }
         if let Some(found) = state.fences.get_mut(&fence) {
             found.signalled_by = Some(serial);
@@ -100,8 +108,8 @@ pub extern "system" fn submit(
 
 /// The work counts as waited for even if the call fails: a program has nothing left to try.
 fn wait_for_all(handle: Dispatch, name: &'static str) -> vk::Result {
-    enter(handle, name, |_, state| {
-        state.hazards.finish(u64::MAX);
+    enter(handle, name, |call, state| {
+        state.wait_idle(call);
         state.faults.next(name)
     })
 }
@@ -117,7 +125,7 @@ pub extern "system" fn device_wait_idle(device: Dispatch) -> vk::Result {
 /// Whether a fence is signalled. If so, the host has learnt that its submission is done.
 fn observe(call: &Call, state: &mut State, fence: vk::Fence) -> VkResult<bool> {
     let signalled_by = call.find(&state.fences, fence)?.signalled_by;
-    let signalled_by = signalled_by.filter(|&serial| !state.timelines.is_blocked(serial));
+    let signalled_by = signalled_by.filter(|&serial| !state.backlog.is_unfinished(serial));
     Ok(signalled_by.map(|serial| state.hazards.finish(serial)).is_some())
 }
 
@@ -170,21 +178,22 @@ pub extern "system" fn fence_status(device: Dispatch, fence: vk::Fence) -> vk::R
     })
 }
 
-/// Times out at once where a real driver would block.
 pub extern "system" fn wait_for_fences(
     device: Dispatch,
     count: u32,
     fences: *const vk::Fence,
     all: vk::Bool32,
-    _: u64,
+    timeout: u64,
 ) -> vk::Result {
     fallible(device, "vkWaitForFences", |call, state| {
-        let mut signalled = 0;
-        // SAFETY: Vulkan requires `count` fences.
-        for &fence in unsafe { array(fences, count) } {
-            signalled += u32::from(observe(call, state, fence)?);
-        }
         let needed = if all == vk::FALSE { 1 } else { count };
-        if signalled >= needed { Ok(()) } else { Err(vk::Result::TIMEOUT) }
+        state.wait_until(call, timeout, |state| {
+            let mut signalled = 0;
+            // SAFETY: Vulkan requires `count` fences.
+            for &fence in unsafe { array(fences, count) } {
+                signalled += u32::from(observe(call, state, fence)?);
+            }
+            Ok(signalled >= needed)
+        })
     })
 }

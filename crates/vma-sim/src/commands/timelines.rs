@@ -1,10 +1,7 @@
-//! Semaphores, and submissions that have not finished because they wait for one.
-//!
-//! Commands are still carried out at submission. What waits is the news of it: a blocked
-//! submission, and each after it, signals neither its fence nor its semaphores. So a program holds
-//! work back by making it wait for a timeline value, and lets it go with `vkSignalSemaphore`.
+//! Semaphores. A program holds a submission up by making it wait for a timeline value, and lets it
+//! go with `vkSignalSemaphore`.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::HashMap;
 
 use ash::prelude::VkResult;
 use ash::vk::{self, Handle};
@@ -25,42 +22,22 @@ struct Semaphore {
 }
 
 /// A value of a timeline semaphore.
-type Point = (vk::Semaphore, u64);
-
-struct Batch {
-    serial: u64,
-    waits: Vec<Point>,
-    signals: Vec<Point>,
-}
+pub type Point = (vk::Semaphore, u64);
 
 #[derive(Default)]
 pub struct Timelines {
     semaphores: HashMap<vk::Semaphore, Semaphore>,
-    /// In the order of submission.
-    blocked: VecDeque<Batch>,
 }
 
 impl Timelines {
-    pub fn is_blocked(&self, serial: u64) -> bool {
-        self.blocked.front().is_some_and(|first| first.serial <= serial)
-    }
-
-    fn has_reached(&self, (semaphore, value): Point) -> bool {
+    pub fn has_reached(&self, (semaphore, value): Point) -> bool {
         self.semaphores.get(&semaphore).is_none_or(|found| found.value >= Some(value))
     }
 
-    /// Finishes the batches that wait for nothing any more.
-    fn advance(&mut self) {
-        while let Some(first) = self.blocked.front()
-            && first.waits.iter().all(|&point| self.has_reached(point))
-        {
-            for (semaphore, value) in &first.signals {
-                if let Some(found) = self.semaphores.get_mut(semaphore) {
-                    (found.value, found.signalled_by) =
-                        (found.value.max(Some(*value)), first.serial);
-                }
-            }
-            self.blocked.pop_front();
+    /// A batch of this submission has finished.
+    pub fn reach(&mut self, (semaphore, value): Point, serial: u64) {
+        if let Some(found) = self.semaphores.get_mut(&semaphore) {
+            (found.value, found.signalled_by) = (found.value.max(Some(value)), serial);
         }
     }
 }
@@ -83,8 +60,12 @@ fn points(
     Ok(points)
 }
 
-/// Takes note of what a batch waits for and signals.
-pub fn submit(call: &Call, state: &mut State, serial: u64, batch: &vk::SubmitInfo) -> VkResult<()> {
+/// What a batch waits for, and what it signals.
+pub fn of_batch(
+    call: &Call,
+    state: &mut State,
+    batch: &vk::SubmitInfo,
+) -> VkResult<[Vec<Point>; 2]> {
     // SAFETY: Vulkan requires a valid chain, and each array to match its count.
     let (waits, signals) = unsafe {
         let link = Chain::new(batch.p_next).get::<vk::TimelineSemaphoreSubmitInfo>();
@@ -101,9 +82,7 @@ pub fn submit(call: &Call, state: &mut State, serial: u64, batch: &vk::SubmitInf
     for &point in &signals {
         check!(call, !state.timelines.has_reached(point), "{point:?} has been reached already");
     }
-    state.timelines.blocked.push_back(Batch { serial, waits, signals });
-    state.timelines.advance();
-    Ok(())
+    Ok([waits, signals])
 }
 
 /// A timeline's value. The host has then learnt that the submission which set it is done.
@@ -177,27 +156,28 @@ pub extern "system" fn signal<const KHR: bool>(
             info.value
         );
         found.value = Some(info.value);
-        state.timelines.advance();
+        state.finish_due(call);
         Ok(())
     })
 }
 
-/// Times out at once where a real driver would block.
 pub extern "system" fn wait<const KHR: bool>(
     device: Dispatch,
     info: &vk::SemaphoreWaitInfo,
-    _: u64,
+    timeout: u64,
 ) -> vk::Result {
     fallible(device, aliased!("vkWaitSemaphores"), |call, state| {
         let count = info.semaphore_count;
         // SAFETY: Vulkan requires both arrays to match the count.
         let points =
             unsafe { array(info.p_semaphores, count).iter().zip(array(info.p_values, count)) };
-        let mut reached = 0;
-        for (&semaphore, &value) in points {
-            reached += u32::from(observe(call, state, semaphore)? >= value);
-        }
         let needed = if info.flags.contains(vk::SemaphoreWaitFlags::ANY) { 1 } else { count };
-        if reached >= needed { Ok(()) } else { Err(vk::Result::TIMEOUT) }
+        state.wait_until(call, timeout, |state| {
+            let mut reached = 0;
+            for (&semaphore, &value) in points.clone() {
+                reached += u32::from(observe(call, state, semaphore)? >= value);
+            }
+            Ok(reached >= needed)
+        })
     })
 }

@@ -19,6 +19,7 @@ use ash::prelude::VkResult;
 use ash::vk;
 use parking_lot::Mutex;
 
+use crate::commands::backlog::Backlog;
 use crate::commands::hazards::Hazards;
 use crate::commands::queue::Fence;
 use crate::commands::timelines::Timelines;
@@ -146,6 +147,7 @@ pub struct State {
     pub command_buffers: HashMap<vk::CommandBuffer, CommandBuffer>,
     pub fences: HashMap<vk::Fence, Fence>,
     pub timelines: Timelines,
+    pub backlog: Backlog,
     pub win32_handles: HashMap<vk::HANDLE, Arc<Storage>>,
     pub flushed: RangeLog,
     pub invalidated: RangeLog,

@@ -8,7 +8,7 @@ use crate::driver::{Call, Dispatch, State, aliased, fallible, infallible};
 use crate::memory::Memory;
 use crate::memory::overlap::{Use, using};
 use crate::model::storage::fits;
-use crate::resources::{Resource, ResourceId, Wishes};
+use crate::resources::{Resource, ResourceId, Sharing, Wishes};
 
 fn bind(
     call: &Call,
@@ -29,6 +29,9 @@ fn bind(
     check_suitability(call, id, resource, memory, offset);
     memory.neighbours.add(call, id, resource, offset..offset + size);
     resource.info.binding = Some((handle, offset));
+    if resource.sharing == Sharing::Alone {
+        state.check_unused(call, id, handle, offset..offset + size);
+    }
     Ok(())
 }
 

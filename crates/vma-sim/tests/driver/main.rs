@@ -11,6 +11,7 @@ mod create_infos;
 mod emulation;
 mod faults;
 mod host_access;
+mod latency;
 mod limits;
 mod opaque_contents;
 mod overlapping_calls;
