@@ -2,10 +2,10 @@
 
 import sys
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
-from functools import partial
-from typing import ClassVar, NamedTuple
+from functools import partial, wraps
+from typing import ClassVar, Concatenate, NamedTuple, ParamSpec
 
 from hypothesis import event
 from hypothesis import strategies as st
@@ -74,12 +74,27 @@ _BATCHES = st.builds(
 )
 
 
+_P = ParamSpec("_P")
+_Rule = Callable[Concatenate["AllocatorMachine", _P], None]
+
+
+def _own(method: _Rule[_P]) -> _Rule[_P]:
+    """Tells this class's rules from a subclass's, which may retire what the model cannot know."""
+
+    @wraps(method)
+    def judged(self: "AllocatorMachine", /, *arguments: _P.args, **keywords: _P.kwargs) -> None:
+        with self._model.own_rule():
+            method(self, *arguments, **keywords)
+
+    return judged
+
+
 class AllocatorMachine(RuleBasedStateMachine):
     """Allocates, frees, retires, maps, transfers, evicts and defragments, and checks every step.
 
     Subclass it to narrow the four strategies below, or to add rules that run your own code on
     `self.allocator`. List what that code holds in `own_allocations`, and free it in `teardown`
-    before calling this class's.
+    before calling this class's. What it retires need not be listed.
     """
 
     profiles: ClassVar[st.SearchStrategy[Profile]] = (
@@ -149,6 +164,7 @@ class AllocatorMachine(RuleBasedStateMachine):
         return pools[index % len(pools)] if pools and index % 3 != 2 else None
 
     @rule(batch=_BATCHES)
+    @_own
     def allocate(self, batch: Batch) -> None:
         model, home = self._model, self._home(batch.pool)
         refusals = self.counts["out of memory"]
@@ -163,22 +179,26 @@ class AllocatorMachine(RuleBasedStateMachine):
                 break
 
     @rule(which=SELECTIONS)
+    @_own
     def free(self, which: slice) -> None:
         for entry in some(self._model.owned(), which):
             placement.free(self._model, entry)
 
     @rule(which=SELECTIONS)
+    @_own
     def retire(self, which: slice) -> None:
         for entry in some(self._model.usable(), which):
             placement.retire(self._model, entry)
 
     @rule(which=SELECTIONS)
+    @_own
     def touch(self, which: slice) -> None:
         for entry in some(self._model.owned(), which):
             require(entry.allocation.touch() != entry.is_lost, f"touch() is wrong for {entry.span}")
             entry.touched = self.allocator.frame_index
 
     @rule(which=SELECTIONS)
+    @_own
     def map_or_unmap(self, which: slice) -> None:
         model = self._model
         for entry in some([entry for entry in model.usable() if self._can_map(entry)], which):
@@ -216,6 +236,7 @@ class AllocatorMachine(RuleBasedStateMachine):
         return not entry.span.is_dedicated and entry.span.end <= size - size % _ROUNDING
 
     @rule(index=_INDEXES, start=st.integers(0, 300))
+    @_own
     def write_and_read(self, index: int, start: int) -> None:
         model = self._model
         entries = [entry for entry in model.usable() if entry.data and self._can_transfer(entry)]
@@ -235,16 +256,19 @@ class AllocatorMachine(RuleBasedStateMachine):
                 require(found == entry.data, f"{entry.span} reads back other bytes")
 
     @rule(which=SELECTIONS, ending=st.sampled_from(batches.ENDINGS), frees=SELECTIONS)
+    @_own
     def transfer_in_a_batch(self, which: slice, ending: batches.Ending, frees: slice) -> None:
         batches.transfer(self._model, which, ending, frees)
 
     @precondition(lambda self: bool(open_batches.buffers(self._model)))
     @rule(which=SELECTIONS, writes=st.booleans(), ending=st.sampled_from(open_batches.ENDINGS))
+    @_own
     def record_in_a_batch(self, which: slice, writes: bool, ending: open_batches.Ending) -> None:
         open_batches.record(self._model, which, writes, ending)
 
     @precondition(lambda self: bool(open_batches.images_with_layouts(self._model)))
     @rule(which=SELECTIONS, plans=open_batches.PLANS, runs_first=st.booleans())
+    @_own
     def give_up_batches(
         self, which: slice, plans: list[open_batches.Plan], runs_first: bool
     ) -> None:
@@ -252,6 +276,7 @@ class AllocatorMachine(RuleBasedStateMachine):
 
     @precondition(lambda self: bool(failures.targets(self._model)))
     @rule(which=SELECTIONS, frees=st.booleans(), failure=failures.FAILURES)
+    @_own
     def fail_in_the_driver(self, which: slice, frees: bool, failure: failures.Failure) -> None:
         for entry in some(failures.targets(self._model), which):
             (failures.free if frees else failures.write)(self._model, entry, failure)
@@ -261,6 +286,7 @@ class AllocatorMachine(RuleBasedStateMachine):
         index=_INDEXES,
         settings=chosen_by("pool_settings"),
     )
+    @_own
     def manage_pools(self, action: str, index: int, settings: Keywords) -> None:
         model = self._model
         model.frame = self.allocator.frame_index
@@ -282,6 +308,7 @@ class AllocatorMachine(RuleBasedStateMachine):
         scope=st.sampled_from(["allocations", "resources", "pools"]),
         choices=_COPY_CHOICES,
     )
+    @_own
     def defragment(
         self, batch: Batch, holes: slice, level: moves.Level, scope: moves.Scope, choices: Keywords
     ) -> None:
@@ -290,6 +317,7 @@ class AllocatorMachine(RuleBasedStateMachine):
         moves.defragment(self._model, level, scope, choices)
 
     @rule(batch=_BATCHES, holes=SELECTIONS, answers=ANSWERS, choices=PASS_CHOICES)
+    @_own
     def defragment_in_passes(
         self, batch: Batch, holes: slice, answers: list[moves.Answer], choices: Keywords
     ) -> None:
@@ -319,12 +347,13 @@ class AllocatorMachine(RuleBasedStateMachine):
 
     def _finish(self) -> None:
         model = self._model
-        for home in list(model.pools):
-            placement.close_pool(model, home)
-        placement.free_retired(model)
-        for entry in list(model.entries):
-            placement.unmap(entry)
-            placement.free(model, entry)
+        with model.own_rule():
+            for home in list(model.pools):
+                placement.close_pool(model, home)
+            placement.free_retired(model)
+            for entry in list(model.entries):
+                placement.unmap(entry)
+                placement.free(model, entry)
         model.check()
         # A flush that was made to fail is nobody's omission.
         close_and_check(self.allocator, flushes=not model.may_have_failed_flush)

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass, field
 
-from pyvma import Allocation, Allocator, Buffer, Device, Image, Pool, VmaWarning
+from pyvma import Allocation, Allocator, Buffer, Device, Image, Pool, ResourceKind, VmaWarning
 from pyvma import AllocationFlags as Flags
 from pyvma import MemoryProperty as Property
 from pyvma.testing import _layout as layout
@@ -88,6 +88,8 @@ class Model:
         self.pools: list[Home] = []
         self.reserved: list[Span] = []
         """Places that an open pass holds."""
+        self._retired_by_others: set[Span] = set()
+        self._is_in_own_rule = False
         self.frame = 0
         self.may_have_failed_flush = False
         self._bytes = random.Random(0)
@@ -141,10 +143,42 @@ class Model:
         self.counts.update(["retirements"] * (len(self.entries) - len(kept)))
         self.entries = kept
 
+    def _unknown_retired(self) -> set[Span]:
+        """The places that the allocator holds for the device's sake, and that are no entry's."""
+        known = {entry.span[:2] for entry in self.live()}
+        return {
+            Span(memory, offset, size, alignment, ResourceKind(kind), None, is_dedicated)
+            for memory, offset, size, alignment, kind, is_dedicated in self.allocator._retired_places()
+            if (memory, offset) not in known
+        }
+
+    def allow_for_retired(self) -> None:
+        """Takes the allocator's word for what a subclass's code has retired or left in a batch."""
+        self._retired_by_others = self._unknown_retired()
+
+    @contextmanager
+    def own_rule(self) -> Iterator[None]:
+        """What the machine's own calls leave held must be in the model, or it is a leak."""
+        if self._is_in_own_rule:
+            yield
+            return
+        self.allow_for_retired()
+        self._is_in_own_rule = True
+        try:
+            yield
+        finally:
+            self._is_in_own_rule = False
+        for span in self._unknown_retired() - self._retired_by_others:
+            raise AssertionError(f"{span} is freed, but still held without cause")
+
     def spans(self) -> list[Span]:
-        """Every place that is taken, a subclass's own allocations included."""
+        """Every place that is taken, a subclass's own and retired allocations included."""
         others = [span_of(allocation) for allocation in placed(self._others())]
-        return [*(entry.span for entry in self.live()), *others, *self.reserved]
+        if self._retired_by_others:
+            # Any call may have collected some.
+            self._retired_by_others &= self._unknown_retired()
+        own = [entry.span for entry in self.live()]
+        return [*own, *others, *self._retired_by_others, *self.reserved]
 
     def sizes(self, wanted: Callable[[Block], object]) -> dict[int, int]:
         return {memory: block.size for memory, block in self.blocks.items() if wanted(block)}
@@ -217,6 +251,7 @@ class Model:
     def check(self) -> None:
         check_driver(self.device)
         self.collect(self.allocator.frame_index)
+        self.allow_for_retired()
         for entry in self.entries:
             self._check_entry(entry)
         self._check_statistics(self.check_layout())
