@@ -41,6 +41,24 @@ CACHED = requests().map(
 )
 
 
+def aimed(rule, requests, **pool):
+    """A machine's attributes: one rule beside allocating and freeing, and small TLSF pools."""
+    rules = [
+        name
+        for name, one in vars(AllocatorMachine).items()
+        if hasattr(one, "hypothesis_stateful_rule") and name not in (rule, "allocate", "free")
+    ]
+    pools = st.just({"algorithm": "tlsf", "block_size": 128 * KIB, **pool})
+    return {**dict.fromkeys(rules), "requests": requests, "pool_settings": pools}
+
+
+AIMS = [
+    (["direct moves", "recorded moves"], aimed("defragment", requests(max_size=32 * KIB))),
+    (["pass moves"], aimed("defragment_in_passes", requests(max_size=32 * KIB))),
+    (["evictions", "out of memory"], aimed("allocate", CACHED, max_blocks=1)),
+]
+
+
 def check_pools(algorithm, margin, eviction, examples, **attributes):
     reached = run(
         AllocatorMachine,
@@ -115,9 +133,10 @@ def test_the_memory_tables_of_real_gpus_agree_with_the_model(shared_data):
         # Hypothesis starts with the simplest example, so fewer than three would test little.
         attributes = {"profiles": st.just(path), "salt": path.name}
         total += run(ExtremeAllocatorMachine, 3, ["allocations"], steps=4, **attributes)
-    # Runs as short as those can all miss a state by chance.
-    if rest := missed(total, [*MOVES, "evictions", "out of memory"]):
-        total += run(ExtremeAllocatorMachine, 10, rest, profiles=st.sampled_from(paths))
+    # Runs as short as those meet these states only by chance, so each has runs that aim at it.
+    tables = st.sampled_from(paths)
+    for states, aim in AIMS:
+        total += run(ExtremeAllocatorMachine, 5, states, profiles=tables, **aim)
     assert missed(total, [*MOVES, "evictions", "out of memory"]) == []
 
 
