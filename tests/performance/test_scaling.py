@@ -130,7 +130,7 @@ os._exit(0)
 
 @pytest.fixture(scope="module")
 def instructions(tmp_path_factory):
-    """For each scenario, the instructions of 40 calls among few things and among ten times as many."""
+    """For each scenario, the instructions of 40 calls among few things and ten times as many."""
     if not shutil.which("valgrind"):
         pytest.skip("counting instructions needs valgrind")
     profile = tmp_path_factory.mktemp("callgrind") / "part"

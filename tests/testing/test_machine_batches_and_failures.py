@@ -25,6 +25,7 @@ def run_rule(rule, states, examples=8, **attributes):
     ("rule", "states"),
     [
         ("record_in_a_batch", ["direct access after own commands", "writes among own commands"]),
+        ("transfer_in_a_batch", ["batches", "frames with held work"]),
         ("give_up_batches", ["batches given up"]),
         ("fail_in_the_driver", ["failures in a free", "failures in a write"]),
     ],

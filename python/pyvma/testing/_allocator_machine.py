@@ -92,7 +92,7 @@ def _own(method: _Rule[_P]) -> _Rule[_P]:
 class AllocatorMachine(RuleBasedStateMachine):
     """Allocates, frees, retires, maps, transfers, evicts and defragments, and checks every step.
 
-    Subclass it to narrow the four strategies below, or to add rules that run your own code on
+    Subclass it to narrow the five strategies below, or to add rules that run your own code on
     `self.allocator`. List what that code holds in `own_allocations`, and free it in `teardown`
     before calling this class's. What it retires need not be listed.
     """
@@ -117,6 +117,8 @@ class AllocatorMachine(RuleBasedStateMachine):
     """Keywords for `create_pool`."""
     requests: ClassVar[st.SearchStrategy[Keywords]] = strategies.requests(eviction=True)
     """Keywords for `allocate`. Buffers and images are made from them too."""
+    latencies: ClassVar[st.SearchStrategy[int]] = st.sampled_from([2, 0, 1, 3])
+    """For how many frames a simulated device holds work back: see `Simulator.latency`."""
 
     allocator: Allocator
     """The allocator under test, from the first rule on."""
@@ -143,13 +145,22 @@ class AllocatorMachine(RuleBasedStateMachine):
         memory_type=_INDEXES,
         pool=chosen_by("pool_settings"),
         batch=_BATCHES,
+        latency=chosen_by("latencies"),
     )
     def start(
-        self, profile: Profile, settings: Keywords, memory_type: int, pool: Keywords, batch: Batch
+        self,
+        profile: Profile,
+        settings: Keywords,
+        memory_type: int,
+        pool: Keywords,
+        batch: Batch,
+        latency: int = 0,
     ) -> None:
         device = self.open_device(profile)
         self._model = Model(device, profile, settings, self.own_allocations, self.counts)
         self.allocator = self._model.allocator
+        if self._model.simulator:
+            self._model.simulator.latency = latency
         self._create_pool(memory_type, pool)
         self.allocate(batch)
 
@@ -169,8 +180,7 @@ class AllocatorMachine(RuleBasedStateMachine):
         model, home = self._model, self._home(batch.pool)
         refusals = self.counts["out of memory"]
         for _ in range(batch.times):
-            self.allocator.frame_index = model.frame = self.allocator.frame_index + batch.frames
-            model.collect(model.frame)
+            model.end_frames(batch.frames)
             for form, request in batch.requests:
                 placement.allocate(
                     model, home, form, fitting.for_pool(model, home, request, batch.flags)

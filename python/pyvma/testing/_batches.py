@@ -3,14 +3,14 @@
 from contextlib import suppress
 from typing import Literal, TypeAlias
 
-from pyvma import Buffer, Image, OutOfDeviceMemoryError, Readback, TransferBatch
+from pyvma import Buffer, Image, OutOfDeviceMemoryError, Readback, Ticket, TransferBatch
 from pyvma.testing import _placement as placement
 from pyvma.testing._layout import require
 from pyvma.testing._model import Entry, Model
 from pyvma.testing._strategies import some
 
-Ending: TypeAlias = Literal["finish", "ticket", "cancel"]
-ENDINGS: list[Ending] = ["finish", "ticket", "cancel"]
+Ending: TypeAlias = Literal["finish", "ticket", "frames", "cancel"]
+ENDINGS: list[Ending] = ["frames", "finish", "ticket", "cancel"]
 
 
 def _add(model: Model, batch: TransferBatch, entry: Entry) -> tuple[Readback, bytes]:
@@ -28,6 +28,19 @@ def _add(model: Model, batch: TransferBatch, entry: Entry) -> tuple[Readback, by
     return batch.read(target), (b"over" + data[4:])[: len(data)]
 
 
+def _outlast(model: Model, ticket: Ticket) -> None:
+    """Lets frames pass until a batch has run, which takes the latency and no wait."""
+    if not model.simulator:
+        return
+    stalls = model.simulator.stalls
+    for _ in range(model.simulator.latency):
+        require(not ticket.done, "a ticket is done before its batch has run")
+        model.end_frames(1)
+        model.counts["frames with held work"] += 1
+    require(ticket.done, "a ticket is not done although its batch has run")
+    require(model.simulator.stalls == stalls, "a new frame or a poll has waited for the GPU")
+
+
 def transfer(model: Model, which: slice, ending: Ending, frees: slice) -> None:
     """Runs or cancels one batch, in the middle of which some of its resources are destroyed."""
     if not model.gpu.can_copy:
@@ -43,7 +56,12 @@ def transfer(model: Model, which: slice, ending: Ending, frees: slice) -> None:
         if ending == "cancel":
             batch.cancel()
         else:
-            batch.submit() if ending == "ticket" else batch.finish()
+            if ending == "finish":
+                batch.finish()
+            elif ending == "ticket" or not entries:
+                batch.submit()
+            else:
+                _outlast(model, batch.submit())
             for entry, (found, expected) in zip(entries, reads, strict=True):
                 require(found.result() == expected, f"a batch reads other bytes from {entry.span}")
                 if isinstance(entry.resource, Buffer):

@@ -143,12 +143,21 @@ class Model:
         self.counts.update(["retirements"] * (len(self.entries) - len(kept)))
         self.entries = kept
 
+    def end_frames(self, count: int) -> None:
+        """Lets frames pass, for the device and for the allocator."""
+        if self.simulator:
+            for _ in range(count):
+                self.simulator.end_frame()
+        self.allocator.frame_index = self.frame = self.allocator.frame_index + count
+        self.collect(self.frame)
+
     def _unknown_retired(self) -> set[Span]:
         """The places that the allocator holds for the device's sake, and that are no entry's."""
+        places = self.allocator._retired_places()
         known = {entry.span[:2] for entry in self.live()}
         return {
             Span(memory, offset, size, alignment, ResourceKind(kind), None, is_dedicated)
-            for memory, offset, size, alignment, kind, is_dedicated in self.allocator._retired_places()
+            for memory, offset, size, alignment, kind, is_dedicated in places
             if (memory, offset) not in known
         }
 

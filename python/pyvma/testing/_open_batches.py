@@ -107,7 +107,7 @@ def _follow(model: Model, entry: Entry, buffer: Buffer, ending: Ending, waits: i
         if model.is_host_visible(entry):
             raise
         return
-    # The simulator copies at submission, so the bytes alone would not tell.
+    # With no latency the simulator copies at submission, so the bytes alone would not tell.
     require(
         waits is None or model.calls(*_WAITS) != waits,
         f"{entry.span} was used with no wait for a batch whose command buffer was taken",
