@@ -67,3 +67,10 @@ pub fn granularity(device: &Device) -> u64 {
         unsafe { device.instance().get_physical_device_properties(device.physical_device()) };
     properties.limits.buffer_image_granularity
 }
+
+/// As `type_for_each_access`, where a buffer needs just its size, as a bare allocation would.
+pub fn for_exact_buffers() -> Result<Profile> {
+    let mut profile = type_for_each_access()?;
+    profile.buffer_alignment = Some(1);
+    Ok(profile)
+}

@@ -208,8 +208,20 @@ impl Heaps {
         self.ledger.lock().heaps.iter().map(budget).collect()
     }
 
+    /// For each heap, what `of` makes of the budget less what others use, and of the bytes in blocks.
+    pub fn rooms<T, C: FromIterator<T>>(&self, of: impl Fn(u64, u64) -> T) -> C {
+        let room = |heap: &Heap| of(heap.budget.saturating_sub(heap.foreign_bytes), heap.held());
+        self.ledger.lock().heaps.iter().map(room).collect()
+    }
+
     pub fn is_any_over_budget(&self) -> bool {
         self.over_budget.load(Relaxed) != 0
+    }
+
+    /// The bytes that could be allocated without raising the peak.
+    pub fn headroom(&self) -> u64 {
+        let ledger = self.ledger.lock();
+        ledger.peak.saturating_sub(ledger.held())
     }
 
     pub fn is_over_budget(&self, memory_type: u32) -> bool {

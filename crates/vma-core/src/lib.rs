@@ -58,8 +58,8 @@ pub use ash;
 pub use budget::{Budget, Event, Observer};
 pub use bytemuck;
 pub use defrag::{
-    DefragmentOptions, Defragmentation, DefragmentationAlgorithm, DefragmentationError,
-    DefragmentationResult, Move, PassOptions, RecordedDefragmentation,
+    CompactOptions, Compaction, DefragmentOptions, Defragmentation, DefragmentationAlgorithm,
+    DefragmentationError, DefragmentationResult, Move, PassOptions, RecordedDefragmentation,
 };
 pub use device::{
     BufferInfo, Device, DeviceHandles, DeviceProperties, ImageInfo, Import, Limits, OpenOptions,

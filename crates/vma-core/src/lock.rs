@@ -8,6 +8,7 @@ use parking_lot::{Condvar, Mutex, MutexGuard, RwLock};
 
 /// A thread may wait for a lock only if it comes after all that the thread holds.
 pub(crate) mod rank {
+    pub const COMPACTION: u8 = 0;
     pub const IN_USE: u8 = 1;
     pub const ADMIN: u8 = 2;
     pub const COLLECTING: u8 = 3;
@@ -103,7 +104,7 @@ impl<T> Guard<'_, T> {
 
     pub fn unlocked<R>(&mut self, call: impl FnOnce() -> R) -> R {
         #[cfg(debug_assertions)]
-        let place = std::mem::replace(&mut self.1, Held((0, 0))).0;
+        let place = std::mem::replace(&mut self.1, Held((u8::MAX, 0))).0;
         let result = MutexGuard::unlocked(&mut self.0, call);
         #[cfg(debug_assertions)]
         drop(std::mem::replace(&mut self.1, Held::new(place, true)));

@@ -297,8 +297,11 @@ pub struct AllocationOptions<'a> {
     pub pool: Option<PoolId>,
     /// A power of two; for uses that need more alignment than the driver reports. 0 counts as 1.
     pub min_alignment: u64,
-    /// From 0 to 1, for `VK_EXT_memory_priority`. It applies only to dedicated memory.
+    /// From 0 to 1: [`compact`](crate::Allocator::compact) gives video memory to the highest. Dedicated
+    /// memory gets it for `VK_EXT_memory_priority` too.
     pub priority: Option<f32>,
+    /// See [`set_movable`](crate::Allocator::set_movable). True also gives an image both transfer usages.
+    pub movable: Option<bool>,
     /// Shown in errors, leak reports and dumps.
     pub name: Option<&'a str>,
     /// The caller's own number.
@@ -323,6 +326,7 @@ impl Default for AllocationOptions<'_> {
             pool: None,
             min_alignment: 1,
             priority: None,
+            movable: None,
             name: None,
             user_data: 0,
             export: Default::default(),
@@ -335,18 +339,19 @@ impl Default for AllocationOptions<'_> {
 
 impl<'a> AllocationOptions<'a> {
     setters! {
-        memory_usage: MemoryUsage,
-        flags: Flags,
-        required: vk::MemoryPropertyFlags,
-        preferred: vk::MemoryPropertyFlags,
-        memory_type_bits: u32,
-        pool: PoolId => Some,
-        min_alignment: u64,
-        priority: f32 => Some,
-        name: &'a str => Some,
-        user_data: u64,
-        export: vk::ExternalMemoryHandleTypeFlags,
-    }
+            memory_usage: MemoryUsage,
+            flags: Flags,
+            required: vk::MemoryPropertyFlags,
+            preferred: vk::MemoryPropertyFlags,
+            memory_type_bits: u32,
+            pool: PoolId => Some,
+            min_alignment: u64,
+            priority: f32 => Some,
+    movable: bool => Some,
+            name: &'a str => Some,
+            user_data: u64,
+            export: vk::ExternalMemoryHandleTypeFlags,
+        }
 
     /// Adds a `pNext` chain to the `VkMemoryAllocateInfo`, which makes the memory dedicated.
     /// A structure counts as the option of the same meaning does. As in Vulkan, a descriptor that
@@ -390,7 +395,7 @@ impl<'a> AllocationOptions<'a> {
 
     #[inline(always)]
     pub(crate) fn are_labelled(&self) -> bool {
-        self.name.is_some() | (self.user_data != 0)
+        self.name.is_some() | (self.user_data != 0) | self.movable.is_some()
     }
 
     /// Whether the options describe a memory object, which other allocations then cannot share.

@@ -4,6 +4,7 @@
 //! constants, as in a user's call.
 
 pub mod c_program;
+pub mod compacting;
 pub mod floor;
 pub mod gpu_allocator;
 #[cfg(test)]

@@ -228,7 +228,42 @@ struct DefragmentationInfo {
     break_callback_data: *mut c_void,
 }
 
+/// `VmaDefragmentationMove`, which vk-mem hands out but does not export.
+#[repr(C)]
+struct Move {
+    operation: u32,
+    source: Allocation,
+    destination: Allocation,
+}
+
+const IGNORE: u32 = 1;
+
 impl Vma {
+    /// One balanced pass over a memory type, committed at once, as if no frame were in flight.
+    /// Returns the bytes moved.
+    pub fn take_one_pass(&self, max_bytes: u64, memory_type: u32) -> Result<u64> {
+        let info = DefragmentationInfo {
+            flags: Defragmentation::Balanced,
+            pool: null_mut(),
+            max_bytes_per_pass: max_bytes,
+            max_allocations_per_pass: 0,
+            break_callback: null(),
+            break_callback_data: null_mut(),
+        };
+        // SAFETY: `info` has the C structure's layout.
+        let run = unsafe { self.allocator.begin_defragmentation(&*(&raw const info).cast()) }?;
+        run.begin_pass(|moves| {
+            for one in moves {
+                // SAFETY: `Move` has the C structure's layout, and an `Allocation` is one pointer.
+                let one = unsafe { &mut *std::ptr::from_mut(one).cast::<Move>() };
+                if self.allocator.get_allocation_info(&one.source).memory_type != memory_type {
+                    one.operation = IGNORE;
+                }
+            }
+        });
+        Ok(run.end().bytesMoved)
+    }
+
     /// `pool` is one of this allocator's, or `None` for the default pools.
     fn defragment(
         &self,

@@ -2,6 +2,7 @@
 
 mod allocator;
 mod cliffs;
+pub mod compaction;
 pub mod defrag;
 pub mod renderers;
 pub mod threads;
@@ -12,13 +13,16 @@ use renderers::VARIANTS;
 
 type Suite = fn(&mut Bench) -> anyhow::Result<()>;
 
-pub const ALL: [(&str, Suite); 10] = [
+pub const ALL: [(&str, Suite); 13] = [
     (renderers::SUITE, renderers::run),
     (VARIANTS[0].0, renderers::run_variant::<0>),
     (VARIANTS[1].0, renderers::run_variant::<1>),
     (VARIANTS[2].0, renderers::run_variant::<2>),
     (VARIANTS[3].0, renderers::run_variant::<3>),
     (renderers::FROM_C, renderers::run_from_c),
+    (compaction::SUITES[0].0, compaction::run::<0>),
+    (compaction::SUITES[1].0, compaction::run::<1>),
+    (compaction::SUITES[2].0, compaction::run::<2>),
     ("virtual", virtual_block::run),
     ("allocator", allocator::run),
     ("defrag", defrag::run),

@@ -115,6 +115,25 @@ impl Shared {
         })
     }
 
+    /// Finds memory for a request and waits for nothing. Each memory type is asked for room `ahead`
+    /// first, unless that would take it beyond its budget.
+    pub(crate) fn allocate_ahead(
+        &self,
+        ahead: &AllocationRequest,
+        request: &AllocationRequest,
+    ) -> Result<(Locked<'_>, NewAllocation)> {
+        let options = request.options.flags(request.options.flags | Flags::WITHIN_BUDGET);
+        let ahead = AllocationRequest { options: &options, ..*ahead };
+        self.try_each_type(request, |memory_type, is_last_resort, choice| {
+            match self.allocate_in_type(&ahead, memory_type, is_last_resort, choice) {
+                Err(error) if error.is_out_of_memory() => {
+                    self.allocate_in_type(request, memory_type, is_last_resort, choice)
+                }
+                outcome => outcome,
+            }
+        })
+    }
+
     /// Calls `attempt` with each memory type until one does not refuse. If all do, it goes round
     /// again as a last resort, in which even a tiny request may have a memory object.
     pub(crate) fn try_each_type<R>(
@@ -216,7 +235,7 @@ impl Shared {
         let mut cause = None;
         for step in steps(case).take_while(|&step| !only_free_space || step == Step::FreeSpace) {
             let outcome = match step {
-                Step::FreeSpace => in_place(pool.place(&range)),
+                Step::FreeSpace => in_place(pool.place(&range).or_else(|| pool.reopen_for(&range))),
                 Step::NewBlock => self.in_new_block(pool, request, &range, is_last_resort),
                 Step::AnySpace => in_place(pool.place_anywhere(&range)),
                 Step::Dedicated => self.in_own_memory(pool, request, &range),

@@ -79,7 +79,8 @@ impl Pool {
         let aliased = options.flags.intersects(Flags::CAN_ALIAS | Flags::DONT_BIND);
         if options.are_labelled() || aliased {
             self.edit(slot, |detail| {
-                detail.labels.name = options.name.map(Box::from);
+                (detail.labels.name, detail.labels.movable) =
+                    (options.name.map(Box::from), options.movable);
                 (detail.labels.user_data, detail.bindings.aliased) = (options.user_data, aliased);
             });
         }
@@ -92,9 +93,14 @@ impl Pool {
         Some(Request {
             size,
             alignment: range.alignment.max(self.alignment),
-            zone: if size < self.growth.apart_below { Zone::Apart } else { Zone::Main },
+            zone: self.zone_for(size),
             ..range
         })
+    }
+
+    #[inline(always)]
+    pub fn zone_for(&self, size: u64) -> Zone {
+        if size < self.growth.apart_below { Zone::Apart } else { Zone::Main }
     }
 
     fn check_upper(&self) -> Result<()> {
@@ -116,7 +122,9 @@ impl Pool {
     /// Only a memory object has a priority, and a large request would fill most of one anyway.
     #[inline(always)]
     pub fn dedicates_for_priority(&self, options: &AllocationOptions, size: u64) -> bool {
-        options.priority.is_some() && size > self.growth.ceiling / 2
+        options.priority.is_some()
+            && size > self.growth.ceiling / 2
+            && self.device().has("VK_EXT_memory_priority")
     }
 
     /// What the ladder's steps depend on.
@@ -160,6 +168,16 @@ impl Pool {
         zones.find_map(|zone| self.metadata.allocate(&Request { zone, ..*range }))
     }
 
+    /// Places a request in a block that compaction is emptying, and opens that again: it would only
+    /// give one block back for another to be taken.
+    pub fn reopen_for(&mut self, range: &Request) -> Option<Slot> {
+        let may = self.metadata.has_zones() && self.clock().compacted_total().is_some();
+        let slot =
+            may.then(|| self.metadata.allocate(&Request { zone: Zone::Closed, ..*range }))??;
+        self.metadata.set_open(self.node(slot).block, true);
+        Some(slot)
+    }
+
     /// The sizes to try for a new block that must hold a request, best first.
     pub fn block_sizes(
         &self,
@@ -175,6 +193,7 @@ impl Pool {
             is_losable: request.options.flags.contains(Flags::CAN_BECOME_LOST),
             objects_left: self.device().objects_left(),
             is_last_resort,
+            compacted_total: self.clock().compacted_total(),
         })
     }
 
@@ -199,6 +218,13 @@ impl Pool {
     pub fn may_grow(&self) -> bool {
         let count = self.blocks.shared_count() + self.blocks.coming().count();
         self.options.max_blocks.is_none_or(|most| count < most)
+    }
+
+    /// Whether it may take a smaller block in place of larger ones.
+    pub fn may_replace_blocks(&self) -> bool {
+        self.options.max_blocks.is_none()
+            && !self.growth.is_bounded()
+            && !self.memory_request(0).is_import()
     }
 
     /// What to ask the driver for a shared block.

@@ -11,7 +11,7 @@ use crate::error::Result;
 use crate::handles::{Allocation, Resource};
 use crate::metadata::Slot;
 use crate::options::{AllocationOptions, Requirements};
-use crate::pool::{Pool, Role};
+use crate::pool::{Pool, Relation, Role};
 
 /// Places a request in the pool that `plain_pool` named.
 #[inline(always)]
@@ -72,7 +72,7 @@ impl Shared {
             pool.undo(NewAllocation { slot, grew: false });
             return Some(Err(error));
         }
-        let id = pool.attach(slot, handle, info, None, true);
+        let id = pool.attach(slot, handle, info, Relation::Owner(options));
         Some(Ok(Resource { id, handle: handle.typed(), allocation, offset: 0 }))
     }
 }

@@ -1,9 +1,11 @@
 //! The allocator: its pools, its life cycle and what can be read from it.
 
+mod compaction;
 mod pools;
 mod retire;
 mod summaries;
 
+pub(crate) use compaction::{Balance, BlockId, CompactionState, Emptying, HeapFigures, Stuck};
 pub(crate) use summaries::Scope;
 
 use std::fmt;
@@ -13,7 +15,7 @@ use std::sync::{Arc, OnceLock};
 use ash::vk;
 
 use crate::budget::{Budget, Heaps};
-use crate::device::Device;
+use crate::device::{Device, WindowNeeds};
 use crate::error::{Result, require, state};
 use crate::handles::{AllocationId, AllocationInfo};
 use crate::lock::{InUse, Lock, rank};
@@ -46,6 +48,9 @@ pub(crate) struct Shared {
     /// Whether a pool has ever had memory that resources must declare handle types for.
     pub has_external_pools: AtomicBool,
     pub summaries: Lock<Summaries>,
+    pub compaction: Lock<CompactionState, { rank::COMPACTION }>,
+    /// What a window needs, and the size of the largest.
+    pub window_limits: OnceLock<(WindowNeeds, u64)>,
 }
 
 #[derive(Default)]
@@ -126,6 +131,8 @@ impl Allocator {
             admin: Lock::default(),
             retirements: Retirements::default(),
             summaries: Default::default(),
+            compaction: Default::default(),
+            window_limits: OnceLock::new(),
             submissions: Submissions::new(options.chosen_empty_blocks() != Some(0)),
             pools,
             recorder: OnceLock::new(),
@@ -172,6 +179,7 @@ impl Allocator {
         if has_ticked || self.0.heaps.is_any_over_budget() {
             self.0.pools.sweep();
         }
+        self.0.retirements.run_ready();
     }
 
     /// What is known about an allocation now.
@@ -263,6 +271,7 @@ impl Allocator {
     /// If anything retired is not yet freed, it first waits for the device's queue, which no other
     /// thread may use meanwhile. It reads no fence or semaphore.
     pub fn close(&self) -> Result<Vec<AllocationInfo>> {
+        self.run_last_calls()?;
         let (_gate, _admin) = (self.0.in_use.write(), self.0.admin.lock());
         self.0.in_flight().wait_for_all();
         let _paused = self.0.retirements.pause();

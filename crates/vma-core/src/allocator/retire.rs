@@ -50,21 +50,7 @@ impl Allocator {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn retire(&self, object: impl Into<Object>, after: After) -> Result<()> {
-        match after.counter {
-            Counter::Frames => {}
-            Counter::Fence(fence) => {
-                require!(!fence.is_null(), "the fence is null");
-                self.device().check_functions(Group::Fences)?;
-            }
-            Counter::Timeline(semaphore) => {
-                require!(!semaphore.is_null(), "the semaphore is null");
-                self.device().check_timelines()?;
-            }
-            Counter::Tickets | Counter::Submissions => {
-                let is_ours = after.allocator == self.0.pools.id_at(0);
-                require!(is_ours, "this ticket belongs to another allocator");
-            }
-        }
+        self.check_condition(&after)?;
         let (mut pool, found) = self.0.pools.find_idle(object.into())?;
         let (slot, alias) = (found.slot, pool.alias(found));
         let motion = pool.motion(slot);
@@ -90,6 +76,58 @@ impl Allocator {
         Ok(())
     }
 
+    /// Has `call` run once `after` is reached: for the views and descriptors of an old handle.
+    ///
+    /// It runs once, with no lock held, and only in [`collect`](Self::collect),
+    /// [`set_frame_index`](Self::set_frame_index) or [`close`](Self::close). An allocator that is
+    /// dropped without closing drops it unrun.
+    pub fn retire_call(&self, call: impl FnOnce() + Send + 'static, after: After) -> Result<()> {
+        self.check_condition(&after)?;
+        let pool = self.0.pools.default_pool(0)?;
+        self.0.retirements.add_call(pool, Box::new(call), &after);
+        Ok(())
+    }
+
+    fn check_condition(&self, after: &After) -> Result<()> {
+        match after.counter {
+            Counter::Frames => {}
+            Counter::Fence(fence) => {
+                require!(!fence.is_null(), "the fence is null");
+                self.device().check_functions(Group::Fences)?;
+            }
+            Counter::Timeline(semaphore) => {
+                require!(!semaphore.is_null(), "the semaphore is null");
+                self.device().check_timelines()?;
+            }
+            Counter::Tickets | Counter::Submissions => {
+                let is_ours = after.allocator == self.0.pools.id_at(0);
+                require!(is_ours, "this ticket belongs to another allocator");
+            }
+        }
+        Ok(())
+    }
+
+    fn collect_and_call(&self, everything: bool) -> Result<usize> {
+        let freed = self.0.collect(everything, true);
+        let called = self.0.retirements.run_ready();
+        freed.map(|freed| freed + called)
+    }
+
+    /// Runs every retired call, while the allocator still works, unless closing is about to fail.
+    pub(super) fn run_last_calls(&self) -> Result<()> {
+        if !self.0.retirements.are_pending() || self.check_open().is_err() {
+            return Ok(());
+        }
+        for pool in self.0.pools.each() {
+            pool.slots().try_for_each(|slot| pool.check_no_views(slot))?;
+        }
+        while self.0.retirements.release_calls() {
+            self.device().drain_queue();
+            self.0.retirements.run_ready();
+        }
+        Ok(())
+    }
+
     /// Frees what has been retired and is due, and returns how many things that was. It never waits
     /// for the device. Setting the frame index, trimming, closing a pool, and an allocation that
     /// finds no free space all do this too.
@@ -98,12 +136,12 @@ impl Allocator {
     /// the last call had overrun its margin. All else that is due has been freed even so, and with
     /// it all that waited on a lost device.
     pub fn collect(&self) -> Result<usize> {
-        self.0.collect(false, true)
+        self.collect_and_call(false)
     }
 
     /// Frees all that has been retired, due or not, and reads no fence or semaphore. For when the
     /// device is known to be idle.
     pub fn collect_all(&self) -> Result<usize> {
-        self.0.collect(true, true)
+        self.collect_and_call(true)
     }
 }

@@ -38,7 +38,7 @@ impl Job {
         allocator.check_open()?;
         allocator.0.in_flight().wait_for_all();
         let table = &allocator.0.pools;
-        let rules = Rules::new(options, allocator.device(), is_recorded)?;
+        let rules = Rules::new(options, &allocator.0, is_recorded)?;
         let listed = options.allocations.unwrap_or_default();
         require!(rules.allocations.len() == listed.len(), "an allocation is listed twice");
         let mut pools = rules.pools.clone();

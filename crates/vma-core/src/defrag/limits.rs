@@ -6,7 +6,7 @@ use ash::vk::MemoryPropertyFlags;
 
 use super::options::DefragmentOptions;
 use super::plan::{Mobility, PlannedMove, Quota, Shrinkage};
-use crate::device::Device;
+use crate::allocator::Shared;
 use crate::error::Result;
 use crate::handles::{AllocationId, PoolId};
 use crate::metadata::Slot;
@@ -46,7 +46,8 @@ pub(super) struct Rules {
 }
 
 impl Rules {
-    pub fn new(options: &DefragmentOptions, device: &Device, is_recorded: bool) -> Result<Self> {
+    pub fn new(options: &DefragmentOptions, shared: &Shared, is_recorded: bool) -> Result<Self> {
+        let device = &shared.heaps.device;
         let of_host = [options.max_host_bytes, options.max_host_allocations];
         let of_device = [options.max_device_bytes, options.max_device_allocations];
         let preference = if options.prefer_device_copies || of_host.contains(&Some(0)) {
@@ -63,7 +64,7 @@ impl Rules {
             pools: options.pools.unwrap_or_default().to_vec(),
             everywhere: options.allocations.is_none() && options.pools.is_none(),
             is_recorded,
-            copiers: Copiers::new(device, families, preference)?,
+            copiers: Copiers::new(shared, families, preference)?,
         })
     }
 

@@ -8,6 +8,8 @@
 //!   migration  what a job takes into another pool, of a better memory type
 //! ```
 
+mod compact;
+mod emptying;
 mod job;
 mod limits;
 mod migration;
@@ -18,6 +20,7 @@ mod run;
 mod schedule;
 mod totals;
 
+pub use compact::{CompactOptions, Compaction};
 pub use job::RecordedDefragmentation;
 pub use options::{
     DefragmentOptions, DefragmentationAlgorithm, DefragmentationError, DefragmentationResult, Move,

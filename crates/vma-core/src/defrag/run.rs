@@ -247,7 +247,7 @@ impl Run {
                 ends.from.free_when_unpinned(source.slot);
             }
             match operation == MoveOperation::Copy && is_alive {
-                true => ends.commit(pending),
+                true => _ = ends.commit(pending),
                 false => ends.cancel(pending),
             }
             self.totals.note_freed(before, held(ends.pools()));

@@ -70,6 +70,10 @@ impl ImageInfo {
         Self { usage, ..self.clone() }
     }
 
+    pub(crate) fn has_transfer_usages(&self) -> bool {
+        self.usage.contains(vk::ImageUsageFlags::TRANSFER_SRC | vk::ImageUsageFlags::TRANSFER_DST)
+    }
+
     /// `None` for an external format, or one that is newer than our table.
     #[inline]
     pub(crate) fn format_info(&self) -> Option<&'static FormatInfo> {

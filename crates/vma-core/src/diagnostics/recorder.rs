@@ -87,13 +87,22 @@ impl Pool {
     }
 
     /// An allocation goes on in another pool, under the same ID.
-    pub(crate) fn record_migration(&mut self, slot: Slot, to: &Self, place: Slot) {
-        let (old, new) = ((self.id.index, slot), (to.id.index, place));
+    pub(crate) fn record_migration(&mut self, slot: Slot, new: (u32, Slot)) {
+        let old = (self.id.index, slot);
+
         self.with_writer(|writer| {
             if let Some(id) = writer.ids.remove(&old) {
                 writer.ids.insert(new, id);
             }
         });
+    }
+
+    /// An allocation has a new size, which a workload can only tell as another allocation.
+    pub fn record_resize(&mut self, slot: Slot) {
+        if self.recorder.is_some() {
+            self.record_release(slot);
+            self.record_line(slot, self.node(slot).alignment, self.likely_access(slot));
+        }
     }
 
     /// Writes, or leaves a recording that has finished.

@@ -120,6 +120,20 @@ impl Metadata {
         }
     }
 
+    /// Changes the size of an allocation in a TLSF block, if the bytes after it allow.
+    pub fn set_size(&mut self, slot: Slot, size: u64) -> bool {
+        let Node { offset, next: before, kind, .. } = self.ranges[slot];
+        let is_tlsf = self.algorithm() == Algorithm::Tlsf && self.ranges[slot].is_placed();
+        let room = kind.filter(|_| is_tlsf).and_then(|kind| self.ranges.usable(slot, before, kind));
+        let fits = room.is_some_and(|(_, end)| size <= end.saturating_sub(offset));
+        if fits {
+            self.unplace(slot);
+            self.ranges[slot].size = size;
+            self.place_at(slot, Spot { before, offset });
+        }
+        fits
+    }
+
     /// Ends a handle, but keeps the allocation's place until it is freed.
     pub fn retire(&mut self, slot: Slot) {
         let node = &mut self.ranges[slot];

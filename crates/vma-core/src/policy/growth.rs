@@ -26,6 +26,16 @@ const VERY_FEW_OBJECTS: u32 = 128;
 /// Defragmentation takes a new block only to save a pool's bytes divided by this.
 const WORTHWHILE: u64 = 16;
 
+/// The bytes to hold for a buffer that has `held` and now needs `needed`. Growing by two thirds at a
+/// time copies each byte 2.5 times at most, and a buffer that shrinks keeps its memory down to half.
+pub(crate) fn capacity_after_resize(held: u64, needed: u64) -> u64 {
+    match needed {
+        _ if needed > held => needed.max((held / 3).saturating_mul(5)),
+        _ if needed >= held / 2 => held,
+        _ => needed,
+    }
+}
+
 /// How quickly blocks reach the ceiling.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Pace {
@@ -76,6 +86,8 @@ pub(crate) struct Shortage {
     pub objects_left: u32,
     /// Whether every memory type has refused already.
     pub is_last_resort: bool,
+    /// The bytes of the whole allocator, if it is being compacted.
+    pub compacted_total: Option<u64>,
 }
 
 /// A size to try.
@@ -239,8 +251,12 @@ impl Growth {
 
     fn gradual(&self, shortage: &Shortage, needed: u64) -> u64 {
         let haste = if shortage.objects_left < FEW_OBJECTS { 2 } else { 1 };
-        let [unit, first] =
-            [LARGE_PAGE, self.first].map(|size| (size * haste).min(self.ceiling / 8).max(1));
+        // A large page for each pool and zone would be most of a small program's waste.
+        let small =
+            |total: u64| (total / 16).clamp(TINY_OBJECT, self.first) / TINY_OBJECT * TINY_OBJECT;
+        let most = shortage.compacted_total.map_or(u64::MAX, small);
+        let [unit, first] = [LARGE_PAGE, self.first]
+            .map(|size| (size.min(most) * haste).min(self.ceiling / 8).max(1));
         let held =
             if shortage.size < self.apart_below { shortage.held_apart } else { shortage.held };
         let share = (held / SHARE * haste).clamp(first, self.ceiling);
@@ -300,6 +316,7 @@ mod tests {
             is_losable: false,
             objects_left: 4000,
             is_last_resort: false,
+            compacted_total: None,
         }
     }
 

@@ -5,13 +5,17 @@
 //! | `memory_type` | which memory type comes next |
 //! | `ladder` | what a pool tries, in which order, and so when memory is dedicated |
 //! | `growth` | which requests live apart, and how large the next block is |
+//! | `compaction` | when waste is worth copies, and which blocks are emptied |
+//! | `residency` | what spills to worse memory, and what comes back |
 //! | `retention` | which empty block or idle mapping goes, and when |
 
 #![forbid(unsafe_code)]
 
+pub(crate) mod compaction;
 pub(crate) mod growth;
 pub(crate) mod ladder;
 pub(crate) mod memory_type;
+pub(crate) mod residency;
 pub(crate) mod retention;
 
 const KIB: u64 = 1 << 10;

@@ -77,6 +77,11 @@ impl Retention {
                 || now.frees - emptied.frees >= self.lifetime())
     }
 
+    /// Whether the caller has left it to us how many empty blocks are kept.
+    pub fn is_automatic(&self) -> bool {
+        self.count.is_none()
+    }
+
     /// Whether empty blocks go under this pressure, the oldest first. All do rather than fail a request.
     pub fn yields_to(&self, pressure: Pressure) -> bool {
         match pressure {

@@ -6,9 +6,11 @@ use smallvec::smallvec;
 use super::Pool;
 use super::detail::{Detail, Labels, Pin};
 use super::packed::{Access, EXTRA_LIMIT, Extra, PackedState};
+use super::records::ResourceRecord;
 use crate::handles::{AllocationId, Object};
 use crate::metadata::Slot;
 use crate::options::AllocationOptions;
+use crate::policy::residency::default_priority;
 
 /// What an id names: an allocation, or a resource on one.
 #[derive(Clone, Copy, Debug)]
@@ -165,6 +167,29 @@ impl Pool {
     }
 
     pub fn is_pinned(&self, slot: Slot) -> bool {
-        self.detail(slot).is_some_and(|detail| detail.pins != [0; 4])
+        self.detail(slot).is_some_and(|detail| detail.pins != [0; 6])
+    }
+
+    pub fn is_in_open_batch(&self, slot: Slot) -> bool {
+        self.pins(slot, Pin::Batch) > self.pins(slot, Pin::Submitted)
+    }
+
+    /// What the caller has said of moving it.
+    pub fn stated_movable(&self, slot: Slot) -> Option<bool> {
+        self.detail(slot).and_then(|detail| detail.labels.movable)
+    }
+
+    /// Whether the caller has allowed moves, or has done nothing that we must assume to forbid them.
+    pub fn is_movable(&self, slot: Slot) -> bool {
+        let is_relied_on =
+            |record: &ResourceRecord| record.events.has_address || record.is_concurrent();
+        self.stated_movable(slot).unwrap_or_else(|| !self.owner(slot).is_some_and(is_relied_on))
+    }
+
+    pub fn priority(&self, slot: Slot) -> f32 {
+        let stated = self.detail(slot).and_then(|detail| detail.labels.priority);
+        stated.unwrap_or_else(|| {
+            default_priority(self.owner(slot).is_some_and(ResourceRecord::is_target))
+        })
     }
 }

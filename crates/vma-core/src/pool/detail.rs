@@ -22,6 +22,10 @@ pub(crate) enum Pin {
     Batch,
     /// A retirement, of it or of an alias, that is not yet due.
     Retired,
+    /// As `Retired`, for a range or a handle that a move has replaced.
+    Replaced,
+    /// One of the `Batch` pins whose batch has been submitted.
+    Submitted,
 }
 
 /// What the caller has said of an allocation.
@@ -31,6 +35,8 @@ pub(crate) struct Labels {
     /// The name's own bytes, where it was not given as UTF-8. They keep their address.
     pub raw_name: Option<Box<CStr>>,
     pub user_data: u64,
+    pub priority: Option<f32>,
+    pub movable: Option<bool>,
     /// See [`Extra::Usage`](super::Extra::Usage).
     pub usage: u64,
 }
@@ -64,6 +70,13 @@ pub(crate) struct Spill {
     pub allocate_flags: vk::MemoryAllocateFlags,
 }
 
+/// The flags that describe an allocation, and not just the call that made it.
+pub(crate) const LASTING: Flags = Flags::DEDICATED_MEMORY
+    .union(Flags::MAPPED)
+    .union(Flags::CAN_BECOME_LOST)
+    .union(Flags::CAN_ALIAS)
+    .union(Flags::HOST_ACCESS);
+
 #[derive(Debug, Default, PartialEq)]
 pub(crate) struct Detail {
     pub labels: Labels,
@@ -72,7 +85,7 @@ pub(crate) struct Detail {
     /// The buffers and images that we made on it, the owner first.
     pub resources: SmallVec<[u32; 4]>,
     /// By [`Pin`], how many there are.
-    pub pins: [u32; 4],
+    pub pins: [u32; 6],
     /// Whether its owner has freed it or moved on, and only a move or a pin keeps it.
     pub is_freed: bool,
     /// The frame of the last touch, if it can become lost.

@@ -1,5 +1,6 @@
 //! A pool's empty blocks. `policy::retention` says which of them go; this carries it out.
 
+use super::clock::Clock;
 use super::empty_list::EmptyBlock;
 use super::{Pool, Role};
 use crate::budget::Amount;
@@ -13,13 +14,17 @@ impl Pool {
         self.empty_blocks.add(key, self.blocks[key as usize].size, self.metadata.ranges.zone(key));
     }
 
-    pub fn frame(&self) -> u64 {
-        self.empty_blocks.clock.frame()
+    pub fn clock(&self) -> &Clock {
+        &self.empty_blocks.clock
     }
 
     #[inline(never)]
     pub(crate) fn block_emptied(&mut self, key: u32) {
+        let was_closed = !self.metadata.is_open(key);
         self.note_empty(key);
+        if was_closed && self.beyond_minimum() > 0 {
+            self.release_block(key);
+        }
         self.release_surplus();
     }
 
@@ -93,6 +98,20 @@ impl Pool {
         for empty in Vec::from_iter(self.empty_blocks().iter().filter(has_expired).copied()) {
             self.release_block(empty.key);
             self.empty_blocks.note_loss(&empty, false);
+        }
+    }
+
+    /// Releases the empty blocks that `goes` picks by their size and the frames that they have
+    /// been empty, which are endless if none are counted.
+    pub fn release_idle_blocks(&mut self, goes: impl Fn(u64, u64) -> bool) {
+        let (frame, has_frames) = (self.clock().frame(), self.clock().has_frames());
+        let is_automatic = self.empty_blocks.retention[Zone::Main as usize].is_automatic();
+        let age = |empty: &EmptyBlock| {
+            if has_frames { frame.abs_diff(empty.emptied.frame) } else { u64::MAX }
+        };
+        let goes = |empty: &&EmptyBlock| is_automatic && goes(empty.size, age(empty));
+        for empty in Vec::from_iter(self.empty_blocks().iter().filter(goes).copied()) {
+            self.release_block(empty.key);
         }
     }
 

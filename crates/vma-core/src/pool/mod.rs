@@ -22,14 +22,15 @@ mod table;
 pub(crate) use allocation::Found;
 pub(crate) use block_mapping::MapReason;
 pub(crate) use blocks::{Block, Blocks, Purpose, Use};
-pub(crate) use detail::{Detail, Pin, Spill};
+pub(crate) use detail::{Detail, LASTING, Pin, Spill};
 pub(crate) use empty_list::EmptyBlock;
 pub(crate) use forwarding::Alive;
 pub(crate) use packed::{Access, Extra, PackedState};
 pub(crate) use recorder::{Recorder, Writer};
-pub(crate) use records::ResourceRecord;
+pub(crate) use records::{Events, Intent, Relation, ResourceRecord};
 pub(crate) use table::{Locked, Table};
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use ash::vk::{self, MemoryPropertyFlags as Property};
@@ -88,6 +89,8 @@ pub(crate) struct Pool {
     pub resources: Resources,
     pub candidates: Candidates,
     pub forwarding: Forwarding,
+    /// The allocations that have a [`Spill`].
+    pub spilled: BTreeSet<Slot>,
     pub guards: Guards,
     pub recorder: Option<Arc<Recorder>>,
 }
@@ -156,6 +159,7 @@ impl Pool {
             guards: Guards::new(settings, blocks.properties),
             recorder: None,
             forwarding: Forwarding::default(),
+            spilled: BTreeSet::new(),
 
             blocks,
             options,
@@ -424,6 +428,9 @@ impl Pool {
             Extra::Owner(key) => self.drop_resource(key),
             Extra::Detail(key) => {
                 let detail = self.details.remove(key as usize);
+                if detail.spill.is_some() {
+                    self.spilled.remove(&slot);
+                }
                 if let Some(frame) = detail.touched {
                     self.candidates.remove(slot, self.node(slot).size, frame);
                 }
@@ -447,7 +454,7 @@ impl Pool {
         // What a closed pool still holds on the host is small.
         self.role = Role::Closed;
         self.metadata = Metadata::new(Algorithm::Linear, 1, 0, false);
-        (self.details, self.resources, self.forwarding) = Default::default();
+        (self.details, self.resources, self.forwarding, self.spilled) = Default::default();
         (self.candidates, self.options) =
             (Candidates::new(0), PoolOptions::new(self.memory_type()));
     }

@@ -5,10 +5,57 @@ use std::ops::{Index, IndexMut};
 use ash::vk;
 
 use crate::device::{Handle, Shape};
+use crate::flags::{AllocationFlags as Flags, MemoryUsage};
 use crate::handles::ResourceId;
 use crate::metadata::{NIL, Slot};
+use crate::options::AllocationOptions;
 
-#[derive(Debug)]
+/// What a resource's options asked of its memory, for when it needs other memory.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Intent {
+    pub flags: Flags,
+    pub memory_usage: MemoryUsage,
+    pub required: vk::MemoryPropertyFlags,
+    pub preferred: vk::MemoryPropertyFlags,
+    pub memory_type_bits: u32,
+}
+
+impl Intent {
+    #[inline(always)]
+    pub fn of(options: &AllocationOptions) -> Self {
+        let AllocationOptions {
+            flags, memory_usage, required, preferred, memory_type_bits, ..
+        } = *options;
+        Self { flags, memory_usage, required, preferred, memory_type_bits }
+    }
+}
+
+/// What a resource is to its allocation.
+#[derive(Clone, Copy)]
+pub(crate) enum Relation<'a> {
+    /// The allocation was made for it, with these options.
+    Owner(&'a AllocationOptions<'a>),
+    /// It lies at this offset.
+    Alias(u64),
+}
+
+/// What has happened to a resource.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Events {
+    /// How many handles it has had before this one.
+    pub generation: u64,
+    /// One more than the frame of its last touch.
+    pub touched: u64,
+    /// The submission that copies it here, until the host has waited for that.
+    pub pending_copy: u64,
+    /// Whether its device address has been asked for.
+    pub has_address: bool,
+    /// Whether reads and writes go through the queue even in host-visible memory, since its owner
+    /// may count on their coming after all earlier work.
+    pub is_staged: bool,
+}
+
+#[derive(Clone, Debug)]
 pub(crate) struct ResourceRecord {
     pub handle: Handle,
     pub shape: Shape,
@@ -33,6 +80,8 @@ pub(crate) struct ResourceRecord {
     pub twin: Option<u32>,
     /// Set once it has come from another pool.
     pub public_id: Option<ResourceId>,
+    pub intent: Intent,
+    pub events: Events,
     pub key: u32,
     pub serial: u32,
 }
@@ -47,11 +96,31 @@ impl ResourceRecord {
         self.layout.filter(|_| self.is_layout_stated || is_plain)
     }
 
-    /// Makes a twin in another pool the resource that `old` was.
+    /// Whether the device draws or computes into it.
+    pub fn is_target(&self) -> bool {
+        use vk::ImageUsageFlags as Usage;
+        let targets = Usage::COLOR_ATTACHMENT | Usage::DEPTH_STENCIL_ATTACHMENT | Usage::STORAGE;
+        matches!(&self.shape, Shape::Image(info) if info.usage.intersects(targets))
+    }
+
+    pub fn is_concurrent(&self) -> bool {
+        match &self.shape {
+            Shape::Buffer(info) => !info.queue_families.is_empty(),
+            Shape::Image(info) => !info.queue_families.is_empty(),
+        }
+    }
+
+    /// 0 for an image.
+    pub fn buffer_size(&self) -> u64 {
+        if let Shape::Buffer(info) = &self.shape { info.size } else { 0 }
+    }
+
+    /// Makes a twin the resource that `old` was.
     pub fn take_over(&mut self, old: &Self, public_id: ResourceId) {
         (self.public_id, self.is_destroyed) = (Some(public_id), false);
         (self.owns_allocation, self.layout) = (old.owns_allocation, old.layout);
-        self.is_layout_stated = old.is_layout_stated;
+        (self.is_layout_stated, self.intent, self.events) =
+            (old.is_layout_stated, old.intent, old.events);
     }
 }
 
@@ -120,6 +189,8 @@ impl Resources {
             index: 0,
             twin: None,
             public_id: None,
+            intent: Intent::default(),
+            events: Events::default(),
             key: 0,
             serial: 0,
         });

@@ -302,6 +302,16 @@ impl Table {
         pools.filter(|pool| pool.is_open())
     }
 
+    /// As `each`, and it locks no pool of another heap.
+    pub fn on_heap(&self, heap: usize) -> impl Iterator<Item = Locked<'_>> {
+        let is_on_heap = move |memory_type| self.context.heaps.heap_of(memory_type) == heap;
+        let cells =
+            self.cells.iter().filter(move |(_, cell)| is_on_heap(cell.memory_type.load(Relaxed)));
+        cells
+            .map(|(_, cell)| self.locked(cell, cell.lock()))
+            .filter(move |pool| pool.is_open() && is_on_heap(pool.memory_type()))
+    }
+
     /// As `each`, for housekeeping that can wait: it passes over the pools that are in use.
     fn each_free(&self) -> impl Iterator<Item = Locked<'_>> {
         let pools = self.cells.iter();

@@ -4,41 +4,103 @@ use std::mem::{replace, take};
 
 use super::pending::{Ends, PendingMove};
 use crate::allocate::NewAllocation;
+use crate::flags::AllocationFlags as Flags;
 use crate::handles::Object;
-use crate::metadata::{Motion, Slot};
+use crate::metadata::{Algorithm, Motion, Slot};
 use crate::pool::{Access, Alive, Detail, Locked, PackedState, Pool};
 
 impl Ends<'_> {
-    /// Gives the allocation its new place and handles, and frees the old ones.
-    pub fn commit(&mut self, pending: &PendingMove) {
+    /// Gives the allocation its new place and handles, and frees the old ones once nothing pins them.
+    /// Returns its slot in the destination's pool.
+    pub fn commit(&mut self, pending: &PendingMove) -> Slot {
         let (source, destination, overlap) = (self.source, self.destination, self.overlap());
         self.from.set_motion(source, Motion::Idle);
         self.to_mut().set_motion(destination, Motion::Idle);
-        let vacated = match &mut self.other {
-            Some(to) => {
-                self.from.note_forwarded();
-                self.from.hand_over(source, to, destination);
-                source
-            }
-            None => {
-                self.from.exchange(source, destination, pending.keeps_layout, overlap);
-                destination
-            }
-        };
+        let (vacated, slot) =
+            (self.vacated(), if self.keeps_slot() { source } else { destination });
+        if self.keeps_slot() {
+            self.from.exchange(source, destination, pending.keeps_layout, overlap);
+        } else {
+            self.hand_over();
+        }
+        let to = self.to_mut();
+        for key in to.resource_keys(slot).to_vec() {
+            to.resources[key as usize].events.generation += 1;
+        }
         if !overlap {
-            self.from.declare_vacated(vacated);
+            if !self.from.is_pinned(vacated) {
+                self.from.declare_vacated(vacated);
+            }
             self.from.free_when_unpinned(vacated);
         }
         self.pools().for_each(Locked::notify);
+        slot
+    }
+
+    /// Whether the two ends can trade places, which only one TLSF pool allows.
+    fn keeps_slot(&self) -> bool {
+        self.other.is_none() && self.from.metadata.algorithm() == Algorithm::Tlsf
+    }
+
+    /// The slot in the source's pool that will have the old range and handles.
+    pub fn vacated(&self) -> Slot {
+        if self.keeps_slot() { self.destination } else { self.source }
     }
 
     /// Leaves the source where it is, or frees it if its owner has meanwhile.
     pub fn cancel(&mut self, pending: &PendingMove) {
         let slot = self.destination;
         self.to().declare_vacated(slot);
+        self.to_mut().set_motion(slot, Motion::Idle);
         self.to_mut().undo(NewAllocation { slot, grew: pending.grew });
         self.from.stay(self.source);
         self.pools().for_each(Locked::notify);
+    }
+
+    /// The destination takes over all that made the source the caller's allocation.
+    fn hand_over(&mut self) {
+        let (slot, place, from) = (self.source, self.destination, &mut self.from);
+        let (first_id, old, was_visible) =
+            (from.id_of(slot), from.packed(slot), from.is_host_visible());
+        let (labels, bindings, touched, (public, alive)) = from.edit(slot, |detail| {
+            detail.forwarded_id = detail.public_id.is_none().then_some(first_id);
+            let public = detail.public_id.take().unwrap_or_else(|| (first_id, Alive::default()));
+            (take(&mut detail.labels), detail.bindings, detail.touched, public)
+        });
+        // Its slot outlasts its range, so its id has to end by itself.
+        from.metadata.retire(slot);
+        from.note_forwarded();
+        let records = Vec::from_iter(
+            from.resources_on(slot).map(|it| (it.clone(), from.resource_id(it.key))),
+        );
+        let mut ids = vec![(public.into(), self.to().id_of(place).into())];
+        let to = self.to_mut();
+        for (mut record, local) in records {
+            let Some(twin) = record.twin else { continue };
+            let public = record.public_id.unwrap_or(local);
+            record.events.is_staged |=
+                !was_visible && !record.intent.flags.intersects(Flags::HOST_ACCESS);
+            to.resources[twin as usize].take_over(&record, public);
+            ids.push((public.into(), to.resource_id(twin).into()));
+        }
+        to.forward(&ids, &alive);
+        to.edit(place, |detail| {
+            (detail.labels, detail.bindings) = (labels, bindings);
+            detail.public_id = Some((public, alive.clone()));
+        });
+        let new = to.packed(place);
+        let access = if new.access == Access::Persistent {
+            new.access
+        } else {
+            old.access.min(Access::Mappable)
+        };
+        to.set_packed(place, PackedState { access, extra: new.extra, ..old });
+        if let Some(frame) = touched {
+            to.touch_losable(place, frame);
+        }
+        let arrival = (to.id.index, place);
+        self.from.forward(&ids, &alive);
+        self.from.record_migration(slot, arrival);
     }
 }
 
@@ -84,43 +146,6 @@ impl Pool {
             self.metadata.exchange(slot, other);
         }
         alignments.into_iter().for_each(|alignment| self.require_alignment(slot, alignment));
-    }
-
-    /// Between pools, `place` in `to` takes over all that made `slot` the caller's allocation.
-    fn hand_over(&mut self, slot: Slot, to: &mut Self, place: Slot) {
-        let first_id = self.id_of(slot);
-        let (labels, bindings, touched, (public, alive)) = self.edit(slot, |detail| {
-            detail.forwarded_id = detail.public_id.is_none().then_some(first_id);
-            let public = detail.public_id.take().unwrap_or_else(|| (first_id, Alive::default()));
-            (take(&mut detail.labels), detail.bindings, detail.touched, public)
-        });
-        // Its slot outlasts its range, so its id has to end by itself.
-        self.metadata.retire(slot);
-        let mut ids = vec![(public.into(), to.id_of(place).into())];
-        for key in self.resource_keys(slot).to_vec() {
-            let Some(twin) = self.resources[key as usize].twin.take() else { continue };
-            let public = self.resource::<ash::vk::Buffer>(key).id;
-            to.resources[twin as usize].take_over(&self.resources[key as usize], public);
-            ids.push((public.into(), to.resource_id(twin).into()));
-        }
-        for pool in [&mut *self, &mut *to] {
-            pool.forward(&ids, &alive);
-        }
-        to.edit(place, |detail| {
-            (detail.labels, detail.bindings) = (labels, bindings);
-            detail.public_id = Some((public, alive));
-        });
-        let (old, new) = (self.packed(slot), to.packed(place));
-        let access = if new.access == Access::Persistent {
-            new.access
-        } else {
-            old.access.min(Access::Mappable)
-        };
-        to.set_packed(place, PackedState { access, extra: new.extra, ..old });
-        if let Some(frame) = touched {
-            to.touch(place, frame);
-        }
-        self.record_migration(slot, to, place);
     }
 
     /// Notes the local id for each public one, and gives back the slots that freed ones still kept.

@@ -35,6 +35,11 @@ struct HostCopy {
 /// found afterwards.
 fn extent(ends: &Ends) -> u64 {
     let (from, to) = (&ends.from, ends.to());
+    if let Some(owner) = from.owner(ends.source).filter(|_| ends.is_resize)
+        && let Some(twin) = owner.twin
+    {
+        return owner.buffer_size().min(to.resources[twin as usize].buffer_size());
+    }
     match ends.other.is_none()
         && from.node(ends.source).is_placed()
         && to.node(ends.destination).is_placed()
@@ -49,7 +54,9 @@ fn extent(ends: &Ends) -> u64 {
 fn host_share(ends: &Ends, route: Route) -> u64 {
     match ends.from.owner(ends.source).map(|record| &record.shape) {
         _ if route == Route::Host => 0,
-        Some(Shape::Buffer(info)) if is_tied(&ends.from, ends.source) => info.size,
+        Some(Shape::Buffer(info)) if is_tied(&ends.from, ends.source) && !ends.is_resize => {
+            info.size
+        }
         _ => extent(ends),
     }
 }
@@ -105,8 +112,9 @@ impl MoveCopier {
         for pending in moves {
             let mut ends = pending.lock(&allocator.0.pools)?;
             let (source, destination, size) = (ends.source, ends.destination, extent(&ends));
-            let by_windows =
-                pending.route == Route::Device && copiers.needs_windows(&ends.from, source);
+            let by_windows = pending.route == Route::Device
+                && !pending.is_resize
+                && copiers.needs_windows(&ends.from, source);
             if by_windows
                 && !(copiers.has_window(&ends.from, source)
                     && copiers.has_window(ends.to(), destination))

@@ -11,14 +11,19 @@
 
 mod commit;
 mod copy;
+mod live;
 mod pending;
 mod reserve;
+mod resize;
 mod route;
 mod skip_reason;
+mod step;
 mod twins;
 
 pub(crate) use copy::MoveCopier;
+pub(crate) use live::{Blocker, LiveMoves};
 pub use pending::MoveOperation;
 pub(crate) use pending::{Ends, PendingMove};
 pub(crate) use route::{Copiers, Preference, Route, obstacle};
 pub use skip_reason::SkipReason;
+pub(crate) use step::CompactionStep;

@@ -26,6 +26,8 @@ pub(crate) struct PendingMove {
     pub public_id: AllocationId,
     /// Whether the destination's block was added for it.
     pub grew: bool,
+    /// Whether the twin is a buffer of another size, and only what both hold is copied.
+    pub is_resize: bool,
     pub route: Route,
     pub operation: MoveOperation,
     /// Whether the twin of an image has been given its contents and layout.
@@ -39,6 +41,7 @@ impl PendingMove {
             destination,
             public_id: from.public_id(source),
             grew: false,
+            is_resize: false,
             route,
             operation: MoveOperation::Copy,
             keeps_layout: route != Route::Caller,
@@ -57,7 +60,13 @@ impl PendingMove {
                 .map(|(from, to)| (from, Some(to)))?,
             false => (pools.pool(self.source.pool)?, None),
         };
-        Ok(Ends { other, from, source: self.source.slot, destination: self.destination.slot })
+        Ok(Ends {
+            other,
+            from,
+            source: self.source.slot,
+            destination: self.destination.slot,
+            is_resize: self.is_resize,
+        })
     }
 }
 
@@ -69,9 +78,13 @@ pub(crate) struct Ends<'a> {
     pub from: Locked<'a>,
     pub source: Slot,
     pub destination: Slot,
+    pub(super) is_resize: bool,
 }
 
-impl Ends<'_> {
+impl<'a> Ends<'a> {
+    pub fn into_source_pool(self) -> Locked<'a> {
+        self.from
+    }
     pub fn to(&self) -> &Pool {
         self.other.as_ref().unwrap_or(&self.from)
     }
@@ -87,6 +100,6 @@ impl Ends<'_> {
     /// Whether the destination stands for a place that reaches into the source. Only the part
     /// below the source is then reserved.
     pub fn overlap(&self) -> bool {
-        self.other.is_none() && self.from.overlaps(self.source, self.destination)
+        self.other.is_none() && !self.is_resize && self.from.overlaps(self.source, self.destination)
     }
 }

@@ -5,7 +5,8 @@ use std::ops::Range;
 use ash::vk::{self, ImageLayout as Layout, MemoryPropertyFlags as Property};
 
 use super::skip_reason::SkipReason;
-use crate::device::{Device, Families, ImageInfo, Shape, WindowNeeds, can_enter};
+use crate::allocator::Shared;
+use crate::device::{Families, ImageInfo, Shape, WindowNeeds, can_enter};
 use crate::error::Result;
 use crate::metadata::{Motion, ResourceKind, Slot};
 use crate::pool::Pool;
@@ -48,17 +49,20 @@ pub(crate) fn obstacle(pool: &Pool, slot: Slot, leaves_pool: bool) -> Option<Ski
         Some(SkipReason::Dedicated)
     } else if pool.motion(slot) != Motion::Idle || pool.is_freed(slot) {
         Some(SkipReason::Busy)
+    } else if pool.stated_movable(slot) == Some(false) {
+        Some(SkipReason::NotMovable)
     } else if pool.is_pinned(slot) {
         Some(SkipReason::Pinned)
-    } else if !pool.may_move_to(slot, 0)
-        || pool.resources_on(slot).any(|record| !record.is_bound || !record.shape.can_recreate())
-        // We cannot make a twin of the caller's own resource.
-        || (is_tied(pool, slot) && pool.owner(slot).is_none())
-    {
-        Some(SkipReason::NotCopyable)
     } else {
-        None
+        (!has_twins(pool, slot)).then_some(SkipReason::NotCopyable)
     }
+}
+
+/// Whether all that is bound to an allocation could be made again elsewhere.
+pub(super) fn has_twins(pool: &Pool, slot: Slot) -> bool {
+    pool.may_move_to(slot, 0)
+        && pool.resources_on(slot).all(|record| record.is_bound && record.shape.can_recreate())
+        && (pool.owner(slot).is_some() || !is_tied(pool, slot))
 }
 
 /// Whether its memory is dedicated to a resource, so that no window may be bound to it.
@@ -76,14 +80,14 @@ fn is_opaque(pool: &Pool, slot: Slot) -> bool {
 }
 
 fn check_image_copy(image: &ImageInfo, layout: Layout) -> Result<(), SkipReason> {
-    use vk::{ImageCreateFlags as Flags, ImageUsageFlags as Usage};
+    use vk::ImageCreateFlags as Flags;
     // No copy takes a subsampled image, a corner-sampled one has levels of other sizes, and a
     // transition spoils depth unless it is told of the sample locations.
     let special = Flags::SUBSAMPLED_EXT
         | Flags::CORNER_SAMPLED_NV
         | Flags::SAMPLE_LOCATIONS_COMPATIBLE_DEPTH_EXT;
     if !can_enter(layout)
-        || !image.usage.contains(Usage::TRANSFER_SRC | Usage::TRANSFER_DST)
+        || !image.has_transfer_usages()
         || image.flags.intersects(special)
         || image.is_ycbcr()
     {
@@ -125,10 +129,15 @@ fn is_slow_for_host(pool: &Pool, slot: Slot) -> bool {
 }
 
 impl Copiers {
-    pub fn new(device: &Device, families: Families, preference: Preference) -> Result<Self> {
-        let (window, largest_window) = match families.is_empty() {
-            true => Default::default(),
-            false => (device.window_needs(Default::default())?, device.largest_window()?),
+    pub fn new(shared: &Shared, families: Families, preference: Preference) -> Result<Self> {
+        let device = &shared.heaps.device;
+        let (window, largest_window) = match shared.window_limits.get() {
+            _ if families.is_empty() => Default::default(),
+            Some(&limits) => limits,
+            None => {
+                let limits = (device.window_needs(Default::default())?, device.largest_window()?);
+                *shared.window_limits.get_or_init(|| limits)
+            }
         };
         Ok(Self { families, preference, window, largest_window })
     }

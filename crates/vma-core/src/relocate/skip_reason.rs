@@ -35,4 +35,6 @@ pub enum SkipReason {
     /// The queue family that would copy it is not among its concurrent sharers, or it is a
     /// multisampled depth or stencil image and that family has no graphics.
     QueueFamily,
+    /// It has been set not to be movable.
+    NotMovable,
 }

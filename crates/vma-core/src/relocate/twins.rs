@@ -4,7 +4,7 @@
 use super::pending::Ends;
 use crate::device::{Chain, Handle, Shape};
 use crate::error::{Result, state};
-use crate::pool::ResourceRecord;
+use crate::pool::{Relation, ResourceRecord};
 
 impl Ends<'_> {
     /// The twin of one of the source's resources, made on first asking.
@@ -46,7 +46,7 @@ impl Ends<'_> {
             .bind(handle, place.memory, place.offset + offset, Chain::default())
             .inspect_err(|_| device.destroy(handle))?;
         let to = self.to_mut();
-        let twin = to.attach(destination, handle, shape.description(), Some(offset), true).key;
+        let twin = to.attach(destination, handle, shape.description(), Relation::Alias(offset)).key;
         to.resources[twin as usize].is_destroyed = true;
         self.from.resources[key as usize].twin = Some(twin);
         Ok(())

@@ -48,6 +48,14 @@ impl Pool {
         if self.is_lost(slot) {
             return false;
         }
+        if let Some(key) = self.owner(slot).map(|owner| owner.key) {
+            self.resources[key as usize].events.touched = frame.saturating_add(1);
+        }
+        self.touch_losable(slot, frame);
+        true
+    }
+
+    pub fn touch_losable(&mut self, slot: Slot, frame: u64) {
         if let Some(last) = self.touched(slot).filter(|&last| last != frame) {
             self.candidates.remove(slot, self.node(slot).size, last);
             if !self.is_pinned(slot) {
@@ -58,7 +66,6 @@ impl Pool {
                 self.candidates.forget_failure();
             }
         }
-        true
     }
 
     fn age_candidates(&mut self, frame: u64) {

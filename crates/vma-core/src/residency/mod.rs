@@ -1,4 +1,5 @@
 //! What gives way when memory is short: spills to worse memory, and lost allocations.
 
+mod balance;
 mod eviction;
 mod spills;

@@ -7,14 +7,7 @@ use crate::allocator::Shared;
 use crate::flags::AllocationFlags as Flags;
 use crate::metadata::Slot;
 use crate::policy::memory_type::Choice;
-use crate::pool::{Access, Pool, Spill};
-
-/// The flags that describe an allocation, and not just the call that made it.
-const LASTING: Flags = Flags::DEDICATED_MEMORY
-    .union(Flags::MAPPED)
-    .union(Flags::CAN_BECOME_LOST)
-    .union(Flags::CAN_ALIAS)
-    .union(Flags::HOST_ACCESS);
+use crate::pool::{Access, LASTING, Pool, Spill};
 
 impl Pool {
     /// Notes that better types have refused a request. External memory has to stay what it is.
@@ -26,6 +19,8 @@ impl Pool {
             let flags = options.flags & LASTING;
             let spill = Spill { choice, dedication, flags, priority, allocate_flags };
             self.edit(slot, |detail| detail.spill = Some(Box::new(spill)));
+            self.spilled.insert(slot);
+            self.clock().note_change();
         }
     }
 

@@ -6,22 +6,26 @@ use ash::vk;
 
 use crate::device::{Chain, Dedication, Description, Families, Handle, Shape};
 use crate::error::{Result, require, state};
+use crate::flags::AllocationFlags as Flags;
 use crate::handles::{Allocation, Resource, ResourceId};
 use crate::metadata::{ResourceKind, Slot};
-use crate::pool::{Extra, PackedState, Pool, ResourceRecord};
+use crate::pool::{Events, Extra, Intent, PackedState, Pool, Relation, ResourceRecord};
 
 impl Pool {
-    /// Records a resource on an allocation: its owner, or else an alias at `alias_offset`.
+    /// Records a resource on an allocation.
     #[inline(always)]
     pub fn attach(
         &mut self,
         slot: Slot,
         handle: Handle,
         info: &(impl Description + ?Sized),
-        alias_offset: Option<u64>,
-        is_bound: bool,
+        relation: Relation,
     ) -> ResourceId {
-        let (offset, owns_allocation) = (alias_offset.unwrap_or(0), alias_offset.is_none());
+        let (offset, owns_allocation, intent) = match relation {
+            Relation::Owner(options) => (0, true, Intent::of(options)),
+            Relation::Alias(offset) => (offset, false, Intent::default()),
+        };
+        let is_bound = !intent.flags.contains(Flags::DONT_BIND);
         let record = self.resources.take_vacant();
         info.store(&mut record.shape);
         (record.handle, record.slot, record.offset) = (handle, slot, offset);
@@ -29,6 +33,7 @@ impl Pool {
         (record.layout, record.twin, record.public_id) = (None, None, None);
         (record.is_layout_stated, record.is_destroyed) = (false, false);
         (record.pins, record.index) = (0, 0);
+        (record.intent, record.events) = (intent, Events::default());
         let ResourceRecord { key, serial, .. } = *record;
         match self.packed(slot) {
             packed @ PackedState { extra: Extra::None, .. } if owns_allocation => {

@@ -12,7 +12,7 @@ use crate::flags::AllocationFlags as Flags;
 use crate::handles::{Allocation, AllocationId, Buffer, Image, Resource, ResourceId};
 use crate::metadata::ResourceKind;
 use crate::options::AllocationOptions;
-use crate::pool::{Locked, Pin, ResourceRecord};
+use crate::pool::{Found, Locked, Pin, Relation, ResourceRecord};
 
 pub(crate) fn wrong_sort(wanted: &str) -> crate::Error {
     invalid!("this resource is not {wanted}")
@@ -29,6 +29,10 @@ impl Allocator {
 
     /// Creates an image, allocates its memory and binds the two: all of that or nothing.
     pub fn create_image(&self, info: &ImageInfo, options: &AllocationOptions) -> Result<Image> {
+        if options.movable == Some(true) {
+            let usage = vk::ImageUsageFlags::TRANSFER_SRC | vk::ImageUsageFlags::TRANSFER_DST;
+            return self.create(Shape::Image(info.with_usage(usage)), options, false);
+        }
         self.create_from(info, options)
     }
 
@@ -97,7 +101,10 @@ impl Allocator {
                 if is_pinned {
                     pool.pin(slot, Pin::Batch);
                 }
-                let id = pool.attach(slot, handle, shape.description(), None, bind);
+                let id = pool.attach(slot, handle, shape.description(), Relation::Owner(options));
+                if options.priority.is_some() {
+                    pool.edit(slot, |detail| detail.labels.priority = options.priority);
+                }
                 Ok(pool.resource(id.key))
             })
         });
@@ -145,7 +152,7 @@ impl Allocator {
         let handle = device.create(&shape)?;
         pool.bind(slot, handle, offset, Chain::default(), Some(shape.kind()))
             .inspect_err(|_| device.destroy(handle))?;
-        let id = pool.attach(slot, handle, shape.description(), Some(offset), true);
+        let id = pool.attach(slot, handle, shape.description(), Relation::Alias(offset));
         Ok(pool.resource(id.key))
     }
 
@@ -183,16 +190,19 @@ impl Allocator {
         })
     }
 
-    /// A buffer's address for shaders. It changes when defragmentation moves the buffer.
+    /// A buffer's address for shaders. It changes when the buffer moves, so from now on
+    /// [`compact`](Self::compact) leaves it alone unless it is [set](Self::set_movable) to be movable.
     pub fn buffer_device_address(&self, id: ResourceId) -> Result<u64> {
-        let usage = vk::BufferUsageFlags2KHR::SHADER_DEVICE_ADDRESS;
-        self.inspect(id, |pool, record| match &record.shape {
-            Shape::Buffer(info) if info.usage.contains(usage) && record.is_bound => {
-                pool.check_not_lost(record.slot)?;
-                self.device().buffer_address(record.handle.typed())
-            }
-            _ => Err(state!("only a bound buffer with SHADER_DEVICE_ADDRESS usage has an address")),
-        })
+        let (mut pool, Found { slot, resource }) = self.0.pools.find_idle(id.into())?;
+        let key = resource.unwrap_or_default() as usize;
+        if !(pool.resources[key].shape.is_addressed() && pool.resources[key].is_bound) {
+            return Err(state!(
+                "only a bound buffer with SHADER_DEVICE_ADDRESS usage has an address"
+            ));
+        }
+        pool.check_not_lost(slot)?;
+        pool.resources[key].events.has_address = true;
+        self.device().buffer_address(pool.resources[key].handle.typed())
     }
 
     /// The layout that an image was last stated to be in, or was left in by a transfer.
@@ -210,7 +220,11 @@ impl Allocator {
         };
         layout.map_or(Ok(()), |layout| info.check_layout(layout))?;
         let record = &mut pool.resources[key as usize];
+        let was_known = record.trusted_layout().is_some();
         (record.layout, record.is_layout_stated) = (layout, layout.is_some());
+        if !was_known {
+            pool.clock().note_change();
+        }
         Ok(())
     }
 

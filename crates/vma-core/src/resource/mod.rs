@@ -4,6 +4,7 @@ mod binding;
 mod create;
 mod descriptions;
 mod external;
+mod moving;
 mod owned;
 
 pub use owned::Owned;

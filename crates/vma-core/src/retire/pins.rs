@@ -16,6 +16,7 @@ pub(crate) struct PinnedRange {
     slot: Slot,
     resource: Option<u32>,
     pub pin: Pin,
+    is_submitted: bool,
 }
 
 impl Pool {
@@ -35,12 +36,15 @@ impl Pool {
         if let Some(key) = resource {
             self.resources[key as usize].pins += 1;
         }
-        PinnedRange { pool: self.id, slot, resource, pin }
+        PinnedRange { pool: self.id, slot, resource, pin, is_submitted: false }
     }
 
     /// It succeeds, come what may. The error tells of a damaged margin.
     fn unpin_range(&mut self, range: PinnedRange) -> Result<()> {
-        let PinnedRange { slot, resource, pin, .. } = range;
+        let PinnedRange { slot, resource, pin, is_submitted, .. } = range;
+        if is_submitted {
+            self.unpin(slot, Pin::Submitted);
+        }
         if let Some(key) = resource {
             self.resources[key as usize].pins -= 1;
             self.destroy_if_unpinned(key);
@@ -95,6 +99,16 @@ impl Pool {
 }
 
 impl Table {
+    /// Notes that the batch which has these pins has been submitted.
+    pub fn mark_submitted(&self, ranges: &mut [PinnedRange]) {
+        for ranges in ranges.chunk_by_mut(|a, b| a.pool == b.pool) {
+            let Ok(mut pool) = self.pool(ranges[0].pool) else { continue };
+            for range in ranges {
+                pool.pin(range.slot, Pin::Submitted);
+                range.is_submitted = true;
+            }
+        }
+    }
     /// Returns the first damage to a margin that it finds. No pool may be locked.
     pub fn unpin_all(&self, ranges: impl IntoIterator<Item = PinnedRange>) -> Option<Error> {
         // A pool may close over a lost allocation, and with its allocator.

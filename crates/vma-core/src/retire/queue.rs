@@ -1,10 +1,10 @@
-//! The one queue of what is to be freed. An entry is a pinned range, and the value that a counter
-//! must reach first.
+//! The one queue of what is to be freed. An entry is a pinned range or a call of the caller's, and
+//! the value that a counter must reach first.
 //!
 //! Each counter's entries are in the order of their values, so collecting reads each counter once
 //! and touches only what is due.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
 
 use super::after::{After, Counter};
@@ -15,7 +15,25 @@ use crate::pool::{Context, Locked, Pin, Table};
 
 /// What waits on one counter, by the value at which it is due. That is wider than a counter, since
 /// a frame may be due that no index reaches.
-type Entries = BTreeMap<u128, Vec<PinnedRange>>;
+type Entries = BTreeMap<u128, Vec<Entry>>;
+
+pub(crate) type Call = Box<dyn FnOnce() + Send>;
+
+enum Entry {
+    Range(PinnedRange),
+    Call(Call),
+}
+
+impl Entry {
+    /// A call joins those that are ready.
+    fn range(self, ready: &Lock<VecDeque<Call>>) -> Option<PinnedRange> {
+        match self {
+            Self::Range(range) => return Some(range),
+            Self::Call(call) => ready.lock().push_back(call),
+        }
+        None
+    }
+}
 
 #[derive(Default)]
 pub(crate) struct Retirements {
@@ -24,7 +42,9 @@ pub(crate) struct Retirements {
     collecting: Lock<Option<Error>, { rank::COLLECTING }>,
     /// Held while counters are read, or a fence's old signal could free what joined after its reset.
     entries: Lock<BTreeMap<Counter, Entries>>,
-    /// The entries that a collection could free.
+    /// The calls that are due, and wait for a caller who has asked to collect.
+    ready: Lock<VecDeque<Call>>,
+    /// The entries that a collection could free, and the calls that are ready.
     count: AtomicUsize,
     completed: AtomicU64,
 }
@@ -32,6 +52,10 @@ pub(crate) struct Retirements {
 impl Retirements {
     pub fn are_pending(&self) -> bool {
         self.count.load(SeqCst) > 0
+    }
+
+    pub fn completed(&self) -> u64 {
+        self.completed.load(SeqCst)
     }
 
     pub fn waits_on(&self, counter: Counter) -> bool {
@@ -45,24 +69,56 @@ impl Retirements {
 
     /// Keeps a pin until a collection finds `after` reached, and unlocks its pool.
     pub fn add(&self, pool: Locked, range: PinnedRange, after: &After) {
+        self.push(pool, Entry::Range(range), after);
+    }
+
+    /// As `add`. Any open pool will do.
+    pub fn add_call(&self, pool: Locked, call: Call, after: &After) {
+        self.push(pool, Entry::Call(call), after);
+    }
+
+    fn push(&self, pool: Locked, entry: Entry, after: &After) {
         let due = match after.counter {
-            Counter::Frames => u128::from(pool.frame()) + u128::from(pool.frames_in_use()) + 1,
+            Counter::Frames => {
+                u128::from(pool.clock().frame()) + u128::from(pool.frames_in_use()) + 1
+            }
             _ => after.value.into(),
         };
         // Under the pool's lock, so that `close` cannot miss it.
         self.count.fetch_add(1, SeqCst);
         drop(pool);
-        self.entries.lock().entry(after.counter).or_default().entry(due).or_default().push(range);
+        self.entries.lock().entry(after.counter).or_default().entry(due).or_default().push(entry);
     }
 
-    pub fn add_submission(&self, serial: u64, ranges: Vec<PinnedRange>) {
+    /// Runs the calls that are ready, and returns how many that was. No lock may be held.
+    pub fn run_ready(&self) -> usize {
+        // Only those that are ready now, since a call may retire another.
+        let count = if self.are_pending() { self.ready.lock().len() } else { 0 };
+        let calls = std::iter::from_fn(|| self.ready.lock().pop_front()).take(count);
+        calls.inspect(|_| _ = self.count.fetch_sub(1, SeqCst)).map(|call| call()).count()
+    }
+
+    /// Makes every call ready, due or not. Says whether there is any.
+    pub fn release_calls(&self) -> bool {
+        let is_call = |entry: &mut Entry| matches!(entry, Entry::Call(_));
+        let mut entries = self.entries.lock();
+        let lists = entries.values_mut().flat_map(Entries::values_mut);
+        let calls: Vec<_> = lists.flat_map(|list| list.extract_if(.., is_call)).collect();
+        drop(entries);
+        calls.into_iter().for_each(|call| _ = call.range(&self.ready));
+        !self.ready.lock().is_empty()
+    }
+
+    pub fn add_submission(&self, pools: &Table, serial: u64, mut ranges: Vec<PinnedRange>) {
+        pools.mark_submitted(&mut ranges);
+        let ranges = ranges.into_iter().map(Entry::Range).collect();
         self.entries.lock().entry(Counter::Submissions).or_default().insert(serial.into(), ranges);
     }
 
     pub fn complete_submission(&self, pools: &Table, serial: u64) {
         let take = |entries: &mut Entries| entries.remove(&serial.into());
         let ranges = self.entries.lock().get_mut(&Counter::Submissions).and_then(take);
-        pools.unpin_all(ranges.unwrap_or_default());
+        pools.unpin_all(ranges.into_iter().flatten().filter_map(|entry| entry.range(&self.ready)));
         self.completed.fetch_max(serial, SeqCst);
     }
 
@@ -103,6 +159,7 @@ impl Retirements {
             }
             !entries.is_empty()
         });
+        let due: Vec<_> = due.into_iter().filter_map(|entry| entry.range(&self.ready)).collect();
         let (all, retired) =
             (due.len(), due.iter().filter(|range| range.pin == Pin::Retired).count());
         *damage = damage.take().or(pools.unpin_all(due));

@@ -93,7 +93,7 @@ impl InFlight<'_> {
         is_last: bool,
     ) {
         let (serial, staged) = (submission.serial, submission.staged());
-        self.retirements.add_submission(serial, pins);
+        self.retirements.add_submission(self.pools, serial, pins);
         progress.staged.fetch_add(staged, SeqCst);
         progress.last_serial.store(serial, SeqCst);
         let mut pending = progress.pending.lock();

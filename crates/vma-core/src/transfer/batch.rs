@@ -59,7 +59,7 @@ pub struct Batch {
     pub(super) commands: Vec<Command>,
     /// The next submission, and the pins that go with it.
     pub(super) next: Submission,
-    pins: Vec<PinnedRange>,
+    pub(super) pins: Vec<PinnedRange>,
     /// The present call's pins. They join the last submission that the call reaches.
     pub(super) call_pins: Vec<PinnedRange>,
     /// The images to which it gives a layout, each with the number of the first call that does.
@@ -68,7 +68,7 @@ pub struct Batch {
     /// The images of the commands that are recorded and not yet submitted.
     recorded_images: BTreeMap<vk::Image, PinnedImage>,
     submissions: u64,
-    progress: Arc<Progress>,
+    pub(super) progress: Arc<Progress>,
 }
 
 impl Allocator {
@@ -141,7 +141,7 @@ impl Batch {
     }
 
     /// Refuses to go on with no queue that can copy. `why` says what would need one.
-    pub(super) fn check_queue(&self, why: impl Fn() -> String) -> Result<()> {
+    pub(crate) fn check_queue(&self, why: impl Fn() -> String) -> Result<()> {
         match self.allocator.device().queue() {
             _ if self.is_recorded() || !self.family.is_empty() => Ok(()),
             None => {
@@ -333,7 +333,7 @@ impl Batch {
     }
 
     /// Submits what it has. `is_last` seals it before any other thread can complete that.
-    fn submit_next(&mut self, is_last: bool) -> Result<()> {
+    pub(super) fn submit_next(&mut self, is_last: bool) -> Result<()> {
         self.submissions += 1;
         let commands = self.target()?;
         self.next.serial = self.with_layouts(|batch, layouts| {

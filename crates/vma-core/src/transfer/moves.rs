@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
+use std::sync::atomic::Ordering::SeqCst;
 
 use ash::vk::{self, ImageLayout as Layout};
 
@@ -12,6 +13,7 @@ use crate::error::{Error, Result};
 use crate::handles::PoolId;
 use crate::metadata::{Node, Slot};
 use crate::pool::{Pool, ResourceRecord};
+use crate::retire::PinnedRange;
 
 /// The bytes of an allocation that a move reads or writes.
 #[derive(Clone, Debug)]
@@ -42,9 +44,11 @@ impl Batch {
             place: None,
         };
         self.commands.extend(match (&from.shape, from.layout) {
-            (Shape::Buffer(info), _) => {
-                Some(Command::Copy { from: whole(from), to: whole(to), size: info.size })
-            }
+            (Shape::Buffer(info), _) => Some(Command::Copy {
+                from: whole(from),
+                to: whole(to),
+                size: info.size.min(to.buffer_size()),
+            }),
             (Shape::Image(_), None | Some(Layout::UNDEFINED)) => None,
             (Shape::Image(info), Some(layout)) => {
                 let (from, to) = (from.handle.typed(), to.handle.typed());
@@ -103,5 +107,16 @@ impl Batch {
             self.allocator.device().encoder(commands).barrier_to_all();
         }
         Ok(())
+    }
+
+    pub(crate) fn keep(&mut self, range: PinnedRange) {
+        self.call_pins.push(range);
+    }
+
+    /// Submits it within its one call, even with no copy, and returns the submission's number.
+    pub(crate) fn submit_moves(&mut self) -> Result<u64> {
+        self.barrier_to_host()?;
+        self.pins.append(&mut self.call_pins);
+        self.submit_next(true).map(|()| self.progress.last_serial.load(SeqCst))
     }
 }

@@ -10,7 +10,7 @@ use ash::vk;
 use crate::device::{BufferInfo, Handle, WindowNeeds};
 use crate::error::{Result, state};
 use crate::metadata::{Node, ResourceKind, Slot};
-use crate::pool::{Pin, Pool};
+use crate::pool::{Pin, Pool, Relation};
 use crate::retire::PinnedRange;
 
 impl Pool {
@@ -96,8 +96,9 @@ impl Pool {
         let block = self.block_of(slot);
         let memory = (block.memory, block.size, self.memory_type());
         let (window, start) = self.device().create_window(memory, block.handle_types, range)?;
-        let key =
-            self.attach(slot, Handle::Buffer(window), &BufferInfo::default(), Some(0), true).key;
+        let key = self
+            .attach(slot, Handle::Buffer(window), &BufferInfo::default(), Relation::Alias(0))
+            .key;
         let pinned = self.pin_range(slot, Some(key), Pin::Batch);
         self.destroy_when_unpinned(key);
         Ok((window, start, pinned))

@@ -38,6 +38,7 @@ pub fn entry_point(name: &str) -> Option<*const ()> {
         "vkGetPhysicalDeviceImageFormatProperties" => image_format_properties as _,
         "vkAllocateMemory" => allocate as _,
         "vkFreeMemory" => free as _,
+        "vkCmdCopyBuffer" => accept_copy as _,
         "vkMapMemory" => map as _,
         "vkUnmapMemory" => unmap as _,
         "vkCreateBuffer" => create_buffer as _,
@@ -220,6 +221,8 @@ extern "system" fn bind(_: &Anchor, _: u64, _: vk::DeviceMemory, _: u64) -> vk::
 extern "system" fn accept_array(_: &Anchor, _: u32, _: *const c_void) -> vk::Result {
     vk::Result::SUCCESS
 }
+
+extern "system" fn accept_copy(_: &Anchor, _: u64, _: u64, _: u32, _: *const c_void) {}
 
 extern "system" fn accept_tag(_: &Anchor, _: *const c_void) -> vk::Result {
     vk::Result::SUCCESS
