@@ -73,6 +73,12 @@ fn seal(pending: &PendingMove, pools: &Table) -> Result<()> {
 }
 
 impl Defragmentation {
+    /// For a caller who ignores a move because its source is busy just then. One that would help to
+    /// empty a block is then offered a second time. By default none is.
+    pub fn offer_ignored_again(&mut self, again: bool) {
+        self.run.offer_ignored_again(again);
+    }
+
     /// Reserves the destinations of the next moves. No moves means that it is done.
     ///
     /// No destination overlaps any source, so the copies can be made in any order.

@@ -41,6 +41,19 @@ struct PoolSite<'a> {
     stop: &'a mut dyn FnMut() -> bool,
 }
 
+/// Passes over a block that has gone or become empty since it was chosen.
+fn set_open(allocator: &Allocator, pool: PoolId, blocks: &[u32], is_open: bool) {
+    if !blocks.is_empty()
+        && let Ok(mut pool) = allocator.0.pools.pool(pool)
+    {
+        for &key in blocks {
+            if block_size(&pool, key) > 0 && !pool.metadata.is_block_empty(key) {
+                pool.metadata.set_open(key, is_open);
+            }
+        }
+    }
+}
+
 impl Site for PoolSite<'_> {
     fn inspect<R>(
         &mut self,
@@ -97,6 +110,10 @@ impl Site for PoolSite<'_> {
         }
         self.moves.push(PendingMove::new(&pool, source.slot, pool.id_of(slot), route));
         Ok(Attempt::Reserved)
+    }
+
+    fn set_open(&mut self, blocks: &[u32], is_open: bool) {
+        set_open(self.allocator, self.pool, blocks, is_open);
     }
 
     fn shrinking(&self) -> Option<Shrinking> {
@@ -171,6 +188,10 @@ impl Run {
         self.schedules.iter_mut().for_each(|(_, schedule)| schedule.restart());
     }
 
+    pub fn offer_ignored_again(&mut self, again: bool) {
+        self.schedules.iter_mut().for_each(|(_, schedule)| schedule.offers_again = again);
+    }
+
     /// Reserves the next pass. False when nothing is left to move.
     pub fn begin_pass(&mut self, stop: &mut dyn FnMut() -> bool) -> Result<bool> {
         if !self.moves.is_empty() {
@@ -231,15 +252,20 @@ impl Run {
                     self.totals
                         .result
                         .record(pending.public_id, ends.from.metadata.size_of(source.slot));
-                    if let Some(schedule) =
-                        schedule.filter(|_| pending.changes_pool() && self.algorithm.moves_once())
-                    {
-                        schedule.settle(destination.slot, destination.generation);
+                    if let Some(schedule) = schedule {
+                        let id = if pending.changes_pool() { destination } else { source };
+                        schedule.accept(id.slot, id.generation);
                     }
                 }
                 (MoveOperation::Ignore, Some(schedule)) if !pending.changes_pool() => {
                     self.totals.has_refusals = true;
-                    schedule.refuse(source.slot, source.generation);
+                    let by_caller = pending.route == Route::Caller;
+                    schedule.refuse(
+                        &mut ends.from.metadata,
+                        source.slot,
+                        source.generation,
+                        by_caller,
+                    );
                 }
                 (_, schedule) => schedule.into_iter().for_each(Schedule::reconsider),
             }
@@ -271,5 +297,8 @@ impl Run {
 impl Drop for Run {
     fn drop(&mut self) {
         self.cancel_pass();
+        for (pool, schedule) in &self.schedules {
+            set_open(&self.allocator, *pool, schedule.closed(), true);
+        }
     }
 }

@@ -6,9 +6,10 @@
 #![forbid(unsafe_code)]
 
 use std::collections::VecDeque;
+use std::mem::take;
 
 use super::options::DefragmentationAlgorithm;
-use super::plan::{Layout, Mobility, PlannedMove, Quota, Room, Shrinkage, Stage};
+use super::plan::{History, Layout, Mobility, PlannedMove, Quota, Room, Shrinkage, Stage};
 use crate::error::Result;
 use crate::metadata::{Metadata, Slot};
 use crate::policy::growth::Shrinking;
@@ -38,6 +39,9 @@ pub(crate) trait Site {
 
     fn attempt(&mut self, planned: &PlannedMove) -> Result<Attempt>;
 
+    /// Lets new requests into some blocks, or keeps them out.
+    fn set_open(&mut self, _blocks: &[u32], _is_open: bool) {}
+
     /// What is left of the whole run's limits.
     fn quota(&self) -> Quota {
         Quota::UNLIMITED
@@ -65,13 +69,22 @@ pub(crate) struct Schedule {
     round: usize,
     /// Whether another round of this phase could do more.
     repeat: bool,
+    /// Whether a refusal has kept a block that the last stage was to empty.
+    is_spoilt: bool,
     queue: VecDeque<PlannedMove>,
     /// Whether a block was added for the present plan.
     has_added: bool,
     /// False once such a plan has been spoilt by a refusal.
     may_add: bool,
-    /// By slot, the generation of an allocation that is not to be offered again.
-    settled: Vec<Option<u32>>,
+    /// Whether the present plan was free to move allocations again.
+    may_move_again: bool,
+    /// The blocks that the present plan empties, which are closed to new requests.
+    closed: Vec<u32>,
+    /// Those that it was to empty, but which a refusal has kept since the last pass began.
+    kept: Vec<u32>,
+    history: History,
+    /// Whether an ignored move out of a block that is being emptied is offered a second time.
+    pub offers_again: bool,
 }
 
 impl Schedule {
@@ -83,25 +96,33 @@ impl Schedule {
             stage: 0,
             round: 0,
             repeat: false,
+            is_spoilt: false,
             queue: VecDeque::new(),
             has_added: false,
             may_add: true,
-            settled: Vec::new(),
+            may_move_again: false,
+            closed: Vec::new(),
+            kept: Vec::new(),
+            history: History::default(),
+            offers_again: false,
         }
     }
 
     /// Begins again, in as many passes as it takes. What has settled stays so.
     pub fn restart(&mut self) {
-        *self =
-            Self { settled: std::mem::take(&mut self.settled), ..Self::new(self.algorithm, false) };
+        let (closed, history) = (take(&mut self.closed), take(&mut self.history));
+        *self = Self { closed, history, ..Self::new(self.algorithm, false) };
+        self.history.admit_newcomers();
     }
 
-    /// Notes that an allocation is not to be offered again.
-    pub fn settle(&mut self, slot: Slot, generation: u32) {
-        if self.settled.len() <= slot as usize {
-            self.settled.resize(slot as usize + 1, None);
-        }
-        self.settled[slot as usize] = Some(generation);
+    /// Notes that an allocation has moved, given what it is called in its new place.
+    pub fn accept(&mut self, slot: Slot, generation: u32) {
+        self.history.note_moved(slot, generation);
+    }
+
+    /// The blocks that it has closed.
+    pub fn closed(&self) -> &[u32] {
+        &self.closed
     }
 
     /// Notes that a move has not come about, so that another round may do more.
@@ -109,10 +130,27 @@ impl Schedule {
         self.repeat = true;
     }
 
-    /// Notes that an allocation was offered and stays where it is.
-    pub fn refuse(&mut self, slot: Slot, generation: u32) {
-        self.settle(slot, generation);
+    /// Notes that an allocation was offered and stays where it is, `by_caller` or for a fault.
+    pub fn refuse(
+        &mut self,
+        metadata: &mut Metadata,
+        slot: Slot,
+        generation: u32,
+        by_caller: bool,
+    ) {
         self.reconsider();
+        let block = metadata.ranges[slot].block;
+        let closed = self.closed.iter().position(|&key| key == block);
+        self.is_spoilt |= closed.is_some();
+        let is_first = by_caller && self.history.note_ignored(slot, generation);
+        if is_first && self.offers_again && closed.is_some() {
+            return;
+        }
+        self.history.settle(slot, generation);
+        if let Some(index) = closed {
+            self.kept.push(self.closed.swap_remove(index));
+            metadata.set_open(block, true);
+        }
         // The rest would fill the new block in vain.
         if self.has_added {
             self.queue.clear();
@@ -131,9 +169,13 @@ impl Schedule {
             return None;
         }
         let phases = self.algorithm.phases();
+        // The later stages would arrange blocks that may yet be emptied.
+        if take(&mut self.is_spoilt) && self.stage > 0 && self.round + 1 < ROUNDS {
+            (self.stage, self.round) = (self.stage - 1, self.round + 1);
+        }
         if self.stage == phases.get(self.phase)?.len() {
             (self.stage, self.round) = (0, self.round + 1);
-            if !std::mem::take(&mut self.repeat) || self.round == ROUNDS {
+            if !take(&mut self.repeat) || self.round == ROUNDS {
                 (self.phase, self.round) = (self.phase + 1, 0);
             }
         }
@@ -146,34 +188,70 @@ impl Schedule {
     }
 
     fn plan(&mut self, stage: Stage, site: &mut impl Site, may_add: bool) -> Result<()> {
+        // A wider hole comes about only if many moves are all made.
+        if self.history.ignores_by_chance() && !matches!(stage, Stage::Evacuate(_)) {
+            return Ok(());
+        }
         let shrinking = may_add.then(|| site.shrinking()).flatten();
         let layout = site.inspect(|metadata, mobility| {
-            Layout::capture(metadata, stage, shrinking, |slot| {
-                match self.settled.get(slot as usize) {
-                    Some(&Some(generation)) if generation == metadata.ranges[slot].generation => {
-                        Mobility::Fixed
-                    }
-                    _ => mobility(slot),
+            loop {
+                let moves_once = self.moves_once();
+                let layout = Layout::capture(metadata, stage, shrinking, |slot| {
+                    let id = (slot, metadata.ranges[slot].generation);
+                    self.history.mobility(id, moves_once, || mobility(slot))
+                });
+                // It may have met the first newcomer.
+                if moves_once == self.moves_once() {
+                    break layout;
                 }
-            })
+            }
         })?;
-        let (mut moves, better) =
+        self.history.has_planned |= layout.is_some();
+        let (mut plan, better) =
             layout.map(|layout| layout.plan(stage, site.quota())).unwrap_or_default();
         self.has_added = false;
         if let Some(better) = better
             && let Some(block) = site.add_block(&better)?
         {
             // One block may not have been enough.
-            (moves, self.has_added, self.repeat) = (better.into_moves(block), true, true);
+            (plan, self.has_added, self.repeat) = (better.into_plan(block), true, true);
         }
-        self.queue = moves.into();
+        self.may_move_again = !self.moves_once();
+        if self.history.trial_size().is_some() && !self.has_added {
+            plan.moves.sort_by_key(|step| !self.history.has_moved(step.slot, step.generation));
+        }
+        site.set_open(&plan.emptied, false);
+        self.closed.extend(plan.emptied);
+        self.queue = plan.moves.into();
         Ok(())
+    }
+
+    fn moves_once(&self) -> bool {
+        self.algorithm.moves_once() || !self.history.is_steady()
+    }
+
+    /// Drops the moves that the last pass has shown to be of no use.
+    fn drop_vain_moves(&mut self, site: &mut impl Site) -> Result<()> {
+        if self.may_move_again && self.moves_once() && !self.has_added {
+            self.queue.clear();
+        }
+        let mut kept = take(&mut self.kept);
+        if kept.is_empty() {
+            return Ok(());
+        }
+        kept.sort_unstable();
+        site.inspect(|metadata, _| {
+            self.queue
+                .retain(|planned| kept.binary_search(&metadata.ranges[planned.slot].block).is_err())
+        })
     }
 
     /// Reserves the moves of one pass. It reserves none only when the pass is full or all is done.
     /// Says whether the pass is full.
     pub fn fill(&mut self, site: &mut impl Site) -> Result<bool> {
-        let (mut reserved, mut waiting) = (0, Vec::new());
+        self.drop_vain_moves(site)?;
+        let (mut reserved, mut repeated, mut waiting) = (0, 0, Vec::new());
+        let trial_size = self.history.trial_size();
         let outcome = loop {
             let Some(planned) = self.queue.pop_front() else {
                 // The next plan must see where this one's moves have ended up.
@@ -183,19 +261,26 @@ impl Schedule {
                 // Nothing in flight will free the places that these wait for.
                 self.repeat |= !waiting.is_empty();
                 waiting.clear();
+                if reserved == 0 {
+                    site.set_open(&take(&mut self.closed), true);
+                }
                 match self.next_stage() {
                     Some(stage) => self.plan(stage, site, self.may_add && reserved == 0)?,
                     None => break Ok(false),
                 }
                 continue;
             };
+            let is_on_trial =
+                trial_size.is_some() && self.history.has_moved(planned.slot, planned.generation);
+            if is_on_trial && trial_size == Some(repeated) {
+                self.queue.push_front(planned);
+                break Ok(false);
+            }
             match site.attempt(&planned) {
                 Ok(Attempt::Reserved) => {
                     reserved += 1;
-                    match self.algorithm.moves_once() {
-                        true => self.settle(planned.slot, planned.generation),
-                        false => self.repeat = true,
-                    }
+                    repeated += usize::from(is_on_trial);
+                    self.repeat |= !self.algorithm.moves_once();
                 }
                 Ok(Attempt::Blocked) => {
                     waiting.push(planned);

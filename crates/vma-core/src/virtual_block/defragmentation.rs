@@ -146,12 +146,13 @@ impl VirtualBlock {
                     self.unlabel(reservation);
                     self.metadata.commit(source, reservation);
                     run.totals.record(id, size);
+                    run.schedule.accept(source, generation);
                     continue;
                 }
                 MoveOperation::Destroy => self.release(source),
                 MoveOperation::Ignore => {
                     self.metadata.ranges[source].motion = Motion::Idle;
-                    run.schedule.refuse(source, id.generation);
+                    run.schedule.refuse(&mut self.metadata, source, id.generation, true);
                 }
             }
             self.release(reservation);

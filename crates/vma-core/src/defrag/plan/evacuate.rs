@@ -83,8 +83,8 @@ fn attempt(layout: &Layout, kept: usize, movers: &[(usize, &Item)], room: Room) 
     }
 }
 
-/// The moves, and the bytes of the blocks that they leave in use.
-pub(super) fn plan(layout: &mut Layout, room: Room, quota: Quota) -> (Vec<PlannedMove>, u64) {
+/// The moves, and how many of the first blocks they leave in use.
+pub(super) fn plan(layout: &mut Layout, room: Room, quota: Quota) -> (Vec<PlannedMove>, usize) {
     let least = rank(&mut layout.blocks, room);
     let blocks = layout.blocks.iter().enumerate().skip(least);
     let mut movers: Vec<_> = blocks
@@ -117,5 +117,5 @@ pub(super) fn plan(layout: &mut Layout, room: Room, quota: Quota) -> (Vec<Planne
         _ if block == affordable => 2,
         _ => 3,
     });
-    (moves.into_iter().map(|(_, planned)| planned).collect(), layout.capacity(kept))
+    (moves.into_iter().map(|(_, planned)| planned).collect(), kept)
 }

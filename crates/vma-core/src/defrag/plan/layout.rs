@@ -72,6 +72,11 @@ impl Layout {
         self.blocks.sort_by(|a, b| scaled(b, a).cmp(&scaled(a, b)));
     }
 
+    /// The keys of the blocks after the first `count`.
+    pub(super) fn ids_from(&self, count: usize) -> Vec<u32> {
+        self.blocks[count..].iter().map(|block| block.id).collect()
+    }
+
     /// The bytes of the first `count` blocks.
     pub(super) fn capacity(&self, count: usize) -> u64 {
         self.blocks[..count].iter().map(|block| block.size).fold(0, u64::saturating_add)
@@ -86,6 +91,13 @@ pub(crate) struct PlannedMove {
     pub to: (u32, u64),
     /// The node that was just above the destination.
     pub hint: Slot,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Plan {
+    pub moves: Vec<PlannedMove>,
+    /// The blocks that these leave empty.
+    pub emptied: Vec<u32>,
 }
 
 /// Bytes and moves that may still be spent.

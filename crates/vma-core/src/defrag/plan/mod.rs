@@ -7,12 +7,14 @@
 
 mod compact;
 mod evacuate;
+mod history;
 mod layout;
 mod scratch;
 mod shrink;
 
+pub(crate) use history::History;
 use layout::{BlockLayout, Item};
-pub(crate) use layout::{Layout, Mobility, PlannedMove, Quota, Reach, Room};
+pub(crate) use layout::{Layout, Mobility, Plan, PlannedMove, Quota, Reach, Room};
 pub(crate) use shrink::Shrinkage;
 
 use super::DefragmentationAlgorithm;
@@ -119,19 +121,20 @@ impl Layout {
 
     /// The moves of a stage. Those that do most within `quota` come first.
     /// Beside them, a better plan for which a new block is needed, if there is one.
-    pub fn plan(mut self, stage: Stage, quota: Quota) -> (Vec<PlannedMove>, Option<Shrinkage>) {
+    pub fn plan(mut self, stage: Stage, quota: Quota) -> (Plan, Option<Shrinkage>) {
         let moves = match stage {
             Stage::Evacuate(room) => {
-                let (moves, reserved) = evacuate::plan(&mut self, room, quota);
+                let (moves, kept) = evacuate::plan(&mut self, room, quota);
+                let (emptied, reserved) = (self.ids_from(kept), self.capacity(kept));
                 let better =
                     self.shrinking.and_then(|rules| shrink::plan(&mut self, reserved, &rules));
-                return (moves, better);
+                return (Plan { moves, emptied }, better);
             }
             Stage::Lower(reach) => compact::lower(&self, reach),
             Stage::Slide(reach) => compact::slide(&self, reach),
             Stage::RaiseImages => compact::gather(&self, false),
             Stage::LowerBuffers => compact::gather(&self, true),
         };
-        (moves, None)
+        (Plan { moves, emptied: Vec::new() }, None)
     }
 }

@@ -4,7 +4,7 @@
 
 use std::cmp::Reverse;
 
-use super::layout::{BlockLayout, Item, Layout, PlannedMove};
+use super::layout::{BlockLayout, Item, Layout, Plan, PlannedMove};
 use super::scratch::Scratch;
 use crate::metadata::{NIL, Strategy, Zone};
 use crate::policy::growth::Shrinking;
@@ -18,14 +18,15 @@ pub(crate) struct Shrinkage {
     pub inward: Vec<PlannedMove>,
     /// The moves into the holes of the blocks that stay.
     pub others: Vec<PlannedMove>,
+    emptied: Vec<u32>,
 }
 
 impl Shrinkage {
-    /// All the moves. Those into the new block come first, so that it does not stand empty.
-    pub fn into_moves(mut self, block: u32) -> Vec<PlannedMove> {
+    /// The moves into the new block come first, so that it does not stand empty.
+    pub fn into_plan(mut self, block: u32) -> Plan {
         self.inward.iter_mut().for_each(|planned| planned.to.0 = block);
         self.inward.extend(self.others);
-        self.inward
+        Plan { moves: self.inward, emptied: self.emptied }
     }
 }
 
@@ -52,7 +53,8 @@ fn attempt(layout: &Layout, kept: usize, rules: &Shrinking) -> Option<Shrinkage>
         (end, below) = (offset.checked_add(item.request.size)?, Some(item.request.kind));
     }
     let zone = if largest < rules.apart_below { Zone::Apart } else { Zone::Main };
-    Some(Shrinkage { size: rules.block_size(end, largest)?, zone, inward, others })
+    let size = rules.block_size(end, largest)?;
+    Some(Shrinkage { size, zone, inward, others, emptied: layout.ids_from(kept) })
 }
 
 /// A plan that does enough better than the `reserved` bytes that can be had with no new block.
