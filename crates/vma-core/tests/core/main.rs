@@ -5,6 +5,7 @@ mod conveniences;
 mod counted_maps;
 mod defragmentation;
 mod devices;
+mod disturbed_passes;
 mod drawn;
 mod entry_points;
 mod external;
