@@ -82,8 +82,11 @@ impl Context {
         options.max_allocations_per_pass = Some(max_allocations.into()).filter(|&most| most > 0);
         let pool = pool.map(|pool| allocator.vma.pool(pool)).transpose()?;
         let run = allocator.core().begin_defragmentation(pool, &options);
+        let mut run = run.map_err(Failure::unless_unsupported)?;
+        // VMA does, so its programs ignore what is busy for a frame.
+        run.offer_ignored_again(true);
         Ok(Self {
-            run: run.map_err(Failure::unless_unsupported)?,
+            run,
             stop: stop.unwrap_or(Stop(None, std::ptr::null_mut())),
             moves: Vec::new(),
             offered: HashMap::new(),
