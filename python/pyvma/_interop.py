@@ -144,9 +144,9 @@ def api_version(version: Any) -> int:
     return operator.index(version)
 
 
-def extension_names(names: Iterable[str | bytes] | None) -> list[str]:
+def name_list(what: str, names: Iterable[str | bytes] | None) -> list[str]:
     if isinstance(names, str | bytes):
-        raise TypeError("extensions must be a list of names, not one name")
+        raise TypeError(f"{what} must be a list of names, not one name")
     return [name.decode() if isinstance(name, bytes) else name for name in names or ()]
 
 

@@ -47,6 +47,10 @@ fn read_profile(profile: &Bound<'_, PyAny>) -> PyResult<vma_sim::Profile> {
     vma_sim::Profile::from_json(text.extract()?).map_err(simulator_exception)
 }
 
+fn names(py: Python<'_>, what: &str, names: Option<&Bound<'_, PyAny>>) -> PyResult<Vec<String>> {
+    python::interop::name_list(py, (what, names))?.extract()
+}
+
 impl Device {
     /// A real device, with a profile's memory if one is given.
     fn real(
@@ -116,17 +120,31 @@ impl Device {
     /// enables the Khronos layer. Without a driver this raises `VulkanError`. `emulate` takes what
     /// `simulated` does, and shows that GPU's memory over the real driver. `loader` is the path of
     /// a Vulkan loader's library, to use in place of the system's.
+    ///
+    /// `features` and `extensions` are more to enable, by Vulkan's names, such as "shaderFloat16".
+    /// Each brings the extensions that it needs.
     #[staticmethod]
-    #[pyo3(signature = (name = None, *, validation = false, emulate = None, loader = None))]
+    #[pyo3(signature = (name = None, *, validation = false, emulate = None, loader = None, features = None, extensions = None))]
+    #[pyo3(
+        text_signature = "(name=None, *, validation=False, emulate=None, loader=None, features=(), extensions=())"
+    )]
     fn open(
         py: Python<'_>,
         name: Option<&str>,
         validation: bool,
         emulate: Option<&Bound<'_, PyAny>>,
         loader: Option<PathBuf>,
+        features: Option<&Bound<'_, PyAny>>,
+        extensions: Option<&Bound<'_, PyAny>>,
     ) -> PyResult<Self> {
         let profile = emulate.map(read_profile).transpose()?;
-        let mut options = OpenOptions::default().validation(validation);
+        let given = [names(py, "features", features)?, names(py, "extensions", extensions)?];
+        let [features, extensions] =
+            given.each_ref().map(|names| Vec::from_iter(names.iter().map(String::as_str)));
+        let mut options = OpenOptions::default()
+            .validation(validation)
+            .features(&features)
+            .extensions(&extensions);
         options.name = name;
         if let Some(path) = &loader {
             // SAFETY: as with `ctypes`, a caller who names a library vouches for it.
@@ -168,7 +186,7 @@ impl Device {
         let py = api_version.py();
         let profile = emulate.map(read_profile).transpose()?;
         let version = python::interop::api_version(py, (api_version,))?.extract::<U32>()?;
-        let extensions = python::interop::extension_names(py, (extensions,))?.extract()?;
+        let extensions = names(py, "extensions", extensions)?;
         let mut handles = DeviceHandles::new(
             instance.typed(),
             physical_device.typed(),
@@ -268,6 +286,12 @@ impl Device {
     #[getter]
     fn extensions<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyTuple>> {
         PyTuple::new(py, self.core()?.extensions())
+    }
+
+    /// The features that `open` has enabled, by Vulkan's names. Any other device lists none.
+    #[getter]
+    fn features<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyTuple>> {
+        PyTuple::new(py, self.core()?.features())
     }
 
     /// The driver's name for the device.

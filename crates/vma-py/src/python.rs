@@ -35,8 +35,8 @@ modules! {
     dump = "pyvma.dump": parse_dump;
     enums = "pyvma._enums": MemoryProperty, ResourceKind, member_or_number;
     events = "pyvma._events": allocated, freed, refused;
-    interop = "pyvma._interop": api_version, chain, extension_names, handle, heap_limits,
-        hides_objects, lasting_chain, sides, structure;
+    interop = "pyvma._interop": api_version, chain, handle, heap_limits,
+        hides_objects, lasting_chain, name_list, sides, structure;
     mistakes = "pyvma._mistakes": wrong_enum;
     passes = "pyvma._passes": Defragmentation;
     profiles = "pyvma._profiles": profile_json;

@@ -105,8 +105,8 @@ impl Device {
     pub(super) fn check_bits(&self, what: &str, bits: u64, enabled: u64) -> Result<()> {
         require!(
             !self.is_own() || bits & !enabled == 0,
-            "{what} {:#x} is unknown, or needs a feature that this device has not enabled; for \
-             that, create the device yourself and use from_handles",
+            "{what} {:#x} is unknown, or needs a feature that this device has not enabled; give \
+             that to Device.open, or create the device yourself and use from_handles",
             bits & !enabled
         );
         Ok(())
@@ -142,8 +142,9 @@ impl Device {
                 "SHADER_DEVICE_ADDRESS usage",
             ));
         }
-        self.check_bits("buffer usage", info.usage.as_raw(), OWN_USAGES)?;
-        self.check_bits("buffer flag", info.flags.as_raw().into(), 0)?;
+        let unlocked = self.0.handles.enabled.bits;
+        self.check_bits("buffer usage", info.usage.as_raw(), OWN_USAGES | unlocked.buffer_usage)?;
+        self.check_bits("buffer flag", info.flags.as_raw().into(), unlocked.buffer_flags)?;
         info.check_combinations()?;
         if size > most {
             return Err(out_of_memory!(

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use ash::vk;
 
 use super::portability::Gaps;
+use super::selection::Enabled;
 use crate::setters::setters;
 
 /// A caller's own Vulkan objects, for [`Device::from_handles`](crate::Device::from_handles).
@@ -37,6 +38,7 @@ pub struct DeviceHandles {
     /// handles.
     pub owner: Option<Arc<dyn Any + Send + Sync>>,
     pub(super) gaps: Gaps,
+    pub(super) enabled: Arc<Enabled>,
 }
 
 impl DeviceHandles {
@@ -59,6 +61,7 @@ impl DeviceHandles {
             allocation_callbacks: None,
             owner: None,
             gaps: Default::default(),
+            enabled: Arc::default(),
         }
     }
 

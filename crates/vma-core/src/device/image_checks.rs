@@ -268,6 +268,10 @@ impl ImageInfo {
 }
 
 impl Device {
+    fn has_opened_with(&self, extension: &str) -> bool {
+        self.0.handles.enabled.extensions.iter().any(|name| name == extension)
+    }
+
     /// Drivers index tables by a format's number.
     fn check_format(&self, format: vk::Format) -> Result<Option<&'static FormatInfo>> {
         let Some(info) = FormatInfo::of(format) else {
@@ -277,7 +281,9 @@ impl Device {
         };
         let minor = vk::api_version_minor(self.api_version());
         require!(
-            !self.is_own() || info.core_since.is_some_and(|since| u32::from(since) <= minor),
+            !self.is_own()
+                || info.core_since.is_some_and(|since| u32::from(since) <= minor)
+                || info.extensions.iter().any(|name| self.has_opened_with(name)),
             "format {} needs {}, which this device has not enabled",
             info.name,
             info.extensions.join(" or ")
@@ -301,20 +307,23 @@ impl Device {
             && info.chain.count(&EXTERNAL_FORMATS) > 0;
         let format = if is_external { None } else { self.check_format(info.format)? };
         let usage = u64::from(info.any_usage().as_raw());
-        self.check_bits("image usage", usage, OWN_USAGES)?;
+        let unlocked = self.0.handles.enabled.bits;
+        self.check_bits("image usage", usage, OWN_USAGES | unlocked.image_usage)?;
         if !info.flags.is_empty() {
             let minor = vk::api_version_minor(self.api_version());
             self.check_bits(
                 "image flag",
                 info.flags.as_raw().into(),
-                OWN_FLAGS[minor.min(1) as usize],
+                OWN_FLAGS[minor.min(1) as usize] | unlocked.image_flags,
             )?;
             info.check_flags(format)?;
         }
         info.check_usage()?;
         info.check_dimensions()?;
         self.0.handles.gaps.check_image(info)?;
-        if info.samples != vk::SampleCountFlags::TYPE_1 {
+        if info.samples != vk::SampleCountFlags::TYPE_1
+            && !self.features().contains(&"shaderStorageImageMultisample")
+        {
             self.check_bits(
                 "multisampled image usage",
                 usage,
@@ -330,11 +339,15 @@ impl Device {
         );
         info.view_formats.iter().try_for_each(|&view| self.check_format(view).map(drop))?;
         format.map_or(Ok(()), |format| info.check_fits(format))?;
-        info.check_initial_layout(!self.is_own())?;
+        info.check_initial_layout(
+            !self.is_own() || self.features().contains(&"zeroInitializeDeviceMemory"),
+        )?;
         if !info.chain.is_empty() {
             info.check_chain()?;
             // The limits then depend on the chain, which the caller vouches for.
-            if !self.is_own() && !info.chain.holds_only(&WITHIN_LIMITS) {
+            let has_modifier = info.tiling == ImageTiling::DRM_FORMAT_MODIFIER_EXT
+                && self.has_opened_with("VK_EXT_image_drm_format_modifier");
+            if (has_modifier || !self.is_own()) && !info.chain.holds_only(&WITHIN_LIMITS) {
                 return Ok(());
             }
         }

@@ -9,6 +9,7 @@ mod checks;
 mod commands;
 mod entry_points;
 mod families;
+mod feature_chain;
 mod features;
 mod formats;
 mod handles;
@@ -25,8 +26,10 @@ mod portability;
 mod progress;
 mod properties;
 mod raw_info;
+mod registry;
 mod resource_info;
 mod resources;
+mod selection;
 mod tags;
 mod validation;
 mod windows;
@@ -216,6 +219,11 @@ impl Device {
     /// The enabled extensions that were stated or chosen.
     pub fn extensions(&self) -> &[String] {
         &self.0.handles.extensions
+    }
+
+    /// The features that [`Device::open`] has enabled, by Vulkan's names. Any other device lists none.
+    pub fn features(&self) -> &[&'static str] {
+        &self.0.handles.enabled.features
     }
 
     /// The name, heaps, memory types and limits.

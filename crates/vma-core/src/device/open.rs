@@ -1,6 +1,6 @@
 //! Creates an instance, a device and a queue of our own, for programs that have none.
 
-use std::ffi::CStr;
+use std::ffi::{CStr, CString};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -10,6 +10,7 @@ use ash::vk::{self, DebugUtilsMessageTypeFlagsEXT as Kind};
 use super::loader::{load_loader, load_loader_at, no_driver};
 use super::portability::Gaps;
 use super::properties::name_of;
+use super::selection::{Enabled, Offer, PORTABILITY_SUBSET, Selection, possible_needs};
 use super::validation::{ValidationLog, record_message};
 use super::{Device, DeviceHandles};
 use crate::error::{Called, Error, Result, invalid};
@@ -26,11 +27,21 @@ pub struct OpenOptions<'a> {
     pub name: Option<&'a str>,
     /// Enables the Khronos validation layer, with its synchronisation checks.
     pub validation: bool,
+    /// Device features to enable, by Vulkan's names, such as `shaderFloat16`. Each brings the
+    /// extensions that it needs.
+    pub features: &'a [&'a str],
+    /// Device and instance extensions to enable. Each brings those that it needs.
+    pub extensions: &'a [&'a str],
     loader: Option<&'a Path>,
 }
 
 impl<'a> OpenOptions<'a> {
-    setters! { name: &'a str => Some, validation: bool }
+    setters! {
+        name: &'a str => Some,
+        validation: bool,
+        features: &'a [&'a str],
+        extensions: &'a [&'a str],
+    }
 
     /// Opens this library as the Vulkan loader, in place of the system's. A driver that exports
     /// `vkGetInstanceProcAddr`, as MoltenVK and SwiftShader do, serves too, but has no layers.
@@ -46,8 +57,14 @@ impl<'a> OpenOptions<'a> {
     }
 }
 
-fn lists(available: &[vk::ExtensionProperties], name: &CStr) -> bool {
-    available.iter().any(|extension| extension.extension_name_as_c_str() == Ok(name))
+fn names_of(available: &[vk::ExtensionProperties]) -> Vec<String> {
+    let names = available.iter().filter_map(|one| one.extension_name_as_c_str().ok());
+    names.map(|name| name.to_string_lossy().into()).collect()
+}
+
+/// Each is a driver's name or ours, and so has no NUL.
+fn c_names<'a>(names: impl Iterator<Item = &'a String>) -> Vec<CString> {
+    names.filter_map(|name| CString::new(name.as_str()).ok()).collect()
 }
 
 /// What has been created so far; dropping it destroys that in reverse.
@@ -56,8 +73,7 @@ struct Owned {
     messenger: Option<(ext::debug_utils::Instance, vk::DebugUtilsMessengerEXT)>,
     instance: ash::Instance,
     api_version: u32,
-    extensions: Vec<&'static CStr>,
-    gaps: Gaps,
+    extensions: Vec<String>,
     log: ValidationLog,
     entry: ash::Entry,
 }
@@ -79,7 +95,7 @@ impl Drop for Owned {
 }
 
 impl Owned {
-    fn new(entry: ash::Entry, validation: bool) -> Result<Self> {
+    fn new(entry: ash::Entry, options: &OpenOptions) -> Result<Self> {
         // SAFETY: these queries take no handles.
         let (version, available) = unsafe {
             (
@@ -87,17 +103,20 @@ impl Owned {
                 entry.enumerate_instance_extension_properties(None),
             )
         };
-        let available = available.called("vkEnumerateInstanceExtensionProperties")?;
+        let available = names_of(&available.called("vkEnumerateInstanceExtensionProperties")?);
         let api_version = version.ok().flatten().unwrap_or(vk::API_VERSION_1_0);
         let api_version = vk::make_api_version(0, 1, vk::api_version_minor(api_version).min(3), 0);
-        let mut extensions = vec![vk::KHR_PORTABILITY_ENUMERATION_NAME];
-        if api_version == vk::API_VERSION_1_0 {
+        const PORTABILITY: &str = "VK_KHR_portability_enumeration";
+        let (minor, validation) = (vk::api_version_minor(api_version), options.validation);
+        let mut wanted = vec![PORTABILITY];
+        if minor == 0 {
             // The portability subset depends on it.
-            extensions.push(vk::KHR_GET_PHYSICAL_DEVICE_PROPERTIES2_NAME);
+            wanted.push("VK_KHR_get_physical_device_properties2");
         }
-        extensions.retain(|name| lists(&available, name));
+        wanted.extend(possible_needs(options.features, options.extensions, minor));
+        wanted.retain(|name| available.iter().any(|listed| listed == name));
         let mut info = vk::InstanceCreateInfo::default();
-        if extensions.contains(&vk::KHR_PORTABILITY_ENUMERATION_NAME) {
+        if wanted.contains(&PORTABILITY) {
             info.flags = vk::InstanceCreateFlags::ENUMERATE_PORTABILITY_KHR;
         }
         let layers = [VALIDATION_LAYER.as_ptr()];
@@ -105,12 +124,16 @@ impl Owned {
         let mut features =
             vk::ValidationFeaturesEXT::default().enabled_validation_features(&checks);
         if validation {
-            extensions.extend([vk::EXT_DEBUG_UTILS_NAME, vk::EXT_VALIDATION_FEATURES_NAME]);
+            wanted.extend(["VK_EXT_debug_utils", "VK_EXT_validation_features"]);
             info = info.enabled_layer_names(&layers).push_next(&mut features);
         }
         let application =
             vk::ApplicationInfo::default().engine_name(c"pyvma").api_version(api_version);
-        let names: Vec<_> = extensions.iter().map(|name| name.as_ptr()).collect();
+        let is_first = |&(index, name): &(usize, &&str)| !wanted[..index].contains(name);
+        let extensions =
+            Vec::from_iter(wanted.iter().enumerate().filter(is_first).map(|it| it.1.to_string()));
+        let names = c_names(extensions.iter());
+        let names: Vec<_> = names.iter().map(|name| name.as_ptr()).collect();
         let info = info.application_info(&application).enabled_extension_names(&names);
         // SAFETY: everything that `info` points to is alive.
         let instance =
@@ -129,17 +152,9 @@ impl Owned {
                 }
                 _ => Error::driver("vkCreateInstance", result),
             })?;
-        let (gaps, log) = Default::default();
-        let mut owned = Self {
-            device: None,
-            messenger: None,
-            instance,
-            api_version,
-            extensions,
-            gaps,
-            log,
-            entry,
-        };
+        let log = ValidationLog::default();
+        let mut owned =
+            Self { device: None, messenger: None, instance, api_version, extensions, log, entry };
         if validation {
             owned.listen()?;
         }
@@ -181,140 +196,58 @@ impl Owned {
         Ok(found)
     }
 
-    /// Creates the device with every extension and feature that the allocator can use.
+    /// Creates the device with what `options` ask for, and all that the allocator can use.
     fn create_device(
         &mut self,
-        physical: vk::PhysicalDevice,
+        (physical, name): (vk::PhysicalDevice, &str),
         minor: u32,
-    ) -> Result<(vk::Queue, u32)> {
+        options: &OpenOptions,
+    ) -> Result<((vk::Queue, u32), Enabled)> {
         let instance = &self.instance;
         // SAFETY: the physical device belongs to the instance.
-        let (available, families, supported) = unsafe {
+        let (available, families) = unsafe {
             (
                 instance.enumerate_device_extension_properties(physical),
                 instance.get_physical_device_queue_family_properties(physical),
-                instance.get_physical_device_features(physical),
             )
         };
-        let available = available.called("vkEnumerateDeviceExtensionProperties")?;
+        let available = names_of(&available.called("vkEnumerateDeviceExtensionProperties")?);
         let general = vk::QueueFlags::GRAPHICS | vk::QueueFlags::COMPUTE;
         let family = (0..families.len() as u32)
             .min_by_key(|&family| (general & !families[family as usize].queue_flags).as_raw())
             .ok_or_else(|| no_driver("the device has no queue"))?;
 
-        let offered = |name, since| minor >= since && lists(&available, name);
-        let mut names = Vec::from_iter(
-            [
-                (vk::KHR_PORTABILITY_SUBSET_NAME, 0),
-                (vk::KHR_GET_MEMORY_REQUIREMENTS2_NAME, 0),
-                (vk::KHR_DEDICATED_ALLOCATION_NAME, 0),
-                (vk::KHR_BIND_MEMORY2_NAME, 0),
-                (vk::EXT_MEMORY_BUDGET_NAME, 1),
-                (vk::KHR_EXTERNAL_MEMORY_FD_NAME, 1),
-                (vk::KHR_EXTERNAL_MEMORY_WIN32_NAME, 1),
-                (vk::EXT_EXTERNAL_MEMORY_HOST_NAME, 1),
-            ]
-            .into_iter()
-            .filter_map(|(name, since)| offered(name, since).then_some(name)),
-        );
-        let mut info = vk::DeviceCreateInfo::default();
-        // With this extension, parts of Vulkan 1.0 are off until asked for. Ask for all there are.
-        let mut subset = vk::PhysicalDevicePortabilitySubsetFeaturesKHR::default();
-        if names.contains(&vk::KHR_PORTABILITY_SUBSET_NAME) {
-            if minor >= 1 {
-                let mut all = vk::PhysicalDeviceFeatures2::default().push_next(&mut subset);
-                // SAFETY: the device has Vulkan 1.1 and knows this structure.
-                unsafe { instance.get_physical_device_features2(physical, &mut all) };
-            }
-            self.gaps = Gaps::left_by(&subset);
-            info = info.push_next(&mut subset);
-        }
-        // Enables an extension's one feature, where the device has it. From the version that made
-        // it core, a driver need not list the extension.
-        macro_rules! enable {
-            ($name:ident, $since:literal, $core:expr, $features:ident, $feature:ident) => {
-                let mut features = vk::$features::default();
-                if offered(vk::$name, $since) || $core.is_some_and(|core: u32| minor >= core) {
-                    let mut all = vk::PhysicalDeviceFeatures2::default().push_next(&mut features);
-                    // SAFETY: the device has Vulkan 1.1 and knows this structure.
-                    unsafe { instance.get_physical_device_features2(physical, &mut all) };
-                }
-                let mut wanted = vk::$features::default().$feature(true);
-                if features.$feature == vk::TRUE {
-                    names.push(vk::$name);
-                    info = info.push_next(&mut wanted);
-                }
-            };
-        }
-        enable!(
-            KHR_BUFFER_DEVICE_ADDRESS_NAME,
-            1,
-            Some(2),
-            PhysicalDeviceBufferDeviceAddressFeatures,
-            buffer_device_address
-        );
-        enable!(
-            KHR_TIMELINE_SEMAPHORE_NAME,
-            1,
-            Some(2),
-            PhysicalDeviceTimelineSemaphoreFeatures,
-            timeline_semaphore
-        );
-        enable!(
-            EXT_MEMORY_PRIORITY_NAME,
-            1,
-            None,
-            PhysicalDeviceMemoryPriorityFeaturesEXT,
-            memory_priority
-        );
-        enable!(
-            KHR_MAINTENANCE4_NAME,
-            1,
-            Some(3),
-            PhysicalDeviceMaintenance4Features,
-            maintenance4
-        );
-        enable!(
-            KHR_MAINTENANCE5_NAME,
-            3,
-            Some(4),
-            PhysicalDeviceMaintenance5FeaturesKHR,
-            maintenance5
-        );
-        enable!(
-            AMD_DEVICE_COHERENT_MEMORY_NAME,
-            1,
-            None,
-            PhysicalDeviceCoherentMemoryFeaturesAMD,
-            device_coherent_memory
-        );
-
-        let features =
-            vk::PhysicalDeviceFeatures::default().sparse_binding(supported.sparse_binding != 0);
+        let offer = Offer {
+            instance,
+            instance_extensions: &self.extensions,
+            device: physical,
+            name,
+            minor,
+            extensions: &available,
+        };
+        let Selection { enabled, mut chain } =
+            offer.select(options.features, options.extensions)?;
         let queues = [vk::DeviceQueueCreateInfo::default()
             .queue_family_index(family)
             .queue_priorities(&[1.0])];
-        let listed = names.iter().filter(|name| lists(&available, name));
-        let pointers: Vec<_> = listed.map(|name| name.as_ptr()).collect();
-        let info = info
-            .queue_create_infos(&queues)
-            .enabled_extension_names(&pointers)
-            .enabled_features(&features);
+        // From the version that made it core, a driver need not list an extension.
+        let names = c_names(enabled.extensions.iter().filter(|name| offer.lists(name)));
+        let names: Vec<_> = names.iter().map(|name| name.as_ptr()).collect();
+        let info = chain.create_info().queue_create_infos(&queues).enabled_extension_names(&names);
         // SAFETY: `info` asks only for what the device offers, and all it points to is alive.
         let device =
             unsafe { instance.create_device(physical, &info, None) }.called("vkCreateDevice")?;
         // SAFETY: this queue was just asked for.
         let queue = unsafe { device.get_device_queue(family, 0) };
         self.device = Some(device);
-        self.extensions.extend(names);
-        Ok((queue, family))
+        Ok(((queue, family), enabled))
     }
 }
 
 impl Device {
     /// The names of this machine's devices, in the order in which [`Device::open`] prefers them.
     pub fn available() -> Result<Vec<String>> {
-        let found = Owned::new(load_loader()?, false)?.physical_devices()?;
+        let found = Owned::new(load_loader()?, &OpenOptions::default())?.physical_devices()?;
         Ok(found.iter().map(|(_, properties)| name_of(properties)).collect())
     }
 
@@ -322,6 +255,9 @@ impl Device {
     ///
     /// On macOS the loader is also sought where the Vulkan SDK and Homebrew put it. On a driver with
     /// only a portability subset of Vulkan, all of the subset is enabled.
+    ///
+    /// A feature or an extension that Vulkan lacks is an [`Error::InvalidArgument`], and one that
+    /// the device lacks an [`Error::State`].
     pub fn open(options: &OpenOptions) -> Result<Self> {
         // SAFETY: whoever set the path vouched for it.
         let entry = options.loader.map_or_else(load_loader, |path| unsafe { load_loader_at(path) });
@@ -329,7 +265,7 @@ impl Device {
     }
 
     pub(super) fn open_through(entry: ash::Entry, options: &OpenOptions) -> Result<Self> {
-        let mut owned = Owned::new(entry, options.validation)?;
+        let mut owned = Owned::new(entry, options)?;
         let found = owned.physical_devices()?;
         let names: Vec<_> = found.iter().map(|(_, properties)| name_of(properties)).collect();
         let wanted = options.name.unwrap_or_default();
@@ -340,18 +276,22 @@ impl Device {
             chosen.ok_or_else(|| invalid!("no device is named {wanted:?}; found {names:?}"))?;
         let (physical, properties) = found[chosen];
         let minor = vk::api_version_minor(owned.api_version.min(properties.api_version));
-        let queue = owned.create_device(physical, minor)?;
+        let (queue, enabled) = owned.create_device((physical, &names[chosen]), minor, options)?;
 
         let device = owned.device.as_ref().map(ash::Device::handle).unwrap_or_default();
-        let extensions = owned.extensions.iter().map(|name| name.to_string_lossy().into_owned());
-        let (gaps, log) = (owned.gaps, owned.log.clone());
+        let extensions = [&owned.extensions[..], &enabled.extensions].concat();
+        let is_subset = extensions.iter().any(|name| name == PORTABILITY_SUBSET);
+        let gaps = if is_subset { Gaps::left_by(&enabled.features) } else { Gaps::default() };
+        let (enabled, log) = (Arc::new(enabled), owned.log.clone());
         let handles =
             DeviceHandles::new(owned.instance.handle(), physical, device, owned.api_version)
-                .extensions(extensions.collect())
+                .extensions(extensions)
                 .queue(queue)
                 .get_instance_proc_addr(owned.entry.static_fn().get_instance_proc_addr)
                 .owner(Arc::new(owned));
         // SAFETY: the handles were made above as stated, and their owner travels with them.
-        unsafe { Self::adopt(DeviceHandles { gaps, ..handles }, Some(log), Arc::default()) }
+        unsafe {
+            Self::adopt(DeviceHandles { gaps, enabled, ..handles }, Some(log), Arc::default())
+        }
     }
 }

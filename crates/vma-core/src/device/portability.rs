@@ -15,10 +15,10 @@ pub(super) struct Gaps {
 }
 
 impl Gaps {
-    pub fn left_by(enabled: &vk::PhysicalDevicePortabilitySubsetFeaturesKHR) -> Self {
+    pub fn left_by(features: &[&str]) -> Self {
         Self {
-            layered_views_of_volumes: enabled.image_view2_d_on3_d_image == vk::FALSE,
-            multisampled_arrays: enabled.multisample_array_image == vk::FALSE,
+            layered_views_of_volumes: !features.contains(&"imageView2DOn3DImage"),
+            multisampled_arrays: !features.contains(&"multisampleArrayImage"),
         }
     }
 
