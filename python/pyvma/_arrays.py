@@ -7,9 +7,12 @@ import itertools
 import math
 import operator
 import sys
+import warnings
 from collections.abc import Sequence
 from types import ModuleType
 from typing import Any, NamedTuple
+
+from pyvma._errors import VmaWarning
 
 
 def _numpy(caller: str, otherwise: str) -> ModuleType:
@@ -72,9 +75,27 @@ class Pixels(NamedTuple):
     """Their letters in order; none if the items are packed words or bytes of compressed blocks."""
 
 
-def empty_pixels(pixels: Pixels, layers: int | None) -> Any:
+def _form(pixels: Pixels, layers: int | None) -> tuple[Sequence[int], str]:
     shape = pixels.shape if layers is None else (layers, *pixels.shape)
-    return _numpy("to_numpy", "read()").empty(shape, f"{pixels.kind}{pixels.item_size}")
+    return shape, f"{pixels.kind}{pixels.item_size}"
+
+
+def empty_pixels(pixels: Pixels, layers: int | None) -> Any:
+    return _numpy("to_numpy", "read()").empty(*_form(pixels, layers))
+
+
+def storage(size: int) -> Any:
+    """Room for a read. NumPy's is not cleared and has huge pages, so it fills several times faster."""
+    np = sys.modules.get("numpy")
+    return np.empty(size, "uint8") if np else bytearray(size)
+
+
+def of_readback(memory: Any, form: tuple[Pixels, int | None] | None, dtype: Any, shape: Any) -> Any:
+    np = _numpy("to_numpy", "result()")
+    if form and dtype is None:
+        own_shape, dtype = _form(*form)
+        shape = own_shape if shape is None else shape
+    return _over(np, memory, *_fit(np, len(memory), dtype, shape, 0), 0)
 
 
 _KINDS = {
@@ -133,7 +154,10 @@ def _check_items(data: Any, view: memoryview, pixels: Pixels) -> None:
     found = (_KINDS.get(code), view.itemsize)
     is_texel = code.startswith("T{") and view.itemsize == pixels.item_size * pixels.shape[-1]
     is_opaque = not pixels.channels and found == ("u", 1)
-    if found != (pixels.kind, pixels.item_size) and not is_texel and not is_opaque:
+    if found == ("f", 2) and "BFLOAT16" in pixels.format:
+        message = f"format {pixels.format} takes bfloat16 as uint16; float16 has other bits"
+        warnings.warn(message, VmaWarning, stacklevel=3)
+    elif found != (pixels.kind, pixels.item_size) and not is_texel and not is_opaque:
         name = f"{_KIND_NAMES[found[0]]}{8 * found[1]}" if found[0] else repr(view.format)
         name = getattr(data, "dtype", name)
         raise TypeError(
@@ -179,6 +203,4 @@ def pack(data: Any, pixels: Pixels, layer_counts: Sequence[int]) -> tuple[Any, i
                 f"expected {count * layer_size} bytes, or shape {shape}, for this region in format "
                 f"{pixels.format}, not {view.nbytes} bytes"
             )
-        # NumPy gathers strided items many times faster than a memoryview does.
-        is_strided_array = not view.c_contiguous and hasattr(data, "__array_interface__")
-    return (data.copy("C") if is_strided_array else data), count
+    return data, count

@@ -275,7 +275,8 @@ class Allocator:
         format: _Int | None = None,
         usage: _Int | None = None,
         *,
-        data: _Pixels | None = None,
+        data: _Pixels | Sequence[_Pixels] | None = None,
+        mipmaps: bool = False,
         **options: Unpack[ImageOptions],
     ) -> Image: ...
     def transfers(self, command_buffer: _Handle | None = None) -> TransferBatch: ...
@@ -540,6 +541,7 @@ class TransferBatch:
         offset: _Int | _Extent | None = None,
         **region: Unpack[BatchRead],
     ) -> Readback: ...
+    def read_into(self, source: Buffer | Allocation, target: _Data, offset: _Int = 0) -> None: ...
     def fill(
         self,
         target: Buffer | Allocation,
@@ -576,6 +578,9 @@ class Readback:
     @property
     def done(self) -> bool: ...
     def result(self) -> bytes: ...
+    def to_numpy(
+        self, dtype: DTypeLike | None = None, shape: _Int | Sequence[_Int] | None = None
+    ) -> NDArray[Any]: ...
 
 @final
 class Pool:

@@ -46,6 +46,7 @@ mod resource;
 mod retire;
 mod setters;
 mod stats;
+mod strided;
 mod submission;
 mod transfer;
 mod virtual_block;
@@ -80,6 +81,8 @@ pub use relocate::{MoveOperation, SkipReason};
 pub use resource::Owned;
 pub use retire::After;
 pub use stats::{AllocatorStatistics, Statistics};
+#[doc(hidden)]
+pub use strided::Strided;
 #[doc(hidden)]
 pub use transfer::Texels;
 pub use transfer::{Batch, ImageRegion};

@@ -41,10 +41,10 @@ impl<'py> Access<'_, 'py> {
         interrupts.finish().map_err(|error| with_partial_result(error, &PyInt::new(py, done)))
     }
 
-    fn read(&self, size: OptionalSize, Int(offset): U64) -> PyResult<Bound<'py, PyBytes>> {
-        let (py, total, contents) = (self.allocator.py(), self.size, self.contents);
+    /// The size of a read, checked before an object of that size is made.
+    fn size_to_read(&self, size: OptionalSize, offset: u64) -> PyResult<u64> {
+        let total = self.size;
         let size = size.0.unwrap_or(total.saturating_sub(offset));
-        // Checked here too, before a bytes object of that size is made.
         if offset > total || size > total - offset {
             return Err(PyValueError::new_err(format!(
                 "{size} bytes at offset {offset} reach beyond the {total} that there are"
@@ -55,21 +55,28 @@ impl<'py> Access<'_, 'py> {
                 "{size} bytes do not fit in a bytes object; read less"
             )));
         }
+        Ok(size)
+    }
+
+    fn read(&self, size: OptionalSize, Int(offset): U64) -> PyResult<Bound<'py, PyBytes>> {
+        let (py, contents) = (self.allocator.py(), self.contents);
+        let size = self.size_to_read(size, offset)?;
         PyBytes::new_with(py, size as usize, |target| {
             self.transfer(|core, stop| core.read_until(contents, offset, target, stop))
         })
     }
 
     fn read_into(&self, target: &Bound<'_, PyAny>, Int(offset): U64) -> PyResult<()> {
-        let (bytes, contents) = (Bytes::writable(target)?, self.contents);
-        // SAFETY: the export is writable and outlives the call; see `Bytes::as_slice` on races.
-        let data = unsafe { bytes.as_ptr().as_mut() };
-        self.transfer(|core, stop| core.read_until(contents, offset, data, stop))
+        let (bytes, contents) = (Bytes::target(target)?, self.contents);
+        // SAFETY: the export is writable.
+        self.transfer(|core, stop| unsafe {
+            core.read_strided(contents, offset, bytes.strided(), stop)
+        })
     }
 
     fn write(&self, data: &Bound<'_, PyAny>, Int(offset): U64) -> PyResult<()> {
-        let (bytes, contents) = (Bytes::readable(data)?, self.contents);
-        self.transfer(|core, stop| core.write_until(contents, offset, bytes.as_slice(), stop))
+        let (bytes, contents) = (Bytes::source(data)?, self.contents);
+        self.transfer(|core, stop| core.write_strided(contents, offset, bytes.strided(), stop))
     }
 
     fn flush_or_invalidate(
@@ -151,7 +158,7 @@ macro_rules! byte_methods {
                 self.access(py)?.read(size, offset)
             }
 
-            /// As `read`, filling a writable contiguous buffer such as a NumPy array.
+            /// As `read`, filling a writable buffer such as a NumPy array, of any strides.
             #[pyo3(signature = (target, offset = Int(0)), text_signature = "($self, target, offset=0)")]
             fn read_into(&self, target: &Bound<'_, PyAny>, offset: U64) -> PyResult<()> {
                 self.access(target.py())?.read_into(target, offset)
@@ -280,6 +287,16 @@ pub fn contents(allocator: &Bound<'_, Allocator>, target: &Bound<'_, PyAny>) -> 
             "expected an Allocation or a Buffer, not {}",
             target.get_type().name()?
         ))),
+    }
+}
+
+/// How many bytes a read of an Allocation or a Buffer gives.
+pub fn size_to_read(source: &Bound<'_, PyAny>, size: OptionalSize, offset: u64) -> PyResult<u64> {
+    match source.cast::<Buffer>() {
+        Ok(buffer) => buffer.get().access(source.py())?.size_to_read(size, offset),
+        Err(_) => {
+            source.cast::<Allocation>()?.get().access(source.py())?.size_to_read(size, offset)
+        }
     }
 }
 

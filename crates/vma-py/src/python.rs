@@ -28,10 +28,10 @@ macro_rules! modules {
 }
 
 modules! {
-    builtins = "builtins": tuple;
+    builtins = "builtins": bytes, tuple;
     collections = "collections": Counter;
     operator = "operator": index;
-    arrays = "pyvma._arrays": Pixels, as_array, empty, empty_pixels, pack;
+    arrays = "pyvma._arrays": Pixels, as_array, empty, empty_pixels, of_readback, pack, storage;
     dump = "pyvma.dump": parse_dump;
     enums = "pyvma._enums": MemoryProperty, ResourceKind, member_or_number;
     events = "pyvma._events": allocated, freed, refused;
@@ -73,6 +73,7 @@ pub fn preload(py: Python<'_>) -> PyResult<()> {
     for name in [
         "builtins",
         "operator",
+        "pyvma._arrays",
         "pyvma._enums",
         "pyvma._errors",
         "pyvma._events",

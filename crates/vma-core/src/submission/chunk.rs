@@ -8,6 +8,7 @@ use crate::error::{Result, state};
 use crate::handles::PoolId;
 use crate::metadata::Slot;
 use crate::pool::{Block, MapReason, Pin, Pool, Table};
+use crate::strided::Strided;
 
 /// The size of the chunks that are kept. A driver may round smaller memory objects up to this.
 pub(crate) const CHUNK: u64 = 2 << 20;
@@ -42,22 +43,26 @@ impl Piece {
     }
 
     /// Fills it from the start of `data`, for the device to read.
-    pub fn put(&self, device: &Device, data: &[u8]) -> Result<()> {
-        let (start, data) = (self.base + self.offset, &data[..self.size as usize]);
+    pub fn put(&self, device: &Device, data: Strided) -> Result<()> {
+        let start = self.base + self.offset;
         // SAFETY: the piece is mapped, and nothing else has its address.
-        unsafe { self.mapping.at(start).copy_from_nonoverlapping(data.as_ptr(), data.len()) };
+        unsafe { data.slice(0..self.size).copy_to(self.mapping.at(start)) };
         let Some(atoms) = self.atoms(device) else { return Ok(()) };
         device.declare_host_write(self.memory, start, self.size);
         device.flush(&[atoms])
     }
 
     /// Copies what the device has written there to the start of `data`.
-    pub fn get(&self, device: &Device, data: &mut [u8]) -> Result<()> {
-        let (start, data) = (self.base + self.offset, &mut data[..self.size as usize]);
+    ///
+    /// # Safety
+    ///
+    /// `data` is writable.
+    pub unsafe fn get(&self, device: &Device, data: Strided) -> Result<()> {
+        let start = self.base + self.offset;
         device.invalidate(self.atoms(device).as_slice())?;
         device.declare_host_read(self.memory, start, self.size);
-        // SAFETY: as in `put`.
-        unsafe { self.mapping.at(start).copy_to_nonoverlapping(data.as_mut_ptr(), data.len()) };
+        // SAFETY: as in `put`, and the caller's promise.
+        unsafe { data.slice(0..self.size).copy_from(self.mapping.at(start)) };
         Ok(())
     }
 }

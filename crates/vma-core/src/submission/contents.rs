@@ -1,23 +1,35 @@
 //! What one submission holds until the device has finished with it.
 
-use std::ptr::NonNull;
+use std::any::Any;
 use std::sync::Arc;
 
 use super::chunk::{Chunk, Piece};
 use crate::device::{CommandSet, Device};
 use crate::error::Result;
-use crate::lock::Lock;
+use crate::strided::Strided;
 
 /// Where the result of a read goes.
 #[derive(Clone, Debug)]
-pub(crate) enum Sink {
-    Shared(Arc<Lock<Vec<u8>>>),
-    /// A slice that the caller has lent to a call which completes all its submissions before it returns.
-    Lent(NonNull<[u8]>),
+pub(crate) struct Sink {
+    bytes: Strided<'static>,
+    _owner: Option<Arc<dyn Any + Send + Sync>>,
 }
 
-// SAFETY: a lent slice is reached only by the call that it was lent to.
-unsafe impl Send for Sink {}
+impl Sink {
+    /// # Safety
+    ///
+    /// `bytes` are writable, and nothing else uses them until the read is delivered or dropped. They
+    /// last as long as `owner`; with none, the call that reads sees to that before it returns.
+    pub unsafe fn new(bytes: Strided, owner: Option<Arc<dyn Any + Send + Sync>>) -> Self {
+        // SAFETY: the caller's promise stands in for the lifetime.
+        let bytes = unsafe { std::mem::transmute::<Strided<'_>, Strided<'static>>(bytes) };
+        Self { bytes, _owner: owner }
+    }
+
+    pub fn size(&self) -> u64 {
+        self.bytes.size()
+    }
+}
 
 /// A piece that the device fills, and where in a sink it belongs.
 #[derive(Debug)]
@@ -29,12 +41,9 @@ pub(crate) struct Download {
 
 impl Download {
     fn deliver(&self, device: &Device) -> Result<()> {
-        let fill = |bytes: &mut [u8]| self.piece.get(device, &mut bytes[self.at as usize..]);
-        match &self.sink {
-            Sink::Shared(bytes) => fill(&mut bytes.lock()),
-            // SAFETY: see `Sink::Lent`.
-            Sink::Lent(bytes) => fill(unsafe { &mut *bytes.as_ptr() }),
-        }
+        let bytes = self.sink.bytes.slice(self.at..self.sink.bytes.size());
+        // SAFETY: the promise of `Sink::new`.
+        unsafe { self.piece.get(device, bytes) }
     }
 }
 

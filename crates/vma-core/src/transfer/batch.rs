@@ -10,16 +10,15 @@ use ash::vk::{self, Handle as _};
 
 use super::command::{Command, PinnedImage};
 use super::sequence::{Runs, Sequence};
-use super::ticket::{Readback, Ticket};
+use super::ticket::Ticket;
 use crate::allocator::Allocator;
 use crate::device::{CommandSet, Families, Group, Transition, can_enter};
 use crate::error::{Error, Result, require, state};
-use crate::lock::Lock;
 use crate::metadata::Slot;
 use crate::pool::{MapReason, Pin, Pool};
 use crate::retire::PinnedRange;
 use crate::submission::{
-    CHUNK, Demand, Direction, Layouts, Piece, Progress, STAGING_BOUND, Sink, Submission, Waiters,
+    CHUNK, Demand, Direction, Layouts, Piece, Progress, STAGING_BOUND, Submission, Waiters,
 };
 
 /// A call by itself submits each chunk as it is full, and runs this far ahead of the device.
@@ -239,19 +238,7 @@ impl Batch {
         piece.ok_or_else(|| state!("the staging memory is too small"))
     }
 
-    /// A readback of `size` bytes, and the sink that fills it.
-    pub(super) fn readback(&self, size: u64) -> Result<(Readback, Sink)> {
-        let (mut bytes, length) = (Vec::new(), usize::try_from(size).unwrap_or(usize::MAX));
-        bytes.try_reserve_exact(length).map_err(|_| Error::Vulkan {
-            result: vk::Result::ERROR_OUT_OF_HOST_MEMORY,
-            message: format!("the host has no memory for a read of {size} bytes; read less"),
-        })?;
-        bytes.resize(length, 0);
-        let bytes = Arc::new(Lock::new(bytes));
-        Ok((Readback { ticket: self.ticket(), bytes: bytes.clone() }, Sink::Shared(bytes)))
-    }
-
-    fn ticket(&self) -> Ticket {
+    pub(super) fn ticket(&self) -> Ticket {
         Ticket { allocator: Arc::downgrade(&self.allocator.0), progress: self.progress.clone() }
     }
 

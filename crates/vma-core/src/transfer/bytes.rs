@@ -8,13 +8,14 @@ use ash::vk;
 
 use super::batch::{Batch, Mode};
 use super::command::{Command, Span};
-use super::ticket::Readback;
+use super::ticket::{Readback, host_bytes};
 use crate::device::Shape;
 use crate::error::{Result, require, state};
 use crate::handles::Contents;
 use crate::mapping::{part, unless_whole};
 use crate::metadata::{ResourceKind, Slot};
 use crate::pool::{Found, Locked, Pool};
+use crate::strided::Strided;
 use crate::submission::{Demand, Direction, Download, Piece, Sink};
 
 /// Fills without `vkCmdFillBuffer` go in steps of this.
@@ -157,11 +158,11 @@ impl Batch {
         self.reach(pool, found, range).map(|span| Some((span, size)))
     }
 
-    pub(super) fn upload(&mut self, to: Span, data: &[u8]) -> Result<()> {
-        let (total, mut done) = (data.len() as u64, 0);
+    pub(super) fn upload(&mut self, to: Span, data: Strided) -> Result<()> {
+        let (total, mut done) = (data.size(), 0);
         while done < total {
             let piece = self.stage(Direction::Up, demand(total - done))?;
-            piece.put(self.allocator.device(), &data[done as usize..])?;
+            piece.put(self.allocator.device(), data.slice(done..total))?;
             let (from, to, size) = (piece.into(), to.after(done), piece.size);
             self.commands.push(Command::Copy { from, to, size });
             done += size;
@@ -169,8 +170,8 @@ impl Batch {
         Ok(())
     }
 
-    pub(super) fn download(&mut self, from: Span, total: u64, sink: &Sink) -> Result<()> {
-        let mut done = 0;
+    pub(super) fn download(&mut self, from: Span, sink: &Sink) -> Result<()> {
+        let (total, mut done) = (sink.size(), 0);
         while done < total {
             let piece = self.stage(Direction::Down, demand(total - done))?;
             let (from, to, size) = (from.after(done), piece.into(), piece.size);
@@ -183,7 +184,12 @@ impl Batch {
 
     /// Copies `data` in at `offset`.
     pub fn write(&mut self, contents: impl Into<Contents>, offset: u64, data: &[u8]) -> Result<()> {
-        self.step(|batch| match batch.open(contents.into(), offset, data.len() as u64)? {
+        self.write_strided(contents.into(), offset, Strided::of(data))
+    }
+
+    #[doc(hidden)]
+    pub fn write_strided(&mut self, contents: Contents, offset: u64, data: Strided) -> Result<()> {
+        self.step(|batch| match batch.open(contents, offset, data.size())? {
             Some((span, _)) => batch.upload(span, data),
             None => Ok(()),
         })
@@ -198,9 +204,44 @@ impl Batch {
     ) -> Result<Readback> {
         self.step(|batch| {
             let found = batch.open(contents.into(), offset, size)?;
-            let (readback, sink) = batch.readback(found.map_or(0, |(_, size)| size))?;
-            found.map_or(Ok(()), |(span, size)| batch.download(span, size, &sink))?;
+            let bytes = host_bytes(found.map_or(0, |(_, size)| size))?;
+            let (readback, sink) = Readback::of_slice(batch.ticket(), bytes);
+            found.map_or(Ok(()), |(span, _)| batch.download(span, &sink))?;
             Ok(readback)
+        })
+    }
+
+    /// Fills `target` from `offset`, and hands it back as the result. Using one again saves
+    /// allocating and clearing it, which takes longer than the copy.
+    pub fn read_into<T: AsMut<[u8]> + Send + 'static>(
+        &mut self,
+        contents: impl Into<Contents>,
+        offset: u64,
+        target: T,
+    ) -> Result<Readback<T>> {
+        let (readback, sink) = Readback::of_slice(self.ticket(), target);
+        self.read_to(contents.into(), offset, &sink).map(|()| readback)
+    }
+
+    /// # Safety
+    ///
+    /// What `bytes` gives is writable for as long as `target` lives.
+    #[doc(hidden)]
+    pub unsafe fn read_strided<T: Send + 'static>(
+        &mut self,
+        (contents, offset): (Contents, u64),
+        target: T,
+        bytes: impl FnOnce(&mut T) -> Strided,
+    ) -> Result<Readback<T>> {
+        // SAFETY: the caller's promise.
+        let (readback, sink) = unsafe { Readback::new(self.ticket(), target, bytes) };
+        self.read_to(contents, offset, &sink).map(|()| readback)
+    }
+
+    fn read_to(&mut self, contents: Contents, offset: u64, sink: &Sink) -> Result<()> {
+        self.step(|batch| match batch.open(contents, offset, sink.size())? {
+            Some((span, _)) => batch.download(span, sink),
+            None => Ok(()),
         })
     }
 
@@ -221,13 +262,13 @@ impl Batch {
             let can_fill = batch.allocator.device().can_fill(&batch.family);
             let head = if can_fill { (span.offset.wrapping_neg() % 4).min(size) } else { size };
             let (body, mut bytes) = ((size - head) & !3, word.to_ne_bytes());
-            repeat(bytes, head, |done, data| batch.upload(span.after(done), data))?;
+            repeat(bytes, head, |done, data| batch.upload(span.after(done), Strided::of(data)))?;
             bytes.rotate_left((head % 4) as usize);
             if body > 0 {
                 let (to, word) = (span.after(head), u32::from_ne_bytes(bytes));
                 batch.commands.push(Command::Fill { to, size: body, word });
             }
-            batch.upload(span.after(head + body), &bytes[..(size - head - body) as usize])
+            batch.upload(span.after(head + body), Strided::of(&bytes).slice(0..size - head - body))
         })
     }
 

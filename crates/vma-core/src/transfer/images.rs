@@ -1,7 +1,5 @@
 //! Transfers to and from images. The device makes them all, whatever the tiling and the memory.
 
-use std::ptr::NonNull;
-
 use ash::vk::{
     self, ImageAspectFlags as Aspect, ImageCreateFlags as Flags, ImageLayout as Layout,
     ImageUsageFlags as Usage, QueueFlags,
@@ -11,12 +9,13 @@ use super::batch::Batch;
 use super::command::{Command, PinnedImage, Work};
 use super::staging::LEAST_CHUNK;
 use super::texels::{ImageRegion, Texels};
-use super::ticket::Readback;
+use super::ticket::{Readback, host_bytes};
 use crate::allocator::Allocator;
 use crate::device::{ImageInfo, Shape, can_enter};
 use crate::error::{Error, Result, invalid, require, state};
 use crate::handles::{Image, ResourceId};
 use crate::options::AllocationOptions;
+use crate::strided::Strided;
 use crate::submission::{Demand, Direction, Download, Piece, Sink};
 
 /// What a call does with the contents that an image has.
@@ -206,14 +205,25 @@ impl Batch {
         data: &[u8],
         layout: Option<Layout>,
     ) -> Result<()> {
+        self.write_image_strided(id, region, Strided::of(data), layout)
+    }
+
+    #[doc(hidden)]
+    pub fn write_image_strided(
+        &mut self,
+        id: ResourceId,
+        region: &ImageRegion,
+        data: Strided,
+        layout: Option<Layout>,
+    ) -> Result<()> {
         self.step(|batch| {
             let (image, texels) = batch.open_image(id, Contents::Kept, layout, |batch, info| {
                 let texels = batch.check_region(info, region, Direction::Up)?;
-                texels.check_size(data.len())?;
+                texels.check_size(data.size())?;
                 texels.check_depth(data, batch.allocator.device()).map(|()| texels)
             })?;
             batch.stage_texels(&texels, Direction::Up, |batch, piece, at, copy| {
-                piece.put(batch.allocator.device(), &data[at as usize..])?;
+                piece.put(batch.allocator.device(), data.slice(at..data.size()))?;
                 batch.push_image(&image, Work::Write(piece.buffer, copy), layout);
                 Ok(())
             })
@@ -231,6 +241,7 @@ impl Batch {
                 batch.check_region(info, region, Direction::Down)
             })?;
             let (result, sink) = sink_for(batch, &texels)?;
+            texels.check_size(sink.size())?;
             batch.stage_texels(&texels, Direction::Down, |batch, piece, at, copy| {
                 batch.push_image(&image, Work::Read(piece.buffer, copy), None);
                 batch.next.downloads.push(Download { piece, sink: sink.clone(), at });
@@ -243,7 +254,24 @@ impl Batch {
     /// Reads a region, packed tightly. The image needs `TRANSFER_SRC` usage and a known layout,
     /// which it keeps.
     pub fn read_image(&mut self, id: ResourceId, region: &ImageRegion) -> Result<Readback> {
-        self.download_image(id, region, |batch, texels| batch.readback(texels.size()))
+        self.download_image(id, region, |batch, texels| {
+            Ok(Readback::of_slice(batch.ticket(), host_bytes(texels.size())?))
+        })
+    }
+
+    /// # Safety
+    ///
+    /// As [`read_strided`](Self::read_strided).
+    #[doc(hidden)]
+    pub unsafe fn read_image_strided<T: Send + 'static>(
+        &mut self,
+        (id, region): (ResourceId, &ImageRegion),
+        target: T,
+        bytes: impl FnOnce(&mut T) -> Strided,
+    ) -> Result<Readback<T>> {
+        // SAFETY: the caller's promise.
+        let made = unsafe { Readback::new(self.ticket(), target, bytes) };
+        self.download_image(id, region, |_, _| Ok(made))
     }
 
     /// Fills each mip level after the first from the one before, in every layer. It filters
@@ -303,12 +331,54 @@ impl Allocator {
         options: &AllocationOptions,
         data: &[u8],
     ) -> Result<Image> {
-        let info = info.with_usage(Usage::TRANSFER_DST);
+        self.create_image_with_strided(info, options, &[Strided::of(data)], false)
+    }
+
+    /// As [`create_image_with_data`](Self::create_image_with_data), and then
+    /// [generates](Batch::generate_mipmaps) the other mip levels. It adds both transfer usages.
+    pub fn create_image_with_mipmaps(
+        &self,
+        info: &ImageInfo,
+        options: &AllocationOptions,
+        data: &[u8],
+    ) -> Result<Image> {
+        self.create_image_with_strided(info, options, &[Strided::of(data)], true)
+    }
+
+    /// As [`create_image_with_data`](Self::create_image_with_data), with data for each mip level.
+    pub fn create_image_with_levels(
+        &self,
+        info: &ImageInfo,
+        options: &AllocationOptions,
+        levels: &[&[u8]],
+    ) -> Result<Image> {
+        info.check_level_count(levels.len())?;
+        let levels = Vec::from_iter(levels.iter().map(|level| Strided::of(level)));
+        self.create_image_with_strided(info, options, &levels, false)
+    }
+
+    #[doc(hidden)]
+    pub fn create_image_with_strided(
+        &self,
+        info: &ImageInfo,
+        options: &AllocationOptions,
+        levels: &[Strided],
+        has_mipmaps: bool,
+    ) -> Result<Image> {
+        let to_blit = if has_mipmaps { Usage::TRANSFER_SRC } else { Usage::empty() };
+        let info = info.with_usage(Usage::TRANSFER_DST | to_blit);
         self.device().check(&Shape::Image(info.clone()))?;
-        let region = ImageRegion::default().layer_count(info.array_layers);
-        info.texels(&region)?.check_size(data.len())?;
+        let region = |level| ImageRegion::default().mip_level(level).layer_count(info.array_layers);
+        let levels = || (0..).map(region).zip(levels);
+        levels().try_for_each(|(region, data)| info.texels(&region)?.check_size(data.size()))?;
         let image = self.create_image(&info, options)?;
-        self.unless_undone(image, self.write_image(image.id, &region, data, None))
+        let filled = self.alone(|batch| {
+            for (region, &data) in levels() {
+                batch.write_image_strided(image.id, &region, data, None)?;
+            }
+            if has_mipmaps { batch.generate_mipmaps(image.id, None) } else { Ok(()) }
+        });
+        self.unless_undone(image, filled)
     }
 
     /// As [`Batch::write_image`], and waits for it.
@@ -319,18 +389,26 @@ impl Allocator {
         data: &[u8],
         layout: Option<Layout>,
     ) -> Result<()> {
-        self.alone(|batch| batch.write_image(id, region, data, layout))
+        self.write_image_strided(id, region, Strided::of(data), layout)
+    }
+
+    #[doc(hidden)]
+    pub fn write_image_strided(
+        &self,
+        id: ResourceId,
+        region: &ImageRegion,
+        data: Strided,
+        layout: Option<Layout>,
+    ) -> Result<()> {
+        self.alone(|batch| batch.write_image_strided(id, region, data, layout))
     }
 
     /// As [`Batch::read_image`], into `data`, which must have the region's
     /// [size](ImageInfo::region_size).
     pub fn read_image(&self, id: ResourceId, region: &ImageRegion, data: &mut [u8]) -> Result<()> {
-        let (size, sink) = (data.len(), Sink::Lent(NonNull::from(data)));
-        self.alone(|batch| {
-            batch.download_image(id, region, |_, texels| {
-                texels.check_size(size).map(|()| ((), sink))
-            })
-        })
+        // SAFETY: a batch by itself has delivered or dropped its reads when it ends.
+        let sink = unsafe { Sink::new(Strided::of_mut(data), None) };
+        self.alone(|batch| batch.download_image(id, region, |_, _| Ok(((), sink))))
     }
 
     /// As [`Batch::generate_mipmaps`], and waits for it.

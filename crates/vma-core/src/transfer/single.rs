@@ -2,7 +2,6 @@
 //! it can do so quickly, and else the device does, in a batch of one.
 
 use std::ops::Range;
-use std::ptr::NonNull;
 
 use ash::vk::{self, MemoryPropertyFlags as Property};
 
@@ -16,44 +15,46 @@ use crate::mapping::{part, unless_whole};
 use crate::metadata::{ResourceKind, Slot};
 use crate::options::AllocationOptions;
 use crate::pool::{Found, Locked, Pin, Pool};
+use crate::strided::Strided;
 use crate::submission::Sink;
 
 /// Larger transfers go in pieces, which bounds the wait for a stop.
 const PIECE: u64 = 16 << 20;
 
-enum Transfer<'a> {
-    Read(&'a mut [u8]),
-    Write(&'a [u8]),
+#[derive(Clone, Copy, PartialEq)]
+enum Kind {
+    /// Its data is writable.
+    Read,
+    Write,
     /// A write to new memory, which no earlier work can be using.
-    Initialize(&'a [u8]),
+    Initialize,
+}
+
+#[derive(Clone, Copy)]
+struct Transfer<'a> {
+    kind: Kind,
+    data: Strided<'a>,
 }
 
 impl Transfer<'_> {
-    fn bytes(&self) -> &[u8] {
-        match self {
-            Self::Read(data) => data,
-            Self::Write(data) | Self::Initialize(data) => data,
-        }
-    }
-
     fn len(&self) -> u64 {
-        self.bytes().len() as u64
+        self.data.size()
     }
 
-    fn slice(&mut self, range: Range<u64>) -> Transfer<'_> {
-        let range = range.start as usize..range.end as usize;
-        match self {
-            Self::Read(data) => Transfer::Read(&mut data[range]),
-            Self::Write(data) => Transfer::Write(&data[range]),
-            Self::Initialize(data) => Transfer::Initialize(&data[range]),
-        }
+    fn slice(self, range: Range<u64>) -> Self {
+        Self { data: self.data.slice(range), ..self }
     }
 
-    /// Copies to or from the start of `held`, which is long enough.
-    fn exchange(self, held: &mut [u8]) {
-        match self {
-            Self::Read(data) => data.copy_from_slice(&held[..data.len()]),
-            Self::Write(data) | Self::Initialize(data) => held[..data.len()].copy_from_slice(data),
+    /// # Safety
+    ///
+    /// `held` has as many bytes, and nothing else uses them. The two may overlap.
+    unsafe fn exchange(self, held: *mut u8) {
+        // SAFETY: the caller's promise, and that of `Kind::Read`.
+        unsafe {
+            match self.kind {
+                Kind::Read => self.data.copy_from(held),
+                Kind::Write | Kind::Initialize => self.data.copy_to(held),
+            }
         }
     }
 }
@@ -77,13 +78,22 @@ impl Allocator {
         options: &AllocationOptions,
         data: &[u8],
     ) -> Result<Buffer> {
-        let (size, room) = (data.len() as u64, info.size);
+        self.create_buffer_with_strided(info, options, Strided::of(data))
+    }
+
+    #[doc(hidden)]
+    pub fn create_buffer_with_strided(
+        &self,
+        info: &BufferInfo,
+        options: &AllocationOptions,
+        data: Strided,
+    ) -> Result<Buffer> {
+        let (size, room) = (data.size(), info.size);
         require!(size <= room, "{size} bytes of data do not fit in a buffer of {room}");
         let info = info.clone().usage(info.usage | vk::BufferUsageFlags2KHR::TRANSFER_DST);
         let buffer = self.create_buffer(&info, options)?;
-        let _open = self.0.in_use.read();
-        let written = self.transfer(buffer.id.into(), 0, Transfer::Initialize(data), u64::MAX);
-        self.unless_undone(buffer, written.map(drop))
+        let transfer = Transfer { kind: Kind::Initialize, data };
+        self.unless_undone(buffer, self.transfer_all(buffer.id.into(), 0, transfer))
     }
 
     /// A new resource, or else the failure for which it has been destroyed.
@@ -107,8 +117,8 @@ impl Allocator {
     /// It comes after every submitted batch that names the memory, or whose command buffer was taken.
     /// What the host has written beside it through a mapping is kept.
     pub fn write(&self, contents: impl Into<Contents>, offset: u64, data: &[u8]) -> Result<()> {
-        let _open = self.0.in_use.read();
-        self.transfer(contents.into(), offset, Transfer::Write(data), u64::MAX).map(drop)
+        let transfer = Transfer { kind: Kind::Write, data: Strided::of(data) };
+        self.transfer_all(contents.into(), offset, transfer)
     }
 
     /// Fills `data` from `offset`, as [`write`](Self::write) does the reverse.
@@ -117,8 +127,8 @@ impl Allocator {
     /// `HOST_READ` access, and a wait. The device does copy 16 KiB or more out of uncached memory,
     /// unless the allocation was made for the host's own access.
     pub fn read(&self, contents: impl Into<Contents>, offset: u64, data: &mut [u8]) -> Result<()> {
-        let _open = self.0.in_use.read();
-        self.transfer(contents.into(), offset, Transfer::Read(data), u64::MAX).map(drop)
+        let transfer = Transfer { kind: Kind::Read, data: Strided::of_mut(data) };
+        self.transfer_all(contents.into(), offset, transfer)
     }
 
     /// As [`write`](Self::write), in pieces, asking `stop` between them whether to end there.
@@ -132,7 +142,18 @@ impl Allocator {
         data: &[u8],
         stop: impl FnMut() -> bool,
     ) -> Result<usize> {
-        self.transfer_until(contents.into(), offset, Transfer::Write(data), stop)
+        self.write_strided(contents.into(), offset, Strided::of(data), stop)
+    }
+
+    #[doc(hidden)]
+    pub fn write_strided(
+        &self,
+        contents: Contents,
+        offset: u64,
+        data: Strided,
+        stop: impl FnMut() -> bool,
+    ) -> Result<usize> {
+        self.transfer_until(contents, offset, Transfer { kind: Kind::Write, data }, stop)
     }
 
     /// As [`write_until`](Self::write_until), for [`read`](Self::read).
@@ -143,7 +164,22 @@ impl Allocator {
         data: &mut [u8],
         stop: impl FnMut() -> bool,
     ) -> Result<usize> {
-        self.transfer_until(contents.into(), offset, Transfer::Read(data), stop)
+        // SAFETY: a mutable slice is writable.
+        unsafe { self.read_strided(contents.into(), offset, Strided::of_mut(data), stop) }
+    }
+
+    /// # Safety
+    ///
+    /// `data` is writable.
+    #[doc(hidden)]
+    pub unsafe fn read_strided(
+        &self,
+        contents: Contents,
+        offset: u64,
+        data: Strided,
+        stop: impl FnMut() -> bool,
+    ) -> Result<usize> {
+        self.transfer_until(contents, offset, Transfer { kind: Kind::Read, data }, stop)
     }
 
     /// As [`Batch::fill`], and waits for it. With no queue the host fills the memory.
@@ -213,11 +249,16 @@ impl Allocator {
         }))
     }
 
+    fn transfer_all(&self, contents: Contents, offset: u64, transfer: Transfer) -> Result<()> {
+        let _open = self.0.in_use.read();
+        self.transfer(contents, offset, transfer, u64::MAX).map(drop)
+    }
+
     fn transfer_until(
         &self,
         contents: Contents,
         offset: u64,
-        mut transfer: Transfer,
+        transfer: Transfer,
         mut stop: impl FnMut() -> bool,
     ) -> Result<usize> {
         let (total, mut done) = (transfer.len(), 0);
@@ -236,7 +277,7 @@ impl Allocator {
         &self,
         contents: Contents,
         offset: u64,
-        mut transfer: Transfer,
+        transfer: Transfer,
         limit: u64,
     ) -> Result<u64> {
         let (mut pool, mut found, mut whole) = self.open(contents)?;
@@ -246,7 +287,7 @@ impl Allocator {
             .then_some(u64::MAX)
             .or(self.0.submissions.last_for_all());
         if let Some(last) =
-            last.filter(|_| pool.is_host_visible() && !matches!(transfer, Transfer::Initialize(_)))
+            last.filter(|_| pool.is_host_visible() && transfer.kind != Kind::Initialize)
         {
             drop(pool);
             self.0.in_flight().complete_through(last, None);
@@ -264,7 +305,7 @@ impl Allocator {
                 .stage(batch, pool, found.slot, range.start, transfer.slice(0..size))
                 .map(|()| size);
         }
-        if matches!(transfer, Transfer::Read(_)) && is_better_staged(&pool, found.slot, size) {
+        if transfer.kind == Kind::Read && is_better_staged(&pool, found.slot, size) {
             let batch = Batch::new(self, Mode::Single);
             let is_reachable = batch.check_reachable(&pool, found, &range).is_ok()
                 && batch
@@ -294,18 +335,18 @@ impl Allocator {
         mut pool: Locked,
         slot: Slot,
         start: u64,
-        mut transfer: Transfer,
+        transfer: Transfer,
         mut size: u64,
         may_be_dirty: bool,
     ) -> Result<u64> {
         let _pin = self.pin(&mut pool, slot, Pin::Transfer)?;
         let address = pool.address(slot).wrapping_add(start as usize);
         // Where the data is this very memory, one piece could overwrite the source of the next.
-        if address.addr().abs_diff(transfer.bytes().as_ptr().addr()) < transfer.bytes().len() {
+        if transfer.data.may_overlap(address, transfer.len() as usize) {
             size = transfer.len();
         }
         let atoms = pool.atoms(slot, start..start + size);
-        if matches!(transfer, Transfer::Read(_)) {
+        if transfer.kind == Kind::Read {
             pool.declare_host_read(slot, start, size);
         }
         drop(pool);
@@ -317,14 +358,9 @@ impl Allocator {
         self.device().invalidate(atoms.as_slice())?;
         // SAFETY: the pin keeps the checked range mapped and excludes other transfers and moves.
         // `data` may itself be mapped memory, so the two may overlap.
-        unsafe {
-            match transfer.slice(0..size) {
-                Transfer::Read(data) => address.copy_to(data.as_mut_ptr(), data.len()),
-                Transfer::Write(data) | Transfer::Initialize(data) => {
-                    address.copy_from(data.as_ptr(), data.len());
-                    self.device().flush(atoms.as_slice())?;
-                }
-            }
+        unsafe { transfer.slice(0..size).exchange(address) };
+        if transfer.kind != Kind::Read {
+            self.device().flush(atoms.as_slice())?;
         }
         Ok(size)
     }
@@ -336,7 +372,7 @@ impl Allocator {
         mut pool: Locked,
         slot: Slot,
         start: u64,
-        mut data: Transfer,
+        data: Transfer,
     ) -> Result<()> {
         let (id, total) = (pool.id, data.len());
         let own = batch.own_buffer(&pool, slot, &(start..start + total));
@@ -347,18 +383,21 @@ impl Allocator {
             drop(pool);
         } else {
             let span = batch.reach(pool, Found { slot, resource: None }, start..start + inside)?;
-            batch.step(|batch| match data.slice(0..inside) {
-                Transfer::Write(data) | Transfer::Initialize(data) => batch.upload(span, data),
-                Transfer::Read(data) => {
-                    batch.download(span, inside, &Sink::Lent(NonNull::from(data)))
-                }
+            let Transfer { kind, data } = data.slice(0..inside);
+            batch.step(|batch| match kind {
+                Kind::Write | Kind::Initialize => batch.upload(span, data),
+                // SAFETY: a batch by itself has delivered or dropped its reads when it ends.
+                Kind::Read => batch.download(span, &unsafe { Sink::new(data, None) }),
             })?;
             batch.finish()?;
         }
         if inside < total {
             let mut pool = self.0.pools.pool(id)?;
             let padding = pool.padding(slot, end);
-            data.slice(inside..total).exchange(&mut padding[(start + inside - end) as usize..]);
+            let held =
+                &mut padding[(start + inside - end) as usize..(start + total - end) as usize];
+            // SAFETY: the slice is of that size.
+            unsafe { data.slice(inside..total).exchange(held.as_mut_ptr()) };
         }
         Ok(())
     }

@@ -9,6 +9,7 @@ use crate::device::{Device, ImageInfo};
 use crate::error::{Result, invalid, require};
 use crate::format::{Channel, FormatInfo};
 use crate::setters::setters;
+use crate::strided::Strided;
 
 /// A box of texels in one mip level of an image. By default, all of level 0 in layer 0.
 ///
@@ -90,6 +91,17 @@ impl ImageInfo {
     /// The bytes of a region, packed tightly.
     pub fn region_size(&self, region: &ImageRegion) -> Result<u64> {
         self.texels(region).map(|texels| texels.size())
+    }
+
+    /// Refuses a list of data that would leave a mip level undefined.
+    #[doc(hidden)]
+    pub fn check_level_count(&self, count: usize) -> Result<()> {
+        let levels = self.mip_levels;
+        require!(
+            count == levels as usize,
+            "the image has {levels} mip level(s), but data for {count} is given; give each level's"
+        );
+        Ok(())
     }
 
     #[doc(hidden)]
@@ -177,9 +189,9 @@ impl Texels {
     }
 
     /// Refuses data of another size.
-    pub(super) fn check_size(&self, size: usize) -> Result<()> {
+    pub(super) fn check_size(&self, size: u64) -> Result<()> {
         require!(
-            size as u64 == self.size(),
+            size == self.size(),
             "expected {} bytes, not {size}, for {} layer(s) of extent {:?} in format {}",
             self.size(),
             self.region.layer_count,
@@ -191,19 +203,25 @@ impl Texels {
 
     /// Refuses floating-point depth that the device need not hold
     /// (VUID-vkCmdCopyBufferToImage-pRegions-07931).
-    pub(super) fn check_depth(&self, data: &[u8], device: &Device) -> Result<()> {
+    pub(super) fn check_depth(&self, data: Strided, device: &Device) -> Result<()> {
         const UNRESTRICTED: &str = "VK_EXT_depth_range_unrestricted";
         if self.format.format != vk::Format::D32_SFLOAT || device.has(UNRESTRICTED) {
             return Ok(());
         }
-        let depths = data.as_chunks().0.iter().map(|&bytes| f32::from_ne_bytes(bytes));
-        match depths.enumerate().find(|(_, depth)| !(0.0..=1.0).contains(depth)) {
-            None => Ok(()),
-            Some((index, depth)) => Err(invalid!(
-                "texel {index} has depth {depth:?}; keep depth from 0 to 1, or give the device \
-                 {UNRESTRICTED}"
-            )),
+        let mut piece = [0; 4096];
+        for start in (0..data.size()).step_by(piece.len()) {
+            let part = data.slice(start..data.size().min(start + piece.len() as u64));
+            part.copy_to_slice(&mut piece);
+            let words = piece[..part.size() as usize].as_chunks().0.iter();
+            let mut depths = (start / 4..).zip(words.map(|&bytes| f32::from_ne_bytes(bytes)));
+            if let Some((index, depth)) = depths.find(|(_, depth)| !(0.0..=1.0).contains(depth)) {
+                return Err(invalid!(
+                    "texel {index} has depth {depth:?}; keep depth from 0 to 1, or give the device \
+                     {UNRESTRICTED}"
+                ));
+            }
         }
+        Ok(())
     }
 
     /// Whether its sides lie on multiples of so many blocks, or on the level's. Only 0 is a

@@ -1,14 +1,18 @@
 //! The handles by which callers wait for a batch.
 
+use std::fmt;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use ash::vk;
+
 use crate::allocator::{Allocator, Shared};
-use crate::error::{Result, state};
+use crate::error::{Error, Result, state};
 use crate::lock::Lock;
 use crate::retire::{After, Counter};
-use crate::submission::Progress;
+use crate::strided::Strided;
+use crate::submission::{Progress, Sink};
 
 /// Stands for a submitted [`Batch`](crate::Batch). Clones share it.
 ///
@@ -54,14 +58,57 @@ impl Ticket {
 }
 
 /// The bytes that a read in a [`Batch`](crate::Batch) will give.
-#[derive(Debug)]
 #[must_use = "the bytes come from `result`"]
-pub struct Readback {
-    pub(crate) ticket: Ticket,
-    pub(crate) bytes: Arc<Lock<Vec<u8>>>,
+pub struct Readback<T = Vec<u8>> {
+    ticket: Ticket,
+    /// The batch writes to its bytes, so it is not touched until that is done.
+    target: Arc<Lock<Option<T>>>,
 }
 
-impl Readback {
+impl<T> fmt::Debug for Readback<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Readback").field("ticket", &self.ticket).finish_non_exhaustive()
+    }
+}
+
+/// Room for a read of `size` bytes.
+pub(super) fn host_bytes(size: u64) -> Result<Vec<u8>> {
+    let (mut bytes, length) = (Vec::new(), usize::try_from(size).unwrap_or(usize::MAX));
+    bytes.try_reserve_exact(length).map_err(|_| Error::Vulkan {
+        result: vk::Result::ERROR_OUT_OF_HOST_MEMORY,
+        message: format!("the host has no memory for a read of {size} bytes; read less"),
+    })?;
+    bytes.resize(length, 0);
+    Ok(bytes)
+}
+
+impl<T: Send + 'static> Readback<T> {
+    /// A readback, and the sink that fills the part of `target` that `bytes` gives.
+    ///
+    /// # Safety
+    ///
+    /// Those bytes are writable, and stay so while `target` is left alone.
+    pub(super) unsafe fn new(
+        ticket: Ticket,
+        target: T,
+        bytes: impl FnOnce(&mut T) -> Strided,
+    ) -> (Self, Sink) {
+        let shared = Arc::new(Lock::new(None));
+        // SAFETY: the caller's promise. The sink keeps the target, and `result` takes it only afterwards.
+        let sink = unsafe { Sink::new(bytes(shared.lock().insert(target)), Some(shared.clone())) };
+        (Self { ticket, target: shared }, sink)
+    }
+
+    pub(super) fn of_slice(ticket: Ticket, target: T) -> (Self, Sink)
+    where
+        T: AsMut<[u8]>,
+    {
+        // SAFETY: a mutable borrow is good for as long as its source is left alone.
+        unsafe { Self::new(ticket, target, |target| Strided::of_mut(target.as_mut())) }
+    }
+}
+
+impl<T> Readback<T> {
     /// The batch's ticket. It fails until the batch has been submitted, or finished if it records
     /// into the caller's command buffer. A batch that the allocator's closing cut short has failed.
     pub fn ticket(&self) -> Result<&Ticket> {
@@ -81,16 +128,9 @@ impl Readback {
     }
 
     /// Waits for the batch, and gives the bytes.
-    pub fn result(self) -> Result<Vec<u8>> {
+    pub fn result(self) -> Result<T> {
         self.ticket()?.wait()?;
-        Ok(std::mem::take(&mut self.bytes.lock()))
-    }
-
-    /// As [`result`](Self::result), for a caller that keeps the readback. For the Python package.
-    #[doc(hidden)]
-    pub fn with_result<R>(&self, look: impl FnOnce(&[u8]) -> R) -> Result<R> {
-        self.ticket()?.wait()?;
-        Ok(look(&self.bytes.lock()))
+        self.target.lock().take().ok_or_else(|| state!("this read's result has been taken"))
     }
 }
 

@@ -4,7 +4,7 @@ use super::Allocator;
 use crate::allocation::Allocation;
 use crate::convert::{self, Bytes, Handle, Int, U64};
 use crate::options::{Description, Options, advise_on_data};
-use crate::resources::pixels::RegionArguments;
+use crate::resources::pixels::initial_levels;
 use crate::resources::{Buffer, Image, Resource};
 use pyo3::exceptions::{PyTypeError, PyValueError};
 use pyo3::prelude::*;
@@ -128,7 +128,7 @@ impl Allocator {
         let (bytes, mut options) = (Bytes::writable(memory)?, Options::parse(this, options)?);
         options.import(Import::HostPointer(bytes.as_ptr().cast()))?;
         let needs = Requirements::new(bytes.as_ptr().len() as u64, 1);
-        let imported = this.get().keep_imported(bytes);
+        let imported = Box::new(this.get().keep(bytes));
         Self::allocate_with(this, &options, |core, options| {
             let allocation = core.allocate(&needs, options)?;
             core.keep_with_memory(allocation.id, imported).map(|()| allocation)
@@ -154,7 +154,7 @@ impl Allocator {
         data: Option<&Bound<'_, PyAny>>,
         options: Option<&Bound<'_, PyDict>>,
     ) -> PyResult<Py<Buffer>> {
-        let (py, data) = (this.py(), data.map(Bytes::readable).transpose()?);
+        let (py, data) = (this.py(), data.map(Bytes::source).transpose()?);
         let mut description = match (size, &data) {
             (_, Some(_))
                 if usage.is_none()
@@ -169,7 +169,7 @@ impl Allocator {
                 advise_on_data(error, size, 0, advice)
             })?,
             (None, Some(data)) => {
-                Description::of_buffer(&pyo3::types::PyInt::new(py, data.as_slice().len()), usage)?
+                Description::of_buffer(&pyo3::types::PyInt::new(py, data.strided().size()), usage)?
             }
             (None, None) => return Err(PyTypeError::new_err("give a size, data or a create-info")),
         };
@@ -177,10 +177,10 @@ impl Allocator {
             description.take_buffer_keyword(name, value)
         })?;
         let (buffer, interrupts) = this.get().interruptible_call(py, |core, _| {
-            match data.as_ref().map(Bytes::as_slice) {
+            match data.as_ref().map(Bytes::strided) {
                 None => core?.create_buffer(&description.info, &options.core()),
                 Some(data) => {
-                    core?.create_buffer_with_data(&description.info, &options.core(), data)
+                    core?.create_buffer_with_strided(&description.info, &options.core(), data)
                 }
             }
         })?;
@@ -200,13 +200,16 @@ impl Allocator {
     /// else a VkImageCreateInfo from cffi or ctypes. The other keywords are `AllocationOptions`.
     ///
     /// `data` is written to mip level 0 of every layer, as by `Image.write`. It adds TRANSFER_DST usage.
-    #[pyo3(signature = (extent, format = None, usage = None, *, data = None, **options))]
+    /// A list has the data of each level. With `mipmaps` the other levels are generated, which adds
+    /// TRANSFER_SRC too. `mip_levels` is then the list's length, or all there can be, unless given.
+    #[pyo3(signature = (extent, format = None, usage = None, *, data = None, mipmaps = false, **options))]
     fn create_image(
         this: &Bound<'_, Self>,
         extent: &Bound<'_, PyAny>,
         format: Option<convert::Format>,
         usage: Option<convert::ImageUsage>,
         data: Option<&Bound<'_, PyAny>>,
+        mipmaps: bool,
         options: Option<&Bound<'_, PyDict>>,
     ) -> PyResult<Py<Image>> {
         let py = this.py();
@@ -215,18 +218,19 @@ impl Allocator {
                           create_image((width, height), format, usage, data=...)";
             advise_on_data(error, extent, 3, advice)
         })?;
+        let mut has_level_count = description.is_raw;
         let options = Options::parse_with(this, options, |name, value| {
+            has_level_count |= name == "mip_levels";
             description.take_image_keyword(name, value)
         })?;
-        let info = &description.info;
-        let data =
-            data.map(|data| RegionArguments::first_level(info).pixels(info, data)).transpose()?;
-        let (image, interrupts) = this.get().interruptible_call(py, |core, _| {
-            match data.as_ref().map(Bytes::as_slice) {
-                None => core?.create_image(info, &options.core()),
-                Some(data) => core?.create_image_with_data(info, &options.core(), data),
-            }
-        })?;
+        let info = &mut description.info;
+        let levels = initial_levels(info, has_level_count, data, mipmaps)?;
+        let levels = Vec::from_iter(levels.iter().map(Bytes::strided));
+        let (image, interrupts) =
+            this.get().interruptible_call(py, |core, _| match levels.is_empty() {
+                true => core?.create_image(info, &options.core()),
+                false => core?.create_image_with_strided(info, &options.core(), &levels, mipmaps),
+            })?;
         let allocation = Self::wrap(this, &image.allocation, &options)?;
         let object = Py::new(py, Image(Resource::owner(image.id, allocation.clone_ref(py))))?;
         allocation.get().resource.set(Some(object.clone_ref(py).into_any()));

@@ -6,6 +6,8 @@ mod recording;
 mod retirement;
 mod shared;
 
+pub use shared::Kept;
+
 use std::ops::Deref;
 
 use pyo3::exceptions::{PyTypeError, PyValueError};

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use pyo3::prelude::*;
 use pyo3::{PyTraverseError, PyVisit};
-use vma_core::{AllocationId, AllocationInfo, AllocatorOptions, Error, Event, PoolId};
+use vma_core::{AllocationId, AllocationInfo, AllocatorOptions, Error, Event, PoolId, Strided};
 
 use crate::allocation::Allocation;
 use crate::convert::Bytes;
@@ -22,16 +22,22 @@ const NAMED_LEAKS: usize = 20;
 /// What the core leaves for after the call, since it may hold locks and no Python code can run.
 pub(super) enum Pending {
     Event(Event),
-    /// Imported host memory that the device has let go of.
+    /// Host memory that the core has let go of.
     Released(Bytes),
 }
 
 type PendingQueue = Arc<Mutex<VecDeque<Pending>>>;
 
-/// Host memory in the core's keeping, which may outlast the allocation's id.
-struct ImportedMemory(Option<Bytes>, PendingQueue);
+/// Host memory in the core's keeping: an import, or the target of a batch's read.
+pub struct Kept(Option<Bytes>, PendingQueue);
 
-impl Drop for ImportedMemory {
+impl Kept {
+    pub fn strided(&mut self) -> Strided<'_> {
+        self.0.as_ref().map_or(Strided::of(&[]), Bytes::strided)
+    }
+}
+
+impl Drop for Kept {
     fn drop(&mut self) {
         self.1.lock().extend(self.0.take().map(Pending::Released));
     }
@@ -106,8 +112,8 @@ impl Shared {
     }
 
     /// Wraps host memory for the core to keep. It is released under the GIL once that drops it.
-    pub fn keep_imported(&self, host_memory: Bytes) -> Box<dyn std::any::Any + Send> {
-        Box::new(ImportedMemory(Some(host_memory), self.events.clone()))
+    pub fn keep(&self, host_memory: Bytes) -> Kept {
+        Kept(Some(host_memory), self.events.clone())
     }
 
     /// The exception for an error of `core`. A lack of memory tells what Python has dropped, which

@@ -12,13 +12,14 @@ use vma_core::{Batch, Error};
 use ticket::wait;
 pub use ticket::{Readback, Ticket};
 
-use crate::access::{Word, contents};
-use crate::allocator::Allocator;
+use crate::access::{Word, contents, size_to_read};
+use crate::allocator::{Allocator, Kept};
 use crate::convert::{
     Bytes, Handle, Int, Keywords, Layout, OptionalSize, U64, each_keyword, layout_of,
 };
 use crate::errors::warn_from_finalizer;
 use crate::lifetime::{context_manager, traverse_fields};
+use crate::python;
 use crate::resources::pixels::RegionArguments;
 use crate::resources::{Image, Target};
 
@@ -143,8 +144,9 @@ impl TransferBatch {
         let Target::Image(image) = kind else {
             no_region(region)?;
             let (target, offset) = (contents(allocator, target)?, byte_offset(offset)?);
-            let bytes = Bytes::readable(data)?;
-            return self.with_batch(py, |batch| batch.write(target, offset, bytes.as_slice()));
+            let bytes = Bytes::source(data)?;
+            return self
+                .with_batch(py, |batch| batch.write_strided(target, offset, bytes.strided()));
         };
         let mut request = RegionArguments::default().at(offset)?.with(region, true)?;
         let (id, info) = (image.0.id_in(allocator)?, image.info()?);
@@ -155,7 +157,7 @@ impl TransferBatch {
             Image::warn_of_loss(py)?;
         }
         let RegionArguments { region, layout, .. } = request;
-        self.with_batch(py, |batch| batch.write_image(id, &region, bytes.as_slice(), layout))
+        self.with_batch(py, |batch| batch.write_image_strided(id, &region, bytes.strided(), layout))
     }
 
     /// As `read` of a Buffer, an Allocation or an Image. The bytes come from the result, later.
@@ -168,22 +170,55 @@ impl TransferBatch {
         region: Option<&Bound<'_, PyDict>>,
     ) -> PyResult<Readback> {
         let (py, allocator) = (source.py(), self.allocator.bind(source.py()));
-        let core = match Target::of(source)? {
+        let storage = |size: u64| {
+            let storage = python::arrays::storage(py, (size,))?;
+            PyResult::Ok((allocator.get().keep(Bytes::writable(&storage)?), storage.unbind()))
+        };
+        let (core, storage, form) = match Target::of(source)? {
             Target::Image(_) if size.0.is_some() => {
                 return Err(PyTypeError::new_err("an image has no size to read; give an extent"));
             }
             Target::Image(image) => {
-                let region = RegionArguments::default().at(offset)?.with(region, false)?.region;
-                let id = image.0.id_in(allocator)?;
-                self.with_batch(py, |batch| batch.read_image(id, &region))?
+                let request = RegionArguments::default().at(offset)?.with(region, false)?;
+                let (id, info) = (image.0.id_in(allocator)?, image.info()?);
+                let form = request.array_form(py, &info)?.unbind();
+                let (target, storage) = storage(request.size_to_read(&info)?)?;
+                // SAFETY: the export is writable.
+                let core = self.with_batch(py, |batch| unsafe {
+                    batch.read_image_strided((id, &request.region), target, Kept::strided)
+                })?;
+                (core, storage, Some(form))
             }
             _ => {
                 no_region(region)?;
-                let (source, offset) = (contents(allocator, source)?, byte_offset(offset)?);
-                self.with_batch(py, |batch| batch.read(source, offset, size.or_whole()))?
+                let from = (contents(allocator, source)?, byte_offset(offset)?);
+                let (target, storage) = storage(size_to_read(source, size, from.1)?)?;
+                // SAFETY: as above.
+                let core = self.with_batch(py, |batch| unsafe {
+                    batch.read_strided(from, target, Kept::strided)
+                })?;
+                (core, storage, None)
             }
         };
-        Ok(Readback { core, allocator: allocator.clone().unbind() })
+        Ok(Readback { core, storage, form, allocator: allocator.clone().unbind() })
+    }
+
+    /// As `Buffer.read_into`, for a Buffer or an Allocation. `target` is filled by the time that the
+    /// batch's ticket is done; leave it alone until then.
+    #[pyo3(signature = (source, target, offset = Int(0)), text_signature = "($self, source, target, offset=0)")]
+    fn read_into(
+        &self,
+        source: &Bound<'_, PyAny>,
+        target: &Bound<'_, PyAny>,
+        offset: U64,
+    ) -> PyResult<()> {
+        let allocator = self.allocator.bind(source.py());
+        let from = (contents(allocator, source)?, offset.0);
+        let target = allocator.get().keep(Bytes::target(target)?);
+        // SAFETY: the export is writable.
+        self.with_batch(source.py(), |batch| unsafe {
+            batch.read_strided(from, target, Kept::strided).map(drop)
+        })
     }
 
     /// As `Buffer.fill`, for a Buffer or an Allocation.

@@ -1,12 +1,12 @@
 //! `pyvma.Ticket` and `pyvma.Readback`: waiting for a batch.
 
-use crate::allocator::Allocator;
+use crate::allocator::{Allocator, Kept};
 use crate::convert::Float;
-use crate::errors::exception;
 use crate::lifetime::{traverse_fields, uncopyable};
+use crate::python;
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
-use pyo3::types::PyBytes;
+use pyo3::types::PyTuple;
 use std::time::{Duration, Instant};
 
 /// How long a wait goes without looking for Ctrl-C.
@@ -66,8 +66,19 @@ uncopyable!(Ticket);
 /// The bytes that a read in a batch will give.
 #[pyclass(frozen, weakref, module = "pyvma")]
 pub struct Readback {
-    pub(super) core: vma_core::Readback,
+    pub(super) core: vma_core::Readback<Kept>,
+    /// What the batch fills.
+    pub(super) storage: Py<PyAny>,
+    /// An image's `RegionArguments::array_form`.
+    pub(super) form: Option<Py<PyTuple>>,
     pub(super) allocator: Py<Allocator>,
+}
+
+impl Readback {
+    fn filled<'py>(&self, py: Python<'py>) -> PyResult<&Bound<'py, PyAny>> {
+        let ticket = self.allocator.get().call(py, |_| self.core.ticket())?;
+        wait(self.allocator.bind(py), ticket, None).map(|_| self.storage.bind(py))
+    }
 }
 
 #[pymethods]
@@ -81,16 +92,21 @@ impl Readback {
     }
 
     /// The bytes, once the batch has been submitted. It waits for the batch if need be.
-    fn result<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyBytes>> {
-        let ticket = self.allocator.get().call(py, |_| self.core.ticket())?;
-        wait(self.allocator.bind(py), ticket, None)?;
-        let copy = |bytes: &[u8]| {
-            PyBytes::new_with(py, bytes.len(), |target| {
-                target.copy_from_slice(bytes);
-                Ok(())
-            })
-        };
-        self.core.with_result(copy).map_err(exception)?
+    fn result<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
+        python::builtins::bytes(py, (self.filled(py)?,))
+    }
+
+    /// As `result`, as a NumPy array over the same memory, with no copy.
+    ///
+    /// By default an image's is as from `Image.to_numpy`, and any other has all the bytes.
+    #[pyo3(signature = (dtype = None, shape = None))]
+    fn to_numpy<'py>(
+        &self,
+        py: Python<'py>,
+        dtype: Option<Bound<'py, PyAny>>,
+        shape: Option<Bound<'py, PyAny>>,
+    ) -> PyResult<Bound<'py, PyAny>> {
+        python::arrays::of_readback(py, (self.filled(py)?, &self.form, dtype, shape))
     }
 
     fn __repr__(&self) -> &'static str {

@@ -6,9 +6,11 @@ use pyo3::ffi;
 use pyo3::prelude::*;
 use pyo3::types::PyMemoryView;
 use std::ffi::{CStr, c_int};
+use vma_core::Strided;
 
-/// The contiguous bytes of a buffer-protocol object, which cannot be resized while this lives.
-pub struct Bytes(Box<ffi::Py_buffer>);
+/// The bytes of a buffer-protocol object, which cannot be resized while this lives. Unless they are
+/// contiguous, it has the length and the stride of each axis.
+pub struct Bytes(Box<ffi::Py_buffer>, Vec<(usize, isize)>);
 
 // SAFETY: the export is not tied to a thread, and is released with the GIL held.
 unsafe impl Send for Bytes {}
@@ -23,7 +25,7 @@ impl Bytes {
         if unsafe { ffi::PyObject_GetBuffer(object.as_ptr(), &mut *view, flags) } != 0 {
             return Err(PyErr::fetch(object.py()));
         }
-        let bytes = Self(view);
+        let bytes = Self(view, Vec::new());
         // SAFETY: a format, where there is one, is a C string that lasts as long as the export.
         let format = (!bytes.0.format.is_null()).then(|| unsafe { CStr::from_ptr(bytes.0.format) });
         let format = format.unwrap_or_default().to_bytes();
@@ -52,8 +54,34 @@ impl Bytes {
         }
     }
 
+    /// An export with any strides, or why there is none.
+    fn any_layout(object: &Bound<'_, PyAny>, flags: c_int) -> PyResult<PyResult<Self>> {
+        Ok(Self::contiguous(object, flags)?.or_else(|cause| {
+            let mut bytes = Self::export(object, flags | ffi::PyBUF_STRIDES).map_err(|_| cause)?;
+            let ffi::Py_buffer { ndim, shape, strides, .. } = *bytes.0;
+            if !shape.is_null() && !strides.is_null() {
+                // SAFETY: each has an entry for each dimension.
+                let axis = |index| unsafe { (*shape.add(index) as usize, *strides.add(index)) };
+                bytes.1 = (0..ndim as usize).map(axis).collect();
+            }
+            Ok(bytes)
+        }))
+    }
+
+    /// Any buffer, for `strided`. Only one that is made of pointers is copied.
+    pub fn source(object: &Bound<'_, PyAny>) -> PyResult<Self> {
+        Self::packed_unless(object, Self::any_layout)
+    }
+
     /// Any buffer; one that is not C-contiguous is copied in that order.
     pub fn readable(object: &Bound<'_, PyAny>) -> PyResult<Self> {
+        Self::packed_unless(object, Self::contiguous)
+    }
+
+    fn packed_unless(
+        object: &Bound<'_, PyAny>,
+        export: fn(&Bound<'_, PyAny>, c_int) -> PyResult<PyResult<Self>>,
+    ) -> PyResult<Self> {
         // SAFETY: the GIL is held.
         if unsafe { ffi::PyObject_CheckBuffer(object.as_ptr()) } == 0 {
             return Err(PyTypeError::new_err(format!(
@@ -62,9 +90,16 @@ impl Bytes {
                 object.get_type().name()?
             )));
         }
-        Self::contiguous(object, 0)?.or_else(|cause| {
+        export(object, 0)?.or_else(|cause| {
             let view = PyMemoryView::from(object).map_err(|_| cause)?;
             Self::export(&view.call_method0("tobytes")?, ffi::PyBUF_C_CONTIGUOUS)
+        })
+    }
+
+    /// Any buffer that a read can fill.
+    pub fn target(object: &Bound<'_, PyAny>) -> PyResult<Self> {
+        Self::any_layout(object, ffi::PyBUF_WRITABLE)?.map_err(|cause| {
+            PyValueError::new_err(format!("the object must be writable ({cause})"))
         })
     }
 
@@ -74,7 +109,7 @@ impl Bytes {
         })
     }
 
-    /// An empty buffer may have no address.
+    /// For a contiguous export. An empty one may have no address.
     pub fn as_ptr(&self) -> std::ptr::NonNull<[u8]> {
         let start =
             std::ptr::NonNull::new(self.0.buf.cast()).unwrap_or(std::ptr::NonNull::dangling());
@@ -82,9 +117,16 @@ impl Bytes {
     }
 
     pub fn as_slice(&self) -> &[u8] {
-        // SAFETY: the export keeps the bytes allocated. They are only ever copied, so a racing
-        // Python thread can garble them, as it could any buffer, but do no more.
+        assert!(self.1.is_empty(), "the export is strided");
+        // SAFETY: as in `strided`.
         unsafe { self.as_ptr().as_ref() }
+    }
+
+    pub fn strided(&self) -> Strided<'_> {
+        let item = if self.1.is_empty() { self.0.len } else { self.0.itemsize };
+        // SAFETY: the export keeps the bytes allocated, and says how they lie. They are only ever
+        // copied, so a racing Python thread can garble them, as it could any buffer, but do no more.
+        unsafe { Strided::new(self.as_ptr().cast().as_ptr(), item as usize, &self.1) }
     }
 }
 

@@ -26,7 +26,7 @@ pub fn sides(extent: &Bound<'_, PyAny>, is_offset: bool) -> PyResult<Vec<u32>> {
 /// A description of a buffer or an image, from plain values or from a Vulkan create-info.
 pub struct Description<T> {
     pub info: T,
-    is_raw: bool,
+    pub is_raw: bool,
 }
 
 /// Whether the first argument is a create-info, which then says everything.

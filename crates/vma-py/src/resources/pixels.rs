@@ -2,7 +2,7 @@
 
 use pyo3::exceptions::{PyMemoryError, PyTypeError, PyValueError};
 use pyo3::prelude::*;
-use pyo3::types::{PyBytes, PyDict, PyInt, PyString};
+use pyo3::types::{PyBytes, PyDict, PyInt, PyList, PyString, PyTuple};
 use vma_core::ash::vk::{self, ImageAspectFlags as Aspect};
 use vma_core::format::Numeric;
 use vma_core::{ImageInfo, ImageRegion, Texels};
@@ -50,7 +50,7 @@ impl RegionArguments {
     }
 
     /// Level 0 of every layer.
-    pub fn first_level(info: &ImageInfo) -> Self {
+    fn first_level(info: &ImageInfo) -> Self {
         let region = ImageRegion::default().layer_count(info.array_layers);
         Self { region, layout: None, has_layer_count: true }
     }
@@ -98,7 +98,8 @@ impl RegionArguments {
             bits => bits / 8,
         };
         let kind = match first.numeric {
-            _ if is_opaque => 'u',
+            // NumPy has neither bfloat16 nor floats of 8 bits, so those go as their bits.
+            _ if is_opaque || format.name.contains("FPENCODING") => 'u',
             Numeric::Sfloat => 'f',
             Numeric::Snorm | Numeric::Sscaled | Numeric::Sint | Numeric::Sfixed5 => 'i',
             _ => 'u',
@@ -113,6 +114,24 @@ impl RegionArguments {
         python::arrays::Pixels(py, fields)
     }
 
+    /// What `pyvma._arrays.empty_pixels` takes, to make an array for the region.
+    pub fn array_form<'py>(
+        &self,
+        py: Python<'py>,
+        info: &ImageInfo,
+    ) -> PyResult<Bound<'py, PyTuple>> {
+        let layers = self.has_layer_count.then_some(self.region.layer_count);
+        (self.describe(py, info)?, layers).into_pyobject(py)
+    }
+
+    /// The size of the region, checked before an object of that size is made.
+    pub fn size_to_read(&self, info: &ImageInfo) -> PyResult<u64> {
+        match info.region_size(&self.region).map_err(exception)? {
+            size if size <= isize::MAX as u64 / 2 => Ok(size),
+            size => Err(PyMemoryError::new_err(format!("{size} bytes are too many; read less"))),
+        }
+    }
+
     /// The bytes of data that suits the region. With no `layer_count`, data for every layer sets it.
     pub fn pixels(&mut self, info: &ImageInfo, data: &Bound<'_, PyAny>) -> PyResult<Bytes> {
         let mut counts = vec![self.region.layer_count];
@@ -122,8 +141,45 @@ impl RegionArguments {
         let (data, Int(count)): (Bound<'_, PyAny>, U32) =
             python::arrays::pack(data.py(), arguments)?.extract()?;
         self.region.layer_count = count;
-        Bytes::readable(&data)
+        Bytes::source(&data)
     }
+}
+
+/// The data of a new image, level by level. It settles `mip_levels` unless that was given.
+pub fn initial_levels(
+    info: &mut ImageInfo,
+    has_level_count: bool,
+    data: Option<&Bound<'_, PyAny>>,
+    mipmaps: bool,
+) -> PyResult<Vec<Bytes>> {
+    let list =
+        data.filter(|data| data.is_instance_of::<PyList>() || data.is_instance_of::<PyTuple>());
+    if mipmaps && (data.is_none() || list.is_some()) {
+        return Err(PyTypeError::new_err(
+            "mipmaps=True makes the other levels from data=, which must be the first level's alone",
+        ));
+    }
+    let levels: Vec<_> = match list {
+        Some(list) => list.try_iter()?.collect::<PyResult<_>>()?,
+        None => data.cloned().into_iter().collect(),
+    };
+    let vk::Extent3D { width, height, depth } = info.extent;
+    if !has_level_count && mipmaps {
+        info.mip_levels = width.max(height).max(depth).max(1).ilog2() + 1;
+    } else if !has_level_count && list.is_some() {
+        info.mip_levels = u32::try_from(levels.len().max(1)).unwrap_or(u32::MAX);
+    }
+    let pixels = |(level, data): (u32, &Bound<'_, PyAny>)| {
+        let mut request = RegionArguments::first_level(info);
+        request.region.mip_level = level;
+        request.pixels(info, data).inspect_err(|error| {
+            let note = format!("in mip level {level}: a list has the data of each level");
+            list.map(|list| error.add_note(list.py(), note));
+        })
+    };
+    let bytes = (0..).zip(&levels).map(pixels).collect::<PyResult<_>>()?;
+    list.map_or(Ok(()), |_| info.check_level_count(levels.len())).map_err(exception)?;
+    Ok(bytes)
 }
 
 impl Image {
@@ -159,9 +215,7 @@ impl Image {
         py: Python<'py>,
         request: &RegionArguments,
     ) -> PyResult<Bound<'py, PyAny>> {
-        let layers = request.has_layer_count.then_some(request.region.layer_count);
-        let arguments = (request.describe(py, &self.info()?)?, layers);
-        let array = python::arrays::empty_pixels(py, arguments)?;
+        let array = python::arrays::empty_pixels(py, request.array_form(py, &self.info()?)?)?;
         let bytes = Bytes::writable(&array)?;
         // SAFETY: the export is writable, and nothing else has the array yet.
         self.read_into(py, &request.region, unsafe { bytes.as_ptr().as_mut() }).map(|()| array)
@@ -190,7 +244,9 @@ impl Image {
             Self::warn_of_loss(data.py())?;
         }
         let RegionArguments { region, layout, .. } = request;
-        self.0.call(data.py(), |core, id| core.write_image(id, &region, bytes.as_slice(), layout))
+        self.0.call(data.py(), |core, id| {
+            core.write_image_strided(id, &region, bytes.strided(), layout)
+        })
     }
 
     /// Copy pixels out, packed tightly. The image needs TRANSFER_SRC usage and a known `layout`.
@@ -204,11 +260,8 @@ impl Image {
         layer: U32,
         region: Option<&Bound<'_, PyDict>>,
     ) -> PyResult<Bound<'py, PyBytes>> {
-        let region = RegionArguments::of(mip_level, layer).with(region, false)?.region;
-        let size = self.info()?.region_size(&region).map_err(exception)?;
-        if size > isize::MAX as u64 / 2 {
-            return Err(PyMemoryError::new_err(format!("{size} bytes are too many; read less")));
-        }
+        let request = RegionArguments::of(mip_level, layer).with(region, false)?;
+        let (region, size) = (request.region, request.size_to_read(&self.info()?)?);
         PyBytes::new_with(py, size as usize, |target| self.read_into(py, &region, target))
     }
 
