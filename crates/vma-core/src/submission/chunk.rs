@@ -1,6 +1,8 @@
 //! Staging memory: mapped chunks with a buffer over each, through which data goes to and from the
 //! device.
 
+use std::sync::{Arc, Weak};
+
 use ash::vk;
 
 use crate::device::{Device, HostPointer};
@@ -67,17 +69,44 @@ impl Piece {
     }
 }
 
+/// A block of a staging pool, or an allocation, that goes back with the last chunk in it.
+#[derive(Debug)]
+struct Loan {
+    pool: PoolId,
+    block: u32,
+    /// Its allocation, unless it is a whole block of a staging pool.
+    slot: Option<Slot>,
+    size: u64,
+}
+
 /// Staging memory that one submission holds. It serves one direction, so the host and the device never
 /// write the same atom.
 #[derive(Debug)]
 pub(crate) struct Chunk {
     pub direction: Direction,
     whole: Piece,
+    /// The offset from which it is free.
     used: u64,
-    pool: PoolId,
-    block: u32,
-    /// Its allocation, unless it is a whole block of a staging pool.
-    slot: Option<Slot>,
+    loan: Arc<Loan>,
+}
+
+/// The end of a block whose start a submission holds. It lasts only as long as that.
+#[derive(Debug)]
+pub(crate) struct Remainder {
+    pub direction: Direction,
+    whole: Piece,
+    loan: Weak<Loan>,
+}
+
+impl Remainder {
+    pub fn is_gone(&self) -> bool {
+        self.loan.strong_count() == 0
+    }
+
+    pub fn into_chunk(self) -> Option<Chunk> {
+        let Self { direction, whole, loan } = self;
+        Some(Chunk { direction, whole, used: whole.offset, loan: loan.upgrade()? })
+    }
 }
 
 impl Chunk {
@@ -99,7 +128,12 @@ impl Chunk {
             base: slot.map_or(0, |slot| pool.node(slot).offset),
             is_coherent: !pool.needs_flushing(),
         };
-        Ok(Self { direction, whole, used: 0, pool: pool.id, block, slot })
+        Ok(Self {
+            direction,
+            whole,
+            used: 0,
+            loan: Arc::new(Loan { pool: pool.id, block, slot, size }),
+        })
     }
 
     pub fn size(&self) -> u64 {
@@ -114,7 +148,7 @@ impl Chunk {
     /// As many whole units as there is room for, up to what is wanted.
     pub fn take(&mut self, Demand { wanted, unit, alignment }: Demand) -> Option<Piece> {
         let offset = self.used.next_multiple_of(alignment);
-        let room = self.size().saturating_sub(offset);
+        let room = (self.whole.offset + self.whole.size).saturating_sub(offset);
         let size = wanted.min(room - room % unit);
         (size > 0).then(|| {
             self.used = offset + size;
@@ -122,17 +156,34 @@ impl Chunk {
         })
     }
 
+    /// Forgets what was taken from it, which the device has never had.
+    pub fn clear(&mut self) {
+        self.used = self.whole.offset;
+    }
+
+    /// Gives up what it has not used of a kept block, from the next atom on.
+    pub fn split_off(&mut self, device: &Device) -> Option<Remainder> {
+        let atom = device.properties().limits.non_coherent_atom_size;
+        let (offset, end) = (self.used.next_multiple_of(atom), self.whole.offset + self.whole.size);
+        (self.loan.slot.is_none() && self.loan.size == CHUNK && offset < end).then(|| {
+            self.whole.size = offset - self.whole.offset;
+            let whole = Piece { offset, size: end - offset, ..self.whole };
+            Remainder { direction: self.direction, whole, loan: Arc::downgrade(&self.loan) }
+        })
+    }
+
     /// The device must have finished with it.
     pub fn give_back(self, pools: &Table) {
+        let Some(Loan { pool, block, slot, size }) = Arc::into_inner(self.loan) else { return };
         // A pool that has closed has taken it already.
-        let Ok(mut pool) = pools.pool(self.pool) else { return };
-        if let Some(slot) = self.slot {
-            pool.release_mapping(self.block, MapReason::Temporary);
+        let Ok(mut pool) = pools.pool(pool) else { return };
+        if let Some(slot) = slot {
+            pool.release_mapping(block, MapReason::Temporary);
             return pool.unpin(slot, Pin::Batch);
         }
-        pool.release_staging(self.block);
-        if self.size() != CHUNK {
-            pool.discard_empty_block(self.block);
+        pool.release_staging(block);
+        if size != CHUNK {
+            pool.discard_empty_block(block);
         }
     }
 }

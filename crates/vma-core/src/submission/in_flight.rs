@@ -5,11 +5,12 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-use super::chunk::CHUNK;
+use super::chunk::{CHUNK, Chunk};
 use super::command_sets::CommandSets;
 use super::contents::Submission;
 use super::layouts::Layouts;
 use super::progress::Progress;
+use super::remainders::Remainders;
 use crate::handles::PoolId;
 use crate::lock::{Lock, rank};
 use crate::pool::Table;
@@ -41,6 +42,7 @@ struct List {
 #[derive(Default)]
 pub(crate) struct Submissions {
     pub command_sets: CommandSets,
+    pub remainders: Remainders,
     /// By direction. The two may be one.
     pub staging_pools: [OnceLock<PoolId>; 2],
     /// Held from reading images' layouts until the commands that change them are in the queue.
@@ -110,6 +112,14 @@ impl InFlight<'_> {
         if waiters == Waiters::All {
             self.state.last_for_all.fetch_max(serial, SeqCst);
         }
+    }
+
+    /// Gives back a chunk that was never submitted. Where others hold the rest of its block, it can
+    /// serve the next batch.
+    pub fn release_unused(self, mut chunk: Chunk) {
+        chunk.clear();
+        self.state.remainders.offer(&mut chunk, self.pools.device());
+        chunk.give_back(self.pools);
     }
 
     /// Gives back what the device has finished with, or has never had.

@@ -10,6 +10,7 @@ mod contents;
 mod in_flight;
 mod layouts;
 mod progress;
+mod remainders;
 
 pub(crate) use chunk::{CHUNK, Chunk, Demand, Direction, Piece};
 pub(crate) use contents::{Download, Sink, Submission};

@@ -18,7 +18,7 @@ use crate::metadata::Slot;
 use crate::pool::{MapReason, Pin, Pool};
 use crate::retire::PinnedRange;
 use crate::submission::{
-    CHUNK, Demand, Direction, Layouts, Piece, Progress, STAGING_BOUND, Submission, Waiters,
+    CHUNK, Chunk, Demand, Direction, Layouts, Piece, Progress, STAGING_BOUND, Submission, Waiters,
 };
 
 /// A call by itself submits each chunk as it is full, and runs this far ahead of the device.
@@ -176,10 +176,8 @@ impl Batch {
             Err(_) if self.submissions == submissions => {
                 self.commands.truncate(commands);
                 self.next.downloads.truncate(downloads);
-                self.next
-                    .chunks
-                    .drain(chunks..)
-                    .for_each(|chunk| chunk.give_back(&allocator.0.pools));
+                let in_flight = allocator.0.in_flight();
+                self.next.chunks.drain(chunks..).for_each(|chunk| in_flight.release_unused(chunk));
                 self.laid_out.retain(|_, call| *call < self.calls);
                 allocator.0.pools.unpin_all(self.call_pins.drain(..));
             }
@@ -211,8 +209,18 @@ impl Batch {
     /// Staging for as much of a demand as one chunk has room for.
     pub(super) fn stage(&mut self, direction: Direction, demand: Demand) -> Result<Piece> {
         let last = self.next.chunks.iter_mut().rfind(|chunk| chunk.direction == direction);
+        let is_first = last.is_none();
         if let Some(piece) = last.and_then(|chunk| chunk.take(demand)) {
             return Ok(piece);
+        }
+        if is_first
+            && self.shares_staging()
+            && let Some(mut chunk) = self.allocator.0.submissions.remainders.take(direction)
+        {
+            match chunk.take(demand) {
+                Some(piece) => return self.add_chunk(chunk).map(|()| piece),
+                None => chunk.give_back(&self.allocator.0.pools),
+            }
         }
         let (staged, mut size) = (self.next.staged(), CHUNK);
         match self.mode {
@@ -232,10 +240,19 @@ impl Batch {
             outcome => outcome,
         }?;
         let piece = chunk.take(demand);
+        self.add_chunk(chunk)?;
+        piece.ok_or_else(|| state!("the staging memory is too small"))
+    }
+
+    fn add_chunk(&mut self, chunk: Chunk) -> Result<()> {
         let cleaned = chunk.clean(self.allocator.device());
         self.next.chunks.push(chunk);
-        cleaned?;
-        piece.ok_or_else(|| state!("the staging memory is too small"))
+        cleaned
+    }
+
+    /// Only a ticket leaves its staging in flight, and is sure to give it back.
+    fn shares_staging(&self) -> bool {
+        matches!(self.mode, Mode::Queued | Mode::Exposed)
     }
 
     pub(super) fn ticket(&self) -> Ticket {
@@ -333,6 +350,14 @@ impl Batch {
             batch.end_layouts(layouts, serial.is_ok());
             serial
         })?;
+        if is_last && self.shares_staging() {
+            let (remainders, device) =
+                (&self.allocator.0.submissions.remainders, self.allocator.device());
+            for direction in [Direction::Up, Direction::Down] {
+                let last = self.next.chunks.iter_mut().rfind(|chunk| chunk.direction == direction);
+                last.into_iter().for_each(|chunk| remainders.offer(chunk, device));
+            }
+        }
         let waiters = match self.mode {
             Mode::Single => Waiters::OwnCall,
             Mode::Exposed => Waiters::All,
@@ -428,6 +453,7 @@ impl Batch {
     fn release(&mut self, has_run: bool) {
         self.with_layouts(|batch, layouts| batch.end_layouts(layouts, has_run));
         let in_flight = self.allocator.0.in_flight();
+        self.next.chunks.drain(..).for_each(|chunk| in_flight.release_unused(chunk));
         in_flight.release(take(&mut self.next), false);
         in_flight.pools.unpin_all(self.pins.drain(..).chain(self.call_pins.drain(..)));
         self.progress.seal();
