@@ -6,8 +6,8 @@ use super::{Allocator, Shared};
 use crate::device::Group;
 use crate::error::{Result, require, state};
 use crate::handles::Object;
-use crate::pool::Pin;
-use crate::retire::{After, Counter};
+use crate::pool::{Found, Locked, Pin};
+use crate::retire::{After, Counter, PinnedRange};
 
 impl Shared {
     /// Collects in the course of another call. What fails is left for the next `collect`.
@@ -51,7 +51,19 @@ impl Allocator {
     /// ```
     pub fn retire(&self, object: impl Into<Object>, after: After) -> Result<()> {
         self.check_condition(&after)?;
-        let (mut pool, found) = self.0.pools.find_idle(object.into())?;
+        let (pool, range) = self.end_under_pin(object.into())?;
+        self.0.retirements.add(pool, range, &after);
+        Ok(())
+    }
+
+    /// Whether `retire` would take it, for bindings that retire several things or none.
+    #[doc(hidden)]
+    pub fn check_retirable(&self, object: Object) -> Result<()> {
+        self.find_retirable(object).map(drop)
+    }
+
+    fn find_retirable(&self, object: Object) -> Result<(Locked<'_>, Found)> {
+        let (pool, found) = self.0.pools.find_idle(object)?;
         let (slot, alias) = (found.slot, pool.alias(found));
         let motion = pool.motion(slot);
         // A pass drops the move of a source that has ended, but would recreate an alias.
@@ -67,13 +79,19 @@ impl Allocator {
         if alias.is_none() {
             pool.check_no_views(slot)?;
         }
+        Ok((pool, found))
+    }
+
+    /// Ends an id, and leaves the rest to a pin.
+    pub(crate) fn end_under_pin(&self, object: Object) -> Result<(Locked<'_>, PinnedRange)> {
+        let (mut pool, found) = self.find_retirable(object)?;
+        let (slot, alias) = (found.slot, pool.alias(found));
         let range = pool.pin_range(slot, alias, Pin::Retired);
         match alias {
             Some(key) => pool.destroy_when_unpinned(key),
             None => pool.free_when_unpinned(slot),
         }
-        self.0.retirements.add(pool, range, &after);
-        Ok(())
+        Ok((pool, range))
     }
 
     /// Has `call` run once `after` is reached: for the views and descriptors of an old handle.

@@ -47,6 +47,8 @@ pub(crate) struct Retirements {
     /// The entries that a collection could free, and the calls that are ready.
     count: AtomicUsize,
     completed: AtomicU64,
+    /// Damage found since the last collection. Completing a submission cannot take `collecting`.
+    late_damage: Lock<Option<Error>>,
 }
 
 impl Retirements {
@@ -115,10 +117,27 @@ impl Retirements {
         self.entries.lock().entry(Counter::Submissions).or_default().insert(serial.into(), ranges);
     }
 
+    /// Keeps pins until all that has been submitted so far is complete. No pool may be locked.
+    pub fn add_to_last_submission(&self, pools: &Table, mut ranges: Vec<PinnedRange>) {
+        let mut entries = self.entries.lock();
+        let last =
+            entries.get_mut(&Counter::Submissions).and_then(|it| it.values_mut().next_back());
+        last.into_iter().for_each(|last| last.append(&mut ranges));
+        drop(entries);
+        self.unpin(pools, ranges);
+    }
+
+    fn unpin(&self, pools: &Table, ranges: Vec<PinnedRange>) {
+        if let Some(damage) = pools.unpin_all(ranges) {
+            self.late_damage.lock().get_or_insert(damage);
+        }
+    }
+
     pub fn complete_submission(&self, pools: &Table, serial: u64) {
         let take = |entries: &mut Entries| entries.remove(&serial.into());
         let ranges = self.entries.lock().get_mut(&Counter::Submissions).and_then(take);
-        pools.unpin_all(ranges.into_iter().flatten().filter_map(|entry| entry.range(&self.ready)));
+        let ranges = ranges.into_iter().flatten().filter_map(|entry| entry.range(&self.ready));
+        self.unpin(pools, ranges.collect());
         self.completed.fetch_max(serial, SeqCst);
     }
 
@@ -162,7 +181,8 @@ impl Retirements {
         let due: Vec<_> = due.into_iter().filter_map(|entry| entry.range(&self.ready)).collect();
         let (all, retired) =
             (due.len(), due.iter().filter(|range| range.pin == Pin::Retired).count());
-        *damage = damage.take().or(pools.unpin_all(due));
+        self.unpin(pools, due);
+        *damage = damage.take().or(self.late_damage.lock().take());
         self.count.fetch_sub(all, SeqCst);
         outcome.map(|()| retired)
     }

@@ -14,6 +14,7 @@ use super::ticket::Ticket;
 use crate::allocator::Allocator;
 use crate::device::{CommandSet, Families, Group, Transition, can_enter};
 use crate::error::{Error, Result, require, state};
+use crate::handles::Object;
 use crate::metadata::Slot;
 use crate::pool::{MapReason, Pin, Pool};
 use crate::retire::PinnedRange;
@@ -61,6 +62,8 @@ pub struct Batch {
     pub(super) pins: Vec<PinnedRange>,
     /// The present call's pins. They join the last submission that the call reaches.
     pub(super) call_pins: Vec<PinnedRange>,
+    /// The pins that last until the batch, and all that was submitted before its end, is over.
+    last_pins: Vec<PinnedRange>,
     /// The images to which it gives a layout, each with the number of the first call that does.
     pub(super) laid_out: HashMap<vk::Image, u64>,
     pub(super) calls: u64,
@@ -119,6 +122,7 @@ impl Batch {
             next: Submission::default(),
             pins: Vec::new(),
             call_pins: Vec::new(),
+            last_pins: Vec::new(),
             laid_out: HashMap::new(),
             calls: 0,
             recorded_images: BTreeMap::new(),
@@ -136,7 +140,10 @@ impl Batch {
     /// Whether ending it would neither transfer nor give back anything.
     #[must_use]
     pub fn is_empty(&self) -> bool {
-        self.pins.is_empty() && self.next.chunks.is_empty() && self.next.command_sets.is_empty()
+        self.pins.is_empty()
+            && self.last_pins.is_empty()
+            && self.next.chunks.is_empty()
+            && self.next.command_sets.is_empty()
     }
 
     /// Refuses to go on with no queue that can copy. `why` says what would need one.
@@ -358,6 +365,9 @@ impl Batch {
                 last.into_iter().for_each(|chunk| remainders.offer(chunk, device));
             }
         }
+        if is_last {
+            self.pins.append(&mut self.last_pins);
+        }
         let waiters = match self.mode {
             Mode::Single => Waiters::OwnCall,
             Mode::Exposed => Waiters::All,
@@ -407,6 +417,15 @@ impl Batch {
         })
     }
 
+    /// As [`Allocator::retire`], until this batch has run or is cancelled, and the batches that were
+    /// submitted before are done. No collection is needed.
+    pub fn retire(&mut self, object: impl Into<Object>) -> Result<()> {
+        self.step(|batch| {
+            batch.last_pins.push(batch.allocator.end_under_pin(object.into())?.1);
+            Ok(())
+        })
+    }
+
     /// Submits the batch, and does not wait for it. Later work on the queue sees its results.
     ///
     /// A batch that records into the caller's command buffer has nothing to submit, and fails.
@@ -436,7 +455,8 @@ impl Batch {
 
     fn end(&mut self) -> Result<()> {
         let outcome = self.step(|batch| {
-            if batch.has_commands() {
+            // What is retired may be in use by the caller's own earlier work on the queue.
+            if batch.has_commands() || !(batch.last_pins.is_empty() || batch.is_recorded()) {
                 return batch.submit_next(true);
             }
             batch
@@ -456,6 +476,7 @@ impl Batch {
         self.next.chunks.drain(..).for_each(|chunk| in_flight.release_unused(chunk));
         in_flight.release(take(&mut self.next), false);
         in_flight.pools.unpin_all(self.pins.drain(..).chain(self.call_pins.drain(..)));
+        in_flight.retirements.add_to_last_submission(in_flight.pools, take(&mut self.last_pins));
         self.progress.seal();
         in_flight.complete(&self.progress, Some(Duration::ZERO), |_| true);
     }
@@ -479,7 +500,7 @@ impl Drop for Batch {
             return;
         }
         if self.is_recorded() {
-            (self.next, self.pins) = Default::default();
+            (self.next, self.pins, self.last_pins) = Default::default();
             self.with_layouts(|batch, layouts| batch.end_layouts(layouts, true));
         }
         self.abort(state!("the batch was dropped before it had finished"));

@@ -5,7 +5,7 @@ mod ticket;
 use parking_lot::Mutex;
 use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
-use pyo3::types::PyDict;
+use pyo3::types::{PyDict, PyTuple};
 use vma_core::ash::vk::{self, Handle as _};
 use vma_core::{Batch, Error};
 
@@ -21,7 +21,7 @@ use crate::errors::warn_from_finalizer;
 use crate::lifetime::{context_manager, traverse_fields};
 use crate::python;
 use crate::resources::pixels::RegionArguments;
-use crate::resources::{Image, Target};
+use crate::resources::{Image, Target, exists};
 
 const ENDED: &str = "this batch has ended; start another with transfers()";
 
@@ -261,6 +261,23 @@ impl TransferBatch {
     fn transition(&self, image: &Bound<'_, Image>, layout: Layout) -> PyResult<()> {
         let id = image.get().0.id_in(self.allocator.bind(image.py()))?;
         self.with_batch(image.py(), |batch| batch.transition(id, layout_of(layout)))
+    }
+
+    /// End Buffers, Images or Allocations that this batch or earlier ones use. They are freed once
+    /// it has run or is cancelled. To you they are destroyed at once, as by `Allocator.retire`.
+    #[pyo3(signature = (*targets))]
+    fn retire(&self, targets: &Bound<'_, PyTuple>) -> PyResult<()> {
+        let allocator = self.allocator.bind(targets.py());
+        let ids = targets.iter().map(|target| Target::of(&target)?.ids_in(allocator));
+        let (objects, owned): (Vec<_>, Vec<_>) = ids.collect::<PyResult<_>>()?;
+        let core = allocator.get().quick_call(|core| Ok(core.clone()))?;
+        let outcome = self.with_batch(targets.py(), |batch| {
+            let alive = || objects.iter().copied().filter(|&object| exists(&core, object));
+            alive().try_for_each(|object| core.check_retirable(object))?;
+            alive().try_for_each(|object| batch.retire(object))
+        });
+        allocator.get().forget_freed(owned.into_iter().flatten());
+        outcome
     }
 
     /// The VkCommandBuffer, for commands of your own. They run in order with the batch's calls,

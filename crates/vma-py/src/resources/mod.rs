@@ -11,7 +11,7 @@ use pyo3::prelude::*;
 use pyo3::{PyTraverseError, PyVisit};
 use vma_core::ash::vk::Handle as _;
 use vma_core::format::FormatInfo;
-use vma_core::{Error, Object, ResourceId};
+use vma_core::{AllocationId, Error, Object, ResourceId};
 
 use crate::allocation::Allocation;
 use crate::allocator::Allocator;
@@ -39,6 +39,13 @@ fn state_of(core: &vma_core::Allocator, id: ResourceId) -> Result<State, Error> 
         Err(_) => {
             core.image(id).map(|image| (image.handle.as_raw(), image.allocation, image.offset))
         }
+    }
+}
+
+pub fn exists(core: &vma_core::Allocator, object: Object) -> bool {
+    match object {
+        Object::Allocation(id) => core.allocation_info(id).is_ok(),
+        Object::Resource(id) => state_of(core, id).is_ok(),
     }
 }
 
@@ -185,6 +192,22 @@ pub enum Target<'a> {
 }
 
 impl<'a> Target<'a> {
+    /// Its id, and that of the allocation that ends with it.
+    pub fn ids_in(
+        &self,
+        allocator: &Bound<'_, Allocator>,
+    ) -> PyResult<(Object, Option<AllocationId>)> {
+        match self {
+            Self::Allocation(allocation) => {
+                allocation.id_in(allocator).map(|id| (id.into(), Some(id)))
+            }
+            Self::Buffer(Buffer(resource, _)) | Self::Image(Image(resource)) => {
+                let owned = (!resource.is_alias).then_some(resource.allocation.get().id);
+                resource.id_in(allocator).map(|id| (id.into(), owned))
+            }
+        }
+    }
+
     pub fn of(object: &'a Bound<'_, PyAny>) -> PyResult<Self> {
         if let Ok(buffer) = object.cast::<Buffer>() {
             Ok(Self::Buffer(buffer.get()))
