@@ -26,6 +26,10 @@ pub enum Error {
     /// A margin was overwritten, or the bookkeeping contradicts itself.
     #[error("{0}")]
     Corruption(String),
+    /// [`should_stop`](crate::AllocatorOptions::should_stop) ended a wait. What had been submitted
+    /// goes on.
+    #[error("a wait for the device was interrupted")]
+    Interrupted,
     /// The driver or the loader failed.
     #[error("{message}")]
     Vulkan {

@@ -2,6 +2,7 @@
 //! each guards.
 
 use std::ops::{Deref, DerefMut};
+use std::sync::Arc;
 use std::time::Instant;
 
 use parking_lot::{Condvar, Mutex, MutexGuard, RwLock};
@@ -130,11 +131,36 @@ impl<T> DerefMut for Guard<'_, T> {
 
 /// Shared by the calls that use memory outside a pool's lock, so that `close` can wait for them.
 #[derive(Default)]
-pub(crate) struct InUse(RwLock<()>);
+pub(crate) struct InUse(Arc<RwLock<()>>);
+
+/// A share of `InUse` that a batch can keep, and let go of while it waits.
+pub(crate) struct InUseShare {
+    lock: Arc<RwLock<()>>,
+    _held: Held,
+}
+
+impl std::fmt::Debug for InUseShare {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("InUseShare")
+    }
+}
+
+impl Drop for InUseShare {
+    fn drop(&mut self) {
+        // SAFETY: `share` forgot one guard for this.
+        unsafe { self.lock.force_unlock_read() }
+    }
+}
 
 impl InUse {
     pub fn read(&self) -> impl Sized + '_ {
         (Held::new((rank::IN_USE, 0), true), self.0.read())
+    }
+
+    pub fn share(&self) -> InUseShare {
+        let _held = Held::new((rank::IN_USE, 0), true);
+        std::mem::forget(self.0.read());
+        InUseShare { lock: self.0.clone(), _held }
     }
 
     pub fn write(&self) -> impl Sized + '_ {

@@ -1,6 +1,7 @@
 //! The settings of allocators, pools and single allocations.
 
 use std::ffi::c_void;
+use std::sync::Arc;
 
 use ash::vk;
 
@@ -41,6 +42,10 @@ pub struct AllocatorOptions {
     pub debug_fill: bool,
     /// Told of each memory object allocated, freed or refused.
     pub observer: Option<Observer>,
+    /// Asked every 50 ms that a transfer or an allocation waits for the device, on the waiting
+    /// thread. True ends the call with [`Error::Interrupted`](crate::Error::Interrupted). Nothing
+    /// is held meanwhile, so it may use the allocator.
+    pub should_stop: Option<Arc<dyn Fn() -> bool + Send + Sync>>,
     pub(crate) conventions: Conventions,
 }
 
@@ -88,6 +93,7 @@ impl Default for AllocatorOptions {
             detect_corruption: None,
             debug_fill: false,
             observer: None,
+            should_stop: None,
             conventions: Conventions::default(),
         }
     }
@@ -103,6 +109,7 @@ impl AllocatorOptions {
         detect_corruption: bool => Some,
         debug_fill: bool,
         observer: Observer => Some,
+        should_stop: Arc<dyn Fn() -> bool + Send + Sync> => Some,
     }
 
     /// The limits, without those that only fill up a fixed array as VMA takes it.
@@ -309,6 +316,8 @@ pub struct AllocationOptions<'a> {
     /// The handle types that the memory can be exported as. Any makes it dedicated.
     pub export: vk::ExternalMemoryHandleTypeFlags,
     pub(crate) import: Option<Import<'a>>,
+    /// For a caller that holds a lock or a mark: short of memory, it fails rather than wait for batches.
+    pub(crate) never_waits: bool,
     /// What the resource being created needs of its memory object.
     pub(crate) allocate_flags: vk::MemoryAllocateFlags,
     pub(crate) chain: Chain,
@@ -331,6 +340,7 @@ impl Default for AllocationOptions<'_> {
             user_data: 0,
             export: Default::default(),
             import: None,
+            never_waits: false,
             allocate_flags: Default::default(),
             chain: Chain::default(),
         }

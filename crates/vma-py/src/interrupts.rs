@@ -5,7 +5,9 @@
 //! where nothing is locked, and once more as its last act. It can then undo or report its work.
 
 use std::ffi::{c_int, c_void};
+use std::thread::{self, ThreadId};
 
+use parking_lot::Mutex;
 use pyo3::ffi;
 use pyo3::prelude::*;
 
@@ -13,6 +15,22 @@ use crate::lifetime::traverse_fields;
 
 /// Whether to end a long call.
 pub type Stop<'a> = &'a mut dyn FnMut() -> bool;
+
+/// What a handler has raised inside one of the core's waits, until that thread's call returns.
+#[derive(Default)]
+pub struct RaisedInWait(Mutex<Option<(ThreadId, PyErr)>>);
+
+impl RaisedInWait {
+    /// The core's `should_stop`. Only the main thread has handlers, and during shutdown none has.
+    pub fn run_handlers(&self) -> bool {
+        let raised = Python::try_attach(|py| py.check_signals().err()).flatten();
+        raised.map(|error| self.0.lock().replace((thread::current().id(), error))).is_some()
+    }
+
+    pub fn take(&self) -> Option<PyErr> {
+        self.0.lock().take_if(|(owner, _)| *owner == thread::current().id()).map(|(_, error)| error)
+    }
+}
 
 /// Keeps what a signal handler raises during one call from Python.
 #[must_use = "the exception is lost unless this is finished"]

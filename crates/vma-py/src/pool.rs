@@ -79,7 +79,7 @@ impl Pool {
         let allocator = self.allocator.get();
         allocator.free_once(
             py,
-            |core| core.close_pool(self.id),
+            |core| core.wait_for_batches().and_then(|()| core.close_pool(self.id)),
             |core| core.pool_options(self.id).is_ok(),
         )?;
         // Its lost allocations have ended with it.

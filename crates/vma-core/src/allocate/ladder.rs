@@ -103,9 +103,13 @@ impl Shared {
         let (mut pool, new) = attempt().or_else(|error| {
             // Transfers in flight hold staging memory, and what has been freed under them.
             let never_waits = Flags::NEVER_ALLOCATE | Flags::WITHIN_BUDGET;
-            let timeout = request.options.flags.intersects(never_waits).then_some(Duration::ZERO);
-            let is_worth_repeating =
-                error.is_out_of_memory() && self.in_flight().complete_through(u64::MAX, timeout);
+            let only_polls =
+                request.options.flags.intersects(never_waits) || request.options.never_waits;
+            let is_worth_repeating = error.is_out_of_memory()
+                && match only_polls {
+                    true => self.in_flight().complete_through(u64::MAX, Some(Duration::ZERO)),
+                    false => self.in_flight().wait_through(u64::MAX)?,
+                };
             if is_worth_repeating { attempt() } else { Err(error) }
         })?;
         let outcome = finish(&mut pool, new).inspect_err(|_| pool.undo(new));

@@ -69,7 +69,12 @@ impl Shared {
 
     #[inline(always)]
     pub fn in_flight(&self) -> InFlight<'_> {
-        InFlight { state: &self.submissions, retirements: &self.retirements, pools: &self.pools }
+        InFlight {
+            state: &self.submissions,
+            retirements: &self.retirements,
+            pools: &self.pools,
+            should_stop: self.options.should_stop.as_deref(),
+        }
     }
 }
 

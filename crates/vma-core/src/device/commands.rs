@@ -100,11 +100,18 @@ impl Device {
                 nanoseconds.unwrap_or(u64::MAX),
             ) {
                 Err(vk::Result::TIMEOUT) if timeout.is_some() => Ok(false),
-                outcome => outcome.map(|()| true).called("vkWaitForFences").inspect_err(|_| {
+                Ok(()) => Ok(true),
+                Err(result) => {
                     // The work may still be running, and what it uses is about to be let go.
                     let _turn = self.0.queue_lock.lock();
-                    let _ = device.queue_wait_idle(queue);
-                }),
+                    // If it has run, failing would tell the caller that nothing was written.
+                    match (device.queue_wait_idle(queue), result) {
+                        (Err(_), _) | (_, vk::Result::ERROR_DEVICE_LOST) => {
+                            Err(result).called("vkWaitForFences")
+                        }
+                        _ => Ok(true),
+                    }
+                }
             }
         }
     }

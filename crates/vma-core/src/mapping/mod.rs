@@ -6,4 +6,4 @@ mod counted;
 mod typed;
 
 pub use access::Mapping;
-pub(crate) use access::{part, unless_whole};
+pub(crate) use access::{PinGuard, part, unless_whole};

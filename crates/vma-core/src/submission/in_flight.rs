@@ -11,6 +11,7 @@ use super::contents::Submission;
 use super::layouts::Layouts;
 use super::progress::Progress;
 use super::remainders::Remainders;
+use crate::error::{Error, Result};
 use crate::handles::PoolId;
 use crate::lock::{Lock, rank};
 use crate::pool::Table;
@@ -19,6 +20,9 @@ use crate::retire::{PinnedRange, Retirements};
 /// The staging that a batch fills before it submits. As much again may be in flight, and as much is
 /// kept for reuse.
 pub(crate) const STAGING_BOUND: u64 = 32 << 20;
+
+/// How long a wait goes on before `should_stop` is asked.
+const PATIENCE: Duration = Duration::from_millis(50);
 
 /// Who may come to wait for a submission.
 #[derive(Clone, Copy, PartialEq)]
@@ -36,6 +40,14 @@ struct List {
     /// By number, each submission's batch and the staging that it holds.
     entries: BTreeMap<u64, (Arc<Progress>, u64)>,
     staged: u64,
+}
+
+impl List {
+    fn insert(&mut self, progress: &Arc<Progress>, serial: u64, staged: u64) {
+        if self.entries.insert(serial, (progress.clone(), staged)).is_none() {
+            self.staged += staged;
+        }
+    }
 }
 
 /// What an allocator keeps for its transfers.
@@ -82,6 +94,7 @@ pub(crate) struct InFlight<'a> {
     pub state: &'a Submissions,
     pub retirements: &'a Retirements,
     pub pools: &'a Table,
+    pub should_stop: Option<&'a (dyn Fn() -> bool + Send + Sync)>,
 }
 
 impl InFlight<'_> {
@@ -104,13 +117,18 @@ impl InFlight<'_> {
             progress.seal();
         }
         if waiters != Waiters::OwnCall {
-            self.state.change_list(|list| {
-                list.entries.insert(serial, (progress.clone(), staged));
-                list.staged += staged;
-            });
+            self.state.change_list(|list| list.insert(progress, serial, staged));
         }
         if waiters == Waiters::All {
             self.state.last_for_all.fetch_max(serial, SeqCst);
+        }
+    }
+
+    /// Lets any thread complete what a call has so far kept to itself.
+    pub fn publish(self, progress: &Arc<Progress>) {
+        for submission in &*progress.pending.lock() {
+            self.state
+                .change_list(|list| list.insert(progress, submission.serial, submission.staged()));
         }
     }
 
@@ -165,39 +183,70 @@ impl InFlight<'_> {
         true
     }
 
-    /// Completes the oldest submission if `is_wanted` says so of its number and the staging in flight.
+    /// Completes the oldest submissions for as long as `is_wanted` says so of their number and the
+    /// staging in flight. False if the time ran out first.
     fn complete_oldest(
         self,
         timeout: Option<Duration>,
         is_wanted: impl Fn(u64, u64) -> bool,
     ) -> bool {
-        let list = self.state.list.lock();
-        let oldest =
-            list.entries.first_key_value().filter(|(serial, _)| is_wanted(**serial, list.staged));
-        let oldest = oldest.map(|(&serial, (progress, _))| (serial, progress.clone()));
-        drop(list);
-        oldest.is_some_and(|(serial, progress)| {
-            self.complete(&progress, timeout, |next| next.serial <= serial)
-        })
+        let start = Instant::now();
+        loop {
+            let list = self.state.list.lock();
+            let oldest = list.entries.first_key_value();
+            let oldest = oldest.filter(|(serial, _)| is_wanted(**serial, list.staged));
+            let Some((&serial, (progress, _))) = oldest else { return true };
+            let progress = progress.clone();
+            drop(list);
+            let left = timeout.map(|timeout| timeout.saturating_sub(start.elapsed()));
+            if !self.complete(&progress, left, |next| next.serial <= serial) {
+                return false;
+            }
+        }
     }
 
-    /// Completes the submissions up to a number, each within `timeout`. Says whether any were in flight.
+    /// A number, or the newest in flight if that is lower: other threads may go on submitting for ever.
+    #[inline]
+    pub fn newest_through(self, last: u64) -> Option<u64> {
+        if self.state.oldest.load(SeqCst) == 0 {
+            return None;
+        }
+        Some(
+            self.state.list.lock().entries.keys().next_back().map_or(0, |&newest| newest.min(last)),
+        )
+    }
+
+    /// Completes the submissions up to a number. False if the time ran out first.
+    pub fn reach(self, last: u64, timeout: Option<Duration>) -> bool {
+        self.complete_oldest(timeout, |serial, _| serial <= last)
+    }
+
+    /// Completes the submissions up to a number, within `timeout`. Says whether any were in flight.
     #[inline]
     pub fn complete_through(self, last: u64, timeout: Option<Duration>) -> bool {
-        let is_any = self.state.oldest.load(SeqCst) != 0;
-        if is_any {
-            // Other threads may go on submitting for ever.
-            let last = self
-                .state
-                .list
-                .lock()
-                .entries
-                .keys()
-                .next_back()
-                .map_or(0, |&newest| newest.min(last));
-            while self.complete_oldest(timeout, |serial, _| serial <= last) {}
+        self.newest_through(last).map(|last| self.reach(last, timeout)).is_some()
+    }
+
+    /// How long to wait before asking whether to stop.
+    pub fn patience(self) -> Option<Duration> {
+        self.should_stop.map(|_| PATIENCE)
+    }
+
+    /// Repeats a wait that gives up after a time, and asks in between whether to stop. The caller
+    /// holds no lock and no mark.
+    pub fn wait(self, is_over: impl Fn(Option<Duration>) -> bool) -> Result<()> {
+        while !is_over(self.patience()) {
+            if self.should_stop.is_some_and(|stop| stop()) {
+                return Err(Error::Interrupted);
+            }
         }
-        is_any
+        Ok(())
+    }
+
+    /// As `complete_through`, in the manner of `wait`.
+    pub fn wait_through(self, last: u64) -> Result<bool> {
+        let Some(last) = self.newest_through(last) else { return Ok(false) };
+        self.wait(|timeout| self.reach(last, timeout)).map(|()| true)
     }
 
     /// Gives back what finished transfers still hold, for the tickets that nobody looks at.
@@ -210,8 +259,8 @@ impl InFlight<'_> {
     }
 
     /// Waits for the oldest submissions until the staging of the rest is within the bound.
-    pub fn throttle(self) {
-        while self.complete_oldest(None, |_, staged| staged > STAGING_BOUND) {}
+    pub fn throttle(self, timeout: Option<Duration>) -> bool {
+        self.complete_oldest(timeout, |_, staged| staged > STAGING_BOUND)
     }
 
     /// Lets go of what is not worth keeping, once a batch is over.

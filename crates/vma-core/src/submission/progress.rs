@@ -33,6 +33,11 @@ impl Progress {
         self.failure.get_or_init(|| error);
     }
 
+    /// Sees to it that no read is delivered from now on.
+    pub fn drop_downloads(&self) {
+        self.pending.lock().iter_mut().for_each(|submission| submission.downloads.clear());
+    }
+
     pub fn check(&self) -> Result<()> {
         self.failure.get().cloned().map_or(Ok(()), Err)
     }

@@ -15,6 +15,8 @@ use crate::allocator::Allocator;
 use crate::device::{CommandSet, Families, Group, Transition, can_enter};
 use crate::error::{Error, Result, require, state};
 use crate::handles::Object;
+use crate::lock::InUseShare;
+use crate::mapping::PinGuard;
 use crate::metadata::Slot;
 use crate::pool::{MapReason, Pin, Pool};
 use crate::retire::PinnedRange;
@@ -27,7 +29,7 @@ const AHEAD: u64 = 2 * CHUNK;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Mode {
-    /// One call's own. That call holds `Shared::in_use`, and completes every submission before it returns.
+    /// One call's own. That call holds `Shared::in_use`, and completes every submission unless it is stopped.
     Single,
     /// For the device's queue.
     Queued,
@@ -35,6 +37,18 @@ pub(crate) enum Mode {
     Exposed,
     /// For the caller's command buffer.
     Recorded(vk::CommandBuffer),
+}
+
+/// What the present call holds, where it holds nothing else.
+#[derive(Debug, Default)]
+pub(super) struct Holds {
+    /// False where the caller has locks or marks of its own.
+    pub may_stop: bool,
+    /// Whether they have ever been let go of. Other threads may then need the batch's submissions.
+    pub were_released: bool,
+    /// A read's or a write's turn at an allocation.
+    pub turn: Option<PinGuard>,
+    pub in_use: Option<InUseShare>,
 }
 
 /// Many transfers in one submission, which take effect in the order of the calls.
@@ -71,16 +85,20 @@ pub struct Batch {
     recorded_images: BTreeMap<vk::Image, PinnedImage>,
     submissions: u64,
     pub(super) progress: Arc<Progress>,
+    pub(super) holds: Holds,
+    /// The bytes of plain uploads so far.
+    pub(super) uploaded: u64,
 }
 
 impl Allocator {
     /// Starts a batch of transfers for the device's queue.
     pub fn transfers(&self) -> Result<Batch> {
         self.check_open()?;
-        let batch = Batch::new(self, Mode::Queued);
+        let mut batch = Batch::new(self, Mode::Queued);
+        batch.holds.may_stop = true;
         batch.check_queue(|| "a batch is copied by the device".into())?;
         self.0.in_flight().poll();
-        self.0.in_flight().throttle();
+        self.0.in_flight().wait(|timeout| self.0.in_flight().throttle(timeout))?;
         Ok(batch)
     }
 
@@ -97,15 +115,15 @@ impl Allocator {
     pub unsafe fn record_transfers(&self, commands: vk::CommandBuffer) -> Result<Batch> {
         require!(!commands.is_null(), "the command buffer is null");
         self.device().check_functions(Group::Transfers)?;
-        self.check_open().map(|()| Batch::new(self, Mode::Recorded(commands)))
+        self.check_open()?;
+        let mut batch = Batch::new(self, Mode::Recorded(commands));
+        batch.holds.may_stop = true;
+        Ok(batch)
     }
 
     /// Runs a batch of one call.
     pub(crate) fn alone(&self, call: impl FnOnce(&mut Batch) -> Result<()>) -> Result<()> {
-        let _open = self.0.in_use.read();
-        let mut batch = Batch::new(self, Mode::Single);
-        call(&mut batch)?;
-        batch.finish()
+        Batch::single(self, self.0.in_use.share()).run(call)
     }
 }
 
@@ -128,6 +146,8 @@ impl Batch {
             recorded_images: BTreeMap::new(),
             submissions: 0,
             progress: Arc::default(),
+            holds: Holds::default(),
+            uploaded: 0,
         }
     }
 
@@ -161,10 +181,24 @@ impl Batch {
         }
     }
 
+    /// Makes the calls of a batch by itself, and finishes it. No read is delivered afterwards.
+    pub(super) fn run(&mut self, calls: impl FnOnce(&mut Self) -> Result<()>) -> Result<()> {
+        calls(self).and_then(|()| self.complete()).inspect_err(|error| self.abort(error.clone()))
+    }
+
     /// Makes one call. If it fails the batch is as it was, or cancelled if it submitted meanwhile.
     pub(crate) fn step<R>(&mut self, call: impl FnOnce(&mut Self) -> Result<R>) -> Result<R> {
+        if self.mode == Mode::Single {
+            return self.step_in_use(call);
+        }
+        self.holds.in_use = Some(self.allocator.0.in_use.share());
+        let outcome = self.step_in_use(call);
+        self.holds.in_use = None;
+        outcome
+    }
+
+    fn step_in_use<R>(&mut self, call: impl FnOnce(&mut Self) -> Result<R>) -> Result<R> {
         let allocator = self.allocator.clone();
-        let _open = (self.mode != Mode::Single).then(|| allocator.0.in_use.read());
         self.progress.check()?;
         allocator.check_open()?;
         self.calls += 1;
@@ -239,13 +273,16 @@ impl Batch {
         }
         let holds_any = !self.next.chunks.is_empty() || self.progress.staged() > 0;
         let may_split = matches!(self.mode, Mode::Single | Mode::Queued);
-        let mut chunk = match self.allocator.chunk(direction, size, demand) {
-            Err(error) if error.is_out_of_memory() && holds_any && may_split => {
-                self.submit_and_go_on(0)?;
-                self.allocator.chunk(direction, size, demand)
-            }
-            outcome => outcome,
-        }?;
+        let is_short = |chunk: &Result<Chunk>| chunk.as_ref().is_err_and(Error::is_out_of_memory);
+        let mut chunk = self.allocator.chunk(direction, size, demand);
+        if is_short(&chunk) && holds_any && may_split {
+            self.submit_and_go_on(0)?;
+            chunk = self.allocator.chunk(direction, size, demand);
+        }
+        if is_short(&chunk) && self.wait_for_all()? {
+            chunk = self.allocator.chunk(direction, size, demand);
+        }
+        let mut chunk = chunk?;
         let piece = chunk.take(demand);
         self.add_chunk(chunk)?;
         piece.ok_or_else(|| state!("the staging memory is too small"))
@@ -369,7 +406,7 @@ impl Batch {
             self.pins.append(&mut self.last_pins);
         }
         let waiters = match self.mode {
-            Mode::Single => Waiters::OwnCall,
+            Mode::Single if !self.holds.were_released => Waiters::OwnCall,
             Mode::Exposed => Waiters::All,
             _ => Waiters::Some,
         };
@@ -388,12 +425,11 @@ impl Batch {
         if self.has_commands() {
             self.submit_next(false)?;
         }
-        let in_flight = self.allocator.0.in_flight();
-        in_flight.complete(&self.progress, None, |_| self.progress.staged() > ahead);
+        self.wait_for_own(Some(ahead))?;
         if self.mode == Mode::Queued {
-            in_flight.throttle();
+            self.wait(|in_flight, timeout| in_flight.throttle(timeout))?;
         }
-        self.progress.check()
+        self.progress.check().and_then(|()| self.allocator.check_open())
     }
 
     /// Whether it has anything for the device's queue.
@@ -441,8 +477,12 @@ impl Batch {
     /// Submits the batch and waits for it. If it records into the caller's command buffer, that must
     /// have finished instead. Either way its reads are delivered, and all that it held is let go.
     pub fn finish(mut self) -> Result<()> {
+        self.complete()
+    }
+
+    fn complete(&mut self) -> Result<()> {
         self.end()?;
-        self.allocator.0.in_flight().complete(&self.progress, None, |_| true);
+        self.wait_for_own(None)?;
         self.allocator.0.in_flight().poll();
         self.progress.check()
     }
@@ -482,10 +522,14 @@ impl Batch {
     }
 
     fn abort(&mut self, why: Error) {
-        self.progress.fail(why);
+        let is_stopped = why == Error::Interrupted;
+        self.progress.fail(if is_stopped { state!("the batch was interrupted") } else { why });
         self.commands.clear();
-        // What is in flight may name what the present call has pinned.
-        self.allocator.0.in_flight().complete(&self.progress, None, |_| true);
+        if is_stopped || self.wait_for_own(None).is_err() {
+            self.progress.drop_downloads();
+            // What is in flight may name what the present call has pinned.
+            self.last_pins.splice(..0, self.call_pins.drain(..));
+        }
         self.release(false);
     }
 }
@@ -499,6 +543,8 @@ impl Drop for Batch {
         if is_unused || self.progress.is_sealed() {
             return;
         }
+        // A destructor is no place to run the caller's code.
+        self.holds.may_stop = false;
         if self.is_recorded() {
             (self.next, self.pins, self.last_pins) = Default::default();
             self.with_layouts(|batch, layouts| batch.end_layouts(layouts, true));

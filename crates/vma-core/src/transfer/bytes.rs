@@ -165,7 +165,7 @@ impl Batch {
             piece.put(self.allocator.device(), data.slice(done..total))?;
             let (from, to, size) = (piece.into(), to.after(done), piece.size);
             self.commands.push(Command::Copy { from, to, size });
-            done += size;
+            (done, self.uploaded) = (done + size, self.uploaded + size);
         }
         Ok(())
     }

@@ -16,6 +16,7 @@ mod staging;
 mod staging_pool;
 mod texels;
 mod ticket;
+mod waiting;
 mod windows;
 
 pub use batch::Batch;

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use ash::vk::{self, MemoryPropertyFlags as Property};
 
-use super::batch::{Batch, Mode};
+use super::batch::Batch;
 use super::bytes::{check_apart, repeat};
 use crate::allocator::Allocator;
 use crate::device::BufferInfo;
@@ -132,7 +132,7 @@ impl Allocator {
     }
 
     /// As [`write`](Self::write), in pieces, asking `stop` between them whether to end there.
-    /// Returns how many of the first bytes were written.
+    /// Returns how many of the first bytes were written, also if a wait was interrupted.
     ///
     /// Nothing is held while `stop` runs: it, and other threads, may use or free the allocation.
     pub fn write_until(
@@ -250,8 +250,13 @@ impl Allocator {
     }
 
     fn transfer_all(&self, contents: Contents, offset: u64, transfer: Transfer) -> Result<()> {
-        let _open = self.0.in_use.read();
-        self.transfer(contents, offset, transfer, u64::MAX).map(drop)
+        let mut done = 0;
+        loop {
+            self.transfer((contents, offset), transfer, u64::MAX, &mut done)?;
+            if done == transfer.len() {
+                return Ok(());
+            }
+        }
     }
 
     fn transfer_until(
@@ -261,75 +266,68 @@ impl Allocator {
         transfer: Transfer,
         mut stop: impl FnMut() -> bool,
     ) -> Result<usize> {
-        let (total, mut done) = (transfer.len(), 0);
+        let mut done = 0;
         loop {
-            let open = self.0.in_use.read();
-            done += self.transfer(contents, offset + done, transfer.slice(done..total), PIECE)?;
-            drop(open);
-            if done == total || stop() {
-                return Ok(done as usize);
+            match self.transfer((contents, offset), transfer, PIECE, &mut done) {
+                Ok(()) if done < transfer.len() && !stop() => {}
+                Ok(()) | Err(Error::Interrupted) => return Ok(done as usize),
+                Err(error) => return Err(error),
             }
         }
     }
 
-    /// Checks a whole transfer, makes about `limit` bytes of it, and says how many that was.
+    /// Checks what is left of a transfer, makes about `limit` bytes of it, and counts them as done.
     fn transfer(
         &self,
-        contents: Contents,
-        offset: u64,
+        (contents, offset): (Contents, u64),
         transfer: Transfer,
         limit: u64,
-    ) -> Result<u64> {
-        let (mut pool, mut found, mut whole) = self.open(contents)?;
-        // The host's own copy has to wait for the batches that were submitted before it.
-        let last = pool
-            .has_pin(found.slot, Pin::Batch)
-            .then_some(u64::MAX)
-            .or(self.0.submissions.last_for_all());
-        if let Some(last) =
-            last.filter(|_| pool.is_host_visible() && transfer.kind != Kind::Initialize)
-        {
-            drop(pool);
-            self.0.in_flight().complete_through(last, None);
-            (pool, found, whole) = self.open(contents)?;
-        }
-        let range = part(whole, offset, Some(transfer.len()))?;
-        let size = transfer.len().min(limit);
-        if size == 0 {
-            return Ok(0);
-        }
-        if !pool.is_host_visible() {
-            let batch = Batch::new(self, Mode::Single);
-            batch.check_reachable(&pool, found, &range)?;
-            return self
-                .stage(batch, pool, found.slot, range.start, transfer.slice(0..size))
-                .map(|()| size);
-        }
-        if transfer.kind == Kind::Read && is_better_staged(&pool, found.slot, size) {
-            let batch = Batch::new(self, Mode::Single);
+        done: &mut u64,
+    ) -> Result<()> {
+        let (offset, rest) = (offset + *done, transfer.slice(*done..transfer.len()));
+        let piece = rest.slice(0..rest.len().min(limit));
+        let (mut has_waited, mut may_stage) = (rest.kind == Kind::Initialize, true);
+        loop {
+            let in_use = self.0.in_use.share();
+            let (pool, found, whole) = self.open(contents)?;
+            let (slot, range) = (found.slot, part(whole, offset, Some(rest.len()))?);
+            // The host's own copy has to wait for the batches that were submitted before it.
+            let last = pool.has_pin(slot, Pin::Batch).then_some(u64::MAX);
+            let last = last.or(self.0.submissions.last_for_all());
+            if let Some(last) = last.filter(|_| pool.is_host_visible() && !has_waited) {
+                drop((pool, in_use));
+                self.0.in_flight().wait_through(last)?;
+                has_waited = true;
+                continue;
+            }
+            if range.is_empty() {
+                return Ok(());
+            }
+            if !pool.is_host_visible() {
+                let batch = Batch::single(self, in_use);
+                batch.check_reachable(&pool, found, &range)?;
+                return self.stage(batch, pool, (slot, range.start), piece, done);
+            }
+            if !(may_stage && rest.kind == Kind::Read && is_better_staged(&pool, slot, piece.len()))
+            {
+                *done += self.copy_directly(pool, slot, range.start, rest, piece.len())?;
+                return Ok(());
+            }
+            let batch = Batch::single(self, in_use);
             let is_reachable = batch.check_reachable(&pool, found, &range).is_ok()
-                && batch
-                    .own_buffer(&pool, found.slot, &range)
-                    .is_none_or(|(_, own)| range.end <= own);
+                && batch.own_buffer(&pool, slot, &range).is_none_or(|(_, own)| range.end <= own);
             if is_reachable {
-                match self.stage(batch, pool, found.slot, range.start, transfer.slice(0..size)) {
+                match self.stage(batch, pool, (slot, range.start), piece, done) {
                     // A slow read is better than none, and some refusals show only now.
-                    Err(error) if error.is_out_of_memory() || matches!(error, Error::State(_)) => {
-                        (pool, found, _) = self.open(contents)?
-                    }
-                    outcome => return outcome.map(|()| size),
-                }
-                if !pool.is_host_visible() {
-                    drop(pool);
-                    return self.transfer(contents, offset, transfer, limit);
+                    Err(Error::OutOfDeviceMemory(_) | Error::State(_)) => {}
+                    outcome => return outcome,
                 }
             }
+            may_stage = false;
         }
-        let may_be_dirty = pool.may_be_dirty(found.slot);
-        self.copy_directly(pool, found.slot, range.start, transfer, size, may_be_dirty)
     }
 
-    /// The host's own copy of at least `size` bytes. `may_be_dirty` keeps unflushed writes there.
+    /// The host's own copy of at least `size` bytes.
     fn copy_directly(
         &self,
         mut pool: Locked,
@@ -337,9 +335,9 @@ impl Allocator {
         start: u64,
         transfer: Transfer,
         mut size: u64,
-        may_be_dirty: bool,
     ) -> Result<u64> {
         let _pin = self.pin(&mut pool, slot, Pin::Transfer)?;
+        let may_be_dirty = pool.may_be_dirty(slot);
         let address = pool.address(slot).wrapping_add(start as usize);
         // Where the data is this very memory, one piece could overwrite the source of the next.
         if transfer.data.may_overlap(address, transfer.len() as usize) {
@@ -365,40 +363,41 @@ impl Allocator {
         Ok(size)
     }
 
-    /// The device's copy, of bytes that have passed `check_reachable`.
+    /// The device's copy, of bytes that have passed `check_reachable`. It ends with the buffer, and
+    /// leaves the padding after that to the next call.
     fn stage(
         &self,
         mut batch: Batch,
         mut pool: Locked,
-        slot: Slot,
-        start: u64,
-        data: Transfer,
+        (slot, start): (Slot, u64),
+        transfer: Transfer,
+        done: &mut u64,
     ) -> Result<()> {
-        let (id, total) = (pool.id, data.len());
-        let own = batch.own_buffer(&pool, slot, &(start..start + total));
+        let own = batch.own_buffer(&pool, slot, &(start..start + transfer.len()));
         let end = own.map_or(u64::MAX, |(_, size)| size);
-        let inside = end.saturating_sub(start).min(total);
-        let _pin = self.pin(&mut pool, slot, Pin::Transfer)?;
-        if inside == 0 {
-            drop(pool);
-        } else {
-            let span = batch.reach(pool, Found { slot, resource: None }, start..start + inside)?;
-            let Transfer { kind, data } = data.slice(0..inside);
+        if start >= end {
+            let padding = &mut pool.padding(slot, end)[(start - end) as usize..];
+            // SAFETY: the slice is of that size.
+            unsafe { transfer.exchange(padding[..transfer.len() as usize].as_mut_ptr()) };
+            *done += transfer.len();
+            return Ok(());
+        }
+        let Transfer { kind, data } = transfer.slice(0..transfer.len().min(end - start));
+        batch.holds.turn = Some(self.pin(&mut pool, slot, Pin::Transfer)?);
+        let span = batch.reach(pool, Found { slot, resource: None }, start..start + data.size())?;
+        let outcome = batch.run(|batch| {
             batch.step(|batch| match kind {
                 Kind::Write | Kind::Initialize => batch.upload(span, data),
-                // SAFETY: a batch by itself has delivered or dropped its reads when it ends.
+                // SAFETY: `run` has delivered or dropped its reads when it returns.
                 Kind::Read => batch.download(span, &unsafe { Sink::new(data, None) }),
-            })?;
-            batch.finish()?;
+            })
+        });
+        // A batch waits only once it has submitted all that it has, so that much will be written.
+        match outcome {
+            Ok(()) => *done += data.size(),
+            Err(Error::Interrupted) => *done += batch.uploaded,
+            Err(_) => {}
         }
-        if inside < total {
-            let mut pool = self.0.pools.pool(id)?;
-            let padding = pool.padding(slot, end);
-            let held =
-                &mut padding[(start + inside - end) as usize..(start + total - end) as usize];
-            // SAFETY: the slice is of that size.
-            unsafe { data.slice(inside..total).exchange(held.as_mut_ptr()) };
-        }
-        Ok(())
+        outcome
     }
 }

@@ -104,7 +104,8 @@ impl Allocator {
     }
 
     fn temporary_chunk(&self, direction: Direction, size: u64) -> Result<Chunk> {
-        let options = options(direction).name("pyvma staging");
+        let options =
+            AllocationOptions { never_waits: true, ..options(direction).name("pyvma staging") };
         let Buffer { handle, allocation, .. } =
             self.create(Shape::Buffer(buffer_info(self.device(), size)), &options, true)?;
         let (mut pool, slot) = (self.0.pools.pool(allocation.id.pool)?, allocation.id.slot);

@@ -47,7 +47,10 @@ impl Ticket {
 
     /// Waits until the device has finished with the batch.
     pub fn wait(&self) -> Result<()> {
-        self.complete(None);
+        match self.allocator.upgrade() {
+            Some(shared) => shared.in_flight().wait(|timeout| self.complete(timeout))?,
+            None => _ = self.complete(None),
+        }
         self.progress.check()
     }
 

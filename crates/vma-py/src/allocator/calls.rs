@@ -2,7 +2,8 @@
 //!
 //! - `quick_call` keeps the GIL. It is for reading or setting a record, which causes no event.
 //! - `call` releases the GIL, and then delivers the events. It is for whatever may wait, call the
-//!   driver or take long. Ctrl-C is raised after it returns, and its result is then lost.
+//!   driver or take long. Ctrl-C ends a wait for the device. Otherwise it is raised after the call
+//!   returns, and its result is then lost.
 //! - `interruptible_call` is for a call whose result must not be lost, or that Ctrl-C should cut
 //!   short. As `call`, but the caller gets what was raised, and can undo or report the work.
 //!
@@ -49,8 +50,20 @@ impl Shared {
     ) -> PyResult<R> {
         let core = self.core.lock().clone();
         let outcome = self.without_gil(py, || work(core.as_ref().ok_or_else(closed)));
+        let raised = self.raised_in_wait.take();
         self.deliver(py).unwrap_or_else(|interruption| raise_later(py, interruption));
-        outcome.map_err(exception)
+        raised.map_or_else(|| outcome.map_err(exception), Err)
+    }
+
+    /// A `call` that would wait for the submitted batches where Ctrl-C cannot end that.
+    pub fn call_after_batches<R: Send>(
+        &self,
+        py: Python<'_>,
+        work: impl FnOnce(&vma_core::Allocator) -> Result<R> + Send,
+    ) -> PyResult<R> {
+        self.call(py, |core| {
+            core.and_then(|core| core.wait_for_batches().and_then(|()| work(core)))
+        })
     }
 
     /// `work` may ask `Stop` between its steps. An interruption goes before the core's own error.
@@ -68,7 +81,7 @@ impl Shared {
             raised.is_some()
         };
         let outcome = self.without_gil(py, || work(core.as_ref().ok_or_else(closed), &mut stop));
-        match (outcome, raised.or(self.deliver(py).err()), &core) {
+        match (outcome, raised.or(self.raised_in_wait.take()).or(self.deliver(py).err()), &core) {
             (Ok(made), raised, _) => Ok((made, Interrupts::new(py, raised))),
             (Err(_), Some(interruption), _) => Err(interruption),
             (Err(error), None, Some(core)) => Err(self.exception(core, error)),

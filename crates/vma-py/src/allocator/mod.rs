@@ -224,7 +224,7 @@ impl Allocator {
 
     /// Release every empty block beyond the pools' `min_blocks`, and return the bytes released.
     fn trim(&self, py: Python<'_>) -> PyResult<u64> {
-        self.call(py, |core| Ok(core?.trim()))
+        self.call_after_batches(py, |core| Ok(core.trim()))
     }
 
     /// Check all the bookkeeping against itself; raise CorruptionError if it disagrees.

@@ -12,6 +12,7 @@ use crate::allocation::Allocation;
 use crate::convert::Bytes;
 use crate::device::Device;
 use crate::errors::{exception, warn_from_finalizer, warn_of_leak};
+use crate::interrupts::RaisedInWait;
 use crate::lifetime::Traverse;
 use crate::pool::Pool;
 use crate::registry::{Attribute, Registry};
@@ -50,6 +51,7 @@ pub struct Shared {
     pub allocations: Registry<AllocationId, Allocation>,
     pub pools: Registry<PoolId, Pool>,
     pub(super) events: PendingQueue,
+    pub(super) raised_in_wait: Arc<RaisedInWait>,
     pub on_allocate: Attribute,
     pub on_free: Attribute,
     /// What finalizers have left for the next call to drop: see `drop_from_finalizer`.
@@ -80,6 +82,9 @@ impl Shared {
         let queue = events.clone();
         let options =
             options.observer(Arc::new(move |event| queue.lock().push_back(Pending::Event(event))));
+        let raised_in_wait = Arc::<RaisedInWait>::default();
+        let raised = raised_in_wait.clone();
+        let options = options.should_stop(Arc::new(move || raised.run_handlers()));
         let core = vma_core::Allocator::new(&device.get().acquire()?, options);
         let core = core.map_err(exception).inspect_err(|_| device.get().release())?;
         Ok(Self {
@@ -88,6 +93,7 @@ impl Shared {
             allocations: Registry::new(),
             pools: Registry::new(),
             events,
+            raised_in_wait,
             on_allocate: Attribute::default(),
             on_free: Attribute::default(),
             deferred_drops: Mutex::default(),
@@ -192,7 +198,7 @@ impl Shared {
         if !self.is_open() {
             return Ok(());
         }
-        let leaks = self.call(py, |core| core?.close())?;
+        let leaks = self.call_after_batches(py, vma_core::Allocator::close)?;
         let closed = self.core.lock().take();
         if closed.is_some() {
             self.device.get().release();

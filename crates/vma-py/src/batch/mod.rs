@@ -2,7 +2,9 @@
 
 mod ticket;
 
-use parking_lot::Mutex;
+use std::cell::RefCell;
+
+use parking_lot::ReentrantMutex;
 use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyTuple};
@@ -70,8 +72,8 @@ impl State {
 /// A batch that outgrows its staging memory is submitted in parts, which cancelling cannot undo.
 #[pyclass(frozen, weakref, module = "pyvma")]
 pub struct TransferBatch {
-    /// Locked only without the GIL, and never while Python code runs.
-    state: Mutex<State>,
+    /// Locked only without the GIL. A signal's handler may come back here while a call waits.
+    state: ReentrantMutex<RefCell<State>>,
     allocator: Py<Allocator>,
 }
 
@@ -91,7 +93,7 @@ impl Allocator {
             // SAFETY: raw handles are the caller's to get right.
             Some(commands) => unsafe { core?.record_transfers(commands.typed()) },
         })?;
-        let state = Mutex::new(State::Open(Box::new(batch)));
+        let state = ReentrantMutex::new(RefCell::new(State::Open(Box::new(batch))));
         Ok(TransferBatch { state, allocator: this.clone().unbind() })
     }
 }
@@ -106,20 +108,30 @@ fn byte_offset(offset: Option<&Bound<'_, PyAny>>) -> PyResult<u64> {
 }
 
 impl TransferBatch {
+    fn with_state<R>(&self, call: impl FnOnce(&mut State) -> Result<R, Error>) -> Result<R, Error> {
+        let state = self.state.lock();
+        let busy = |_| Error::State("this batch is in the call that the signal interrupted".into());
+        call(&mut *state.try_borrow_mut().map_err(busy)?)
+    }
+
     fn with_batch<R: Send>(
         &self,
         py: Python<'_>,
         call: impl FnOnce(&mut Batch) -> Result<R, Error> + Send,
     ) -> PyResult<R> {
-        self.allocator.get().call(py, |core| core.and_then(|_| call(self.state.lock().open()?)))
+        self.allocator
+            .get()
+            .call(py, |core| core.and_then(|_| self.with_state(|state| call(state.open()?))))
     }
 
     /// Submits it and waits, unless it has ended or records into the caller's command buffer.
     fn complete(&self, py: Python<'_>, waits_for_earlier: bool) -> PyResult<()> {
-        let ticket = self.allocator.get().call(py, |_| match &mut *self.state.lock() {
-            State::Submitted(_) if !waits_for_earlier => Ok(None),
-            state if state.is_recorded() => Ok(None),
-            state => state.submit(),
+        let ticket = self.allocator.get().call(py, |_| {
+            self.with_state(|state| match state {
+                State::Submitted(_) if !waits_for_earlier => Ok(None),
+                state if state.is_recorded() => Ok(None),
+                state => state.submit(),
+            })
         })?;
         ticket.map_or(Ok(()), |ticket| wait(self.allocator.bind(py), &ticket, None).map(drop))
     }
@@ -290,14 +302,13 @@ impl TransferBatch {
     /// Submit the batch without waiting for it. A second call gives a ticket for the same work.
     fn submit(&self, py: Python<'_>) -> PyResult<Ticket> {
         let core = self.allocator.get().call(py, |core| {
-core?;
-            let mut state = self.state.lock();
-            let refusal = match state.is_recorded() {
-                true => "this batch records into your command buffer; submit that, wait, and call finish()",
-                false => ENDED,
-            };
-            let ticket = if state.is_recorded() { None } else { state.submit()? };
-            ticket.ok_or_else(|| Error::State(refusal.into()))
+            core?;
+            let recorded =
+                "this batch records into your command buffer; submit that, wait, and call finish()";
+            self.with_state(|state| match state.is_recorded() {
+                true => Err(Error::State(recorded.into())),
+                false => state.submit()?.ok_or_else(|| Error::State(ENDED.into())),
+            })
         })?;
         Ok(Ticket { core, allocator: self.allocator.clone_ref(py) })
     }
@@ -306,8 +317,8 @@ core?;
     /// finished instead: this then delivers its reads and gives back its staging memory.
     fn finish(&self, py: Python<'_>) -> PyResult<()> {
         self.allocator.get().call(py, |_| {
-            let mut state = self.state.lock();
-            state.is_recorded().then(|| state.take()).flatten().map_or(Ok(()), Batch::finish)
+            let batch = self.with_state(|state| Ok(state.is_recorded().then(|| state.take())))?;
+            batch.flatten().map_or(Ok(()), Batch::finish)
         })?;
         self.complete(py, true)
     }
@@ -315,14 +326,17 @@ core?;
     /// Drop what has not been submitted. If the batch records into your command buffer, you must
     /// not submit that. After the batch has ended this does nothing.
     fn cancel(&self, py: Python<'_>) -> PyResult<()> {
-        self.allocator.get().call(py, |_| Ok(self.state.lock().take().map(Batch::cancel))).map(drop)
+        self.allocator
+            .get()
+            .call(py, |_| self.with_state(|state| Ok(state.take().map(Batch::cancel))))
+            .map(drop)
     }
 
     fn __repr__(&self, py: Python<'_>) -> String {
-        let state = py.detach(|| match *self.state.lock() {
-            State::Open(_) => "open",
-            State::Submitted(_) => "submitted",
-            State::Ended => "ended",
+        let state = py.detach(|| match self.state.lock().try_borrow().as_deref() {
+            Ok(State::Open(_)) | Err(_) => "open",
+            Ok(State::Submitted(_)) => "submitted",
+            Ok(State::Ended) => "ended",
         });
         format!("<pyvma.TransferBatch {state}>")
     }
@@ -338,7 +352,7 @@ context_manager!(
 
 impl Drop for TransferBatch {
     fn drop(&mut self) {
-        let Some(batch) = self.state.get_mut().take() else { return };
+        let Some(batch) = self.state.get_mut().get_mut().take() else { return };
         let allocator = self.allocator.get();
         let is_mistake = !batch.is_empty() && allocator.is_open();
         let warning = match batch.is_recorded() {

@@ -45,7 +45,10 @@ impl Allocator {
         choices: Option<&Bound<'_, PyDict>>,
     ) -> PyResult<Bound<'py, PyAny>> {
         let choices = DefragmentArguments::parse(this, allocations, pools, choices)?;
-        run(this, |core, stop| Ok(core?.defragment_until(&choices.core(), stop)))
+        run(this, |core, stop| {
+            let core = core?;
+            core.wait_for_batches().map(|()| core.defragment_until(&choices.core(), stop))
+        })
     }
 
     /// As `defragment`, with the device's copies recorded into the caller's command buffer.
@@ -62,8 +65,8 @@ impl Allocator {
     ) -> PyResult<RecordedDefragmentation> {
         let choices = DefragmentArguments::parse(this, allocations, pools, choices)?;
         // SAFETY: the command buffer, and waiting for it, are the caller's to get right.
-        let job = this.get().call(this.py(), |core| unsafe {
-            core?.record_defragmentation(command_buffer.typed(), &choices.core())
+        let job = this.get().call_after_batches(this.py(), |core| unsafe {
+            core.record_defragmentation(command_buffer.typed(), &choices.core())
         })?;
         Ok(RecordedDefragmentation::new(this, job))
     }

@@ -20,9 +20,9 @@ use crate::virtual_block::{VirtualAllocation, VirtualBlock};
 use crate::{interpreter, python, values};
 
 /// Gives a class the methods of a pass, through its `with_run` and `end_run`. `$result` is the
-/// core's call for what has been done so far.
+/// core's call for what has been done so far, and `$wait` waits for the owner's batches.
 macro_rules! pass_methods {
-    ($class:ident, $allocation:ident, $id:ty, $result:expr) => {
+    ($class:ident, $allocation:ident, $id:ty, $result:expr, $wait:expr) => {
         impl $class {
             /// Lets go of the last pass's destinations, and of the sources that it destroyed.
             fn forget_freed(&self) {
@@ -66,6 +66,8 @@ macro_rules! pass_methods {
             }
 
             fn end_pass(&self, py: Python<'_>) -> PyResult<()> {
+                let wait: fn(&Self, Python<'_>) -> PyResult<()> = $wait;
+                wait(self, py)?;
                 self.with_run(py, |run| run.end_pass()).map(|()| self.forget_freed())
             }
 
@@ -125,7 +127,9 @@ impl Allocator {
             pool.map(|pool| pool.get().id_in(this)).transpose()?,
             callback("should_stop", should_stop)?,
         );
-        let run = this.get().call(this.py(), |core| core?.begin_defragmentation(pool, &options))?;
+        let run = this
+            .get()
+            .call_after_batches(this.py(), |core| core.begin_defragmentation(pool, &options))?;
         let passes = Passes {
             owner: this.clone().unbind(),
             run: Mutex::new(Some(run)),
@@ -147,7 +151,9 @@ pub struct Passes {
     should_stop: Option<Py<PyAny>>,
 }
 
-pass_methods!(Passes, Allocation, AllocationId, |run| Ok(run.result()));
+pass_methods!(Passes, Allocation, AllocationId, |run| Ok(run.result()), |this, py| {
+    this.owner.get().call(py, |core| core.map_or(Ok(()), vma_core::Allocator::wait_for_batches))
+});
 
 impl Passes {
     fn take_run(&self) -> PyResult<vma_core::Defragmentation> {
@@ -237,7 +243,13 @@ pub struct VirtualPasses {
     should_stop: Option<Py<PyAny>>,
 }
 
-pass_methods!(VirtualPasses, VirtualAllocation, VirtualId, |run| run.defragmentation_result());
+pass_methods!(
+    VirtualPasses,
+    VirtualAllocation,
+    VirtualId,
+    |run| run.defragmentation_result(),
+    |_, _| Ok(())
+);
 
 impl VirtualPasses {
     fn with_run<R: Send>(
