@@ -245,8 +245,13 @@ impl Shared {
                 Step::Dedicated => self.in_own_memory(pool, request, &range),
                 Step::Eviction => in_place(pool.evict_for(&range, request.frame)),
             };
-            match outcome.and_then(|new| pool.initialize(new, request).map(|()| new).map_err(Some))
-            {
+            let mut initialize = |new: NewAllocation| {
+                let has_patterns = pool.guards.writes_patterns() && !pool.is_dedicated(new.slot);
+                let is_mapped = pool.maps(request) || has_patterns;
+                pool.map_block_if(new.slot, is_mapped).inspect_err(|_| pool.undo(new))?;
+                pool.initialize(new, request).map(|()| new)
+            };
+            match outcome.and_then(|new| initialize(new).map_err(Some)) {
                 Ok(new) => return Ok(new),
                 Err(Some(error)) if !request.goes_on_after(&error) => return Err(error),
                 Err(error) => cause = more_telling(cause, error),

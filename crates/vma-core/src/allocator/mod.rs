@@ -242,7 +242,7 @@ impl Allocator {
         let trim = |mut pool: Locked| {
             let released = pool.trim_to(0).bytes;
             let idle: Vec<_> = pool.blocks.idle_mappings().collect();
-            idle.into_iter().for_each(|(_, key)| pool.blocks.unmap_if_idle(key));
+            idle.into_iter().for_each(|(_, key)| pool.unmap_when_free(key));
             released
         };
         self.0.pools.each().map(trim).fold(0, u64::saturating_add)

@@ -102,6 +102,7 @@ impl Allocator {
         pool.check_mappable(slot)?;
         let len = isize::try_from(whole.end - whole.start)
             .map_err(|_| state!("the memory is too large to map"))?;
+        pool.map_block(slot)?;
         let pin = self.pin(&mut pool, slot, Pin::View)?;
         let start = NonNull::new(pool.address(slot).wrapping_add(whole.start as usize));
         let place = (pool.block_of(slot).memory, pool.node(slot).offset + whole.start, len as u64);
@@ -152,8 +153,12 @@ impl Allocator {
         // Check everything first, so that a bad range leaves the others untouched.
         let (mut checked, mut moved) = (Vec::with_capacity(ranges.len()), Vec::new());
         for &named @ (contents, offset, size) in ranges {
-            let (pool, found, whole) = self.open(contents)?;
-            checked.push((pool.id_of(found.slot), part(whole, offset, unless_whole(size))?, named));
+            let (mut pool, found, whole) = self.open(contents)?;
+            let range = part(whole, offset, unless_whole(size))?;
+            if pool.atoms(found.slot, range.clone()).is_some() {
+                pool.map_block(found.slot)?;
+            }
+            checked.push((pool.id_of(found.slot), range, named));
         }
         checked.sort_by_key(|(id, ..)| id.pool.index);
         for group in checked.chunk_by(|a, b| a.0.pool == b.0.pool) {

@@ -26,38 +26,41 @@ impl Blocks {
         let is_persistent = block.mapping.persistent > 0 && !is_suspended;
         if block.mapping.temporary > 0 || is_persistent {
             if block.mapping.pointer.is_none() {
-                let _alone = self.host_sync.lock();
-                block.mapping.pointer = Some(self.heaps.device.map(block.memory)?);
+                self.map_locked(key)?;
             }
+            let block = &mut self.all[key as usize];
             block.mapping.is_exposed |= is_persistent;
             self.mappings.end_idleness(&mut block.mapping, block.size);
         } else if block.mapping.pointer.is_some() {
-            let is_wanted_back =
-                self.mappings.unmaps_dedicated && matches!(block.used_by, Use::Dedicated(_));
-            let may_stay = !is_suspended && !is_wanted_back && block.size <= IDLE_MAPPINGS;
-            let unmapped = if may_stay { Ok(()) } else { self.unmap(key) };
-            if may_stay || unmapped.is_err() {
-                let block = &mut self.all[key as usize];
-                self.mappings.begin_idleness(&mut block.mapping, block.size);
+            self.mappings.begin_idleness(&mut block.mapping, block.size);
+            if !self.may_stay_mapped(key) {
+                self.unmap(key)?;
             }
-            return unmapped;
         }
         Ok(())
     }
 
-    /// Unmaps a block that is not held, or leaves it mapped if it cannot be flushed.
-    fn unmap(&mut self, key: u32) -> Result<()> {
+    pub(super) fn may_stay_mapped(&self, key: u32) -> bool {
+        let block = &self[key as usize];
+        let is_wanted_back =
+            self.mappings.unmaps_dedicated && matches!(block.used_by, Use::Dedicated(_));
+        !self.mappings.is_suspended && !is_wanted_back && block.size <= IDLE_MAPPINGS
+    }
+
+    /// Unmaps an idle block, or leaves it so if it cannot be flushed. False, with nothing done, while
+    /// another thread has `host_sync`: that may be in a debug callback, waiting for this pool.
+    fn unmap(&mut self, key: u32) -> Result<bool> {
         let needs_flushing = self.needs_flushing();
+        let Some(_alone) = self.host_sync.try_lock(0) else { return Ok(false) };
         let (block, device) = (&mut self.all[key as usize], &self.heaps.device);
         if needs_flushing && (block.mapping.is_exposed || device.has_failed_flush()) {
             device
                 .flush(&[vk::MappedMemoryRange::default().memory(block.memory).size(block.size)])?;
         }
-        let _alone = self.host_sync.lock();
         device.unmap(block.memory);
         (block.mapping.pointer, block.mapping.is_exposed) = (None, false);
         self.mappings.end_idleness(&mut block.mapping, block.size);
-        Ok(())
+        Ok(true)
     }
 
     /// The turn and the key of each block whose mapping is idle.
@@ -65,11 +68,12 @@ impl Blocks {
         self.iter().filter_map(|(key, block)| Some((block.mapping.idle_since?, key)))
     }
 
-    pub fn unmap_if_idle(&mut self, key: u32) {
-        if self.get(key as usize).is_some_and(|block| block.mapping.idle_since.is_some()) {
-            // What cannot be flushed is safe for as long as it stays mapped.
-            let _ = self.unmap(key);
-        }
+    /// False if it is worth trying again.
+    pub fn unmap_if_idle(&mut self, key: u32) -> bool {
+        let is_idle =
+            self.get(key as usize).is_some_and(|block| block.mapping.idle_since.is_some());
+        // What cannot be flushed is safe for as long as it stays mapped.
+        !is_idle || self.unmap(key).unwrap_or(true)
     }
 }
 

@@ -5,7 +5,7 @@ use std::ptr::NonNull;
 
 use crate::error::{Result, state};
 use crate::metadata::Slot;
-use crate::pool::{Access, MapReason, Pool};
+use crate::pool::{Access, Locked, MapReason, Pool};
 
 impl Pool {
     /// The host address of a persistent allocation, or else null.
@@ -34,7 +34,7 @@ impl Pool {
         }
     }
 
-    pub fn add_map(&mut self, slot: Slot) -> Result<NonNull<u8>> {
+    fn check_counted_map(&self, slot: Slot) -> Result<()> {
         self.check_mappable(slot)?;
         let obstacle = match self.detail(slot) {
             _ if self.blocks.mappings.is_suspended() => Some("mappings are suspended"),
@@ -45,6 +45,24 @@ impl Pool {
         if let Some(why) = obstacle {
             return Err(state!("{} cannot have a counted map: {why}", self.describe(slot)));
         }
+        Ok(())
+    }
+
+    /// Maps a move's destination if its source is mapped, which it may have become during the pass.
+    pub fn map_like(&mut self, source: Slot, reservation: Slot) -> Result<()> {
+        match self.access(source) {
+            Access::Persistent => self.begin_persistence(reservation).map(drop),
+            _ => Ok(()),
+        }
+    }
+}
+
+impl Locked<'_> {
+    pub fn add_map(&mut self, slot: Slot) -> Result<NonNull<u8>> {
+        self.check_counted_map(slot)?;
+        self.map_block(slot)?;
+        // Mappings may have been suspended meanwhile.
+        self.check_counted_map(slot)?;
         let is_first = self.begin_persistence(slot)?;
         self.edit(slot, |detail| {
             detail.maps.count += 1;
@@ -67,14 +85,10 @@ impl Pool {
         if was_last {
             self.end_persistence(slot);
         }
-        Ok(())
-    }
-
-    /// Maps a move's destination if its source is mapped, which it may have become during the pass.
-    pub fn map_like(&mut self, source: Slot, reservation: Slot) -> Result<()> {
-        match self.access(source) {
-            Access::Persistent => self.begin_persistence(reservation).map(drop),
-            _ => Ok(()),
+        let key = self.node(slot).block;
+        if !self.blocks.may_stay_mapped(key) {
+            self.unmap_when_free(key);
         }
+        Ok(())
     }
 }

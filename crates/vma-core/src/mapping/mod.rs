@@ -4,6 +4,7 @@ mod access;
 mod blocks;
 mod counted;
 mod typed;
+mod unlocked;
 
 pub use access::Mapping;
 pub(crate) use access::{PinGuard, part, unless_whole};

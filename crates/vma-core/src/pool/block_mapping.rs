@@ -1,9 +1,10 @@
 //! Why blocks are mapped, and how many bytes are mapped for no reason.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 
 use crate::device::HostPointer;
+use crate::error::Result;
 use crate::policy::retention::IDLE_MAPPINGS;
 
 /// Why a block is kept mapped.
@@ -33,6 +34,8 @@ impl IdleMappings {
 #[derive(Debug, Default)]
 pub(crate) struct BlockMapping {
     pub pointer: Option<HostPointer>,
+    /// Set while the driver maps it with the pool unlocked. Whoever needs the block shares the call.
+    pub pending: Option<Arc<OnceLock<Result<HostPointer>>>>,
     pub persistent: u32,
     pub temporary: u32,
     /// Its turn, while it is idle.

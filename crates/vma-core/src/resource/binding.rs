@@ -195,6 +195,7 @@ impl Pool {
         chain: Chain,
         alias: Option<ResourceKind>,
     ) -> Result<()> {
+        self.blocks.finish_mapping(self.node(slot).block);
         // A new alias is not listed yet, and there may be thousands that are.
         let listed = if alias.is_some() { &[] } else { self.resource_keys(slot) };
         let own = listed

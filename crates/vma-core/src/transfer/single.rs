@@ -289,7 +289,7 @@ impl Allocator {
         let (mut has_waited, mut may_stage) = (rest.kind == Kind::Initialize, true);
         loop {
             let in_use = self.0.in_use.share();
-            let (pool, found, whole) = self.open(contents)?;
+            let (mut pool, found, whole) = self.open(contents)?;
             let (slot, range) = (found.slot, part(whole, offset, Some(rest.len()))?);
             // The host's own copy has to wait for the batches that were submitted before it.
             let last = pool.has_pin(slot, Pin::Batch).then_some(u64::MAX);
@@ -308,6 +308,7 @@ impl Allocator {
                 batch.check_reachable(&pool, found, &range)?;
                 return self.stage(batch, pool, (slot, range.start), piece, done);
             }
+            pool.map_block(slot)?;
             if !(may_stage && rest.kind == Kind::Read && is_better_staged(&pool, slot, piece.len()))
             {
                 *done += self.copy_directly(pool, slot, range.start, rest, piece.len())?;

@@ -112,7 +112,8 @@ impl Allocator {
         // It is nobody's from the start, so it is no leak, and goes with its pin.
         pool.free_when_unpinned(slot);
         let block = pool.node(slot).block;
-        pool.hold_mapping(block, MapReason::Temporary)
+        pool.map_block(slot)
+            .and_then(|()| pool.hold_mapping(block, MapReason::Temporary))
             .inspect_err(|_| pool.unpin(slot, Pin::Batch))?;
         Chunk::new(direction, &pool, (block, Some(slot)), (handle, size))
     }

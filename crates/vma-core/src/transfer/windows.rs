@@ -93,6 +93,7 @@ impl Pool {
         slot: Slot,
         range: Range<u64>,
     ) -> Result<(vk::Buffer, u64, PinnedRange)> {
+        self.blocks.finish_mapping(self.node(slot).block);
         let block = self.block_of(slot);
         let memory = (block.memory, block.size, self.memory_type());
         let (window, start) = self.device().create_window(memory, block.handle_types, range)?;
