@@ -1,7 +1,7 @@
 """Plain results. The native module fills these by position."""
 
 from dataclasses import dataclass, field
-from typing import Generic, Literal, TypeAlias, TypeVar
+from typing import Any, Generic, Literal, TypeAlias, TypeVar
 
 from pyvma._enums import MemoryProperty
 
@@ -62,6 +62,10 @@ class Statistics:
     Allocations count with the size that was asked for. `wasted_bytes` is the part of the unused
     bytes that no request can have: margins, and what buddy blocks lose to rounding. A minimum or a
     maximum over nothing is 0.
+
+    Four figures say what the blocks' bytes are for, and the rest are gaps between allocations.
+    `live_bytes` have not been ended. `retired_bytes` have, but the GPU may still use them, so they
+    count as allocated. `staging_bytes` serve transfers, and `empty_bytes` are the other empty blocks.
     """
 
     block_count: int
@@ -76,6 +80,10 @@ class Statistics:
     allocation_size_max: int = field(repr=False)
     unused_range_size_min: int = field(repr=False)
     unused_range_size_max: int = field(repr=False)
+    live_bytes: int = field(default=0, kw_only=True)
+    retired_bytes: int = field(default=0, kw_only=True)
+    staging_bytes: int = field(default=0, kw_only=True)
+    empty_bytes: int = field(default=0, kw_only=True)
 
     @property
     def unused_bytes(self) -> int:
@@ -89,6 +97,14 @@ class AllocatorStatistics(Statistics):
 
     heaps: tuple[Statistics, ...] = field(repr=False)
     memory_types: tuple[Statistics, ...] = field(repr=False)
+
+
+def statistics(fields: tuple[int, ...], keywords: dict[str, int]) -> Statistics:
+    return Statistics(*fields, **keywords)
+
+
+def allocator_statistics(fields: tuple[Any, ...], keywords: dict[str, int]) -> AllocatorStatistics:
+    return AllocatorStatistics(*fields, **keywords)
 
 
 @dataclass(frozen=True, slots=True)

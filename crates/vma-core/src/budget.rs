@@ -273,6 +273,10 @@ impl Heaps {
                     "{size} bytes exceed maxMemoryAllocationSize, {}",
                     limits.max_memory_allocation_size
                 )),
+                Some(Obstacle::HeapSize) if size > heap.size => Err(out_of_memory!(
+                    "{size} bytes exceed the size of heap {index}, {}",
+                    heap.size
+                )),
                 Some(Obstacle::HeapSize) => Err(out_of_memory!(
                     "heap {index} holds {held} of {} bytes and cannot take {size} more",
                     heap.size

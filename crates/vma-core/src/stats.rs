@@ -26,6 +26,14 @@ pub struct Statistics {
     pub unused_range_count: u64,
     /// Unused bytes that no request can have: margins, and what buddy blocks lose to rounding.
     pub wasted_bytes: u64,
+    /// Bytes of the allocations that have not been ended.
+    pub live_bytes: u64,
+    /// Bytes of those that have, and that the device may still be using. They count as allocated.
+    pub retired_bytes: u64,
+    /// Bytes through which transfers are staged, whether in use or kept.
+    pub staging_bytes: u64,
+    /// Bytes of the other blocks that have no allocation.
+    pub empty_bytes: u64,
     /// The smallest allocation; 0 if there is none.
     pub allocation_size_min: u64,
     /// The largest allocation.
@@ -70,6 +78,9 @@ impl Statistics {
             }
         }
         statistics.wasted_bytes = metadata.wasted_bytes(block);
+        if statistics.allocation_count == 0 {
+            statistics.empty_bytes = statistics.block_bytes;
+        }
         statistics
     }
 
@@ -83,6 +94,7 @@ impl Statistics {
     fn add_allocation(&mut self, size: u64) {
         self.allocation_count += 1;
         self.allocation_bytes += size;
+        self.live_bytes += size;
         self.allocation_size_min = least(self.allocation_size_min, size);
         self.allocation_size_max = self.allocation_size_max.max(size);
     }
@@ -103,6 +115,10 @@ impl Statistics {
             dedicated_bytes: self.dedicated_bytes.saturating_add(other.dedicated_bytes),
             unused_range_count: self.unused_range_count + other.unused_range_count,
             wasted_bytes: self.wasted_bytes.saturating_add(other.wasted_bytes),
+            live_bytes: self.live_bytes.saturating_add(other.live_bytes),
+            retired_bytes: self.retired_bytes.saturating_add(other.retired_bytes),
+            staging_bytes: self.staging_bytes.saturating_add(other.staging_bytes),
+            empty_bytes: self.empty_bytes.saturating_add(other.empty_bytes),
             allocation_size_min: least(self.allocation_size_min, other.allocation_size_min),
             allocation_size_max: self.allocation_size_max.max(other.allocation_size_max),
             unused_range_size_min: least(self.unused_range_size_min, other.unused_range_size_min),

@@ -1,7 +1,7 @@
 //! The core's plain results as the package's dataclasses.
 
 use pyo3::prelude::*;
-use pyo3::types::{PyDict, PyTuple};
+use pyo3::types::{IntoPyDict, PyDict, PyTuple};
 use vma_core::{AllocatorStatistics, Budget, DefragmentationResult, SkipReason, Statistics};
 
 use crate::interrupts::ResultGuard;
@@ -36,8 +36,20 @@ fn fields<'py>(py: Python<'py>, statistics: &Statistics) -> PyResult<Bound<'py, 
     )
 }
 
+/// The dataclass's keywords.
+fn breakdown<'py>(py: Python<'py>, statistics: &Statistics) -> PyResult<Bound<'py, PyDict>> {
+    let Statistics { live_bytes, retired_bytes, staging_bytes, empty_bytes, .. } = *statistics;
+    [
+        ("live_bytes", live_bytes),
+        ("retired_bytes", retired_bytes),
+        ("staging_bytes", staging_bytes),
+        ("empty_bytes", empty_bytes),
+    ]
+    .into_py_dict(py)
+}
+
 pub fn statistics<'py>(py: Python<'py>, statistics: &Statistics) -> PyResult<Bound<'py, PyAny>> {
-    python::values::Statistics(py, fields(py, statistics)?)
+    python::values::statistics(py, (fields(py, statistics)?, breakdown(py, statistics)?))
 }
 
 pub fn tuple<'py>(
@@ -53,7 +65,7 @@ pub fn allocator_statistics<'py>(
 ) -> PyResult<Bound<'py, PyAny>> {
     let each = |parts: &[Statistics]| tuple(py, parts.iter().map(|part| statistics(py, part)));
     let fields = fields(py, &all.total)?.add((each(&all.heaps)?, each(&all.memory_types)?))?;
-    python::values::AllocatorStatistics(py, fields.cast_into::<PyTuple>()?)
+    python::values::allocator_statistics(py, (fields, breakdown(py, &all.total)?))
 }
 
 pub fn budget<'py>(py: Python<'py>, budget: &Budget) -> PyResult<Bound<'py, PyAny>> {

@@ -46,6 +46,7 @@ def print_report(dump: Dump, report: dict[str, Any]) -> None:
     print(totals_line(dump.statistics))
     if not dump.is_virtual:
         _print_heaps(dump, report)
+        _print_breakdown(report)
     if not dump.is_detailed:
         print(f"\n{BRIEF}")
         return
@@ -70,6 +71,18 @@ def _print_heaps(dump: Dump, report: dict[str, Any]) -> None:
         for heap, entry in zip(dump.heaps, report["heaps"], strict=True)
     ]
     print_table("Heaps", ("Heap", "Use", ">Share", *_AMOUNTS, ">Fragmented", "Flags"), rows)
+
+
+def _print_breakdown(report: dict[str, Any]) -> None:
+    rows = []
+    for heap in report["heaps"]:
+        if heap["breakdown"] and heap["block_bytes"]:
+            sizes = list(heap["breakdown"].values())
+            gaps = max(0, heap["block_bytes"] - sum(sizes))
+            rows.append((str(heap["index"]), *map(format_bytes, [*sizes, gaps])))
+    if rows:
+        columns = ("Heap", ">Live", ">Retired", ">Staging", ">Empty blocks", ">Gaps")
+        print_table("What the blocks hold", columns, rows)
 
 
 def _print_pools(dump: Dump, report: dict[str, Any]) -> None:

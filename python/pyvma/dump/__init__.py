@@ -8,6 +8,7 @@ from pyvma.dump._json import DumpError
 from pyvma.dump._model import (
     Allocation,
     Block,
+    Breakdown,
     Heap,
     MemoryType,
     Pool,
@@ -19,6 +20,7 @@ from pyvma.dump._read import load_dump, parse_dump
 __all__ = [
     "Allocation",
     "Block",
+    "Breakdown",
     "Dump",
     "DumpError",
     "Heap",

@@ -30,6 +30,16 @@ class Statistics:
 
 
 @dataclass(frozen=True, slots=True)
+class Breakdown:
+    """What the bytes of a heap's blocks are for, as in `pyvma.Statistics`. The rest are gaps."""
+
+    live_bytes: int
+    retired_bytes: int
+    staging_bytes: int
+    empty_bytes: int
+
+
+@dataclass(frozen=True, slots=True)
 class Allocation:
     """One allocation. A dedicated one has offset 0."""
 
@@ -104,6 +114,7 @@ class Heap:
     usage: int | None
     budget: int | None
     statistics: Statistics
+    breakdown: Breakdown | None = None
 
 
 @dataclass(frozen=True, slots=True)

@@ -96,6 +96,7 @@ def _heap(heap: Heap) -> dict[str, Any]:
         "budget": heap.budget,
         "budget_share": usage / limit if limit else None,
         **asdict(heap.statistics),
+        "breakdown": heap.breakdown and asdict(heap.breakdown),
     }
 
 

@@ -13,7 +13,7 @@ from pyvma.dump._blocks import (
     read_statistics,
 )
 from pyvma.dump._json import Node
-from pyvma.dump._model import Contents, Heap, MemoryType, Pool
+from pyvma.dump._model import Breakdown, Contents, Heap, MemoryType, Pool
 
 NEWEST_VERSION = 1
 
@@ -38,7 +38,8 @@ def read_version3(root: Node) -> Contents:
         budget = heap.optional_child("Budget")
         usage, limit = budget.optional_number("UsageBytes"), budget.optional_number("BudgetBytes")
         size = heap.optional_number("Size")
-        heaps.append(Heap(index, size, heap.flags(), usage, limit, optional_statistics(heap)))
+        figures = optional_statistics(heap), _breakdown(general, key)
+        heaps.append(Heap(index, size, heap.flags(), usage, limit, *figures))
         members = heap.optional_child("MemoryPools")
         for number, name in members.numbered_keys("Type "):
             node = members.child(name)
@@ -53,6 +54,14 @@ def read_version3(root: Node) -> Contents:
         memory_types=tuple(types),
         pools=tuple(_pools(root)),
     )
+
+
+def _breakdown(general: Node, heap: str) -> Breakdown | None:
+    heaps = general.optional_child("pyvmaBreakdown")
+    if heap not in heaps:
+        return None
+    keys = ("LiveBytes", "RetiredBytes", "StagingBytes", "EmptyBytes")
+    return Breakdown(*map(heaps.child(heap).number, keys))
 
 
 def _pools(root: Node) -> Iterator[Pool]:

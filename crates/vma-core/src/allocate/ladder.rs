@@ -166,8 +166,14 @@ impl Shared {
         }
         let Request { size, alignment, .. } = request.range;
         Err(drivers_own.unwrap_or_else(|| {
+            let mut types = (0..u32::BITS).filter(|index| all >> index & 1 == 1);
+            let remedy = match types.all(|index| size > self.heaps.size(self.heaps.heap_of(index)))
+            {
+                true => "no heap that it may use is that large, so split it",
+                false => "free memory, defragment, or raise the limit",
+            };
             out_of_memory!(
-                "no room for {size} bytes aligned to {alignment} ({}); free memory, defragment, or raise the limit{}",
+                "no room for {size} bytes aligned to {alignment} ({}); {remedy}{}",
                 causes.join("; "),
                 self.consumers(self.scope(request, all))
             )

@@ -7,6 +7,7 @@ use crate::allocator::{Allocator, Scope, Shared};
 use crate::handles::AllocationInfo;
 use crate::metadata::Slot;
 use crate::pool::{Pin, Pool};
+use crate::stats::Statistics;
 
 const NAMED: usize = 5;
 const NAME_LENGTH: usize = 60;
@@ -47,6 +48,7 @@ impl Shared {
     fn summarise(&self, scope: Scope) -> (String, u64) {
         let mut named = HashMap::<Box<str>, Tally>::new();
         let (mut unnamed, mut retired, mut visits) = (Tally::default(), Tally::default(), 0);
+        let mut total = Statistics::default();
         for pool in self.pools.each() {
             visits += u64::from(pool.metadata.ranges.slots());
             let competes = match scope {
@@ -56,6 +58,7 @@ impl Shared {
             if !competes {
                 continue;
             }
+            total = total.merge(pool.statistics());
             for slot in pool.slots().filter(|&slot| !pool.is_lost(slot)) {
                 let size = pool.metadata.size_of(slot);
                 match pool.detail(slot).and_then(|detail| detail.labels.name.as_ref()) {
@@ -82,6 +85,14 @@ impl Shared {
             format!("{} ({tally})", name.map_or("unnamed".into(), |name| quoted(name)))
         });
         let mut text = String::new();
+        if total.block_bytes > 0 {
+            let Statistics { block_bytes, live_bytes, retired_bytes, staging_bytes, .. } = total;
+            text += &format!(
+                ". Of the {block_bytes} bytes held, {live_bytes} are live, {retired_bytes} retired, \
+                 {staging_bytes} staging and {} in empty blocks",
+                total.empty_bytes
+            );
+        }
         if !all.is_empty() {
             text += &format!(". Largest consumers: {}", Vec::from_iter(entries).join(", "));
         }

@@ -1,10 +1,24 @@
 //! A pool's statistics, and the check that its counters agree with its contents.
 
 use crate::error::{Error, Result};
-use crate::pool::{Access, MapReason, Pool, Use};
+use crate::metadata::Slot;
+use crate::pool::{Access, MapReason, Pool, Role, Use};
 use crate::stats::{Counts, Statistics};
 
+/// The name of staging that is an allocation, and no block of a staging pool.
+pub(crate) const STAGING_NAME: &str = "pyvma staging";
+
 impl Pool {
+    /// Whether it has been ended, and keeps its memory for the device's sake.
+    pub fn is_retired(&self, slot: Slot) -> bool {
+        self.is_freed(slot) && !self.is_lost(slot) && !self.is_staging(slot)
+    }
+
+    fn is_staging(&self, slot: Slot) -> bool {
+        let name = self.detail(slot).and_then(|detail| detail.labels.name.as_deref());
+        self.is_freed(slot) && name == Some(STAGING_NAME)
+    }
+
     pub fn block_bytes(&self) -> u64 {
         self.blocks.bytes()
     }
@@ -39,7 +53,24 @@ impl Pool {
 
     pub fn statistics(&self) -> Statistics {
         let blocks = self.blocks.iter().map(|(key, _)| self.block_statistics(key));
-        blocks.fold(Statistics::default(), Statistics::merge)
+        let mut total = blocks.fold(Statistics::default(), Statistics::merge);
+        if self.role == Role::Staging {
+            total.staging_bytes = std::mem::take(&mut total.empty_bytes);
+        }
+        // Only what has a detail can have been ended.
+        if self.details.iter().any(|(_, detail)| detail.is_freed) {
+            let bytes = |is_counted: fn(&Self, Slot) -> bool| {
+                let slots = self.slots().filter(|&slot| is_counted(self, slot));
+                slots.map(|slot| self.metadata.size_of(slot)).fold(0, u64::saturating_add)
+            };
+            (total.retired_bytes, total.staging_bytes) =
+                (bytes(Self::is_retired), bytes(Self::is_staging));
+            total.live_bytes = total
+                .live_bytes
+                .saturating_sub(total.retired_bytes)
+                .saturating_sub(total.staging_bytes);
+        }
+        total
     }
 
     /// Checks the metadata, and that the pool's own counts agree with it.

@@ -6,4 +6,5 @@ mod guards;
 mod recorder;
 mod recording;
 
+pub(crate) use counts::STAGING_NAME;
 pub use recording::Recording;

@@ -122,6 +122,20 @@ fn statistics(statistics: &Statistics) -> Value {
     value
 }
 
+/// What the bytes of each heap are for. VMA's schema allows keys of ours only under "General".
+fn breakdown(heaps: &[Statistics]) -> Object<Value> {
+    let of_heap = |(index, heap): (usize, &Statistics)| {
+        let bytes = json!({
+            "LiveBytes": heap.live_bytes,
+            "RetiredBytes": heap.retired_bytes,
+            "StagingBytes": heap.staging_bytes,
+            "EmptyBytes": heap.empty_bytes,
+        });
+        (format!("Heap {index}"), bytes)
+    };
+    Object(heaps.iter().enumerate().map(of_heap).collect())
+}
+
 /// The name of each set bit, or its value where it has none.
 fn flag_names(bits: u32, name: impl Fn(u32) -> String) -> Vec<String> {
     (0..32).map(|bit| 1 << bit).filter(|flag| bits & flag != 0).map(name).collect()
@@ -192,12 +206,14 @@ impl PoolDump {
             let label = pool.detail(slot).map_or((None, 0), |detail| {
                 (detail.labels.name.as_deref(), detail.labels.user_data)
             });
-            Entry::new(
-                pool.owner(slot).map(|bound| bound.shape.kind()).or(pool.node(slot).kind),
-                pool.usage(slot),
-                label,
-                as_pointer,
-            )
+            let kind = pool.owner(slot).map(|bound| bound.shape.kind()).or(pool.node(slot).kind);
+            let mut entry = Entry::new(kind, pool.usage(slot), label, as_pointer);
+            // VMA's schema allows an allocation no key of ours.
+            if pool.is_retired(slot) {
+                let mark = |name| format!("{name} (retired)");
+                entry.name = Some(entry.name.map_or("(retired)".into(), mark));
+            }
+            entry
         };
         let mut dump = Self::empty(&pool.metadata, pool.growth.ceiling);
         for (key, memory) in pool.blocks.iter() {
@@ -340,6 +356,7 @@ impl Allocator {
                 "memoryHeapCount": device.heaps.len(),
                 "memoryTypeCount": device.memory_types.len(),
                 "pyvmaDumpVersion": VERSION,
+                "pyvmaBreakdown": breakdown(&sums.heaps),
             }),
             total: statistics(&sums.total),
             memory_info: Object(heaps.collect()),

@@ -7,6 +7,7 @@ use ash::vk::{self, MemoryPropertyFlags as Property};
 
 use crate::allocator::Allocator;
 use crate::device::{BufferInfo, Chain, Dedication, Device, Handle, Shape};
+use crate::diagnostics::STAGING_NAME;
 use crate::error::{Result, out_of_memory};
 use crate::flags::{AllocationFlags as Flags, MemoryUsage};
 use crate::handles::{Buffer, PoolId};
@@ -105,7 +106,7 @@ impl Allocator {
 
     fn temporary_chunk(&self, direction: Direction, size: u64) -> Result<Chunk> {
         let options =
-            AllocationOptions { never_waits: true, ..options(direction).name("pyvma staging") };
+            AllocationOptions { never_waits: true, ..options(direction).name(STAGING_NAME) };
         let Buffer { handle, allocation, .. } =
             self.create(Shape::Buffer(buffer_info(self.device(), size)), &options, true)?;
         let (mut pool, slot) = (self.0.pools.pool(allocation.id.pool)?, allocation.id.slot);
