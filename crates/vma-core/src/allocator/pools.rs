@@ -21,8 +21,12 @@ impl Shared {
         // Defragmentation leaves linear pools alone.
         let options = PoolOptions::new(memory_type).algorithm(Algorithm::Linear);
         found.unwrap_or_else(|| {
+            let recorder = self.running_recorder();
             self.pools.add(None, |id| {
-                Pool::new(id, Role::Staging, options, &self.options, self.pools.context.clone())
+                let context = self.pools.context.clone();
+                let mut pool = Pool::new(id, Role::Staging, options, &self.options, context);
+                recorder.into_iter().for_each(|recorder| pool.record_to(recorder));
+                pool
             })
         })
     }

@@ -10,7 +10,7 @@ use crate::allocate::AllocationRequest;
 use crate::flags::{AllocationFlags as Flags, MemoryUsage};
 use crate::metadata::{ResourceKind, Slot};
 use crate::options::AllocationOptions;
-use crate::pool::{Access, Pool, Recorder, Writer};
+use crate::pool::{Access, Pool, Recorder, Role, Writer};
 
 /// The ACCESS field for memory that the host uses.
 fn host_access(properties: Property) -> char {
@@ -42,6 +42,22 @@ impl Pool {
         for slot in slots {
             self.record_line(slot, self.node(slot).alignment, self.likely_access(slot));
         }
+        if self.role == Role::Staging {
+            let idle = self.empty_blocks().to_vec();
+            let keys = Vec::from_iter(self.blocks.iter().map(|(key, _)| key));
+            for key in keys.into_iter().filter(|&key| idle.iter().all(|empty| empty.key != key)) {
+                self.record_staging(key, self.properties().contains(Property::HOST_CACHED));
+            }
+        }
+    }
+
+    /// A block of staging counts as an allocation while it is in use. Its key serves as its slot, of
+    /// which a staging pool has none.
+    pub(crate) fn record_staging(&mut self, key: u32, is_read: bool) {
+        if self.recorder.is_some() {
+            let size = self.blocks[key as usize].size;
+            self.write_allocation(key, (size, 1), 'b', if is_read { 'r' } else { 'u' });
+        }
     }
 
     /// The ACCESS field, judged by where an allocation is and what has been done with it.
@@ -62,9 +78,19 @@ impl Pool {
 
     #[cold]
     fn record_line(&mut self, slot: Slot, alignment: u64, access: char) {
-        let (key, size) = ((self.id.index, slot), self.metadata.size_of(slot));
         let is_image = matches!(self.node(slot).kind, Some(ResourceKind::ImageOptimal));
         let kind = if is_image { 'i' } else { 'b' };
+        self.write_allocation(slot, (self.metadata.size_of(slot), alignment), kind, access);
+    }
+
+    fn write_allocation(
+        &mut self,
+        slot: Slot,
+        (size, alignment): (u64, u64),
+        kind: char,
+        access: char,
+    ) {
+        let key = (self.id.index, slot);
         self.with_writer(|writer| {
             writer.last_id += 1;
             let id = writer.last_id;

@@ -100,6 +100,7 @@ impl Allocator {
             }
         };
         pool.acquire_staging(key)?;
+        pool.record_staging(key, direction == Direction::Down);
         let buffer = pool.blocks[key as usize].staging.map(Handle::typed).unwrap_or_default();
         Chunk::new(direction, &pool, (key, None), (buffer, size))
     }

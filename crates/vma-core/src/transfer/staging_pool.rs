@@ -20,6 +20,7 @@ impl Pool {
 
     pub fn release_staging(&mut self, key: u32) {
         self.release_mapping(key, MapReason::Temporary);
+        self.record_release(key);
         self.note_empty(key);
     }
 
