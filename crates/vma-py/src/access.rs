@@ -112,6 +112,7 @@ impl Allocation {
 
 impl Buffer {
     fn access<'a, 'py>(&'a self, py: Python<'py>) -> PyResult<Access<'a, 'py>> {
+        self.0.check_named()?;
         Ok(Access {
             allocator: self.0.allocator().bind(py),
             contents: self.0.id.into(),
@@ -279,10 +280,14 @@ impl Buffer {
 /// The bytes of one of this allocator's allocations or buffers.
 pub fn contents(allocator: &Bound<'_, Allocator>, target: &Bound<'_, PyAny>) -> PyResult<Contents> {
     if let Ok(buffer) = target.cast::<Buffer>() {
-        return buffer.get().0.id_in(allocator).map(Contents::from);
+        return buffer.get().0.live_id_in(allocator).map(Contents::from);
     }
     match target.cast::<Allocation>() {
-        Ok(allocation) => allocation.get().id_in(allocator).map(Contents::from),
+        Ok(allocation) => {
+            let (id, has_name) =
+                (allocation.get().id_in(allocator)?, allocation.get().last_name.lock().is_some());
+            if has_name { allocation.get().info().map(|_| id.into()) } else { Ok(id.into()) }
+        }
         Err(_) => Err(PyTypeError::new_err(format!(
             "expected an Allocation or a Buffer, not {}",
             target.get_type().name()?

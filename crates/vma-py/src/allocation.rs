@@ -1,5 +1,6 @@
 //! `pyvma.Allocation`.
 
+use parking_lot::Mutex;
 use pyo3::prelude::*;
 use vma_core::ash::vk::{self, Handle as _};
 use vma_core::{AllocationId, AllocationInfo, Object};
@@ -20,15 +21,17 @@ pub struct Allocation {
     pub user_data: Attribute,
     /// The `Buffer` or `Image` that it was made for.
     pub resource: Attribute,
+    /// A copy, for the errors that come once the core has forgotten it.
+    pub last_name: Mutex<Option<String>>,
 }
 
 impl Allocation {
     /// The one Python object for an id.
     pub fn of(allocator: &Bound<'_, Allocator>, id: AllocationId) -> PyResult<Py<Self>> {
-        let (user_data, resource) = Default::default();
+        let (user_data, resource, last_name) = Default::default();
         let fresh = Py::new(
             allocator.py(),
-            Self { id, allocator: allocator.clone().unbind(), user_data, resource },
+            Self { id, allocator: allocator.clone().unbind(), user_data, resource, last_name },
         )?;
         Ok(allocator.get().allocations.get_or_insert(allocator.py(), id, fresh))
     }
@@ -44,7 +47,13 @@ impl Allocation {
 
     pub fn info(&self) -> PyResult<AllocationInfo> {
         let info = self.allocator.get().quick_call(|core| Ok(core.allocation_info(self.id)))?;
-        info.map_err(|_| StateError::new_err("this allocation has been freed"))
+        info.map_err(|_| self.ended("this allocation has been freed"))
+    }
+
+    /// The error for it, or for a resource on it, once that has ended.
+    pub fn ended(&self, message: &str) -> PyErr {
+        let name = self.last_name.lock().clone();
+        StateError::new_err(name.map_or(message.into(), |name| format!("{name:?}: {message}")))
     }
 
     /// As `info`, for what a lost allocation does not have.
@@ -205,7 +214,9 @@ impl Allocation {
 
     #[setter]
     pub fn set_name(&self, name: Option<&str>) -> PyResult<()> {
-        self.allocator.get().quick_call(|core| core.set_name(self.id, name))
+        self.allocator.get().quick_call(|core| core.set_name(self.id, name))?;
+        *self.last_name.lock() = name.map(String::from);
+        Ok(())
     }
 
     /// Any object of the caller's, kept until the allocation is freed.

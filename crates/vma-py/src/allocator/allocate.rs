@@ -22,6 +22,9 @@ impl Allocator {
             .get()
             .user_data
             .set(options.user_data.as_ref().map(|data| data.clone_ref(this.py())));
+        if let Some(name) = &options.name {
+            *object.get().last_name.lock() = Some(name.to_string());
+        }
         Ok(object)
     }
 

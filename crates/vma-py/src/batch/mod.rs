@@ -161,7 +161,7 @@ impl TransferBatch {
                 .with_batch(py, |batch| batch.write_strided(target, offset, bytes.strided()));
         };
         let mut request = RegionArguments::default().at(offset)?.with(region, true)?;
-        let (id, info) = (image.0.id_in(allocator)?, image.info()?);
+        let (id, info) = (image.0.live_id_in(allocator)?, image.info()?);
         let bytes = request.pixels(&info, data)?;
         if let Some(handle) = image.may_lose_contents(&info, &request)?
             && !self.with_batch(py, |batch| Ok(batch.lays_out(handle)))?
@@ -192,7 +192,7 @@ impl TransferBatch {
             }
             Target::Image(image) => {
                 let request = RegionArguments::default().at(offset)?.with(region, false)?;
-                let (id, info) = (image.0.id_in(allocator)?, image.info()?);
+                let (id, info) = (image.0.live_id_in(allocator)?, image.info()?);
                 let form = request.array_form(py, &info)?.unbind();
                 let (target, storage) = storage(request.size_to_read(&info)?)?;
                 // SAFETY: the export is writable.
@@ -265,13 +265,13 @@ impl TransferBatch {
     /// As `Image.generate_mipmaps`.
     #[pyo3(signature = (image, *, layout = None))]
     fn generate_mipmaps(&self, image: &Bound<'_, Image>, layout: Option<Layout>) -> PyResult<()> {
-        let id = image.get().0.id_in(self.allocator.bind(image.py()))?;
+        let id = image.get().0.live_id_in(self.allocator.bind(image.py()))?;
         self.with_batch(image.py(), |batch| batch.generate_mipmaps(id, layout.map(layout_of)))
     }
 
     /// As `Image.transition`.
     fn transition(&self, image: &Bound<'_, Image>, layout: Layout) -> PyResult<()> {
-        let id = image.get().0.id_in(self.allocator.bind(image.py()))?;
+        let id = image.get().0.live_id_in(self.allocator.bind(image.py()))?;
         self.with_batch(image.py(), |batch| batch.transition(id, layout_of(layout)))
     }
 

@@ -38,7 +38,7 @@ fn properties(value: &Bound<'_, PyAny>) -> PyResult<vk::MemoryPropertyFlags> {
 #[derive(Default)]
 pub struct Options {
     core: AllocationOptions<'static>,
-    name: Option<PyBackedStr>,
+    pub name: Option<PyBackedStr>,
     pub user_data: Option<Py<PyAny>>,
     imports: bool,
 }

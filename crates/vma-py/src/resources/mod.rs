@@ -73,7 +73,18 @@ impl Resource {
 
     fn state(&self) -> PyResult<State> {
         let state = self.allocator().get().quick_call(|core| Ok(state_of(core, self.id)))?;
-        state.map_err(|_| StateError::new_err("this buffer or image has been destroyed"))
+        state.map_err(|_| self.allocation.get().ended("this buffer or image has been destroyed"))
+    }
+
+    /// Refuses it by name if it has ended. With no name, the core's own error will do.
+    pub fn check_named(&self) -> PyResult<()> {
+        let has_name = self.allocation.get().last_name.lock().is_some();
+        if has_name { self.state().map(drop) } else { Ok(()) }
+    }
+
+    /// As `id_in`, for a call that needs it alive.
+    pub fn live_id_in(&self, allocator: &Bound<'_, Allocator>) -> PyResult<ResourceId> {
+        self.id_in(allocator).and_then(|id| self.check_named().map(|()| id))
     }
 
     /// The allocator's `quick_call`, with its id.
@@ -91,6 +102,7 @@ impl Resource {
         py: Python<'_>,
         call: impl FnOnce(&vma_core::Allocator, ResourceId) -> Result<R, Error> + Send,
     ) -> PyResult<R> {
+        self.check_named()?;
         self.allocator().get().call(py, |core| call(core?, self.id))
     }
 
@@ -251,7 +263,7 @@ impl Buffer {
     /// Its address for shaders; it needs SHADER_DEVICE_ADDRESS usage. Defragmentation changes it.
     #[getter]
     fn device_address(&self, py: Python<'_>) -> PyResult<u64> {
-        self.0.allocator().get().call(py, |core| core?.buffer_device_address(self.0.id))
+        self.0.call(py, vma_core::Allocator::buffer_device_address)
     }
 
     /// Destroy the buffer and, unless it is an alias, free its memory.
@@ -290,13 +302,14 @@ impl Image {
     /// change it. While it is None `defragment` leaves the image in place. UNDEFINED lets its contents go.
     #[getter]
     fn layout(&self, py: Python<'_>) -> PyResult<Option<Py<PyAny>>> {
-        let layout = self.0.allocator().get().quick_call(|core| core.image_layout(self.0.id))?;
+        let layout = self.0.quick_call(vma_core::Allocator::image_layout)?;
         layout.map(|layout| member_or_number(py, "ImageLayout", layout.as_raw())).transpose()
     }
 
     #[setter]
     fn set_layout(&self, layout: Option<Layout>) -> PyResult<()> {
         let layout = layout.map(layout_of);
+        self.0.check_named()?;
         self.0.allocator().get().quick_call(|core| core.set_image_layout(self.0.id, layout))
     }
 
