@@ -1,11 +1,12 @@
 """Enumerations, with VMA's and Vulkan's numbers. A plain int works wherever one of these does."""
 
-from enum import IntEnum, IntFlag
+from enum import IntFlag
 
+from pyvma._choice import Choice
 from pyvma._formats import Format as Format
 
 
-class MemoryUsage(IntEnum):
+class MemoryUsage(Choice):
     """What an allocation is for. Prefer the AUTO values; the others come from VMA 1 and 2."""
 
     UNKNOWN = 0
@@ -42,7 +43,7 @@ class AllocationFlags(IntFlag):
     STRATEGY_FIRST_FIT = STRATEGY_MIN_TIME
 
 
-class ResourceKind(IntEnum):
+class ResourceKind(Choice):
     """What will be bound to an allocation. UNKNOWN shares a granularity page with nothing."""
 
     UNKNOWN = 1
@@ -96,14 +97,14 @@ class ImageUsage(IntFlag):
     INPUT_ATTACHMENT = 0x80
 
 
-class ImageTiling(IntEnum):
+class ImageTiling(Choice):
     """VkImageTiling."""
 
     OPTIMAL = 0
     LINEAR = 1
 
 
-class ImageLayout(IntEnum):
+class ImageLayout(Choice):
     """VkImageLayout, as in Vulkan 1.0."""
 
     UNDEFINED = 0
