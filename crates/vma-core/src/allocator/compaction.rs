@@ -62,6 +62,8 @@ pub(crate) struct CompactionState {
     pub calls: u64,
     pub debt: u64,
     pub last_submission: u64,
+    /// The first image that has kept memory from being won, and whether the caller has been told.
+    pub blocking_image: Option<String>,
     pub has_advised: bool,
     pub pools: HashMap<PoolId, Emptying>,
     /// By heap.

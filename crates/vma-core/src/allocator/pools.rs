@@ -101,7 +101,7 @@ impl Allocator {
             pool.wait();
         }
         if let Some(slot) = pool.slots().find(|&slot| !pool.is_lost(slot)) {
-            let remedy = match pool.is_freed(slot) && pool.has_pin(slot, Pin::Retired) {
+            let remedy = match pool.awaits_due(slot) {
                 true => {
                     ", which is retired but not yet due; wait for the device and collect everything first"
                 }

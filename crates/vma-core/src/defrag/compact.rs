@@ -119,13 +119,23 @@ impl Allocator {
                 && state.pools.values().all(|it| it.closed.is_empty());
         let mut done = Compaction::default();
         match if is_at_rest { Ok(()) } else { self.take_step(state, allowance, &mut done) } {
-            Err(error) if error.is_device_lost() => Err(error),
-            // The moves that were given up have left their blocks closed, with nothing to empty them.
-            Err(_) => self.check_open().map(|()| self.start_over(state)).map(|()| done),
-            Ok(()) => Ok(done),
+            Err(error) if error.is_device_lost() => return Err(error),
+            Err(_) => self.check_open().map(|()| self.start_over(state))?,
+            Ok(()) => {}
         }
+        // Not beside moves, which a caller who makes warnings errors would never hear of.
+        if let Some(image) = state.blocking_image.as_ref().filter(|_| done.moved.is_empty())
+            && !std::mem::replace(&mut state.has_advised, true)
+        {
+            done.warning = Some(format!(
+                "compact cannot move images such as the one in {image}, and they keep memory from being \
+                 won; create them with movable=True, and keep their layout set"
+            ));
+        }
+        Ok(done)
     }
 
+    /// Moves that were given up have left their blocks closed, with nothing to empty them.
     fn start_over(&self, state: &mut CompactionState) {
         for (&id, emptying) in &mut state.pools {
             if let Ok(mut pool) = self.0.pools.pool(id) {
@@ -148,23 +158,15 @@ impl Allocator {
             self.0.pools.context.clock.has_frames() || self.0.options.frames_in_use > 0;
         let live = LiveMoves::new(self, waits_for_frames)?;
         let mut step = CompactionStep { live, allowance, call: state.calls, blocking_image: None };
-        let open = self.0.in_use.read();
+        let in_use = self.0.in_use.share();
         step.choose_moves(state)?;
-        drop(open);
-        if let Some(image) =
-            step.blocking_image.take().filter(|_| !std::mem::replace(&mut state.has_advised, true))
-        {
-            done.warning = Some(format!(
-                "compact cannot move images such as the one in {image}, and they keep memory from being \
-                 won; create them as movable, and keep their layouts stated"
-            ));
-        }
+        state.blocking_image = state.blocking_image.take().or(step.blocking_image.take());
         if step.live.moves.is_empty() {
             return Ok(());
         }
         let mut vacated = Vec::new();
         let mut batch = Batch::new(self, Mode::Queued);
-        state.last_submission = batch.step(|batch| {
+        state.last_submission = batch.step_with(in_use, |batch| {
             step.live.submit(batch, |pool, slot, left| {
                 let owner =
                     pool.owner(slot).map(|owner| pool.resource::<ash::vk::Buffer>(owner.key));

@@ -6,7 +6,7 @@ use std::collections::HashMap;
 use crate::allocator::{Allocator, Scope, Shared};
 use crate::handles::AllocationInfo;
 use crate::metadata::Slot;
-use crate::pool::{Pin, Pool};
+use crate::pool::Pool;
 use crate::stats::Statistics;
 
 const NAMED: usize = 5;
@@ -62,9 +62,7 @@ impl Shared {
             for slot in pool.slots().filter(|&slot| !pool.is_lost(slot)) {
                 let size = pool.metadata.size_of(slot);
                 match pool.detail(slot).and_then(|detail| detail.labels.name.as_ref()) {
-                    _ if pool.is_freed(slot) && pool.has_pin(slot, Pin::Retired) => {
-                        retired.add(size)
-                    }
+                    _ if pool.awaits_due(slot) => retired.add(size),
                     _ if !pool.is_owned(slot) => {}
                     None => unnamed.add(size),
                     Some(name) => match named.get_mut(name) {

@@ -87,6 +87,29 @@ impl Allocator {
         extent(&pool, found).map(|whole| (pool, found, whole))
     }
 
+    /// As `open`, once the host can see the bytes that a move's copy is to bring.
+    fn open_for_host(&self, contents: Contents) -> Result<(Locked<'_>, Found, Range<u64>)> {
+        let mut waited_for = 0;
+        loop {
+            let (mut pool, found, whole) = self.open(contents)?;
+            let owner = pool.owner(found.slot).map(|it| (it.key as usize, it.events.pending_copy));
+            let Some((key, serial @ 1..)) = owner.filter(|_| pool.is_host_visible()) else {
+                return Ok((pool, found, whole));
+            };
+            if serial == waited_for {
+                let atoms = pool.atoms(found.slot, 0..pool.metadata.size_of(found.slot));
+                if let Some(atoms) = atoms {
+                    pool.while_mapped(found.slot, |pool| pool.device().invalidate(&[atoms]))?;
+                }
+                pool.resources[key].events.pending_copy = 0;
+                return Ok((pool, found, whole));
+            }
+            drop(pool);
+            self.0.in_flight().wait_through(serial)?;
+            waited_for = serial;
+        }
+    }
+
     /// The caller must release the pool's lock before the result is dropped.
     pub(crate) fn pin(&self, pool: &mut Pool, slot: Slot, pin: Pin) -> Result<PinGuard> {
         pool.pin_mapped(slot, pin)?;
@@ -98,7 +121,7 @@ impl Allocator {
     /// It neither flushes nor invalidates. With an automatic usage outside a custom pool it needs
     /// a `HOST_ACCESS` flag, even where the memory happens to be host-visible.
     pub fn map(&self, contents: impl Into<Contents>) -> Result<Mapping> {
-        let (mut pool, Found { slot, .. }, whole) = self.open(contents.into())?;
+        let (mut pool, Found { slot, .. }, whole) = self.open_for_host(contents.into())?;
         pool.check_mappable(slot)?;
         let len = isize::try_from(whole.end - whole.start)
             .map_err(|_| state!("the memory is too large to map"))?;
@@ -117,8 +140,8 @@ impl Allocator {
     /// `MAPPED`: defragmentation may move it, and [`AllocationInfo::mapped`](crate::AllocationInfo::mapped)
     /// then has its new address. It does not migrate to another memory type.
     pub fn map_counted(&self, id: AllocationId) -> Result<NonNull<u8>> {
-        let (mut pool, slot) = self.0.pools.usable(id)?;
-        pool.add_map(slot)
+        let (mut pool, found, _) = self.open_for_host(id.into())?;
+        pool.add_map(found.slot)
     }
 
     /// Undoes one [`map_counted`](Self::map_counted).

@@ -174,6 +174,12 @@ impl Pool {
         self.pins(slot, Pin::Batch) > self.pins(slot, Pin::Submitted)
     }
 
+    /// Whether it has been freed, and waits in the retirement queue for more than a batch.
+    pub fn awaits_due(&self, slot: Slot) -> bool {
+        self.is_freed(slot)
+            && (self.has_pin(slot, Pin::Retired) || self.has_pin(slot, Pin::Replaced))
+    }
+
     /// What the caller has said of moving it.
     pub fn stated_movable(&self, slot: Slot) -> Option<bool> {
         self.detail(slot).and_then(|detail| detail.labels.movable)

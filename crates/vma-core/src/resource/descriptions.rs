@@ -17,6 +17,14 @@ impl Allocator {
         })
     }
 
+    /// The size that a buffer was created with, or last resized to.
+    pub fn buffer_size(&self, id: ResourceId) -> Result<u64> {
+        self.inspect(id, |_, record| match record.buffer_size() {
+            0 => Err(wrong_sort("a buffer")),
+            size => Ok(size),
+        })
+    }
+
     /// What an image was created from, less any raw chain, which may be gone by now.
     pub fn image_info(&self, id: ResourceId) -> Result<ImageInfo> {
         self.inspect(id, |_, record| match &record.shape {

@@ -122,7 +122,7 @@ impl Retirements {
         let mut entries = self.entries.lock();
         let last =
             entries.get_mut(&Counter::Submissions).and_then(|it| it.values_mut().next_back());
-        last.into_iter().for_each(|last| last.append(&mut ranges));
+        last.into_iter().for_each(|last| last.extend(ranges.drain(..).map(Entry::Range)));
         drop(entries);
         self.unpin(pools, ranges);
     }

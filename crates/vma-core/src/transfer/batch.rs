@@ -191,7 +191,16 @@ impl Batch {
         if self.mode == Mode::Single {
             return self.step_in_use(call);
         }
-        self.holds.in_use = Some(self.allocator.0.in_use.share());
+        self.step_with(self.allocator.0.in_use.share(), call)
+    }
+
+    /// As `step`, for a caller who has had `Shared::in_use` since before the call.
+    pub(crate) fn step_with<R>(
+        &mut self,
+        in_use: InUseShare,
+        call: impl FnOnce(&mut Self) -> Result<R>,
+    ) -> Result<R> {
+        self.holds.in_use = Some(in_use);
         let outcome = self.step_in_use(call);
         self.holds.in_use = None;
         outcome

@@ -291,10 +291,15 @@ impl Allocator {
             let in_use = self.0.in_use.share();
             let (mut pool, found, whole) = self.open(contents)?;
             let (slot, range) = (found.slot, part(whole, offset, Some(rest.len()))?);
+
+            let is_staged = pool.owner(slot).is_some_and(|owner| owner.events.is_staged)
+                && rest.kind != Kind::Initialize;
+            let is_direct =
+                pool.is_host_visible() && (!is_staged || self.device().own_family().is_empty());
             // The host's own copy has to wait for the batches that were submitted before it.
             let last = pool.has_pin(slot, Pin::Batch).then_some(u64::MAX);
             let last = last.or(self.0.submissions.last_for_all());
-            if let Some(last) = last.filter(|_| pool.is_host_visible() && !has_waited) {
+            if let Some(last) = last.filter(|_| is_direct && !has_waited) {
                 drop((pool, in_use));
                 self.0.in_flight().wait_through(last)?;
                 has_waited = true;
@@ -303,7 +308,7 @@ impl Allocator {
             if range.is_empty() {
                 return Ok(());
             }
-            if !pool.is_host_visible() {
+            if !is_direct {
                 let batch = Batch::single(self, in_use);
                 batch.check_reachable(&pool, found, &range)?;
                 return self.stage(batch, pool, (slot, range.start), piece, done);
