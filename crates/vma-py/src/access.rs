@@ -116,7 +116,7 @@ impl Buffer {
         Ok(Access {
             allocator: self.0.allocator().bind(py),
             contents: self.0.id.into(),
-            size: self.1,
+            size: self.size()?,
         })
     }
 }
@@ -237,7 +237,7 @@ impl Buffer {
         shape: Option<Bound<'py, PyAny>>,
         offset: U64,
     ) -> PyResult<Bound<'py, PyAny>> {
-        let arguments = (self.1, dtype, shape, offset.0);
+        let arguments = (self.size()?, dtype, shape, offset.0);
         let (array, bytes): (Bound<'py, PyAny>, Bound<'py, PyAny>) =
             python::arrays::empty(py, arguments)?.extract()?;
         self.access(py)?.read_into(&bytes, offset).map(|()| array)

@@ -4,7 +4,6 @@ use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyDict};
 use vma_core::ash::vk;
 
-use crate::allocator::Allocator;
 use crate::convert::{Bytes, Handle, Int, U32, U64, plain};
 use crate::errors::{StateError, simulator_exception};
 use crate::lifetime::uncopyable;
@@ -252,19 +251,3 @@ impl Simulator {
 }
 
 uncopyable!(Simulator);
-
-/// Memory, offset, size, alignment, kind and dedication.
-type Place = (u64, u64, u64, u64, u32, bool);
-
-#[pymethods]
-impl Allocator {
-    /// The places of what is retired and still held, for the testing kit's model.
-    fn _retired_places(&self, py: Python<'_>) -> PyResult<Vec<Place>> {
-        let place = |info: vma_core::AllocationInfo| {
-            let vma_core::Allocation { memory, offset, size, .. } = info.allocation;
-            let memory = vk::Handle::as_raw(memory);
-            (memory, offset, size, info.alignment, info.kind as u32, info.is_dedicated)
-        };
-        Ok(self.call(py, |core| Ok(core?.retired()))?.into_iter().map(place).collect())
-    }
-}

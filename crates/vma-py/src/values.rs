@@ -82,6 +82,7 @@ fn reason(reason: SkipReason) -> &'static str {
         SkipReason::Pinned => "pinned",
         SkipReason::Busy => "busy",
         SkipReason::NotNamed => "not named",
+        SkipReason::NotMovable => "not movable",
         SkipReason::UnknownLayout => "unknown layout",
         SkipReason::External => "external",
         SkipReason::NoQueue => "no queue",

@@ -188,10 +188,7 @@ impl Allocator {
             }
         })?;
         let allocation = Self::wrap(this, &buffer.allocation, &options)?;
-        let object = Py::new(
-            py,
-            Buffer(Resource::owner(buffer.id, allocation.clone_ref(py)), description.info.size),
-        )?;
+        let object = Py::new(py, Buffer(Resource::owner(buffer.id, allocation.clone_ref(py))))?;
         allocation.get().resource.set(Some(object.clone_ref(py).into_any()));
         interrupts.return_or_undo(object, |made| made.get().0.destroy(py))
     }

@@ -1,7 +1,9 @@
 //! `pyvma.Allocator`.
 
 mod allocate;
+mod callables;
 mod calls;
+mod compaction;
 mod recording;
 mod retirement;
 mod shared;
@@ -131,10 +133,10 @@ impl Allocator {
 
     #[setter]
     fn set_frame_index(&self, py: Python<'_>, frame: U64) -> PyResult<()> {
-        self.call(py, |core| {
+        self.callables.after(self.call(py, |core| {
             core?.set_frame_index(frame.0);
             Ok(())
-        })
+        }))
     }
 
     /// Create a custom pool, and allocate its `min_blocks`.
@@ -242,7 +244,7 @@ impl Allocator {
     /// If anything retired is still held, it first waits for the device's queue.
     /// A second call does nothing. While a view lives it raises BufferError.
     fn close(&self, py: Python<'_>) -> PyResult<()> {
-        self.0.close(py)
+        self.callables.after(self.0.close(py))
     }
 
     fn __repr__(&self) -> String {

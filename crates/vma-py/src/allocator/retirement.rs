@@ -10,6 +10,9 @@ use crate::batch::Ticket;
 use crate::convert::{Handle, U64};
 use crate::resources::{Buffer, Image, Target};
 
+/// Memory, offset, size, alignment, kind and dedication.
+type Place = (u64, u64, u64, u64, u32, bool);
+
 fn after(
     fence: Option<Handle>,
     timeline: (Option<Handle>, Option<U64>),
@@ -40,6 +43,9 @@ impl Allocator {
     ///
     /// To you it is destroyed at once, so a second call does nothing.
     /// While a view lives it raises BufferError.
+    ///
+    /// A callable is called once it is due, in `collect`, `close` or the `frame_index` setter. If
+    /// it raises the rest still run, and that call then raises the same.
     #[pyo3(signature = (target, /, *, fence = None, semaphore = None, value = None, ticket = None))]
     fn retire(
         this: &Bound<'_, Self>,
@@ -50,12 +56,17 @@ impl Allocator {
         ticket: Option<&Bound<'_, Ticket>>,
     ) -> PyResult<()> {
         let after = after(fence, (semaphore, value), ticket)?;
+        if target.is_callable() {
+            let (number, call) = this.get().callables.add(target);
+            let outcome = this.get().call(this.py(), |core| core?.retire_call(call, after));
+            return outcome.inspect_err(|_| drop(this.get().callables.waiting.remove(number)));
+        }
         let retire = |core: &vma_core::Allocator, object: Object| core.retire(object, after);
         match Target::of(target)? {
             Target::Allocation(allocation) => {
                 allocation.id_in(this).and_then(|_| allocation.free_once(this.py(), retire))
             }
-            Target::Buffer(Buffer(resource, _)) | Target::Image(Image(resource)) => {
+            Target::Buffer(Buffer(resource)) | Target::Image(Image(resource)) => {
                 resource.id_in(this).and_then(|_| resource.free_once(this.py(), retire))
             }
         }
@@ -67,7 +78,12 @@ impl Allocator {
     /// Once you have waited for the GPU, `everything` frees the rest as well.
     #[pyo3(signature = (*, everything = false))]
     fn collect(&self, py: Python<'_>, everything: bool) -> PyResult<usize> {
-        self.call(py, |core| if everything { core?.collect_all() } else { core?.collect() })
+        let collect = if everything {
+            vma_core::Allocator::collect_all
+        } else {
+            vma_core::Allocator::collect
+        };
+        self.callables.after(self.call(py, |core| collect(core?)))
     }
 
     /// Every allocation that is yet to be freed, those that Python has dropped included.
@@ -85,5 +101,15 @@ impl Allocator {
         Ok(all
             .map(|info| (info.allocation.memory_type, info.allocation.size, info.is_dedicated))
             .collect())
+    }
+
+    /// The places of what is retired and still held, for the testing kit's model.
+    fn _retired_places(&self, py: Python<'_>) -> PyResult<Vec<Place>> {
+        let place = |info: vma_core::AllocationInfo| {
+            let vma_core::Allocation { memory, offset, size, .. } = info.allocation;
+            let memory = vma_core::ash::vk::Handle::as_raw(memory);
+            (memory, offset, size, info.alignment, info.kind as u32, info.is_dedicated)
+        };
+        Ok(self.call(py, |core| Ok(core?.retired()))?.into_iter().map(place).collect())
     }
 }

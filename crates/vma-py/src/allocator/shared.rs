@@ -8,6 +8,7 @@ use pyo3::prelude::*;
 use pyo3::{PyTraverseError, PyVisit};
 use vma_core::{AllocationId, AllocationInfo, AllocatorOptions, Error, Event, PoolId, Strided};
 
+use super::callables::Callables;
 use crate::allocation::Allocation;
 use crate::convert::Bytes;
 use crate::device::Device;
@@ -50,6 +51,7 @@ pub struct Shared {
     pub device: Py<Device>,
     pub allocations: Registry<AllocationId, Allocation>,
     pub pools: Registry<PoolId, Pool>,
+    pub(super) callables: Arc<Callables>,
     pub(super) events: PendingQueue,
     pub(super) raised_in_wait: Arc<RaisedInWait>,
     pub on_allocate: Attribute,
@@ -92,6 +94,7 @@ impl Shared {
             device,
             allocations: Registry::new(),
             pools: Registry::new(),
+            callables: Callables::new(),
             events,
             raised_in_wait,
             on_allocate: Attribute::default(),
@@ -220,6 +223,7 @@ impl Shared {
     pub fn clear(&self) {
         self.on_allocate.set(None);
         self.on_free.set(None);
+        drop(self.callables.waiting.take_all());
         // While all are held, or a list linked through `user_data` would be dropped by recursion.
         let allocations = self.allocations.take_all();
         allocations.values().for_each(|allocation| allocation.get().clear());
@@ -232,6 +236,7 @@ impl Traverse for Shared {
         self.on_allocate.traverse(visit)?;
         self.on_free.traverse(visit)?;
         self.allocations.traverse(visit)?;
+        self.callables.waiting.traverse(visit)?;
         self.pools.traverse(visit)
     }
 }

@@ -85,7 +85,7 @@ fn allocation_id(
 ) -> PyResult<AllocationId> {
     match Target::of(object)? {
         Target::Allocation(allocation) => allocation.id_in(allocator),
-        Target::Buffer(Buffer(resource, _)) | Target::Image(Image(resource)) => {
+        Target::Buffer(Buffer(resource)) | Target::Image(Image(resource)) => {
             resource.allocation(object.py()).get().id_in(allocator)
         }
     }

@@ -90,6 +90,7 @@ impl Options {
             "priority" => {
                 core.priority = value.extract::<Option<Float>>()?.map(|value| value.0 as f32)
             }
+            "movable" => core.movable = value.extract()?,
             "name" => self.name = value.extract()?,
             "user_data" => self.user_data = given.map(|value| value.clone().unbind()),
             "export" => {

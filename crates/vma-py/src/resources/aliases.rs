@@ -25,7 +25,7 @@ impl Allocation {
         let (buffer, interrupts) = allocator.get().interruptible_call(this.py(), |core, _| {
             core?.create_aliasing_buffer(*id, offset.0, &info)
         })?;
-        interrupts.return_or_undo(Buffer(Resource::alias(buffer.id, this), info.size), |made| {
+        interrupts.return_or_undo(Buffer(Resource::alias(buffer.id, this)), |made| {
             made.0.destroy(this.py())
         })
     }

@@ -15,7 +15,7 @@ use vma_core::{AllocationId, Error, Object, ResourceId};
 
 use crate::allocation::Allocation;
 use crate::allocator::Allocator;
-use crate::convert::{Layout, layout_of};
+use crate::convert::{Float, Layout, U64, layout_of};
 use crate::errors::StateError;
 use crate::lifetime::{Traverse, context_manager, traverse_fields};
 use crate::values::member_or_number;
@@ -172,6 +172,11 @@ impl Traverse for Resource {
     }
 }
 
+/// So that a priority of 0.9 reads back as 0.9.
+fn shortest_decimal(value: f32) -> f64 {
+    value.to_string().parse().unwrap_or(value.into())
+}
+
 /// Gives Buffer or Image the methods that are the same for both.
 macro_rules! resource_methods {
     ($class:ident) => {
@@ -187,7 +192,44 @@ macro_rules! resource_methods {
             #[setter]
             fn set_name(&self, py: Python<'_>, name: Option<&str>) -> PyResult<()> {
                 let _ = self.0.state()?;
-                self.0.allocation(py).get().set_name(name)
+                self.0.allocation(py).get().set_name(name) }
+
+            /// False keeps it in place against every kind of move. Unless set, it is False for a
+            /// concurrent resource and once `device_address` has been read; that stops `compact` alone.
+            #[getter]
+            fn movable(&self) -> PyResult<bool> {
+                self.0.quick_call(|core, id| core.is_movable(id))
+            }
+
+            #[setter]
+            fn set_movable(&self, py: Python<'_>, movable: bool) -> PyResult<()> {
+                let _ = self.0.state()?;
+                self.0.call(py, |core, id| core.set_movable(id, movable))
+            }
+
+            /// Its claim to video memory in `compact`, from 0 to 1. Unless set, it is 0.75 for
+            /// attachments and storage images, and 0.5 for the rest.
+            #[getter]
+            fn priority(&self) -> PyResult<f64> {
+                self.0.quick_call(|core, id| core.priority(id)).map(shortest_decimal)
+            }
+
+            #[setter]
+            fn set_priority(&self, py: Python<'_>, priority: Float) -> PyResult<()> {
+                let _ = self.0.state()?;
+                self.0.call(py, |core, id| core.set_priority(id, priority.0 as f32))
+            }
+
+            /// A number that changes with each new handle. Drivers reuse the handles' own values.
+            #[getter]
+            fn generation(&self) -> PyResult<u64> {
+                self.0.quick_call(|core, id| core.generation(id))
+            }
+
+            /// Mark it as used in this frame, as `Allocation.touch` does.
+            fn touch(&self) -> PyResult<bool> {
+                let (_, allocation, _) = self.0.state()?;
+                self.0.allocator().get().quick_call(|core| core.touch(allocation.id))
             }
         }
 
@@ -213,7 +255,7 @@ impl<'a> Target<'a> {
             Self::Allocation(allocation) => {
                 allocation.id_in(allocator).map(|id| (id.into(), Some(id)))
             }
-            Self::Buffer(Buffer(resource, _)) | Self::Image(Image(resource)) => {
+            Self::Buffer(Buffer(resource)) | Self::Image(Image(resource)) => {
                 let owned = (!resource.is_alias).then_some(resource.allocation.get().id);
                 resource.id_in(allocator).map(|id| (id.into(), owned))
             }
@@ -238,11 +280,11 @@ impl<'a> Target<'a> {
 
 /// A VkBuffer with its memory. It lasts until `destroy()`, even if nothing refers to it.
 #[pyclass(frozen, weakref, module = "pyvma")]
-pub struct Buffer(pub Resource, pub u64);
+pub struct Buffer(pub Resource);
 
 #[pymethods]
 impl Buffer {
-    /// The VkBuffer. Defragmentation changes it.
+    /// The VkBuffer. A move or a resize changes it.
     #[getter]
     fn handle(&self) -> PyResult<u64> {
         self.0.handle()
@@ -256,14 +298,24 @@ impl Buffer {
 
     /// The size that was asked for.
     #[getter]
-    fn size(&self) -> PyResult<u64> {
-        self.0.state().map(|_| self.1)
+    pub fn size(&self) -> PyResult<u64> {
+        self.0.quick_call(|core, id| core.buffer_size(id))
     }
 
-    /// Its address for shaders; it needs SHADER_DEVICE_ADDRESS usage. Defragmentation changes it.
+    /// Its address for shaders; it needs SHADER_DEVICE_ADDRESS usage. A move changes it, so once it
+    /// has been read `compact` leaves the buffer alone, until you set `movable`.
     #[getter]
     fn device_address(&self, py: Python<'_>) -> PyResult<u64> {
         self.0.call(py, vma_core::Allocator::buffer_device_address)
+    }
+
+    /// Give it another size and a new handle, and keep the contents that fit. It never waits.
+    ///
+    /// First submit whatever names the old handle. That lasts until the queue's earlier work is done
+    /// and, if you count frames, until its frame is due. After an error nothing has changed.
+    fn resize(&self, py: Python<'_>, size: U64) -> PyResult<()> {
+        let _ = self.0.state()?;
+        self.0.call(py, |core, id| core.resize_buffer(id, size.0).map(drop))
     }
 
     /// Destroy the buffer and, unless it is an alias, free its memory.
@@ -286,7 +338,7 @@ pub struct Image(pub Resource);
 
 #[pymethods]
 impl Image {
-    /// The VkImage. Defragmentation changes it.
+    /// The VkImage. A move changes it.
     #[getter]
     fn handle(&self) -> PyResult<u64> {
         self.0.handle()
@@ -299,7 +351,7 @@ impl Image {
     }
 
     /// The layout that the whole image is in. It follows what pyvma does; set it when your own commands
-    /// change it. While it is None `defragment` leaves the image in place. UNDEFINED lets its contents go.
+    /// change it. While it is None the image is not moved. UNDEFINED lets its contents go.
     #[getter]
     fn layout(&self, py: Python<'_>) -> PyResult<Option<Py<PyAny>>> {
         let layout = self.0.quick_call(vma_core::Allocator::image_layout)?;
