@@ -1,0 +1,26 @@
+"""Targets that grow a little in each frame, as when a window is dragged, seldom call the driver."""
+
+import pytest
+
+from pyvma import Format, ImageUsage
+from rig.scenarios import RGBA8
+
+
+@pytest.mark.parametrize("compacts", [False, True])
+@pytest.mark.parametrize("profile", ["discrete", "integrated", "mobile"])
+@pytest.mark.parametrize(("start", "step"), [((1200, 700), (3, 2)), ((300, 200), (1, 1))])
+def test_dragging_a_window_reuses_memory(simulate, profile, compacts, start, step):
+    allocator = simulate(profile, frames_in_use=2)
+    kinds = {RGBA8: ImageUsage.COLOR_ATTACHMENT, Format.D32_SFLOAT: ImageUsage.DEPTH_STENCIL_ATTACHMENT}
+    pair = []
+    for frame in range(600):
+        allocator.frame_index = frame
+        if compacts:
+            allocator.compact()
+        extent = tuple(side + frame * more for side, more in zip(start, step, strict=True))
+        for old in pair:
+            allocator.retire(old)
+        pair = [allocator.create_image(extent, *kind, movable=False) for kind in kinds.items()]
+        total = allocator.statistics()
+        assert frame < 8 or total.block_bytes <= 3 * total.allocation_bytes
+    assert allocator.device.simulator.calls["vkAllocateMemory"] <= 60
