@@ -2,7 +2,7 @@
 
 use crate::error::{Error, Result};
 use crate::metadata::{Copying, Motion, Slot};
-use crate::pool::{MapReason, Pool};
+use crate::pool::{MapReason, Pin, Pool};
 
 const GUARD: [u8; 4] = 0x7F84_E666_u32.to_le_bytes();
 /// Only this much of a wider margin gets the pattern.
@@ -39,7 +39,8 @@ impl Pool {
 
     /// The damage to an allocation's margin, if any.
     pub fn inspect_guard(&mut self, slot: Slot) -> Result<Option<Error>> {
-        if !self.is_guarded(slot) {
+        // A new allocation has this pin, and no pattern yet, while its block is being mapped.
+        if !self.is_guarded(slot) || self.has_pin(slot, Pin::Transfer) {
             return Ok(None);
         }
         self.while_mapped(slot, |pool| {

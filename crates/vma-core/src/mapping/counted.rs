@@ -60,9 +60,11 @@ impl Pool {
 impl Locked<'_> {
     pub fn add_map(&mut self, slot: Slot) -> Result<NonNull<u8>> {
         self.check_counted_map(slot)?;
-        self.map_block(slot)?;
-        // Mappings may have been suspended meanwhile.
-        self.check_counted_map(slot)?;
+        if self.block_of(slot).mapping.pointer.is_none() {
+            self.map_block(slot)?;
+            // Mappings may have been suspended meanwhile.
+            self.check_counted_map(slot)?;
+        }
         let is_first = self.begin_persistence(slot)?;
         self.edit(slot, |detail| {
             detail.maps.count += 1;

@@ -26,3 +26,4 @@ mod slow_driver;
 mod stopping;
 mod threads;
 mod transfers;
+mod unlocked_maps;
