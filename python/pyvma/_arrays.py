@@ -85,7 +85,7 @@ def empty_pixels(pixels: Pixels, layers: int | None) -> Any:
 
 
 def storage(size: int) -> Any:
-    """Room for a read. NumPy's is not cleared and has huge pages, so it fills several times faster."""
+    """Room for a read. NumPy's is not cleared and has huge pages, so it fills faster."""
     np = sys.modules.get("numpy")
     return np.empty(size, "uint8") if np else bytearray(size)
 

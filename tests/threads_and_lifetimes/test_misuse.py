@@ -206,7 +206,14 @@ def test_odd_data_is_copied_exactly_or_refused():
                 for data in [*pointers, "text", 5, None, [1], released, bytes(65)]:
                     with pytest.raises((TypeError, ValueError)):
                         buffer.write(data)
-                for target in [*pointers, b"ro", grid.T, released, bytearray(65), None]:
+                for target in [
+                    *pointers,
+                    b"ro",
+                    np.broadcast_to(grid[0], (2, 6)),
+                    released,
+                    bytearray(65),
+                    None,
+                ]:
                     with pytest.raises((TypeError, ValueError)):
                         buffer.read_into(target)
                 attempt(buffer.write, np.broadcast_to(np.uint8(1), 1 << 60))

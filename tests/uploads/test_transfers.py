@@ -109,7 +109,9 @@ def test_read_into_fills_an_array(make_buffer):
     assert target.tolist() == [[2, 3, 4], [5, 6, 7]]
 
 
-@pytest.mark.parametrize("target", [b"1234", np.zeros(8, "u1")[::2]], ids=["read-only", "strided"])
+@pytest.mark.parametrize(
+    "target", [b"1234", np.broadcast_to(np.uint8(0), 4)], ids=["read-only", "broadcast"]
+)
 def test_read_into_refuses_a_target_that_it_cannot_fill(make_buffer, target):
     with pytest.raises((TypeError, ValueError), match=r"writable|contiguous"):
         make_buffer(64).read_into(target)

@@ -534,7 +534,8 @@ impl Batch {
         let is_stopped = why == Error::Interrupted;
         self.progress.fail(if is_stopped { state!("the batch was interrupted") } else { why });
         self.commands.clear();
-        if is_stopped || self.wait_for_own(None).is_err() {
+        // One that is sealed has been stopped before, or is over.
+        if is_stopped || self.progress.is_sealed() || self.wait_for_own(None).is_err() {
             self.progress.drop_downloads();
             // What is in flight may name what the present call has pinned.
             self.last_pins.splice(..0, self.call_pins.drain(..));

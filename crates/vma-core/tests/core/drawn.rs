@@ -101,8 +101,10 @@ fn the_model_draws_every_key_option_and_flag() {
         names.extend(keys.iter().map(|key| format!("{place} {key}")));
     }
     names.retain(|name| seen.get(name).is_none_or(|values| values.len() < 2));
-    // These are the same in every run: the model observes, and tests one of two memory types.
-    let mut fixed = vec!["AllocatorOptions observer", "PoolOptions memory_type"];
+    // These are the same in every run: the model observes, never waits long, and tests one of two
+    // memory types.
+    let mut fixed = vec!["AllocatorOptions observer", "AllocatorOptions should_stop"];
+    fixed.push("PoolOptions memory_type");
     fixed.push("AllocationOptions memory_type_bits");
     if !cfg!(unix) {
         fixed.push("AllocationOptions export");

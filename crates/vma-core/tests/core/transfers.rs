@@ -65,3 +65,40 @@ fn the_callers_own_memory_is_not_freed_under_a_batch() {
     drop(allocator);
     assert_clean(&simulator);
 }
+
+#[test]
+fn a_batch_reads_into_the_callers_own_memory_and_retires_its_source() {
+    let simulator = simulator("discrete");
+    let allocator = allocator(&simulator.open().unwrap());
+    let buffer = allocator.create_buffer_with_data(&buffer_info(6), &Default::default(), b"abcdef");
+    let (buffer, mut batch) = (buffer.unwrap().id, allocator.transfers().unwrap());
+    let found = batch.read_into(buffer, 2, [0; 3]).unwrap();
+    assert!(matches!(batch.read_into(buffer, 2, vec![0; 5]), Err(Error::InvalidArgument(_))));
+    batch.retire(buffer).unwrap();
+    assert_eq!(allocator.statistics().total.retired_bytes, allocator.budgets()[0].allocation_bytes);
+    batch.finish().unwrap();
+    assert_eq!(&found.result().unwrap(), b"cde");
+    assert_eq!(allocator.statistics().total.allocation_count, 0);
+    allocator.close().unwrap();
+    assert_clean(&simulator);
+}
+
+#[test]
+fn an_image_is_made_with_each_level_given_or_generated() {
+    let simulator = simulator("discrete");
+    let (allocator, options) = (allocator(&simulator.open().unwrap()), Default::default());
+    let extent = vk::Extent3D { width: 2, height: 2, depth: 1 };
+    let info = ImageInfo::new(extent, vk::Format::R8_UNORM, Usage::TRANSFER_SRC).mip_levels(2);
+    assert!(allocator.create_image_with_levels(&info, &options, &[&[9; 4]]).is_err());
+    let images = [
+        allocator.create_image_with_levels(&info, &options, &[&[9; 4], &[5]]),
+        allocator.create_image_with_mipmaps(&info, &options, &[9; 4]),
+    ];
+    let last = images.map(|image| {
+        let (region, mut texel) = (ImageRegion::default().mip_level(1), [0]);
+        allocator.read_image(image.unwrap().id, &region, &mut texel).map(|()| texel[0]).unwrap()
+    });
+    assert_eq!(last, [5, 9]);
+    allocator.close().unwrap();
+    assert_clean(&simulator);
+}
