@@ -1,6 +1,6 @@
 """Plain results. The native module fills these by position."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any, Generic, Literal, TypeAlias, TypeVar
 
 from pyvma._enums import MemoryProperty
@@ -65,7 +65,8 @@ class Statistics:
 
     Four figures say what the blocks' bytes are for, and the rest are gaps between allocations.
     `live_bytes` have not been ended. `retired_bytes` have, but the GPU may still use them, so they
-    count as allocated. `staging_bytes` serve transfers, and `empty_bytes` are the other empty blocks.
+    count as allocated. `staging_bytes` serve transfers, and `empty_bytes` are the other empty
+    blocks. `==` does not look at these four.
     """
 
     block_count: int
@@ -80,10 +81,10 @@ class Statistics:
     allocation_size_max: int = field(repr=False)
     unused_range_size_min: int = field(repr=False)
     unused_range_size_max: int = field(repr=False)
-    live_bytes: int = field(default=0, kw_only=True)
-    retired_bytes: int = field(default=0, kw_only=True)
-    staging_bytes: int = field(default=0, kw_only=True)
-    empty_bytes: int = field(default=0, kw_only=True)
+    live_bytes: int = field(default=0, kw_only=True, compare=False)
+    retired_bytes: int = field(default=0, kw_only=True, compare=False)
+    staging_bytes: int = field(default=0, kw_only=True, compare=False)
+    empty_bytes: int = field(default=0, kw_only=True, compare=False)
 
     @property
     def unused_bytes(self) -> int:
@@ -99,12 +100,23 @@ class AllocatorStatistics(Statistics):
     memory_types: tuple[Statistics, ...] = field(repr=False)
 
 
-def statistics(fields: tuple[int, ...], keywords: dict[str, int]) -> Statistics:
-    return Statistics(*fields, **keywords)
+def _unpickle(self: Statistics, state: list[Any]) -> None:
+    """Older pickles lack the four fields that are keywords."""
+    is_whole, values = len(state) == len(fields(self)), iter(state)
+    for each in fields(self):
+        object.__setattr__(self, each.name, next(values) if is_whole or not each.kw_only else 0)
 
 
-def allocator_statistics(fields: tuple[Any, ...], keywords: dict[str, int]) -> AllocatorStatistics:
-    return AllocatorStatistics(*fields, **keywords)
+for _class in (Statistics, AllocatorStatistics):
+    setattr(_class, "__setstate__", _unpickle)  # noqa: B010  # `dataclass` may overwrite a method
+
+
+def statistics(figures: tuple[int, ...], keywords: dict[str, int]) -> Statistics:
+    return Statistics(*figures, **keywords)
+
+
+def allocator_statistics(figures: tuple[Any, ...], keywords: dict[str, Any]) -> AllocatorStatistics:
+    return AllocatorStatistics(*figures, **keywords)
 
 
 @dataclass(frozen=True, slots=True)

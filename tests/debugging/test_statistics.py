@@ -11,7 +11,7 @@ from rig.scenarios import BAR, DEVICE, MIB, UPLOAD, gpu, one_block
 
 def test_a_new_allocator_counts_nothing(simulate):
     total = simulate().statistics()
-    nothing = Statistics(*[0] * len(dataclasses.fields(Statistics)))
+    nothing = Statistics(*[0 for field in dataclasses.fields(Statistics) if not field.kw_only])
     assert (total.heaps, total.memory_types) == ((nothing,) * 2, (nothing,) * 4)
 
 
