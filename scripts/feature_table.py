@@ -46,7 +46,7 @@ Ways = list[frozenset[str]]
 
 
 def ways(depends: str) -> Ways:
-    """Each set of names that meets an expression. `+` is and, `,` is or, and neither binds first."""
+    """Each set of names that meets an expression. `+` is and, `,` is or, from left to right."""
     tokens = iter(re.findall(r"[\w:]+|\S", depends))
 
     def expression() -> Ways:
