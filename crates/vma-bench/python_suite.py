@@ -2,8 +2,8 @@
 
     python crates/vma-bench/python_suite.py [--json FILE] [--runs N]
 
-It needs a release build of pyvma, and the `vulkan` package. The two sides of a contest take turns,
-so that a noisy machine slows both, and each figure is a median.
+It needs a release build of pyvma, NumPy and the `vulkan` package. The two sides of a contest
+take turns, so that a noisy machine slows both, and each figure is a median.
 """
 
 import argparse
@@ -14,6 +14,8 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
+
+import numpy as np
 
 import pyvma
 
@@ -39,10 +41,14 @@ TARGETS = {
     ("upload-1000x4KiB", "pyvma-singly"): 1 / 5,
     ("upload-1000x4KiB", "vulkan"): 1 / 3,
     ("upload-256MiB", "vulkan"): 1.2,
+    ("batch-read-64MiB", "read_into"): 1.5,
+    ("batch-numpy-64MiB", "to_numpy"): 1.5,
+    ("write-strided", "numpy-copy"): 1.0,
+    ("write-transposed", "numpy-copy"): 1.0,
 }
 
 
-def contest(sides: list[Callable[[], None]], operations: int, runs: int) -> list[float]:
+def contest(sides: Sequence[Callable[[], object]], operations: int, runs: int) -> list[float]:
     """The median time of each side, after a turn to warm up."""
     times: list[list[float]] = [[] for _ in sides]
     for run in range(runs + 1):
@@ -144,7 +150,7 @@ def by_hand(
 
 
 def check_uploads(
-    sides: list[Callable[[], None]], targets: Sequence[pyvma.Buffer], data: bytes
+    sides: Sequence[Callable[[], object]], targets: Sequence[pyvma.Buffer], data: bytes
 ) -> None:
     for side in sides:
         for target in targets:
@@ -190,9 +196,46 @@ def upload_large(allocator: pyvma.Allocator, runs: int) -> Outcome:
     return outcome
 
 
+def read_back(allocator: pyvma.Allocator, runs: int) -> list[Outcome]:
+    data, target = np.arange(COPY_BYTES // 4, dtype="u4"), np.zeros(COPY_BYTES // 4, "u4")
+    with allocator.create_buffer(usage=USAGE, data=data) as buffer:
+
+        def into_array() -> None:
+            with allocator.transfers() as batch:
+                batch.read_into(buffer, target)
+
+        def as_new_array() -> Any:
+            with allocator.transfers() as batch:
+                found = batch.read(buffer)
+            return found.to_numpy("u4")
+
+        into_array()
+        if not (np.array_equal(target, data) and np.array_equal(as_new_array(), data)):
+            raise SystemExit("a batch did not read what the buffer holds")
+        reused = contest([into_array, lambda: buffer.read_into(target)], 1, runs)
+        fresh = contest([as_new_array, lambda: buffer.to_numpy("u4")], 1, runs)
+    return [
+        Outcome("batch-read-64MiB", "read_into", *reused),
+        Outcome("batch-numpy-64MiB", "to_numpy", *fresh),
+    ]
+
+
+def write_views(allocator: pyvma.Allocator, runs: int) -> list[Outcome]:
+    matrix = np.arange(COPY_BYTES // 4, dtype="u4").reshape(4096, -1)
+
+    def write_view(workload: str, view: Any) -> Outcome:
+        with allocator.create_buffer(view.nbytes, USAGE) as buffer:
+            sides = [lambda: buffer.write(view), lambda: buffer.write(np.ascontiguousarray(view))]
+            outcome = Outcome(workload, "numpy-copy", *contest(sides, 1, runs))
+            check_uploads(sides, [buffer], view.tobytes())
+        return outcome
+
+    return [write_view("write-strided", matrix[:, ::2]), write_view("write-transposed", matrix.T)]
+
+
 def print_table(device_name: str, outcomes: Sequence[Outcome]) -> None:
     line = "{:<18}{:>12}  {:<14}{:>12}  {:<16}{:<8}{}"
-    print(f"From Python, on {device_name}. For the uploads it emulates a discrete GPU.")
+    print(f"From Python, on {device_name}. From the uploads on, it emulates a discrete GPU.")
     print(line.format("workload", "pyvma, us", "peer", "peer, us", "pyvma is", "target", "result"))
     for workload, peer, ours, theirs in outcomes:
         ratio, most = ours / theirs, TARGETS[workload, peer]
@@ -234,6 +277,8 @@ def main() -> None:
         outcomes += [
             *upload_many(allocator, arguments.runs),
             upload_large(allocator, arguments.runs),
+            *read_back(allocator, arguments.runs),
+            *write_views(allocator, arguments.runs),
         ]
     print_table(device.name, outcomes)
     if arguments.json:
