@@ -1,11 +1,12 @@
-"""A compute program written with the `vulkan` package, which leaves only its memory to pyvma.
+"""A small tensor runtime, which leaves its memory, submissions and waits to pyvma.
 
     pip install vulkan numpy
     python examples/compute.py [--validate] [--emulate GPU]
 
-It uploads an array, runs compute.comp on it, defragments so that the buffer moves, and runs the
-shader again. It needs glslangValidator (on Debian: glslang-tools) to compile the shader. With
---emulate it runs on the memory of another GPU: a preset such as mobile, or a profile's file.
+It runs a recurrent network of half-float weights from a memory-mapped file, keeps each step's state
+in a cache that grows, and waits once, for the result. It needs glslangValidator (on Debian:
+glslang-tools) to compile compute.comp. With --emulate it runs on the memory of another GPU: a
+preset such as mobile, or a profile's file.
 """
 
 import argparse
@@ -18,162 +19,121 @@ from typing import Any
 
 import numpy as np
 import vulkan as vk  # type: ignore[import-untyped]
+from numpy.typing import NDArray
 
 import pyvma
 
-API_VERSION = vk.VK_MAKE_VERSION(1, 1, 0)
-COUNT, GROUP_SIZE = 65_536, 64
-STORAGE = vk.VK_DESCRIPTOR_TYPE_STORAGE_BUFFER
+WIDTH, LAYERS, STEPS, GROUP_SIZE = 128, 3, 100, 64
+ROW_BYTES = 4 * WIDTH
+USAGE = pyvma.BufferUsage.STORAGE_BUFFER
+DESCRIPTOR = {"descriptorType": vk.VK_DESCRIPTOR_TYPE_STORAGE_BUFFER, "descriptorCount": 1}
+COMPUTE = vk.VK_PIPELINE_BIND_POINT_COMPUTE
 
 
-def compile_shader() -> bytes:
+def compile_shader(folder: Path) -> bytes:
     compiler = shutil.which("glslangValidator")
     if compiler is None:
         raise SystemExit("glslangValidator is not on the PATH; on Debian, install glslang-tools")
-    source = Path(__file__).with_suffix(".comp")
-    with tempfile.TemporaryDirectory() as folder:
-        output = Path(folder, "compute.spv")
-        done = subprocess.run([compiler, "-V", source, "-o", output], capture_output=True)
-        if done.returncode:
-            raise SystemExit(f"cannot compile {source.name}:\n{done.stdout.decode()}")
-        return output.read_bytes()
+    source, output = Path(__file__).with_suffix(".comp"), folder / "compute.spv"
+    command = [compiler, "--target-env", "vulkan1.1", str(source), "-o", str(output)]
+    done = subprocess.run(command, capture_output=True)
+    if done.returncode:
+        raise SystemExit(f"cannot compile {source.name}:\n{done.stdout.decode()}")
+    return output.read_bytes()
 
 
-def create_instance(cleanup: ExitStack, messages: list[str] | None) -> Any:
-    """An instance. Given a list, it has the validation layer, whose complaints go in the list."""
-    validates = messages is not None
-    application = vk.VkApplicationInfo(apiVersion=API_VERSION)
-    info = vk.VkInstanceCreateInfo(
-        pApplicationInfo=application,
-        ppEnabledLayerNames=["VK_LAYER_KHRONOS_validation"] if validates else [],
-        ppEnabledExtensionNames=["VK_EXT_debug_utils"] if validates else [],
-    )
-    try:
-        instance = vk.vkCreateInstance(info, None)
-    except vk.VkErrorIncompatibleDriver:
-        raise SystemExit("no Vulkan driver; on Debian, install mesa-vulkan-drivers") from None
-    except vk.VkErrorLayerNotPresent:
-        raise SystemExit(
-            "no validation layer; on Debian, install vulkan-validationlayers"
-        ) from None
-    cleanup.callback(vk.vkDestroyInstance, instance, None)
-    if messages is not None:
+class Kernel:
+    """Plain Vulkan: a compute pipeline that takes four storage buffers."""
 
-        def record(_severity: int, _types: int, data: Any, _user: Any) -> int:
-            messages.append(vk.ffi.string(data.pMessage).decode())
-            return 0
-
-        info = vk.VkDebugUtilsMessengerCreateInfoEXT(
-            messageSeverity=vk.VK_DEBUG_UTILS_MESSAGE_SEVERITY_WARNING_BIT_EXT
-            | vk.VK_DEBUG_UTILS_MESSAGE_SEVERITY_ERROR_BIT_EXT,
-            messageType=vk.VK_DEBUG_UTILS_MESSAGE_TYPE_VALIDATION_BIT_EXT,
-            pfnUserCallback=record,
-        )
-        create = vk.vkGetInstanceProcAddr(instance, "vkCreateDebugUtilsMessengerEXT")
-        destroy = vk.vkGetInstanceProcAddr(instance, "vkDestroyDebugUtilsMessengerEXT")
-        cleanup.callback(destroy, instance, create(instance, info, None), None)
-    return instance
-
-
-class Gpu:
-    """Plain Vulkan: a device, a queue, and a pipeline that takes one storage buffer."""
-
-    def __init__(self, cleanup: ExitStack, instance: Any, code: bytes) -> None:
-        self.cleanup = cleanup
-        self.physical_device = vk.vkEnumeratePhysicalDevices(instance)[0]
-        families = vk.vkGetPhysicalDeviceQueueFamilyProperties(self.physical_device)
-        self.family = next(
-            index for index, f in enumerate(families) if f.queueFlags & vk.VK_QUEUE_COMPUTE_BIT
-        )
-        queue = vk.VkDeviceQueueCreateInfo(queueFamilyIndex=self.family, pQueuePriorities=[1.0])
-        info = vk.VkDeviceCreateInfo(pQueueCreateInfos=[queue])
-        self.device = vk.vkCreateDevice(self.physical_device, info, None)
-        cleanup.callback(vk.vkDestroyDevice, self.device, None)
-        self.queue = vk.vkGetDeviceQueue(self.device, self.family, 0)
-        self.command_pool = self.create("CommandPool", queueFamilyIndex=self.family)
+    def __init__(self, cleanup: ExitStack, device: pyvma.Device, code: bytes) -> None:
+        def create(kind: str, **fields: Any) -> Any:
+            info = getattr(vk, f"Vk{kind}CreateInfo")(**fields)
+            handle = getattr(vk, f"vkCreate{kind}")(device.handle, info, None)
+            cleanup.callback(getattr(vk, f"vkDestroy{kind}"), device.handle, handle, None)
+            return handle
 
         stage = vk.VK_SHADER_STAGE_COMPUTE_BIT
-        binding = vk.VkDescriptorSetLayoutBinding(
-            binding=0, descriptorType=STORAGE, descriptorCount=1, stageFlags=stage
-        )
-        set_layout = self.create("DescriptorSetLayout", pBindings=[binding])
-        size = vk.VkDescriptorPoolSize(type=STORAGE, descriptorCount=1)
-        pool = self.create("DescriptorPool", maxSets=1, pPoolSizes=[size])
-        info = vk.VkDescriptorSetAllocateInfo(descriptorPool=pool, pSetLayouts=[set_layout])
-        self.descriptors = vk.vkAllocateDescriptorSets(self.device, info)[0]
-
-        self.layout = self.create("PipelineLayout", pSetLayouts=[set_layout])
-        module = self.create("ShaderModule", codeSize=len(code), pCode=code)
+        bindings = [
+            vk.VkDescriptorSetLayoutBinding(binding=index, stageFlags=stage, **DESCRIPTOR)
+            for index in range(4)
+        ]
+        pushed = vk.VK_DESCRIPTOR_SET_LAYOUT_CREATE_PUSH_DESCRIPTOR_BIT_KHR
+        set_layout = create("DescriptorSetLayout", flags=pushed, pBindings=bindings)
+        self.layout = create("PipelineLayout", pSetLayouts=[set_layout])
+        module = create("ShaderModule", codeSize=len(code), pCode=code)
         shader = vk.VkPipelineShaderStageCreateInfo(stage=stage, module=module, pName="main")
         info = vk.VkComputePipelineCreateInfo(stage=shader, layout=self.layout)
-        self.pipeline = vk.vkCreateComputePipelines(self.device, None, 1, [info], None)[0]
-        cleanup.callback(vk.vkDestroyPipeline, self.device, self.pipeline, None)
+        self.pipeline = vk.vkCreateComputePipelines(device.handle, None, 1, [info], None)[0]
+        cleanup.callback(vk.vkDestroyPipeline, device.handle, self.pipeline, None)
+        self.push = vk.vkGetDeviceProcAddr(device.handle, "vkCmdPushDescriptorSetKHR")
 
-    def create(self, kind: str, **fields: Any) -> Any:
-        """Call vkCreate<kind>, and see that vkDestroy<kind> is called in the end."""
-        info = getattr(vk, f"Vk{kind}CreateInfo")(**fields)
-        handle = getattr(vk, f"vkCreate{kind}")(self.device, info, None)
-        self.cleanup.callback(getattr(vk, f"vkDestroy{kind}"), self.device, handle, None)
-        return handle
-
-    def dispatch(self, buffer: pyvma.Buffer) -> None:
-        """Run the shader and wait. The descriptor is written afresh, as a move changes `handle`."""
-        whole = vk.VkDescriptorBufferInfo(buffer=buffer.handle, offset=0, range=buffer.size)
-        write = vk.VkWriteDescriptorSet(
-            dstSet=self.descriptors, descriptorCount=1, descriptorType=STORAGE, pBufferInfo=[whole]
-        )
-        vk.vkUpdateDescriptorSets(self.device, 1, [write], 0, None)
-
-        info = vk.VkCommandBufferAllocateInfo(commandPool=self.command_pool, commandBufferCount=1)
-        commands = vk.vkAllocateCommandBuffers(self.device, info)[0]
-        compute = vk.VK_PIPELINE_BIND_POINT_COMPUTE
-        vk.vkBeginCommandBuffer(commands, vk.VkCommandBufferBeginInfo())
-        vk.vkCmdBindPipeline(commands, compute, self.pipeline)
-        vk.vkCmdBindDescriptorSets(
-            commands, compute, self.layout, 0, 1, [self.descriptors], 0, None
-        )
-        vk.vkCmdDispatch(commands, COUNT // GROUP_SIZE, 1, 1)
-        # Waiting alone would not show the host what the shader wrote. If pyvma reads through a
-        # transfer instead, that has its own barrier.
-        barrier = vk.VkMemoryBarrier(
-            srcAccessMask=vk.VK_ACCESS_SHADER_WRITE_BIT, dstAccessMask=vk.VK_ACCESS_HOST_READ_BIT
-        )
-        writer, reader = vk.VK_PIPELINE_STAGE_COMPUTE_SHADER_BIT, vk.VK_PIPELINE_STAGE_HOST_BIT
-        vk.vkCmdPipelineBarrier(commands, writer, reader, 0, 1, [barrier], 0, None, 0, None)
-        vk.vkEndCommandBuffer(commands)
-        vk.vkQueueSubmit(self.queue, 1, [vk.VkSubmitInfo(pCommandBuffers=[commands])], None)
-        vk.vkQueueWaitIdle(self.queue)
+    def record(self, commands: int, *buffers: pyvma.Buffer) -> None:
+        ranges = [vk.VkDescriptorBufferInfo(buffer=one.handle, range=one.size) for one in buffers]
+        writes = [
+            vk.VkWriteDescriptorSet(dstBinding=index, pBufferInfo=[whole], **DESCRIPTOR)
+            for index, whole in enumerate(ranges)
+        ]
+        vk.vkCmdBindPipeline(commands, COMPUTE, self.pipeline)
+        self.push(commands, COMPUTE, self.layout, 0, len(writes), writes)
+        vk.vkCmdDispatch(commands, WIDTH // GROUP_SIZE, 1, 1)
 
 
-def check(title: str, buffer: pyvma.Buffer, expected: Any) -> None:
-    found = np.empty_like(expected)
-    buffer.read_into(found)
-    if not np.array_equal(found, expected):
-        raise SystemExit(f"{title}: {np.count_nonzero(found != expected):,} values are wrong")
-    print(f"{title}: all {found.size:,} values are right; they begin {found[:4].tolist()}")
+def apply_layer(
+    allocator: pyvma.Allocator,
+    kernel: Kernel,
+    weights: pyvma.Buffer,
+    state: pyvma.Buffer,
+    token: NDArray[Any],
+) -> pyvma.Buffer:
+    """The next state, which is not computed yet. The old one goes once the kernel has run."""
+    bias, result = (allocator.create_buffer(ROW_BYTES, USAGE) for _ in range(2))
+    batch = allocator.transfers()
+    batch.write(bias, token)
+    kernel.record(batch.command_buffer, weights, state, bias, result)
+    batch.retire(state, bias)
+    batch.submit()
+    return result
 
 
-def run(gpu: Gpu, allocator: pyvma.Allocator) -> None:
-    values = np.arange(COUNT, dtype=np.uint32)
-    usage = pyvma.BufferUsage.STORAGE_BUFFER
-    memory_type = allocator.find_memory_type(buffer_usage=usage)
-    with allocator.create_pool(memory_type, block_size=4 * values.nbytes) as pool:
-        # A scratch buffer that comes and goes leaves a hole for ours to move into.
-        with allocator.create_buffer(2 * values.nbytes, usage, pool=pool):
-            buffer = allocator.create_buffer(values.nbytes, usage, pool=pool, name="values")
-        with buffer:
-            buffer.write(values)
-            gpu.dispatch(buffer)
-            check("First dispatch", buffer, 3 * values + 1)
+def resize(allocator: pyvma.Allocator, cache: pyvma.Buffer, size: int) -> pyvma.Buffer:
+    larger = allocator.create_buffer(size, USAGE, name=cache.name)
+    batch = allocator.transfers()
+    batch.copy(cache, larger)
+    batch.retire(cache)
+    batch.submit()
+    return larger
 
-            offset = buffer.allocation.offset
-            result = allocator.defragment(algorithm="full")  # the GPU is idle, as it must be
-            if buffer.allocation not in result.moved:
-                raise SystemExit(f"the buffer did not move: {result}")
-            print(f"The buffer moved from offset {offset} to offset {buffer.allocation.offset}")
 
-            gpu.dispatch(buffer)
-            check("Second dispatch", buffer, 9 * values + 4)
+def run(
+    allocator: pyvma.Allocator, kernel: Kernel, stored: NDArray[Any], tokens: NDArray[Any]
+) -> NDArray[Any]:
+    """Every step's state."""
+    # The file has each matrix by columns. It is transposed on its way, with no copy in between.
+    layers = [allocator.create_buffer(usage=USAGE, data=one.T, name="weights") for one in stored]
+    state = allocator.create_buffer(usage=USAGE, data=np.zeros(WIDTH, "f4"))
+    cache = allocator.create_buffer(ROW_BYTES, USAGE, name="cache")
+    for step, token in enumerate(tokens):
+        for weights in layers:
+            state = apply_layer(allocator, kernel, weights, state, token)
+        if step > 0:
+            cache = resize(allocator, cache, (step + 1) * ROW_BYTES)
+        batch = allocator.transfers()
+        batch.copy(state, cache, target_offset=step * ROW_BYTES)
+        batch.submit()
+
+    with allocator.transfers() as batch:
+        states = batch.read(cache)
+        batch.retire(state, cache, *layers)
+    return states.to_numpy("f4", (-1, WIDTH))
+
+
+def run_in_numpy(stored: NDArray[Any], tokens: NDArray[Any]) -> NDArray[Any]:
+    state, states = np.zeros(WIDTH, "f4"), []
+    for token in tokens:
+        for columns in stored:
+            state = np.tanh(columns.T.astype("f4") @ state + token)
+        states.append(state)
+    return np.array(states)
 
 
 def main() -> None:
@@ -181,26 +141,35 @@ def main() -> None:
     parser.add_argument("--validate", action="store_true", help="enable the validation layer")
     parser.add_argument("--emulate", metavar="GPU", help="a preset, or the file of a profile")
     arguments = parser.parse_args()
-    messages: list[str] | None = [] if arguments.validate else None
-    code = compile_shader()
+    random = np.random.default_rng(0)
+    tokens = random.normal(0, 0.5, (STEPS, WIDTH)).astype("f4")
     with ExitStack() as cleanup:
-        instance = create_instance(cleanup, messages)
-        gpu = Gpu(cleanup, instance, code)
-        device = pyvma.Device.from_handles(
-            instance,
-            gpu.physical_device,
-            gpu.device,
-            api_version=API_VERSION,
-            queue=gpu.queue,  # lets pyvma reach memory that the host cannot map
-            queue_family=gpu.family,
-            emulate=arguments.emulate,
-        )
-        with device, pyvma.Allocator(device) as allocator:
-            print(f"Device: {device.name}")
-            run(gpu, allocator)
-    if messages:
-        raise SystemExit("\n".join(["The validation layer complained:", *messages]))
-    if messages is not None:
+        temporary = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+        folder = Path(cleanup.enter_context(temporary))
+        code = compile_shader(folder)
+        np.save(folder / "weights", random.normal(0, 0.05, (LAYERS, WIDTH, WIDTH)).astype("f2"))
+        stored = np.load(folder / "weights.npy", mmap_mode="r")
+        try:
+            device = pyvma.Device.open(
+                features=["shaderFloat16", "storageBuffer16BitAccess"],
+                extensions=["VK_KHR_push_descriptor"],
+                validation=arguments.validate,
+                emulate=arguments.emulate,
+            )
+        except (pyvma.VmaError, ValueError, OSError) as error:
+            raise SystemExit(str(error)) from None
+        print(f"Device: {cleanup.enter_context(device).name}")
+        kernel = Kernel(cleanup, device, code)
+        with pyvma.Allocator(device) as allocator:
+            found = run(allocator, kernel, stored, tokens)
+        wrong = np.count_nonzero(~np.isclose(found, run_in_numpy(stored, tokens), atol=1e-3))
+    if wrong:
+        raise SystemExit(f"{wrong:,} values are wrong")
+    print(f"{STEPS * LAYERS} kernels ran, and all {found.size:,} values agree with NumPy's")
+    complaints = device.validation_messages + getattr(device.simulator, "violations", [])
+    if complaints:
+        raise SystemExit("\n".join(["Vulkan's rules were broken:", *map(str, complaints)]))
+    if arguments.validate:
         print("The validation layer said nothing")
 
 

@@ -9,6 +9,7 @@ from xml.etree import ElementTree
 
 import pytest
 
+from pyvma.testing._strategies import PRESETS
 from rig.examples import launch
 from rig.paths import EXAMPLES
 
@@ -83,18 +84,29 @@ def test_the_texture_cache_evicts_and_reloads(output_of):
     assert 24 <= resident <= 32
 
 
+@pytest.mark.parametrize("preset", [None, *PRESETS])
+def test_the_runtime_agrees_with_numpy_and_breaks_no_rule(real_driver, preset):
+    if not shutil.which("glslangValidator") and not os.environ.get("CI"):
+        pytest.skip("glslangValidator is missing; on Debian, install glslang-tools")
+    out = launch("compute.py", "--validate", *(["--emulate", preset] if preset else []))
+    assert out.splitlines()[1:] == [
+        "300 kernels ran, and all 12,800 values agree with NumPy's",
+        "The validation layer said nothing",
+    ]
+
+
 def test_the_shader_gives_the_right_values_before_and_after_its_buffer_moves(real_driver):
     if not shutil.which("glslangValidator") and not os.environ.get("CI"):
         pytest.skip("glslangValidator is missing; on Debian, install glslang-tools")
-    _, first, move, second, verdict = launch("compute.py", "--validate").splitlines()
+    _, first, move, second, verdict = launch("own_device.py", "--validate").splitlines()
     assert first.endswith("all 65,536 values are right; they begin [1, 4, 7, 10]")
     assert len(set(numbers("from offset # to offset #", move))) == 2
     assert second.endswith("all 65,536 values are right; they begin [4, 13, 22, 31]")
     assert verdict == "The validation layer said nothing"
 
 
-def test_the_compute_example_would_hear_the_validation_layer(real_driver):
-    example, messages = load("compute.py"), []
+def test_the_own_device_example_would_hear_the_validation_layer(real_driver):
+    example, messages = load("own_device.py"), []
     vk = example["vk"]
     with ExitStack() as cleanup:
         instance = example["create_instance"](cleanup, messages)
@@ -105,8 +117,9 @@ def test_the_compute_example_would_hear_the_validation_layer(real_driver):
     assert any("sType" in message for message in messages)
 
 
-def test_the_compute_example_names_the_missing_compiler(real_driver, tmp_path):
-    out = launch("compute.py", status=1, PATH=str(tmp_path))
+@pytest.mark.parametrize("name", ["compute.py", "own_device.py"])
+def test_a_missing_compiler_is_named(real_driver, tmp_path, name):
+    out = launch(name, status=1, PATH=str(tmp_path))
     assert out == "glslangValidator is not on the PATH; on Debian, install glslang-tools\n"
 
 

@@ -1,4 +1,4 @@
-"""examples/compute.py on the memory of each preset and of each real GPU's table."""
+"""examples/own_device.py on the memory of each preset and of each real GPU's table."""
 
 import os
 import shutil
@@ -10,7 +10,7 @@ from pyvma import Device, MemoryProperty
 from pyvma.testing._strategies import PRESETS
 from rig.paths import EXAMPLES
 
-EXAMPLE = EXAMPLES / "compute.py"
+EXAMPLE = EXAMPLES / "own_device.py"
 # `write` flushes by itself, so these spell it out, in non-coherent memory where there is some.
 BY_HAND = {
     "allocator.find_memory_type(buffer_usage=usage)": "HOST_TYPE",
@@ -40,7 +40,7 @@ def run(shader, monkeypatch, capsys):
     def run(profile, changes, **names):
         program = load(changes)
         program.update(names, compile_shader=lambda: shader)
-        monkeypatch.setattr(sys, "argv", ["compute.py", "--validate", "--emulate", profile])
+        monkeypatch.setattr(sys, "argv", ["own_device.py", "--validate", "--emulate", profile])
         program["main"]()
         out = capsys.readouterr().out
         assert out.count("all 65,536 values are right") == 2, profile
