@@ -55,7 +55,7 @@ mod simulator;
 
 pub use emulation::emulate;
 pub use memory::MemoryInfo;
-pub use profile::{Heap, MemoryType, Profile, QueueFamily};
+pub use profile::{Heap, MemoryType, Profile, QueueFamily, Tile};
 pub use resources::BufferInfo;
 pub use simulator::Simulator;
 

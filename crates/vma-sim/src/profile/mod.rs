@@ -1,12 +1,15 @@
 //! The description of a simulated GPU, its JSON form and its validation.
 
+mod drivers;
 mod presets;
+mod tiles;
 
 use ash::vk;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::Error;
+pub use tiles::Tile;
 
 const FORMAT_VERSION: u32 = 1;
 const MOST_FAMILIES: usize = 16;
@@ -48,9 +51,15 @@ pub struct Profile {
     /// Every buffer's alignment; when absent, 256 for uniform, storage and texel buffers, else 16.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub buffer_alignment: Option<u64>,
-    /// Every image's alignment; 256 when absent.
+    /// The alignment of every image that has no tile; 256 when absent.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub image_alignment: Option<u64>,
+    /// How optimal images are padded and aligned; they are packed tightly if none serves them.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub image_tiles: Vec<Tile>,
+    /// Tiles that depth and stencil images take before those.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub depth_tiles: Vec<Tile>,
     /// Narrows the memory types that buffers accept.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub buffer_memory_type_bits: Option<u32>,
@@ -155,6 +164,8 @@ impl Profile {
             max_memory_allocation_size: None,
             buffer_alignment: None,
             image_alignment: None,
+            image_tiles: Vec::new(),
+            depth_tiles: Vec::new(),
             buffer_memory_type_bits: None,
             image_memory_type_bits: None,
             prefers_dedicated_from: None,
@@ -202,6 +213,7 @@ impl Profile {
         }
         self.validate_memory()?;
         self.validate_queues()?;
+        self.validate_tiles()?;
         self.validate_limits()
     }
 

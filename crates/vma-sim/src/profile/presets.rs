@@ -1,4 +1,4 @@
-//! The four built-in GPUs. Each is typical of its class and describes no real product.
+//! Four built-in GPUs. Each is typical of its class and describes no real product.
 
 use ash::vk::{self, MemoryPropertyFlags as Flags};
 
@@ -12,7 +12,7 @@ const DESKTOP: &[&str] = &["VK_EXT_memory_priority", "VK_KHR_maintenance4", "VK_
 const EXTERNAL: &[&str] = &["VK_KHR_external_memory_fd", "VK_EXT_external_memory_host"];
 
 impl Profile {
-    /// The names that [`Profile::preset`] accepts.
+    /// The names that [`Profile::preset`] accepts, beside [`Profile::DRIVER_PRESETS`].
     pub const PRESETS: [&'static str; 4] =
         ["discrete", "discrete-small-bar", "integrated", "mobile"];
 
@@ -69,12 +69,10 @@ impl Profile {
                 max_memory_allocation_size: Some(GIB),
                 ..Self::blank()
             },
-            _ => {
-                let known = Self::PRESETS.join(", ");
-                return Err(Error::Profile(format!(
-                    "no preset is named {name:?}; choose from {known}"
-                )));
-            }
+            other => super::drivers::preset(other).ok_or_else(|| {
+                let known = [&Self::PRESETS, Self::DRIVER_PRESETS].concat().join(", ");
+                Error::Profile(format!("no preset is named {name:?}; choose from {known}"))
+            })?,
         })
     }
 }

@@ -1,7 +1,7 @@
 //! Where an image's texels lie in memory.
 //!
 //! Whatever the tiling, they lie packed tightly: by plane, then mip level, layer, slice and row.
-//! Depth and stencil are separate planes. A real driver pads, so its images are somewhat larger.
+//! Depth and stencil are separate planes. The padding of a profile's tiles all comes after them.
 
 use ash::vk::{self, ImageAspectFlags as Aspect};
 use vma_core::format::{Channel, Component, FormatInfo};
@@ -185,6 +185,26 @@ impl Geometry {
 
     pub fn size(&self) -> u64 {
         self.bytes_before(self.planes.len() * self.levels as usize)
+    }
+
+    /// The size with each level padded to tiles that are as square as they can be.
+    pub fn tiled_size(&self, tile_bytes: u64) -> u64 {
+        let mut layer = 0;
+        for (index, plane) in self.planes.iter().enumerate() {
+            let blocks = (tile_bytes / plane.block_bytes).max(1).ilog2();
+            let (across, down) = (1 << blocks.div_ceil(2), 1 << (blocks / 2));
+            for level in 0..self.levels {
+                let texels = self.texels(index, level);
+                let [width, height, depth] = [0, 1, 2].map(|i| texels[i].div_ceil(plane.block[i]));
+                let tiles = width.div_ceil(across) * height.div_ceil(down) * depth;
+                layer += tiles * tile_bytes.max(plane.block_bytes);
+                // The smaller levels fit in the same tile.
+                if 2 * width <= across && 2 * height <= down {
+                    break;
+                }
+            }
+        }
+        layer * u64::from(self.layers)
     }
 
     /// The offset and size of one subresource.

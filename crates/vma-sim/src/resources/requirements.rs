@@ -1,5 +1,6 @@
 //! What buffers and images ask of their memory, and the queries that report it.
 
+use super::geometry::Geometry;
 use super::{ResourceId, buffer_usage, checked_buffer, checked_image};
 use crate::Profile;
 use crate::driver::arguments::{Out, OutChain};
@@ -41,8 +42,9 @@ impl Wishes {
         let transient = info.usage.contains(vk::ImageUsageFlags::TRANSIENT_ATTACHMENT);
         let protected = info.flags.contains(vk::ImageCreateFlags::PROTECTED);
         let types = suitable_types(profile, protected, transient);
+        let of_tile = profile.tile(info).map(|tile| tile.alignment.into());
         Self {
-            alignment: profile.image_alignment.unwrap_or(256),
+            alignment: of_tile.or(profile.image_alignment).unwrap_or(256),
             memory_type_bits: types & profile.image_memory_type_bits.unwrap_or(u32::MAX),
         }
     }
@@ -68,8 +70,14 @@ impl Needs {
         Self::rounded(profile, info.size, Wishes::of_buffer(profile, info))
     }
 
+    /// `size` is that of the texels alone.
     pub fn of_image(profile: &Profile, info: &vk::ImageCreateInfo, size: u64) -> VkResult<Self> {
-        Self::rounded(profile, size, Wishes::of_image(profile, info))
+        let wishes = Wishes::of_image(profile, info);
+        let Some(tile) = profile.tile(info) else { return Self::rounded(profile, size, wishes) };
+        let padded = Geometry::new(info).map_or(size, |shape| shape.tiled_size(tile.size.into()));
+        let size = padded.max(size).saturating_add(tile.extra.into());
+        let Wishes { alignment, memory_type_bits } = wishes;
+        Ok(Self::new(profile, vk::MemoryRequirements { size, alignment, memory_type_bits }))
     }
 
     pub fn report(&self, out: &mut vk::MemoryRequirements2) {

@@ -28,7 +28,7 @@ fn assert_round_trips_and_is_served(profile: Profile) {
 
 #[test]
 fn presets_are_valid() {
-    for name in Profile::PRESETS {
+    for name in Profile::PRESETS.iter().chain(Profile::DRIVER_PRESETS) {
         assert_round_trips_and_is_served(Profile::preset(name).unwrap());
     }
     assert_eq!(Profile::preset("discrete_small_bar").unwrap().heaps[2].size, 256 << 20);
@@ -77,6 +77,8 @@ fn errors_name_the_key_on_one_line() {
         ("buffer_image_granularity", json!(3), "buffer_image_granularity"),
         ("non_coherent_atom_size", json!(u64::MAX), "non_coherent_atom_size"),
         ("image_alignment", json!(48), "image_alignment"),
+        ("image_tiles", json!([{"size": 0, "alignment": 1}]), "image_tiles[0].size"),
+        ("depth_tiles", json!([{"size": 64, "alignment": 48}]), "depth_tiles[0].alignment"),
         ("buffer_memory_type_bits", json!(2), "buffer_memory_type_bits"),
         ("max_memory_allocation_count", json!(-1), "max_memory_allocation_count"),
     ] {
