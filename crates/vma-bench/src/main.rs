@@ -8,6 +8,7 @@ mod contest;
 mod driver;
 mod footprint;
 mod host_memory;
+mod metered;
 mod options;
 mod placement;
 mod replay;
@@ -48,8 +49,13 @@ fn main() -> Result<()> {
         eprintln!("This is a debug build, so its times mean nothing. Build with --release.");
     }
     let source = Source::find(options.seed);
-    println!("Workloads: {source}");
     let mut bench = Bench { options, source, report: Report::default() };
+    if suites::drivers::is_child() {
+        suites::drivers::run(&mut bench)?;
+        println!("{}", serde_json::to_string(&(bench.report.rows, bench.report.failures))?);
+        return Ok(());
+    }
+    println!("Workloads: {}", bench.source);
     for (suite, run) in suites::ALL {
         if bench.options.suites.has(suite) {
             run(&mut bench)?;

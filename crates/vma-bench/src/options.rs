@@ -13,7 +13,8 @@ pub const HELP: &str = "\
 Usage: vma-bench [OPTIONS]
 
   --suite NAME...     renderers, renderers-c, virtual, allocator, defrag or cliffs; and the variants
-                      renderers-x0.3, renderers-x3, renderers-align-64k and renderers-pages-64k
+                      renderers-x0.3, renderers-x3, renderers-align-64k and renderers-pages-64k;
+                      drivers: Mesa's drivers for GPUs over drm-shim, with none of the kernel's time
   --workload NAME...  as the tables name them; NAME* matches a prefix
   --only IMPL...      pyvma, vma, gpu-allocator, floor, pyvma-fewest-calls, pyvma-buddy, ...
   --quick             fewer repetitions, shorter time limits, no instruction counts

@@ -3,7 +3,7 @@
 use crate::report::{
     FEWEST_CALLS, OURS, Report, VMA, align, geometric_mean, least, most, number, sum,
 };
-use crate::suites::{defrag, renderers, threads};
+use crate::suites::{defrag, drivers, renderers, threads};
 use crate::workload::{BASELINE, Source, TRACES};
 
 /// The blocks left and the bytes moved by version 0.1.0's balanced algorithm, on the standard
@@ -126,6 +126,17 @@ impl Table<'_> {
         }
     }
 
+    fn drivers(&mut self, recordings: &[&str]) {
+        for driver in drivers::all().map(|driver| driver[0]) {
+            let names: Vec<_> = recordings.iter().map(|name| format!("{driver}/{name}")).collect();
+            let names: Vec<_> = names.iter().map(String::as_str).collect();
+            let peak = self.get(drivers::SUITE, &names, OURS, "reserved_over_live");
+            self.add(&format!("{driver}: peak, mean"), peak, geometric_mean, AtMost(1.15));
+            let (what, vma) = ("times VMA's speed", self.speedups(drivers::SUITE, &names, VMA));
+            self.add(&format!("{driver}: {what}, mean"), vma, geometric_mean, AtLeast(1.6));
+        }
+    }
+
     fn growth(&mut self) {
         let count = |name| self.get("virtual", &[name], OURS, "instructions_per_op");
         let growth = over(count("small-1m"), count("small-10k"));
@@ -177,6 +188,7 @@ pub fn table(report: &Report, source: &Source) -> String {
     table.renderer_memory(renderers::SUITE, &recordings);
     table.other_memory();
     table.time(&recordings);
+    table.drivers(&recordings);
     table.growth();
     table.threads();
     table.defragmentation(source.is_standard());

@@ -11,16 +11,28 @@ use crate::workload::Op;
 
 /// Binds everything at the start of one memory object, which Vulkan allows as aliasing.
 pub struct Floor {
-    device: Device,
+    pub(super) device: Device,
     memory: vk::DeviceMemory,
 }
 
 impl Floor {
     pub fn new(device: &Device) -> Result<Self> {
-        let info = vk::MemoryAllocateInfo::default().allocation_size(1 << 36);
-        // SAFETY: the simulated driver has a type 0, whose heap is larger than this.
+        Self::of_size(device, 1 << 36)
+    }
+
+    pub fn of_size(device: &Device, size: u64) -> Result<Self> {
+        let info = vk::MemoryAllocateInfo::default().allocation_size(size);
+        // SAFETY: every driver has a type 0, and in ours its heap is larger than this.
         let memory = unsafe { device.raw().allocate_memory(&info, None) }?;
         Ok(Self { device: device.clone(), memory })
+    }
+
+    #[inline(always)]
+    pub(super) fn bind(&self, resource: Resource, op: &Op) -> Option<(Resource, Place)> {
+        // SAFETY: it is new, and offset 0 of this memory suits every resource.
+        unsafe { resource.bind(self.device.raw(), self.memory, 0) }.ok()?;
+        // Nothing is placed, so the check of placements is given a place that cannot clash.
+        Some((resource, Place { memory: op.slot.into(), offset: 0 }))
     }
 }
 
@@ -30,10 +42,7 @@ impl Subject for Floor {
     #[inline(always)]
     fn allocate(&mut self, op: &Op) -> Option<(Resource, Place)> {
         let (resource, _) = Resource::create(self.device.raw(), op).ok()?;
-        // SAFETY: it is new, and offset 0 of this memory suits every resource.
-        unsafe { resource.bind(self.device.raw(), self.memory, 0) }.ok()?;
-        // Nothing is placed, so the check of placements is given a place that cannot clash.
-        Some((resource, Place { memory: op.slot.into(), offset: 0 }))
+        self.bind(resource, op)
     }
 
     #[inline(always)]

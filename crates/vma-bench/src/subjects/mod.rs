@@ -7,6 +7,7 @@ pub mod c_program;
 pub mod compacting;
 pub mod floor;
 pub mod gpu_allocator;
+pub mod lifelike;
 #[cfg(test)]
 mod linear_tests;
 pub mod offset_allocator;

@@ -10,10 +10,10 @@ use std::sync::Arc;
 use anyhow::Result;
 use ash::vk::{self, Handle};
 use vk_mem::{
-    Alloc, Allocation, AllocationCreateFlags, AllocationCreateInfo, Allocator, AllocatorCreateInfo,
-    AllocatorPool, MemoryUsage, PoolCreateInfo, PoolHandle, VirtualAllocation,
-    VirtualAllocationCreateFlags, VirtualAllocationCreateInfo, VirtualBlock,
-    VirtualBlockCreateFlags, VirtualBlockCreateInfo,
+    Alloc, Allocation, AllocationCreateFlags, AllocationCreateInfo, Allocator,
+    AllocatorCreateFlags, AllocatorCreateInfo, AllocatorPool, MemoryUsage, PoolCreateInfo,
+    PoolHandle, VirtualAllocation, VirtualAllocationCreateFlags, VirtualAllocationCreateInfo,
+    VirtualBlock, VirtualBlockCreateFlags, VirtualBlockCreateInfo,
 };
 use vma_core::Device;
 
@@ -25,14 +25,27 @@ use crate::workload::{Hint, Op};
 /// An allocator, and the device that must outlive it.
 #[derive(Clone)]
 pub struct Vma {
-    allocator: Arc<Allocator>,
+    pub(super) allocator: Arc<Allocator>,
     _device: Device,
 }
 
 impl Vma {
     pub fn new(device: &Device) -> Result<Self> {
+        Self::with_flags(device, AllocatorCreateFlags::empty())
+    }
+
+    /// It asks the driver for budgets where the device has them, as pyvma does.
+    pub fn with_budgets(device: &Device) -> Result<Self> {
+        let mut flags = AllocatorCreateFlags::empty();
+        let has_budgets = device.extensions().iter().any(|name| name == "VK_EXT_memory_budget");
+        flags.set(AllocatorCreateFlags::EXT_MEMORY_BUDGET, has_budgets);
+        Self::with_flags(device, flags)
+    }
+
+    fn with_flags(device: &Device, flags: AllocatorCreateFlags) -> Result<Self> {
         let mut info =
             AllocatorCreateInfo::new(device.instance(), device.raw(), device.physical_device());
+        info.flags = flags;
         info.vulkan_api_version = device.api_version().min(vk::API_VERSION_1_3);
         // SAFETY: the handles belong together, and the device is dropped after the allocator.
         let allocator = Arc::new(unsafe { Allocator::new(info) }?);
@@ -46,7 +59,7 @@ impl Vma {
 }
 
 #[inline(always)]
-fn place(allocator: &Allocator, allocation: &Allocation) -> Place {
+pub(super) fn place(allocator: &Allocator, allocation: &Allocation) -> Place {
     let info = allocator.get_allocation_info(allocation);
     Place { memory: info.device_memory.as_raw(), offset: info.offset }
 }

@@ -4,6 +4,7 @@ mod allocator;
 mod cliffs;
 pub mod compaction;
 pub mod defrag;
+pub mod drivers;
 pub mod renderers;
 pub mod threads;
 pub mod virtual_block;
@@ -13,7 +14,7 @@ use renderers::VARIANTS;
 
 type Suite = fn(&mut Bench) -> anyhow::Result<()>;
 
-pub const ALL: [(&str, Suite); 13] = [
+pub const ALL: [(&str, Suite); 14] = [
     (renderers::SUITE, renderers::run),
     (VARIANTS[0].0, renderers::run_variant::<0>),
     (VARIANTS[1].0, renderers::run_variant::<1>),
@@ -23,6 +24,7 @@ pub const ALL: [(&str, Suite); 13] = [
     (compaction::SUITES[0].0, compaction::run::<0>),
     (compaction::SUITES[1].0, compaction::run::<1>),
     (compaction::SUITES[2].0, compaction::run::<2>),
+    (drivers::SUITE, drivers::run),
     ("virtual", virtual_block::run),
     ("allocator", allocator::run),
     ("defrag", defrag::run),
