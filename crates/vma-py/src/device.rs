@@ -42,7 +42,8 @@ fn read_profile(profile: &Bound<'_, PyAny>) -> PyResult<vma_sim::Profile> {
     if let Some(preset) = name.and_then(|name| vma_sim::Profile::preset(name).ok()) {
         return Ok(preset);
     }
-    let arguments = (profile, vma_sim::Profile::PRESETS);
+    let presets = [&vma_sim::Profile::PRESETS, vma_sim::Profile::DRIVER_PRESETS].concat();
+    let arguments = (profile, presets);
     let text = python::profiles::profile_json(profile.py(), arguments)?;
     vma_sim::Profile::from_json(text.extract()?).map_err(simulator_exception)
 }

@@ -13,11 +13,11 @@ from collections.abc import Sequence
 from importlib import metadata
 from typing import NoReturn
 
-from pyvma._cli import devices, diff, inspect, replay, view
+from pyvma._cli import check, devices, diff, inspect, replay, view
 from pyvma._cli.output import CommandError, tell
 from pyvma._errors import VmaError
 
-_COMMANDS = (devices, replay, inspect, diff, view)
+_COMMANDS = (devices, replay, inspect, diff, view, check)
 
 _FAILED, _BAD_USAGE = 1, 2
 _INTERRUPTED, _PIPE_CLOSED = 130, 141  # what a shell reports for SIGINT and SIGPIPE

@@ -10,7 +10,8 @@ from pyvma._errors import VmaError
 from pyvma._native import Device
 from pyvma._profiles import profiles_in, split_choice
 
-PRESETS = ("discrete", "discrete-small-bar", "integrated", "mobile")
+PRESETS: tuple[str, ...] = ("discrete", "discrete-small-bar", "integrated", "mobile")
+PRESETS += ("radv-navi21", "radv-renoir", "nvk", "turnip", "honeykrisp")
 
 
 def add_device_choice(parser: argparse.ArgumentParser, *, default: str, bare: str) -> None:

@@ -27,7 +27,11 @@ _UNSTATED = 2**64 - 1
 _HEAP_FLAGS = {1: "DEVICE_LOCAL", 2: "MULTI_INSTANCE"}
 _TYPE_FLAGS = {int(flag): str(flag.name) for flag in MemoryProperty}
 # Enabled for pyvma's own instance; they say nothing of the GPU.
-_INCIDENTAL_EXTENSIONS = {"VK_EXT_debug_utils", "VK_KHR_portability_enumeration"}
+_INCIDENTAL_EXTENSIONS = {
+    "VK_EXT_debug_utils",
+    "VK_EXT_validation_features",
+    "VK_KHR_portability_enumeration",
+}
 
 _WRITE = AllocationFlags.HOST_ACCESS_SEQUENTIAL_WRITE
 _BUFFER = {"buffer_usage": BufferUsage.STORAGE_BUFFER | BufferUsage.TRANSFER_DST}
@@ -76,10 +80,10 @@ def _run(arguments: argparse.Namespace) -> int:
         device = open_real(name) if is_real else open_simulated(name)
         with device, Allocator(device) as allocator:
             if arguments.output is not None:
-                text = json.dumps(_profile(allocator), indent=2)
+                text = json.dumps(profile_of(allocator), indent=2)
                 write_file(arguments.output, f"{text}\n".encode())
             elif as_profile:
-                print_json(_profile(allocator))
+                print_json(profile_of(allocator))
             else:
                 print(end="\n\n" if index else "")
                 _print_device(allocator, "" if is_real else f", --simulate {name}")
@@ -142,7 +146,8 @@ def _choose(allocator: Allocator, options: dict[str, Any]) -> int | None:
         return None
 
 
-def _profile(allocator: Allocator) -> dict[str, Any]:
+def profile_of(allocator: Allocator) -> dict[str, Any]:
+    """The profile that simulates an allocator's device."""
     device = allocator.device
     limits = device.limits
     profile = {
