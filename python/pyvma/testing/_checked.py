@@ -8,6 +8,7 @@ from typing import Any
 import pytest
 
 from pyvma import Allocator, Device
+from pyvma.testing._invariants import check_driver as check_driver
 from pyvma.testing._layout import require
 from pyvma.testing._strategies import PRESETS, Profile
 
@@ -17,13 +18,6 @@ def open_device(profile: Profile, emulate: bool | Device) -> Device:
     if isinstance(emulate, Device):
         return emulate._emulating(profile)
     return Device.open(validation=True, emulate=profile) if emulate else Device.simulated(profile)
-
-
-def check_driver(device: Device) -> None:
-    """Fails if the simulator or the validation layer has seen a rule of Vulkan broken."""
-    __tracebackhide__ = True
-    broken = (device.simulator.violations if device.simulator else []) + device.validation_messages
-    require(not broken, "Vulkan's rules were broken:\n  " + "\n  ".join(broken))
 
 
 def discard(allocator: Allocator) -> None:

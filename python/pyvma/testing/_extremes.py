@@ -74,6 +74,7 @@ def _flags(draw: st.DrawFn, rows: list[st.SearchStrategy[Any]]) -> Flags:
 
 _HEAP_SIZES = st.sampled_from([2 * MIB, MIB + 1000, 8192 * MIB, 64 * MIB, 300 * KIB, 0])
 _BUDGETS = _sometimes(3, budget=[200 * KIB, MIB, 0, 1 << 62], usage=[0, 100 * KIB, 1 << 62])
+_LARGE_TILE = {"from_extent": 32, "size": 16 * KIB, "alignment": 128}
 _LIMITS = _merged(
     _sometimes(
         2,
@@ -85,6 +86,8 @@ _LIMITS = _merged(
         non_coherent_atom_size=[256, 0, 1, 128],
         buffer_alignment=[4, 1, 256, 4096],
         image_alignment=[1024, 16, 65536],
+        image_tiles=[[{"size": 4096, "alignment": 4096, "extra": 8}, _LARGE_TILE]],
+        depth_tiles=[[_LARGE_TILE]],
         prefers_dedicated_from=[8 * KIB, 0, 40 * KIB],
         requires_dedicated_from=[8 * KIB, 1, KIB, 40 * KIB],
     ),

@@ -1,11 +1,29 @@
-"""`check_invariants`: the caller's allocations against the kit's model of memory."""
+"""`check_invariants`: the caller's allocations against the kit's model of memory.
+
+`pyvma check` uses it too, so it imports neither hypothesis nor pytest.
+"""
 
 from collections.abc import Iterable
 
-from pyvma import Allocation, Allocator, Buffer, Image, Pool, VirtualAllocation, VirtualBlock
+from pyvma import (
+    Allocation,
+    Allocator,
+    Buffer,
+    Device,
+    Image,
+    Pool,
+    VirtualAllocation,
+    VirtualBlock,
+)
 from pyvma.testing import _layout as layout
-from pyvma.testing._checked import check_driver
 from pyvma.testing._layout import Rules, Span, require
+
+
+def check_driver(device: Device) -> None:
+    """Fails if the simulator or the validation layer has seen a rule of Vulkan broken."""
+    __tracebackhide__ = True
+    broken = (device.simulator.violations if device.simulator else []) + device.validation_messages
+    require(not broken, "Vulkan's rules were broken:\n  " + "\n  ".join(broken))
 
 
 def span_of(allocation: Allocation) -> Span:

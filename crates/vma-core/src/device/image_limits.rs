@@ -12,6 +12,15 @@ impl Device {
         let ImageInfo { format, image_type, tiling, usage, flags, .. } = *info;
         self.0.image_limits.get_or_ask(info.sort(), || {
             self.check_functions(Group::Images)?;
+            // RADV approves any format with this flag, and then crashes on one that it lacks.
+            if flags.contains(vk::ImageCreateFlags::EXTENDED_USAGE)
+                && matches!(tiling, vk::ImageTiling::OPTIMAL | vk::ImageTiling::LINEAR)
+                && self.check_functions(Group::Transfers).is_ok()
+                && self.format_features(info).is_empty()
+            {
+                let format = info.format_name();
+                return Err(invalid!("this device has no {tiling:?} images of format {format}"));
+            }
             let (instance, physical) = (self.instance(), self.physical_device());
             // SAFETY: the physical device belongs to the instance.
             let limits = unsafe {
