@@ -1,5 +1,6 @@
 """Fixtures that several test modules share."""
 
+import inspect
 import os
 import warnings
 from pathlib import Path
@@ -8,7 +9,37 @@ import pytest
 
 import pyvma
 from pyvma.testing._checked import open_device
+from rig import drm_shim
 from rig.paths import ROOT
+
+
+def pytest_configure(config):
+    for marker in (
+        "real_driver: it may run on the machine's Vulkan driver",
+        "needs_execution: it looks at what the device has run, which a drm-shim never does",
+        "needs_kernel: it shares memory or fills a heap, which a drm-shim cannot",
+        "compares_copies: on a drm-shim it runs without comparing the bytes that it has made up",
+    ):
+        config.addinivalue_line("markers", marker)
+    if drm_shim.DRIVER:
+        config.pluginmanager.register(drm_shim)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if may_use_the_real_driver(item):
+            item.add_marker("real_driver")
+
+
+def may_use_the_real_driver(item):
+    """By its fixtures, by a parameter that they act on, or by asking for one while it runs."""
+    parameters = item.callspec.params.values() if hasattr(item, "callspec") else ()
+    return (
+        "real_driver" in item.fixturenames
+        or any(isinstance(one, str) and one in ("real", "emulated") for one in parameters)
+        or "request" in inspect.signature(item.function).parameters
+    )
 
 
 @pytest.fixture(scope="session")
@@ -30,6 +61,17 @@ def real_driver():
         if os.environ.get("CI"):
             pytest.fail(str(error))
         pytest.skip(str(error))
+
+
+@pytest.fixture
+def swiftshader():
+    """The manifest of a second driver, which Chromium brings."""
+    folders = [Path("/usr/lib", name) for name in ("chromium", "chromium-browser")]
+    found = [path for folder in folders if (path := folder / "vk_swiftshader_icd.json").exists()]
+    if not found:
+        give_up = pytest.fail if os.environ.get("CI") else pytest.skip
+        give_up("SwiftShader is not installed; on Debian it is in chromium-common")
+    return found[0]
 
 
 @pytest.fixture
@@ -64,6 +106,8 @@ def simulate(driver, request):
 
     def make(profile="discrete", **settings):
         allocators.append(pyvma.Allocator(open_device(profile, real), **settings))
+        if real:
+            request.node.stash.setdefault(drm_shim.EMULATED, []).append(allocators[-1].device)
         return allocators[-1]
 
     yield make

@@ -5,6 +5,7 @@ SID=$CACHE/sid
 SID_LIBRARIES=$SID/usr/lib/x86_64-linux-gnu
 SID_LINKER=$SID_LIBRARIES/ld-linux-x86-64.so.2
 SID_PYTHON=$SID/usr/bin/python3
+SID_PACKAGES=(python3 libvulkan1 mesa-vulkan-drivers mesa-drm-shim vulkan-validationlayers)
 
 unpack_sid() {
     local package
@@ -12,8 +13,7 @@ unpack_sid() {
     rm -rf "$SID"
     mkdir -p "$SID"
     open_suite sid
-    suite_apt -o APT::Default-Release=sid install --yes --download-only --no-install-recommends \
-        python3 libvulkan1 mesa-vulkan-drivers vulkan-validationlayers
+    suite_apt -o APT::Default-Release=sid install --yes --download-only --no-install-recommends "${SID_PACKAGES[@]}"
     for package in "$SUITE_STATE"/archives/*.deb; do
         dpkg-deb --extract "$package" "$SID"
         dpkg-deb --show "$package" >>"$SID/versions"
@@ -23,8 +23,8 @@ unpack_sid() {
     patchelf --set-interpreter "$SID_LINKER" "$(realpath "$SID_PYTHON")"
     patchelf --force-rpath --set-rpath "$SID_LIBRARIES" "$(realpath "$SID_PYTHON")"
     patchelf --remove-rpath "$SID_LIBRARIES"/libLLVM.so.* # its own would hide that one
-    touch "$SID/complete"
+    echo "${SID_PACKAGES[*]}" >"$SID/complete"
 }
 
 install_packages patchelf
-[ -e "$SID/complete" ] || unpack_sid
+grep -qsxF "${SID_PACKAGES[*]}" "$SID/complete" || unpack_sid

@@ -112,15 +112,19 @@ def programs(toolchain):
     }
 
 
-@pytest.mark.parametrize("case", CASES)
-def test_case(toolchain, programs, case, request):
+@pytest.mark.parametrize("case", [case for case in CASES if CASES[case][0] != "real"])
+def test_case(toolchain, programs, case):
     gpu, patterns = CASES[case]
-    if gpu == "real":
-        request.getfixturevalue("real_driver")
     _, log = toolchain.run(programs["cases"], gpu, case)
     assert len(log) == len(patterns), log
     for line, pattern in zip(log, patterns, strict=True):
         assert re.match(pattern, line)
+
+
+@pytest.mark.needs_kernel
+@pytest.mark.parametrize("case", [case for case in CASES if CASES[case][0] == "real"])
+def test_case_on_the_real_driver(toolchain, programs, case, real_driver):
+    test_case(toolchain, programs, case)
 
 
 def test_every_case_in_the_program_is_run():

@@ -52,6 +52,7 @@ def of_kind(allocator, kind, size, pool):
     return image.allocation
 
 
+@pytest.mark.needs_execution
 @pytest.mark.parametrize("algorithm", EFFORTS)
 @pytest.mark.parametrize(
     ("profile", "memory_type", "by_device"),
@@ -144,7 +145,8 @@ def test_persistent_mappings_follow_moves_and_views_hold_still(
 def test_a_host_move_may_overlap_its_source(simulate):
     allocator = simulate(gpu())
     pool = one_block(allocator, 4096)
-    gap, large = allocator.allocate(64, pool=pool), allocator.allocate(4000, pool=pool)
+    # Of one kind, since an emulated GPU has at least the real driver's granularity.
+    gap, large = (allocator.allocate(n, kind=Kind.BUFFER, pool=pool) for n in (64, 4000))
     large.write(pattern(1, 4000))
     gap.free()
     assert allocator.defragment([large], algorithm="full", prefer_device_copies=True).moved == []

@@ -237,6 +237,7 @@ def test_recorded_copies_cannot_migrate(simulate):
         allocator.record_defragmentation(commands.handle, migrate=True)
 
 
+@pytest.mark.compares_copies
 @pytest.mark.parametrize("flags", [Flags(0), Flags.DEDICATED_MEMORY])
 def test_a_real_driver_keeps_the_contents_of_what_migrates(real_driver, flags):
     # The `vulkan` package cannot be imported where there is no loader.

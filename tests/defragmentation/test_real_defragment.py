@@ -18,6 +18,7 @@ LAYOUTS = [
     ImageLayout.GENERAL,
     ImageLayout.TRANSFER_DST_OPTIMAL,
 ]
+pytestmark = pytest.mark.compares_copies
 MEMORY_TYPES = {None: None, "discrete": DEVICE, "mobile": NON_COHERENT}
 
 
@@ -109,6 +110,7 @@ def test_recorded_copies_keep_every_byte(scene, algorithm, prefer_device_copies)
     scene.assert_compacted(job.finish())
 
 
+@pytest.mark.needs_execution
 def test_recorded_copies_are_made_by_the_device_and_not_before_submission(scene):
     buffers = [item for item in scene.contents if not isinstance(item, Image)]
     for buffer in buffers:

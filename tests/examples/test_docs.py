@@ -104,6 +104,7 @@ def blocks(name):
 
 
 @pytest.mark.parametrize("code", list(examples()))
+@pytest.mark.needs_execution
 def test_an_example_runs_on_its_own(code, tmp_path, request):
     if OPENS_A_DRIVER.search(code):
         request.getfixturevalue("real_driver")

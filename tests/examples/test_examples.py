@@ -45,6 +45,7 @@ def check_demo(out):
     assert numbers("All # survivors kept every byte", out) == [2024]
 
 
+@pytest.mark.needs_execution
 def test_the_demo_keeps_every_byte_on_the_real_driver(real_device, capsys):
     load("demo.py")["run"](real_device)
     check_demo(capsys.readouterr().out)
@@ -84,6 +85,7 @@ def test_the_texture_cache_evicts_and_reloads(output_of):
     assert 24 <= resident <= 32
 
 
+@pytest.mark.needs_execution
 @pytest.mark.parametrize("preset", [None, *PRESETS])
 def test_the_runtime_agrees_with_numpy_and_breaks_no_rule(real_driver, preset):
     if not shutil.which("glslangValidator") and not os.environ.get("CI"):
@@ -95,6 +97,7 @@ def test_the_runtime_agrees_with_numpy_and_breaks_no_rule(real_driver, preset):
     ]
 
 
+@pytest.mark.needs_execution
 def test_the_shader_gives_the_right_values_before_and_after_its_buffer_moves(real_driver):
     if not shutil.which("glslangValidator") and not os.environ.get("CI"):
         pytest.skip("glslangValidator is missing; on Debian, install glslang-tools")

@@ -110,6 +110,7 @@ def excesses_in(history):
     return {name for name in limits for frame in history if getattr(frame, name) > limits[name]}
 
 
+@pytest.mark.needs_execution
 @pytest.mark.parametrize("gpu", [None, "discrete", "mobile"])
 def test_the_scene_is_right_after_hundreds_of_frames_and_nothing_is_left(gpu, recwarn):
     with allocator_on(gpu) as allocator:
@@ -123,6 +124,7 @@ def test_the_scene_is_right_after_hundreds_of_frames_and_nothing_is_left(gpu, re
         assert (simulator.memory_objects, simulator.buffers, simulator.images) == (0, 0, 0)
 
 
+@pytest.mark.needs_execution
 def test_the_program_saves_the_picture(tmp_path):
     path = tmp_path / "scene.png"
     out = launch("render.py", path, f"--frames={FEW}", f"--height={HEIGHT}", "--validate")
@@ -131,6 +133,7 @@ def test_the_program_saves_the_picture(tmp_path):
         assert picture.format == "PNG" and faults_in(np.asarray(picture)) == set()
 
 
+@pytest.mark.needs_execution
 @pytest.mark.parametrize(
     ("old", "new", "faults"),
     [

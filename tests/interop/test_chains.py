@@ -197,6 +197,7 @@ def test_a_batch_cannot_import_through_a_chain():
         allocator.allocate_pages(2, 4096, next=win32_info(kind=2, handle=1))
 
 
+@pytest.mark.needs_kernel
 def test_the_validation_layer_accepts_chains_that_are_merged(real_device):
     with pyvma.Allocator(real_device) as allocator:
         chain = chained(flags_info(), export_info(handleTypes=1))

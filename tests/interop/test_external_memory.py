@@ -54,6 +54,7 @@ def open_descriptors():
     return len(os.listdir("/dev/fd"))
 
 
+@pytest.mark.needs_kernel
 def test_a_dedicated_buffer_shows_the_same_bytes_on_another_device(new_allocator):
     with exportable(new_allocator()) as source:
         fd = source.allocation.export_fd()
@@ -66,6 +67,7 @@ def test_a_dedicated_buffer_shows_the_same_bytes_on_another_device(new_allocator
             assert source.read() == b"reply" + DATA[5:]
 
 
+@pytest.mark.needs_kernel
 def test_a_pooled_buffer_shows_the_same_bytes_at_its_offset(new_allocator):
     ours, theirs = new_allocator(), new_allocator()
     memory_type = ours.find_memory_type(buffer_usage=STORAGE, flags=HOST)
@@ -86,6 +88,7 @@ def test_a_pooled_buffer_shows_the_same_bytes_at_its_offset(new_allocator):
             assert source.read(5) == b"reply"
 
 
+@pytest.mark.needs_kernel
 def test_an_import_outlives_the_exporter(new_allocator):
     with exportable(new_allocator()) as source:
         fd, options = source.allocation.export_fd(), like(source.allocation)
@@ -94,6 +97,7 @@ def test_an_import_outlives_the_exporter(new_allocator):
         assert copy.read() == DATA
 
 
+@pytest.mark.needs_kernel
 def test_descriptors_stay_the_callers_and_none_leaks(new_allocator):
     ours, theirs = new_allocator(), new_allocator()
     before = open_descriptors()
@@ -159,6 +163,7 @@ def test_defragmentation_leaves_shared_memory_where_the_importer_expects_it(simu
     assert (result.moved, result.skipped) == ([], {buffer.allocation: "external"})
 
 
+@pytest.mark.needs_kernel
 def test_imported_host_memory_is_shared_and_held_until_freed(new_allocator):
     host = mmap.mmap(-1, len(DATA))
     with new_allocator().import_host_memory(host, flags=HOST) as allocation:

@@ -181,6 +181,7 @@ def test_the_wrong_create_info_is_refused(simulate, info, keywords, error, cause
         simulate().create_buffer(info, **keywords)
 
 
+@pytest.mark.needs_kernel
 def test_a_cffi_buffer_info_goes_in_with_its_chain(vk, allocator):
     external = vk.VkExternalMemoryBufferCreateInfo(handleTypes=1)
     info = vk.VkBufferCreateInfo(pNext=external, size=1000, usage=STORAGE)

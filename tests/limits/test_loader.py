@@ -18,6 +18,7 @@ def mapped_files():
     return {line.split(maxsplit=5)[-1] for line in Path("/proc/self/maps").read_text().splitlines()}
 
 
+@pytest.mark.needs_execution
 @on_linux
 def test_the_loader_at_a_path_is_used_in_place_of_the_systems(real_device, tmp_path):
     (system,) = [name for name in mapped_files() if Path(name).name.startswith("libvulkan.so")]

@@ -32,6 +32,7 @@ def test_the_validation_layer_speaks_on_a_bad_call(gpu_commands):
     assert any(map(rule.search, device.validation_messages))
 
 
+@pytest.mark.compares_copies
 @pytest.mark.parametrize("algorithm", [None, *ALGORITHMS])
 def test_churned_buffers_and_images_keep_their_bytes_and_their_pages(
     real_device, gpu_commands, algorithm
@@ -80,6 +81,7 @@ def test_overlapping_views_and_a_suspension_never_map_twice(real_device):
         assert persistent.read(3) == b"two"
 
 
+@pytest.mark.needs_execution
 def test_the_device_reaches_an_allocation_through_its_alias(real_device, gpu_commands):
     with (
         Allocator(real_device, preferred_block_size=MIB) as allocator,
@@ -102,6 +104,7 @@ def test_buffers_have_distinct_device_addresses(real_device, flags):
         assert abs(first.device_address - second.device_address) >= KIB
 
 
+@pytest.mark.needs_execution
 def test_an_overrun_by_the_device_is_caught(real_device, gpu_commands):
     settings = {"preferred_block_size": MIB, "debug_margin": 256, "detect_corruption": True}
     with (

@@ -103,6 +103,7 @@ def test_priorities_reach_the_driver(require, spied):
         assert priority_of(allocator.allocate(KIB, pool=pool)) == 0.25
 
 
+@pytest.mark.compares_copies
 def test_a_usage_in_maintenance5s_struct_holds_through_a_move(real_device, require, commands):
     require("VK_KHR_maintenance5")
     usage = usage2_info(usage=STORAGE)
@@ -117,6 +118,7 @@ def test_a_usage_in_maintenance5s_struct_holds_through_a_move(real_device, requi
             assert commands.read_through_handle(allocator, buffer) == pattern(1, KIB)
 
 
+@pytest.mark.compares_copies
 def test_a_sparse_buffer_is_bound_from_pages(vk, real_device, commands):
     gpu, handle = real_device.physical_device, real_device.handle
     family = vk.vkGetPhysicalDeviceQueueFamilyProperties(gpu)[real_device.queue_family]
@@ -157,6 +159,7 @@ def test_a_sparse_buffer_is_bound_from_pages(vk, real_device, commands):
         assert b"".join(each.read() for each in pages) == data
 
 
+@pytest.mark.compares_copies
 def test_each_plane_of_a_disjoint_image_gets_its_own_allocation(vk, real_device, commands):
     two_planes, handle = vk.VK_FORMAT_G8_B8R8_2PLANE_420_UNORM, real_device.handle
     features = vk.vkGetPhysicalDeviceFormatProperties(real_device.physical_device, two_planes)

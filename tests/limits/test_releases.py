@@ -130,6 +130,7 @@ def test_a_workloads_frames_and_accesses_mean_what_they_did(capsys):
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("lines", blocks("manual.json"))
+@pytest.mark.needs_execution
 def test_an_example_of_its_manual_runs(lines, tmp_path, monkeypatch, request):
     code = "\n".join(lines)
     if OPENS_A_DRIVER.search(code):
@@ -192,6 +193,7 @@ RENDERER = (
 )
 
 
+@pytest.mark.needs_execution
 @pytest.mark.parametrize(
     ("programs", "command", "verdict"),
     [*((release, *one) for release in COMMITS for one in PROGRAMS), ("release2", *RENDERER)],

@@ -3,7 +3,6 @@
 import os
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
@@ -11,22 +10,11 @@ from pyvma import Allocator, Device, VulkanError
 from rig.paths import TESTS
 from rig.scenarios import STORAGE
 
-MANIFESTS = ["chromium/vk_swiftshader_icd.json", "chromium-browser/vk_swiftshader_icd.json"]
-
 
 @pytest.fixture
-def manifest():
-    found = [path for name in MANIFESTS if (path := Path("/usr/lib", name)).exists()]
-    if not found:
-        give_up = pytest.fail if os.environ.get("CI") else pytest.skip
-        give_up("SwiftShader is not installed; on Debian it is in chromium-common")
-    return found[0]
-
-
-@pytest.fixture
-def python_on_swiftshader(real_driver, manifest):
+def python_on_swiftshader(real_driver, swiftshader):
     # The loader reads these once for each process. CI turns the child's skips into failures.
-    driver = {"VK_ICD_FILENAMES": str(manifest), "VK_DRIVER_FILES": str(manifest), "CI": "1"}
+    driver = {"VK_ICD_FILENAMES": str(swiftshader), "VK_DRIVER_FILES": str(swiftshader), "CI": "1"}
 
     def run(*arguments):
         child = subprocess.run(
@@ -38,6 +26,7 @@ def python_on_swiftshader(real_driver, manifest):
     return run
 
 
+@pytest.mark.needs_execution
 def test_the_real_driver_tests_pass_on_swiftshader(python_on_swiftshader):
     assert "SwiftShader" in python_on_swiftshader(
         "-c", "import pyvma; print(pyvma.Device.available())"
@@ -50,8 +39,8 @@ def test_the_real_driver_tests_pass_on_swiftshader(python_on_swiftshader):
     assert "skipped" not in summary
 
 
-def test_a_bare_driver_serves_as_the_loader_but_has_no_layers(manifest):
-    library = manifest.with_name("libvk_swiftshader.so")
+def test_a_bare_driver_serves_as_the_loader_but_has_no_layers(swiftshader):
+    library = swiftshader.with_name("libvk_swiftshader.so")
     with (
         Device.open(loader=library) as device,
         Allocator(device) as allocator,

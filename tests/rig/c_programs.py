@@ -2,6 +2,7 @@
 
 import json
 import os
+import shlex
 import subprocess
 from pathlib import Path
 
@@ -47,8 +48,13 @@ class Toolchain:
         return self.folder / name
 
     def run(self, program, *arguments, under=()):
-        """Its lines of output and of log. It fails if the driver has anything to say."""
+        """Its lines of output and of log. It fails if the driver has anything to say.
+
+        PYVMA_TEST_LAUNCHER starts a program whose real driver needs another system's libraries.
+        """
         environment = {"SIMULATED_GPU": str(self.libraries / "examples" / "libsimulated_gpu.so")}
+        if "real" in arguments:
+            under = (*under, *shlex.split(os.environ.get("PYVMA_TEST_LAUNCHER", "")))
         done = run(*under, program, *arguments, env=os.environ | environment)
         log = done.stderr.splitlines()
         assert [line for line in log if not line.startswith("vma_rs: ")] == []

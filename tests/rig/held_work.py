@@ -3,7 +3,10 @@
 import contextlib
 from ctypes import addressof, byref, c_uint32, c_uint64, c_void_p
 
+import pytest
+
 from pyvma.testing._commands import Commands, _structure, recording
+from rig import drm_shim
 
 
 def counted(item):
@@ -86,6 +89,8 @@ class Gpu:
 
 @contextlib.contextmanager
 def holding(device):
+    if drm_shim.DRIVER and (device.simulator is None or device.simulator.is_emulation):
+        pytest.skip("needs_execution: a drm-shim ends every submission at once")
     with contextlib.ExitStack() as cleanup:
         gpu = Gpu(device, cleanup)
         try:

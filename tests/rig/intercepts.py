@@ -14,8 +14,8 @@ TIMEOUT = 2
 
 
 @contextlib.contextmanager
-def intercepted(owner, calls, **settings):
-    """An allocator whose `calls[name] = (prototype, function)` run `function(real, *arguments)`."""
+def intercepted_device(owner, calls):
+    """A device whose `calls[name] = (prototype, function)` run `function(real, *arguments)`."""
     alive = []
 
     def keep(callback):
@@ -37,6 +37,13 @@ def intercepted(owner, calls, **settings):
     lookup = wrap(GET_PROC_ADDR(owner._get_instance_proc_addr))
     options = {"extensions": owner.extensions, "get_instance_proc_addr": lookup}
     with borrow(owner, with_queue=True, **options) as device:
+        yield device
+
+
+@contextlib.contextmanager
+def intercepted(owner, calls, **settings):
+    """An allocator on an `intercepted_device`."""
+    with intercepted_device(owner, calls) as device:
         allocator = Allocator(device, **settings)
         try:
             yield allocator

@@ -10,6 +10,7 @@ from pyvma import Device, MemoryProperty
 from pyvma.testing._strategies import PRESETS
 from rig.paths import EXAMPLES
 
+pytestmark = pytest.mark.needs_execution
 EXAMPLE = EXAMPLES / "own_device.py"
 # `write` flushes by itself, so these spell it out, in non-coherent memory where there is some.
 BY_HAND = {

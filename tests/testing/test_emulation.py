@@ -106,6 +106,7 @@ def test_device_only_memory_is_staged_and_cannot_be_mapped(simulate):
     assert allocator.device.simulator.calls["vkCmdCopyBuffer"] == 1
 
 
+@pytest.mark.needs_execution
 @pytest.mark.parametrize("flags", [0, Flags.MAPPED])
 def test_non_coherent_memory_needs_its_flush_and_its_invalidation(simulate, fill, flags):
     allocator = simulate("mobile")
@@ -146,6 +147,7 @@ def test_writing_the_stale_value_again_reaches_the_device(simulate, fill, way):
     assert on_device(allocator, counter) == bytes(64)
 
 
+@pytest.mark.needs_execution
 def test_a_flush_keeps_what_the_device_wrote_where_the_host_did_not(simulate, fill):
     allocator = simulate("mobile")
     buffer = allocator.create_buffer(512, COPYABLE, flags=CACHED)
@@ -160,6 +162,7 @@ def test_a_flush_keeps_what_the_device_wrote_where_the_host_did_not(simulate, fi
     assert buffer.read() == b"\x09" * 512
 
 
+@pytest.mark.needs_execution
 def test_the_allocators_own_flushes_keep_what_the_device_wrote(simulate, fill):
     allocator = simulate("mobile")
     buffer = allocator.create_buffer(64, COPYABLE, flags=CACHED | Flags.MAPPED)
@@ -268,6 +271,7 @@ def test_what_an_emulation_cannot_do_is_refused_with_the_reason():
             _ = simulator.warnings
 
 
+@pytest.mark.needs_execution
 def test_a_device_that_is_emulated_over_lasts_as_long_as_it_is_needed(real_driver):
     real = Device.open()
     with checked_allocator("discrete", emulate=real) as allocator:
@@ -282,6 +286,7 @@ def test_a_bad_profile_is_refused_before_a_driver_is_opened():
         Device.open("no such device", emulate={"heaps": [], "types": []})
 
 
+@pytest.mark.needs_execution
 def test_the_fixture_takes_the_programs_own_commands(fill, emulated_allocator):
     with emulated_allocator.create_buffer(8, COPYABLE) as buffer:
         fill(emulated_allocator, buffer, 1)
@@ -313,6 +318,7 @@ def test_the_kit_reports_what_the_validation_layer_says_in_that_run(commands):
             assert allocator.device.validation_messages == []
 
 
+@pytest.mark.needs_execution
 @pytest.mark.parametrize("profile", ["discrete", "mobile"])
 def test_staging_and_moving_survive_each_failure(shared_device, profile):
     def work(allocator):
@@ -326,6 +332,7 @@ def test_staging_and_moving_survive_each_failure(shared_device, profile):
     assert fail_each_call(work, profile, results=[-1], emulate=shared_device) > 30
 
 
+@pytest.mark.compares_copies
 def test_the_state_machine_runs_emulated(real_driver):
     names = set()
 
@@ -354,6 +361,7 @@ def check_layouts():
     return runpy.run_path(str(ROOT / "scripts" / "check_layouts.py"))["main"]
 
 
+@pytest.mark.needs_execution
 def test_a_sample_of_all_real_layouts_keeps_every_byte(
     real_driver, shared_data, check_layouts, capsys
 ):
@@ -362,6 +370,7 @@ def test_a_sample_of_all_real_layouts_keeps_every_byte(
     assert "100 layouts checked, 0 failed; 4 left out as broken" in capsys.readouterr().out
 
 
+@pytest.mark.needs_execution
 def test_the_layout_check_names_a_layout_that_fails(real_driver, check_layouts, tmp_path, capsys):
     good, tiny, broken = ([[size, 1]] * bool(size) for size in (GIB, 64, 0))
     rows = [

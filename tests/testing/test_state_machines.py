@@ -85,6 +85,7 @@ def test_pools_agree_with_the_model(algorithm, margin, eviction, granularity):
     check_pools(algorithm, margin, eviction, 4, profiles=st.just(gpu(granularity)))
 
 
+@pytest.mark.compares_copies
 @pytest.mark.parametrize("eviction", [False, True], ids=["keeping", "evicting"])
 @pytest.mark.parametrize("margin", [0, 16])
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
@@ -112,6 +113,7 @@ def test_every_level_of_defragmentation_keeps_every_byte(profile):
     )
 
 
+@pytest.mark.compares_copies
 def test_every_level_of_defragmentation_is_valid_on_the_real_driver(real_driver):
     run(
         AllocatorMachine,

@@ -12,15 +12,16 @@ import pytest
 
 from pyvma import AllocationFlags, Allocator, Device, VirtualBlock
 from rig.child_process import assert_clean, attempt, in_child, run_python
-from rig.scenarios import KIB, STORAGE, UPLOAD, checkerboard
+from rig.scenarios import KIB, STORAGE, checkerboard
 from rig.structs import borrow
 
 HOST = AllocationFlags.HOST_ACCESS_RANDOM
 
 
-def family(device, memory_type=UPLOAD):
+def family(device):
     """An allocator in the middle of everything."""
     allocator = Allocator(device)
+    memory_type = allocator.find_memory_type(flags=AllocationFlags.HOST_ACCESS_SEQUENTIAL_WRITE)
     pool = allocator.create_pool(memory_type, block_size=4 * KIB)
     buffer, *_ = checkerboard(lambda: allocator.create_buffer(KIB, STORAGE, pool=pool), 16)
     buffer.write(b"kept")
@@ -118,7 +119,7 @@ def test_finalizers_make_no_call_into_a_borrowed_device():
 @in_child
 def test_a_borrowed_real_device_may_be_gone_before_the_finalizers_run(real_driver):
     with Device.open() as owner:
-        objects = family(borrow(owner, api_version=(1, 1)), 0)
+        objects = family(borrow(owner, api_version=(1, 1)))
     with pytest.warns(ResourceWarning, match="unclosed allocator"):
         objects.clear()
         gc.collect()
@@ -130,7 +131,7 @@ def test_the_interpreter_exits_cleanly_with_live_objects(request, device):
         request.getfixturevalue("real_driver")
     program = f"""
 from threads_and_lifetimes.test_lifetimes import *
-objects = family(Device.{device}, {UPLOAD if "simulated" in device else 0})
+objects = family(Device.{device})
 objects["buffer"].allocation.user_data = objects
 print("done")
 """

@@ -104,6 +104,7 @@ def test_a_queue_family_that_the_device_lacks_is_refused(real_driver):
         Device.from_handles(*handles, api_version=(1, 1), queue=owner.queue, queue_family=99)
 
 
+@pytest.mark.needs_kernel
 @pytest.mark.skipif(not os.path.isdir("/proc/self/fd"), reason="counting descriptors needs /proc")
 @in_child
 def test_a_failed_import_neither_leaks_a_descriptor_nor_closes_it_twice(real_driver):

@@ -10,6 +10,8 @@ import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
+import pytest
+
 from pyvma import AllocationFlags as Flags
 from pyvma import Allocator, Device, OutOfDeviceMemoryError, StateError, VirtualBlock
 from rig.child_process import assert_clean, attempt, in_child
@@ -82,6 +84,7 @@ def test_threads_share_pools_on_the_simulator():
     assert_clean(device)
 
 
+@pytest.mark.needs_execution
 @in_child
 def test_threads_share_pools_and_the_queue_on_the_real_driver(real_driver):
     with Device.open(validation=True) as device:

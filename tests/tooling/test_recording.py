@@ -163,6 +163,7 @@ def test_a_full_disk_fails_the_recording_and_no_allocation(simulate):
     assert len(pages) == 5000
 
 
+@pytest.mark.needs_execution
 def test_the_demos_recording_replays_to_the_same_peak_of_live_bytes(real_driver, path, capsys):
     demo = runpy.run_path(str(EXAMPLES / "demo.py"))
     scene, peaks = demo["Scene"], []

@@ -308,6 +308,7 @@ def unvalidated(real_driver):
     assert device.simulator.violations == []
 
 
+@pytest.mark.needs_execution
 def test_a_ticket_waits_for_the_device_and_keeps_what_it_uses(unvalidated):
     allocator = unvalidated
     source, target = zeroed(allocator), zeroed(allocator, flags=Flags.HOST_ACCESS_RANDOM)

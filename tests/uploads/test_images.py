@@ -97,6 +97,7 @@ def round_trip(allocator, seed):
     image.destroy()
 
 
+@pytest.mark.needs_execution
 @pytest.mark.parametrize("profile", ["discrete", "mobile"])
 @pytest.mark.parametrize("driver", ["simulated", "emulated"])
 def test_random_regions_of_random_images_come_back(simulate, driver, profile):
@@ -105,12 +106,14 @@ def test_random_regions_of_random_images_come_back(simulate, driver, profile):
         round_trip(allocator, seed + 100 * len(profile))
 
 
+@pytest.mark.needs_execution
 def test_random_regions_of_random_images_come_back_from_the_real_driver(real_device):
     with Allocator(real_device) as allocator:
         for seed in range(60):
             round_trip(allocator, seed)
 
 
+@pytest.mark.needs_execution
 @pytest.mark.parametrize("driver", ["emulated"])
 @pytest.mark.parametrize(
     ("extent", "format", "layers"),
@@ -145,6 +148,7 @@ def test_mipmaps_are_made_in_every_layer(simulate, driver, extent, layers):
     assert image.layout == ImageLayout.SHADER_READ_ONLY_OPTIMAL
 
 
+@pytest.mark.needs_execution
 def test_mipmaps_are_filtered_where_the_format_allows(real_device):
     data = np.array([[0, 100], [20, 200]], "u1")
     with Allocator(real_device) as allocator:

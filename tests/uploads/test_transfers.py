@@ -38,6 +38,7 @@ def make_buffer(request, simulate):
     return make
 
 
+@pytest.mark.needs_execution
 @pytest.mark.parametrize("flags", [0, Flags.DEDICATED_MEMORY])
 @pytest.mark.parametrize("size", [1, 1001, MIB + 3])
 def test_the_device_sees_what_is_written_and_the_host_what_the_device_wrote(
@@ -64,6 +65,7 @@ def test_all_of_a_dedicated_buffers_allocation_is_written_and_read(make_buffer, 
     assert buffer.allocation.read(offset=max(len(data) - 2, 0)) == data[-2:]
 
 
+@pytest.mark.needs_execution
 def test_a_partial_write_keeps_what_the_device_wrote_beside_it(make_buffer):
     buffer = make_buffer(200)
     make_buffer.simulator.write_device(
