@@ -1,10 +1,13 @@
 """`compact` keeps video memory within its budget, and for what has the highest priority."""
 
+import random
+
 import pytest
 
 from pyvma import AllocationFlags as Flags
 from pyvma import ImageLayout, ImageUsage, MemoryProperty, VmaWarning
 from rig.frames import Frames
+from rig.held_work import holding
 from rig.scenarios import GIB, KIB, MIB, RGBA8, STORAGE, gpu, pattern
 
 BUDGET = ["VK_EXT_memory_budget"]
@@ -17,6 +20,7 @@ def card(size):
 
 def texture(allocator, side=2048, usage=ImageUsage.SAMPLED, **options):
     image = allocator.create_image((side, side), RGBA8, usage, movable=True, **options)
+    image.layout = ImageLayout.UNDEFINED
     with allocator.transfers() as batch:
         batch.write(image, pattern(image.handle, 16), extent=(2, 2))
     image.allocation.user_data = pattern(image.handle, 16)
@@ -62,8 +66,6 @@ def test_the_least_wanted_give_way_to_a_falling_budget_and_come_back(simulate):
 
 @pytest.mark.parametrize("seed", range(6))
 def test_mixed_sizes_and_priorities_settle_under_each_budget(simulate, seed):
-    import random
-
     frames, draw = Frames(simulate(card(256 * MIB), frames_in_use=2)), random.Random(seed)
     allocator, made = frames.allocator, {}
     for index in range(150):
@@ -148,8 +150,6 @@ def test_nothing_spills_for_the_budget_where_all_memory_is_the_same(simulate, pr
 
 
 def test_a_buffer_that_has_spilled_is_still_read_and_written_after_earlier_work(simulate):
-    from rig.held_work import holding
-
     frames = Frames(simulate(card(256 * MIB)))
     allocator = frames.allocator
     source, target = (allocator.create_buffer(usage=STORAGE, data=x * MIB) for x in (b"1", b"2"))

@@ -4,6 +4,7 @@ import pytest
 
 from pyvma import AllocationFlags as Flags
 from pyvma import (
+    Allocator,
     BufferUsage,
     ExternalMemoryHandleType,
     ImageLayout,
@@ -341,8 +342,6 @@ def test_only_a_lost_device_raises_and_every_resource_stays_whole(simulate, resu
 
 
 def test_it_needs_a_queue(simulate):
-    from pyvma import Allocator
-
     with borrow(simulate().device) as device, Allocator(device) as allocator:
         for _ in range(2):
             with pytest.raises(StateError, match="no queue"):

@@ -214,6 +214,12 @@ impl Heaps {
         self.ledger.lock().heaps.iter().map(room).collect()
     }
 
+    /// The bytes that a memory type's heap could take within its budget.
+    pub fn budget_left(&self, memory_type: u32) -> u64 {
+        let heap = &self.ledger.lock().heaps[self.heap_of(memory_type)];
+        heap.budget.saturating_sub(heap.foreign_bytes).saturating_sub(heap.held())
+    }
+
     pub fn is_any_over_budget(&self) -> bool {
         self.over_budget.load(Relaxed) != 0
     }

@@ -241,6 +241,8 @@ impl Shared {
         is_last_resort: bool,
         only_free_space: bool,
     ) -> Result<NewAllocation> {
+        let allocations = pool.allocation_count();
+        pool.trend.note(request.range.size, allocations);
         let (range, case) = (pool.range_for(request)?, pool.case(request, is_last_resort));
         let mut cause = None;
         for step in steps(case).take_while(|&step| !only_free_space || step == Step::FreeSpace) {

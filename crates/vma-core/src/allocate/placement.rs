@@ -136,7 +136,8 @@ impl Pool {
             needs_dedicated: options.need_own_memory()
                 || request.dedication == Dedication::Required
                 || is_lazy,
-            prefers_dedicated: request.dedication == Dedication::Preferred
+            prefers_dedicated: (request.dedication == Dedication::Preferred
+                && !self.trend.is_growing(size))
                 || size > self.growth.dedicated_above
                 || self.dedicates_for_priority(options, size),
             shuns_dedicated: self.growth.is_bounded()
@@ -194,6 +195,7 @@ impl Pool {
             objects_left: self.device().objects_left(),
             is_last_resort,
             compacted_total: self.clock().compacted_total(),
+            is_growing: self.trend.is_growing(request.range.size),
         })
     }
 

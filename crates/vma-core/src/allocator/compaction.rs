@@ -12,7 +12,7 @@ pub(crate) type BlockId = (u32, u32);
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Stuck {
     Blocker(AllocationId),
-    /// With this many bytes in it, and this many free in its pool.
+    /// With this many bytes in it, and this many free in its pool or left of the budget.
     NoRoom {
         used: u64,
         free: u64,

@@ -119,8 +119,12 @@ impl Allocator {
                 && state.pools.values().all(|it| it.closed.is_empty());
         let mut done = Compaction::default();
         match if is_at_rest { Ok(()) } else { self.take_step(state, allowance, &mut done) } {
-            Err(error) if error.is_device_lost() => return Err(error),
-            Err(_) => self.check_open().map(|()| self.start_over(state))?,
+            Err(error) => {
+                self.check_open().map(|()| self.start_over(state))?;
+                if error.is_device_lost() {
+                    return Err(error);
+                }
+            }
             Ok(()) => {}
         }
         // Not beside moves, which a caller who makes warnings errors would never hear of.
@@ -218,8 +222,10 @@ impl CompactionStep<'_> {
         is_wasteful: bool,
     ) -> Result<()> {
         let (shared, balance) = (&*self.live.allocator.0, &mut state.heaps[heap]);
-        let is_there =
-            |id: &AllocationId| shared.pools.pool(id.pool).is_ok_and(|pool| pool.has(*id));
+        // The slot of what has changed pool outlasts its range.
+        let is_there = |id: &AllocationId| {
+            shared.pools.pool(id.pool).is_ok_and(|pool| pool.has(*id) && !pool.is_lost(id.slot))
+        };
         balance.last_vacated = balance.last_vacated.filter(is_there);
         let is_settled = balance.last_vacated.is_none() && balance.queue.is_empty();
         let mut is_emptying = false;

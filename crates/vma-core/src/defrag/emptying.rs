@@ -27,6 +27,11 @@ fn free_bytes(pool: &Pool) -> u64 {
     pool.blocks.shared_bytes() - pool.metadata.bytes()
 }
 
+/// What a block's contents could go to: holes, and what the budget leaves for a new block.
+fn room(pool: &Pool) -> u64 {
+    free_bytes(pool).saturating_add(pool.blocks.heaps.budget_left(pool.memory_type()))
+}
+
 impl Emptying {
     pub fn has_moves(&self) -> bool {
         !self.queue.is_empty() || !self.left_over.is_empty()
@@ -68,7 +73,7 @@ impl CompactionStep<'_> {
             }
             Stuck::NoRoom { used, free } => {
                 pool.metadata.ranges.used(key) > used - used / 8
-                    && free_bytes(pool) < free + used / 4
+                    && room(pool) < free.saturating_add(used / 4)
             }
         }
     }
@@ -201,7 +206,7 @@ impl CompactionStep<'_> {
         pool.metadata.set_open(key, true);
         let stuck = match self.live.blocker(pool, slot) {
             Some(_) => Stuck::Blocker(pool.id_of(slot)),
-            None => Stuck::NoRoom { used: pool.metadata.ranges.used(key), free: free_bytes(pool) },
+            None => Stuck::NoRoom { used: pool.metadata.ranges.used(key), free: room(pool) },
         };
         emptying.stuck.insert(block_id(pool, key), stuck);
     }

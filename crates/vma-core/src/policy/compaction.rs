@@ -115,17 +115,22 @@ impl Goal {
         for block in
             blocks.iter().filter(|block| block.may_empty && fullness(block) <= fullest).take(most)
         {
-            room -= block.size - block.used;
-            (freed, moved) = (freed.saturating_add(block.size), moved.saturating_add(block.used));
+            let sums = (freed.saturating_add(block.size), moved.saturating_add(block.used));
             // A closed block serves no request, so few are closed ahead of their moves.
-            if moved > DEFAULT_STEP && best.1 > 0 {
+            if sums.1 > DEFAULT_STEP && best.1 > 0 {
                 break;
             }
-            chosen.push(block.key);
+            let left = room - (block.size - block.used);
             // Holes are never filled to the last byte.
-            match self.trade(freed, moved, moved.saturating_sub(room - room / 8)) {
-                Some((gain, _)) if gain > best.0 => best = (gain, chosen.len()),
-                _ => {}
+            let trade = self.trade(sums.0, sums.1, sums.1.saturating_sub(left - left / 8));
+            // What the others have no room for may itself have room for them.
+            if trade.is_none() && self.is_urgent {
+                continue;
+            }
+            (room, (freed, moved)) = (left, sums);
+            chosen.push(block.key);
+            if let Some((gain, _)) = trade.filter(|it| it.0 > best.0) {
+                best = (gain, chosen.len());
             }
         }
         chosen.truncate(best.1);
@@ -173,6 +178,7 @@ mod tests {
             assert_eq!(chosen(goal, blocks, None), expected, "{goal:?} {blocks:?}");
         }
         assert_eq!(chosen(urgent, &[(64, 58), (4, 3)], None), [1]);
+        assert_eq!(chosen(urgent, &[(224, 96), (16, 16)], None), [1]);
         assert_eq!(chosen(STEADY, &[(64, 8), (64, 4), (64, 40)], Some(1)), [0]);
     }
 

@@ -26,11 +26,16 @@ const VERY_FEW_OBJECTS: u32 = 128;
 /// Defragmentation takes a new block only to save a pool's bytes divided by this.
 const WORTHWHILE: u64 = 16;
 
-/// The bytes to hold for a buffer that has `held` and now needs `needed`. Growing by two thirds at a
-/// time copies each byte 2.5 times at most, and a buffer that shrinks keeps its memory down to half.
+/// Growing by two thirds at a time copies each byte 2.5 times at most.
+fn with_room_ahead(size: u64) -> u64 {
+    (size / 3).saturating_mul(5)
+}
+
+/// The bytes to hold for a buffer that has `held` and now needs `needed`. One that shrinks keeps its
+/// memory down to half.
 pub(crate) fn capacity_after_resize(held: u64, needed: u64) -> u64 {
     match needed {
-        _ if needed > held => needed.max((held / 3).saturating_mul(5)),
+        _ if needed > held => needed.max(with_room_ahead(held)),
         _ if needed >= held / 2 => held,
         _ => needed,
     }
@@ -88,6 +93,8 @@ pub(crate) struct Shortage {
     pub is_last_resort: bool,
     /// The bytes of the whole allocator, if it is being compacted.
     pub compacted_total: Option<u64>,
+    /// Whether a slightly larger request is likely to take its place.
+    pub is_growing: bool,
 }
 
 /// A size to try.
@@ -262,7 +269,11 @@ impl Growth {
         let share = (held / SHARE * haste).clamp(first, self.ceiling);
         let size = self.usable((share - share % unit).max(first));
         // Over half a block: one of its own size, which others may use once it is freed.
-        if needed > size / 2 { needed } else { self.cut(size, shortage).max(first) }
+        match needed > size / 2 {
+            _ if shortage.is_growing => size.max(with_room_ahead(needed).min(self.ceiling)),
+            true => needed,
+            false => self.cut(size, shortage).max(first),
+        }
     }
 
     /// Large requests tend to repeat, and then nothing would use what is left of their block.
@@ -317,6 +328,7 @@ mod tests {
             objects_left: 4000,
             is_last_resort: false,
             compacted_total: None,
+            is_growing: false,
         }
     }
 

@@ -17,6 +17,7 @@ pub(crate) mod ladder;
 pub(crate) mod memory_type;
 pub(crate) mod residency;
 pub(crate) mod retention;
+pub(crate) mod trend;
 
 const KIB: u64 = 1 << 10;
 const MIB: u64 = 1 << 20;

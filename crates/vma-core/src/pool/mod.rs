@@ -45,6 +45,7 @@ use crate::options::{AllocatorOptions, PoolOptions};
 use crate::policy::Policy;
 use crate::policy::growth::{Growth, Settings};
 use crate::policy::retention::Retention;
+use crate::policy::trend::Trend;
 use block_mapping::{IdleMappings, Mappings};
 use blocks::Released;
 use candidates::Candidates;
@@ -80,6 +81,7 @@ pub(crate) struct Pool {
     pub role: Role,
     pub options: PoolOptions,
     pub growth: Growth,
+    pub trend: Trend,
     /// The least alignment of any allocation.
     pub alignment: u64,
     pub metadata: Metadata,
@@ -142,6 +144,7 @@ impl Pool {
             id,
             role,
             growth,
+            trend: Trend::default(),
             alignment: options.min_alignment.max(atom).max(conventions.min_alignment),
             metadata: match growth.apart_below {
                 0 => Metadata::new(

@@ -137,7 +137,7 @@ impl LiveMoves<'_> {
         let Allocation { memory, offset, .. } = pool.allocation(slot);
         let bound = device.create(shape).and_then(|handle| {
             device.needs(handle);
-            device.declare_alias(handle);
+            device.declare_vacated(memory, offset, held);
             device
                 .bind(handle, memory, offset, Chain::default())
                 .inspect_err(|_| device.destroy(handle))?;
