@@ -85,6 +85,13 @@ impl<T, const RANK: u8> Lock<T, RANK> {
         Guard(lock(&self.0), held)
     }
 
+    /// For a lock that is held across the program's own callback, which is bound by no order of ours.
+    #[inline(always)]
+    pub fn lock_around_callback(&self) -> MutexGuard<'_, T> {
+        let _in_order = Held::new((RANK, 0), true);
+        self.0.lock()
+    }
+
     /// It does not wait, so it may be out of order.
     pub fn try_lock(&self, index: u32) -> Option<Guard<'_, T>> {
         Some(Guard(self.0.try_lock()?, Held::new((RANK, index), false)))

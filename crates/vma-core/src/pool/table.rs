@@ -278,8 +278,8 @@ impl Table {
 
     /// Keeps maps, unmaps and other binds off the memory of a pool that is not locked.
     #[inline(always)]
-    pub fn lock_memory(&self, id: PoolId) -> Guard<'_, ()> {
-        self.cells[id.index as usize].host_sync.lock()
+    pub fn lock_memory(&self, id: PoolId) -> impl Sized + '_ {
+        self.cells[id.index as usize].host_sync.lock_around_callback()
     }
 
     /// As `at`, for a table that no other thread can have.
