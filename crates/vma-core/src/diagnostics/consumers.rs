@@ -58,7 +58,7 @@ impl Shared {
             if !competes {
                 continue;
             }
-            total = total.merge(pool.statistics());
+            total = total.merge(pool.breakdown());
             for slot in pool.slots().filter(|&slot| !pool.is_lost(slot)) {
                 let size = pool.metadata.size_of(slot);
                 match pool.detail(slot).and_then(|detail| detail.labels.name.as_ref()) {

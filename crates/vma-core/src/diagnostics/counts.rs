@@ -53,24 +53,36 @@ impl Pool {
 
     pub fn statistics(&self) -> Statistics {
         let blocks = self.blocks.iter().map(|(key, _)| self.block_statistics(key));
-        let mut total = blocks.fold(Statistics::default(), Statistics::merge);
-        if self.role == Role::Staging {
-            total.staging_bytes = std::mem::take(&mut total.empty_bytes);
+        let Statistics { live_bytes, retired_bytes, staging_bytes, empty_bytes, .. } =
+            self.breakdown();
+        let total = blocks.fold(Statistics::default(), Statistics::merge);
+        Statistics { live_bytes, retired_bytes, staging_bytes, empty_bytes, ..total }
+    }
+
+    /// The bytes of its blocks, and what they are for. It walks nothing unless something has ended.
+    pub fn breakdown(&self) -> Statistics {
+        let has_ended = self.details.iter().any(|(_, detail)| detail.is_freed);
+        let bytes = |is_counted: fn(&Self, Slot) -> bool| {
+            let slots =
+                self.slots().take_while(|_| has_ended).filter(|&slot| is_counted(self, slot));
+            slots.map(|slot| self.metadata.size_of(slot)).fold(0, u64::saturating_add)
+        };
+        let (retired_bytes, staged) = (bytes(Self::is_retired), bytes(Self::is_staging));
+        let empty = self.metadata.ranges.blocks().filter(|&key| self.metadata.is_block_empty(key));
+        let empty = empty.map(|key| self.blocks[key as usize].size).fold(0, u64::saturating_add);
+        let (staging_bytes, empty_bytes) =
+            if self.role == Role::Staging { (empty, 0) } else { (staged, empty) };
+        Statistics {
+            block_bytes: self.block_bytes(),
+            live_bytes: self
+                .allocation_bytes()
+                .saturating_sub(retired_bytes)
+                .saturating_sub(staged),
+            retired_bytes,
+            staging_bytes,
+            empty_bytes,
+            ..Statistics::default()
         }
-        // Only what has a detail can have been ended.
-        if self.details.iter().any(|(_, detail)| detail.is_freed) {
-            let bytes = |is_counted: fn(&Self, Slot) -> bool| {
-                let slots = self.slots().filter(|&slot| is_counted(self, slot));
-                slots.map(|slot| self.metadata.size_of(slot)).fold(0, u64::saturating_add)
-            };
-            (total.retired_bytes, total.staging_bytes) =
-                (bytes(Self::is_retired), bytes(Self::is_staging));
-            total.live_bytes = total
-                .live_bytes
-                .saturating_sub(total.retired_bytes)
-                .saturating_sub(total.staging_bytes);
-        }
-        total
     }
 
     /// Checks the metadata, and that the pool's own counts agree with it.
