@@ -28,7 +28,7 @@ class AllocationOptions(TypedDict, total=False):
     min_alignment: SupportsIndex
     """For uses that need more alignment than the driver reports."""
     priority: SupportsFloat | None
-    """From 0 to 1: the claim to video memory in `compact`. Dedicated memory tells the driver too."""
+    """From 0 to 1: the claim to video memory in `compact`. The driver hears of it if dedicated."""
     movable: bool | None
     """False keeps it in place against every move. True gives an image both transfer usages."""
     name: str | None

@@ -3,15 +3,22 @@
 import pytest
 
 from pyvma import Format, ImageUsage
-from rig.scenarios import RGBA8
+from rig.scenarios import MIB, RGBA8, gpu
 
 
 @pytest.mark.parametrize("compacts", [False, True])
-@pytest.mark.parametrize("profile", ["discrete", "integrated", "mobile"])
+@pytest.mark.parametrize(
+    "profile",
+    ["discrete", "mobile", gpu(prefers_dedicated_from=MIB)],
+    ids=["discrete", "mobile", "prefers"],
+)
 @pytest.mark.parametrize(("start", "step"), [((1200, 700), (3, 2)), ((300, 200), (1, 1))])
 def test_dragging_a_window_reuses_memory(simulate, profile, compacts, start, step):
     allocator = simulate(profile, frames_in_use=2)
-    kinds = {RGBA8: ImageUsage.COLOR_ATTACHMENT, Format.D32_SFLOAT: ImageUsage.DEPTH_STENCIL_ATTACHMENT}
+    kinds = {
+        RGBA8: ImageUsage.COLOR_ATTACHMENT,
+        Format.D32_SFLOAT: ImageUsage.DEPTH_STENCIL_ATTACHMENT,
+    }
     pair = []
     for frame in range(600):
         allocator.frame_index = frame

@@ -59,7 +59,7 @@ def test_the_least_wanted_give_way_to_a_falling_budget_and_come_back(simulate):
     simulator.set_budget(0, 4 * GIB)
     frames.run(100)
     assert all(map(is_local, images))
-    assert (frames.run(100), simulator.stalls) == ([], stalls)
+    assert (frames.run(200), simulator.stalls) == ([], stalls)
     assert allocator.budgets()[1].usage < 8 * MIB
     assert_whole(images)
 
@@ -140,7 +140,9 @@ def test_what_must_be_in_video_memory_stays_over_the_budget(simulate):
     assert frames.run(30) == []
 
 
-@pytest.mark.parametrize("profile", ["integrated", "mobile", card(GIB) | {"device_type": "integrated"}])
+@pytest.mark.parametrize(
+    "profile", ["integrated", "mobile", card(GIB) | {"device_type": "integrated"}]
+)
 def test_nothing_spills_for_the_budget_where_all_memory_is_the_same(simulate, profile):
     frames = Frames(simulate(profile))
     for _ in range(8):
@@ -163,7 +165,9 @@ def test_a_buffer_that_has_spilled_is_still_read_and_written_after_earlier_work(
         assert target.read() == b"1" * MIB
 
 
-@pytest.mark.parametrize(("extensions", "dedicated"), [([], False), (["VK_EXT_memory_priority"], True)])
+@pytest.mark.parametrize(
+    ("extensions", "dedicated"), [([], False), (["VK_EXT_memory_priority"], True)]
+)
 def test_a_priority_makes_a_large_request_dedicated_only_for_the_drivers_sake(
     simulate, extensions, dedicated
 ):

@@ -1,5 +1,7 @@
 """`compact` keeps memory tight in a running program: bounded, with no wait, and then at rest."""
 
+import contextlib
+
 import pytest
 
 from pyvma import AllocationFlags as Flags
@@ -199,12 +201,13 @@ def test_it_leaves_alone_what_is_exported_bare_viewed_or_in_an_open_batch(frames
     named, batch = fragmented(allocator), allocator.transfers()
     for buffer in named:
         batch.write(buffer, named[buffer])
-    views = [buffer.map() for buffer in viewed]
-    assert frames.run(40) == []
-    batch.submit()
-    assert set(frames.run(40)) & set(named)
-    for mapping in views:
-        mapping.close()
+    with contextlib.ExitStack() as views:
+        for buffer in viewed:
+            views.enter_context(buffer.map())
+        assert frames.run(40) == []
+        batch.submit()
+        moved = set(frames.run(40))
+        assert moved and moved <= set(named)
     assert set(frames.run(40)) & set(viewed)
 
 
@@ -309,6 +312,15 @@ def test_emptying_blocks_never_takes_a_heap_over_its_budget(frames):
     simulator.set_budget(0, 80 * MIB)
     assert frames.run(40)
     assert simulator.peak_reserved_bytes <= 80 * MIB
+
+
+def test_it_takes_few_steps_ahead_of_a_device_that_is_not_keeping_up(frames):
+    contents = fragmented(frames.allocator, 64)
+    frames.simulator.latency = 50
+    assert len(frames.run(40, max_bytes=SIZE)) == 3
+    frames.simulator.latency = 2
+    assert len(frames.run(60, max_bytes=SIZE)) > 3
+    assert_intact(contents)
 
 
 def test_a_program_that_counts_no_frames_gets_its_memory_back_too(simulate):

@@ -61,7 +61,8 @@ pub(crate) struct Balance {
 pub(crate) struct CompactionState {
     pub calls: u64,
     pub debt: u64,
-    pub last_submission: u64,
+    /// The numbers of its submissions that were unfinished when last seen.
+    pub submissions: VecDeque<u64>,
     /// The first image that has kept memory from being won, and whether the caller has been told.
     pub blocking_image: Option<String>,
     pub has_advised: bool,

@@ -10,7 +10,9 @@ use crate::allocator::{Allocator, CompactionState, Emptying, HeapFigures, Shared
 use crate::error::Result;
 use crate::handles::{AllocationId, PoolId, ResourceId};
 use crate::metadata::Algorithm;
-use crate::policy::compaction::{Allowance, DEFAULT_STEP, Goal, is_idle, is_wasteful};
+use crate::policy::compaction::{
+    Allowance, DEFAULT_STEP, Goal, is_idle, is_too_far_ahead, is_wasteful,
+};
 use crate::pool::Role;
 use crate::relocate::{CompactionStep, LiveMoves};
 use crate::setters::setters;
@@ -100,10 +102,14 @@ impl Allocator {
                 .check_queue(|| "compaction copies on the device".into())?;
             state.heaps.resize_with(self.device().properties().heaps.len(), Default::default);
         }
-        state.calls += 1;
-        if state.last_submission > shared.retirements.completed() {
-            shared.in_flight().complete_through(state.last_submission, Some(Duration::ZERO));
+        if let Some(&last) = state.submissions.back() {
+            shared.in_flight().complete_through(last, Some(Duration::ZERO));
+            state.submissions.retain(|&serial| serial > shared.retirements.completed());
         }
+        if is_too_far_ahead(state.submissions.len(), shared.options.frames_in_use) {
+            return Ok(Compaction::default());
+        }
+        state.calls += 1;
         let allowance = Allowance::new(options.max_bytes, state.debt);
         state.debt = allowance.debt();
         let (figures, changes) = (shared.heap_figures(), shared.pools.context.clock.changes());
@@ -170,7 +176,7 @@ impl Allocator {
         }
         let mut vacated = Vec::new();
         let mut batch = Batch::new(self, Mode::Queued);
-        state.last_submission = batch.step_with(in_use, |batch| {
+        let serial = batch.step_with(in_use, |batch| {
             step.live.submit(batch, |pool, slot, left| {
                 let owner =
                     pool.owner(slot).map(|owner| pool.resource::<ash::vk::Buffer>(owner.key));
@@ -179,6 +185,7 @@ impl Allocator {
                 vacated.push(left);
             })
         })?;
+        state.submissions.push_back(serial);
         state.debt = step.allowance.debt();
         vacated.reverse();
         vacated.dedup_by_key(|id| id.pool);

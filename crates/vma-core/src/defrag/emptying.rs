@@ -108,6 +108,11 @@ impl CompactionStep<'_> {
                 continue;
             }
             for key in chosen.into_iter().rev() {
+                // What becomes empty by itself may be about to be used again.
+                if !goal.is_urgent && pool.metadata.allocations(key).all(|slot| pool.is_freed(slot))
+                {
+                    continue;
+                }
                 pool.metadata.set_open(key, false);
                 emptying.closed.push((block_id(pool, key), self.call));
                 let mut slots: Vec<_> = pool.metadata.allocations(key).collect();
@@ -170,21 +175,14 @@ impl CompactionStep<'_> {
                     && pool.node(id.slot).is_placed()
                     && !pool.metadata.is_open(pool.node(id.slot).block)
             });
-            if emptying.left_over.is_empty() {
-                return Ok(());
+            let Some(&last) = emptying.left_over.last() else { return Ok(()) };
+            let has_block = !std::mem::replace(&mut has_grown, true)
+                && self.add_block(emptying, &mut pool, goal)?;
+            if !has_block {
+                // The fullest of the blocks stays, and its holes may serve the others.
+                self.give_up(emptying, &mut pool, last.slot);
             }
-            if !std::mem::replace(&mut has_grown, true)
-                && self.add_block(emptying, &mut pool, goal)?
-            {
-                emptying.queue.extend(emptying.left_over.drain(..).rev());
-                continue;
-            }
-            for id in std::mem::take(&mut emptying.left_over) {
-                if pool.has(id) && pool.node(id.slot).is_placed() {
-                    self.give_up(emptying, &mut pool, id.slot);
-                }
-            }
-            return Ok(());
+            emptying.queue.extend(emptying.left_over.drain(..).rev());
         }
     }
 

@@ -29,6 +29,12 @@ pub(crate) fn is_idle(size: u64, frames: u64, live: u64) -> bool {
     frames > 0 && size.saturating_mul(frames) >= live / 5
 }
 
+/// Whether so many steps are unfinished that the program must be outrunning the device. Each holds
+/// its old memory, so another would only add to the waste.
+pub(crate) fn is_too_far_ahead(unfinished: usize, frames_in_use: u64) -> bool {
+    unfinished as u64 > frames_in_use.max(2)
+}
+
 /// What one call may still move.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Allowance {

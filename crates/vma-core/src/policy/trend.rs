@@ -1,10 +1,10 @@
 //! Telling when large resources are replaced again and again by slightly larger ones, as render
 //! targets are while a window is dragged. Memory of their exact size would never serve twice.
 
-use super::MIB;
+use super::KIB;
 
 /// Smaller requests share blocks, which leave them room to grow.
-const LARGE: u64 = MIB;
+const LARGE: u64 = 128 * KIB;
 /// Growth is taken to go on once it has been seen this often, and is forgotten as slowly.
 const REPEATS: u8 = 4;
 
@@ -41,6 +41,7 @@ impl Trend {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::policy::MIB;
 
     #[test]
     fn only_a_run_of_slightly_larger_replacements_is_growth() {
@@ -51,7 +52,7 @@ mod tests {
             (|step| (4 * MIB + step, step), false),
             (|step| (4 * MIB - step, 8), false),
             (|step| (MIB << step, 8), false),
-            (|step| (MIB / 2 + step, 8), false),
+            (|step| (MIB / 16 + step, 8), false),
             (|_| (4 * MIB, 8), false),
         ];
         for (index, (request, expected)) in table.into_iter().enumerate() {
