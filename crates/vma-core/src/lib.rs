@@ -24,6 +24,7 @@
 
 mod allocate;
 mod allocator;
+mod arena;
 mod budget;
 mod defrag;
 mod device;
@@ -55,6 +56,7 @@ pub mod vma_compat;
 
 pub use allocate::Exclusive;
 pub use allocator::Allocator;
+pub use arena::{AnyContents, Slice};
 pub use ash;
 pub use budget::{Budget, Event, Observer};
 pub use bytemuck;
@@ -78,9 +80,9 @@ pub use metadata::{Algorithm, ResourceKind};
 pub use options::{AllocationOptions, AllocatorOptions, PoolOptions, Requirements};
 pub use policy::Policy;
 pub use relocate::{MoveOperation, SkipReason};
-pub use resource::Owned;
+pub use resource::{Arena, ArenaInfo, Owned};
 pub use retire::After;
-pub use stats::{AllocatorStatistics, Statistics};
+pub use stats::{AllocatorStatistics, ArenaStatistics, Statistics};
 #[doc(hidden)]
 pub use strided::Strided;
 #[doc(hidden)]

@@ -127,6 +127,24 @@ impl Statistics {
     }
 }
 
+/// The state of an [`Arena`](crate::Arena). In all other statistics its buffers are allocations.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ArenaStatistics {
+    /// Its name.
+    pub name: Option<String>,
+    /// Whether its slices end with their frames.
+    pub per_frame: bool,
+    /// Its buffers.
+    pub buffer_count: u64,
+    /// Their total size.
+    pub buffer_bytes: u64,
+    /// Its slices, with those that have been retired and are not due.
+    pub slice_count: u64,
+    /// Their total size.
+    pub slice_bytes: u64,
+}
+
 /// An allocator's statistics, in total and broken down.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -137,6 +155,8 @@ pub struct AllocatorStatistics {
     pub heaps: Vec<Statistics>,
     /// By memory type index.
     pub memory_types: Vec<Statistics>,
+    /// The open arenas, the oldest first.
+    pub arenas: Vec<ArenaStatistics>,
 }
 
 impl AllocatorStatistics {
@@ -154,6 +174,6 @@ impl AllocatorStatistics {
                 *sum = sum.merge(pool);
             }
         }
-        Self { total, heaps, memory_types }
+        Self { total, heaps, memory_types, arenas: Vec::new() }
     }
 }

@@ -14,6 +14,7 @@ use std::sync::{Arc, OnceLock};
 
 use ash::vk;
 
+use crate::arena::{Arenas, Slices};
 use crate::budget::{Budget, Heaps};
 use crate::device::{Device, WindowNeeds};
 use crate::error::{Result, require, state};
@@ -38,6 +39,7 @@ pub(crate) struct Shared {
     pub admin: Lock<Admin, { rank::ADMIN }>,
     pub retirements: Retirements,
     pub pools: Table,
+    pub arenas: Arenas,
     /// The latest recording's, which may have finished.
     pub recorder: OnceLock<Lock<Arc<Recorder>, { rank::RECORDING }>>,
     pub heaps: Arc<Heaps>,
@@ -86,6 +88,7 @@ impl Drop for Shared {
             self.heaps.device.settle();
         }
         self.pools.each().for_each(|mut pool| pool.close());
+        self.arenas.close(&mut Vec::new());
     }
 }
 
@@ -137,6 +140,7 @@ impl Allocator {
             retirements: Retirements::default(),
             summaries: Default::default(),
             compaction: Default::default(),
+            arenas: Arenas::default(),
             window_limits: OnceLock::new(),
             submissions: Submissions::new(options.chosen_empty_blocks() != Some(0)),
             pools,
@@ -180,6 +184,7 @@ impl Allocator {
         self.0.in_flight().poll();
         let has_ticked = self.0.pools.context.clock.set_frame(frame);
         self.0.collect_quietly();
+        self.0.arenas.change_each(&self.0.pools, |slices| slices.begin_frame(frame));
         self.0.heaps.refresh();
         if has_ticked || self.0.heaps.is_any_over_budget() {
             self.0.pools.sweep();
@@ -216,7 +221,8 @@ impl Allocator {
     /// Walks every allocation. For each frame, [`budgets`](Self::budgets) is the cheap one.
     pub fn statistics(&self) -> AllocatorStatistics {
         let pools = self.0.pools.each().map(|pool| (pool.memory_type(), pool.statistics()));
-        AllocatorStatistics::collect(self.device().properties(), pools)
+        let all = AllocatorStatistics::collect(self.device().properties(), pools);
+        AllocatorStatistics { arenas: self.0.arenas.statistics(), ..all }
     }
 
     /// Each heap's use and budget. It waits for no other thread's call.
@@ -232,13 +238,14 @@ impl Allocator {
         budgets
     }
 
-    /// Releases every empty block beyond the pools' `min_blocks`, and unmaps the blocks that nothing
-    /// keeps mapped. It waits for submitted batches, and gives back the staging memory and command
+    /// Releases arenas' empty buffers and every empty block beyond the pools' `min_blocks`, and unmaps
+    /// the blocks that nothing keeps mapped. It waits for submitted batches, and gives back the staging memory and command
     /// buffers that transfers keep. Returns the bytes released.
     pub fn trim(&self) -> u64 {
         self.0.in_flight().wait_for_all();
         self.0.submissions.command_sets.trim(self.device());
         self.0.collect_quietly();
+        self.0.arenas.change_each(&self.0.pools, Slices::trim);
         let trim = |mut pool: Locked| {
             let released = pool.trim_to(0).bytes;
             let idle: Vec<_> = pool.blocks.idle_mappings().collect();
@@ -250,7 +257,8 @@ impl Allocator {
 
     /// Checks all the bookkeeping against itself.
     pub fn validate(&self) -> Result<()> {
-        self.0.pools.each().try_for_each(|pool| pool.validate())
+        self.0.pools.each().try_for_each(|pool| pool.validate())?;
+        self.0.arenas.validate()
     }
 
     /// Whether it holds command buffers, which dropping it would destroy. For finalizers.
@@ -310,6 +318,7 @@ impl Allocator {
         // In this order, so that no pool is locked while the driver and the observer are called.
         drop(pools);
         drop(released);
+        self.0.arenas.close(&mut leaks);
         self.0.submissions.command_sets.close(self.device());
         // The caller may destroy the device next.
         self.0.heaps.wait_for_frees();

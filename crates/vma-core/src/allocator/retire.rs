@@ -106,7 +106,7 @@ impl Allocator {
         Ok(())
     }
 
-    fn check_condition(&self, after: &After) -> Result<()> {
+    pub(crate) fn check_condition(&self, after: &After) -> Result<()> {
         match after.counter {
             Counter::Frames => {}
             Counter::Fence(fence) => {

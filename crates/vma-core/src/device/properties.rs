@@ -27,6 +27,8 @@ pub struct Limits {
     pub min_storage_buffer_offset_alignment: u64,
     /// What the offset of a texel buffer view within a buffer must be a multiple of.
     pub min_texel_buffer_offset_alignment: u64,
+    pub(crate) max_uniform_buffer_range: u64,
+    pub(crate) max_storage_buffer_range: u64,
 }
 
 /// A device's identity, heaps, memory types and limits.
@@ -92,6 +94,8 @@ impl DeviceProperties {
                     most => most,
                 },
                 max_memory_allocation_size: or_unlimited(maintenance3.max_memory_allocation_size),
+                max_uniform_buffer_range: or_unlimited(core.limits.max_uniform_buffer_range.into()),
+                max_storage_buffer_range: or_unlimited(core.limits.max_storage_buffer_range.into()),
                 max_buffer_size: or_unlimited(maintenance4.max_buffer_size),
                 min_imported_host_pointer_alignment: host.min_imported_host_pointer_alignment,
                 min_uniform_buffer_offset_alignment: core

@@ -10,7 +10,7 @@ use crate::allocator::Allocator;
 use crate::budget::Budget;
 use crate::metadata::{Algorithm, Metadata, ResourceKind, Slot};
 use crate::pool::{MapReason, Pool, Use};
-use crate::stats::{AllocatorStatistics, Statistics};
+use crate::stats::{AllocatorStatistics, ArenaStatistics, Statistics};
 
 /// Raised only for a change that older readers would misread.
 const VERSION: u32 = 1;
@@ -134,6 +134,17 @@ fn breakdown(heaps: &[Statistics]) -> Object<Value> {
         (format!("Heap {index}"), bytes)
     };
     Object(heaps.iter().enumerate().map(of_heap).collect())
+}
+
+fn arena(arena: &ArenaStatistics) -> Value {
+    json!({
+        "Name": arena.name,
+        "PerFrame": arena.per_frame,
+        "BufferCount": arena.buffer_count,
+        "BufferBytes": arena.buffer_bytes,
+        "SliceCount": arena.slice_count,
+        "SliceBytes": arena.slice_bytes,
+    })
 }
 
 /// The name of each set bit, or its value where it has none.
@@ -357,6 +368,7 @@ impl Allocator {
                 "memoryTypeCount": device.memory_types.len(),
                 "pyvmaDumpVersion": VERSION,
                 "pyvmaBreakdown": breakdown(&sums.heaps),
+                "pyvmaArenas": Vec::from_iter(self.0.arenas.statistics().iter().map(arena)),
             }),
             total: statistics(&sums.total),
             memory_info: Object(heaps.collect()),

@@ -6,6 +6,7 @@ use std::ptr::NonNull;
 use ash::vk;
 
 use crate::allocator::Allocator;
+use crate::arena::{AnyContents, Located};
 use crate::device::{DeclaredView, Device, Shape};
 use crate::error::{Result, invalid, require, state};
 use crate::handles::{AllocationId, Contents, PoolId};
@@ -85,6 +86,20 @@ impl Allocator {
     pub(crate) fn open(&self, contents: Contents) -> Result<(Locked<'_>, Found, Range<u64>)> {
         let (pool, found) = self.0.pools.find_usable(contents.object())?;
         extent(&pool, found).map(|whole| (pool, found, whole))
+    }
+
+    /// As `open`. For a slice it finds the buffer, and says more.
+    pub(crate) fn open_any(
+        &self,
+        contents: AnyContents,
+    ) -> Result<(Locked<'_>, Found, Range<u64>, Option<Located>)> {
+        match contents {
+            AnyContents::Whole(whole) => self.open(whole).map(|it| (it.0, it.1, it.2, None)),
+            AnyContents::Slice(slice) => {
+                let (pool, found, located) = self.find_slice(&slice)?;
+                Ok((pool, found, slice.offset..slice.offset + slice.size, Some(located)))
+            }
+        }
     }
 
     /// As `open`, once the host can see the bytes that a move's copy is to bring.

@@ -6,8 +6,8 @@ use bytemuck::{AnyBitPattern, NoUninit, Pod};
 
 use super::access::Mapping;
 use crate::allocator::Allocator;
+use crate::arena::AnyContents;
 use crate::error::{Result, require};
-use crate::handles::Contents;
 
 impl Allocator {
     /// As [`write`](Self::write), for values with no padding. `offset` is in bytes.
@@ -26,7 +26,7 @@ impl Allocator {
     /// ```
     pub fn write_slice<T: NoUninit>(
         &self,
-        contents: impl Into<Contents>,
+        contents: impl Into<AnyContents>,
         offset: u64,
         values: &[T],
     ) -> Result<()> {
@@ -36,7 +36,7 @@ impl Allocator {
     /// As [`read`](Self::read), into values that any bytes make. `offset` is in bytes.
     pub fn read_slice<T: Pod>(
         &self,
-        contents: impl Into<Contents>,
+        contents: impl Into<AnyContents>,
         offset: u64,
         values: &mut [T],
     ) -> Result<()> {

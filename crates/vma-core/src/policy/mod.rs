@@ -8,9 +8,12 @@
 //! | `compaction` | when waste is worth copies, and which blocks are emptied |
 //! | `residency` | what spills to worse memory, and what comes back |
 //! | `retention` | which empty block or idle mapping goes, and when |
+//! | `trend` | when large requests keep growing |
+//! | `arena` | how large an arena's buffers are, and how many it keeps |
 
 #![forbid(unsafe_code)]
 
+pub(crate) mod arena;
 pub(crate) mod compaction;
 pub(crate) mod growth;
 pub(crate) mod ladder;

@@ -1,5 +1,6 @@
 //! Buffers and images: creating, binding, describing, exporting and destroying them.
 
+mod arena;
 mod binding;
 mod create;
 mod descriptions;
@@ -7,4 +8,5 @@ mod external;
 mod moving;
 mod owned;
 
+pub use arena::{Arena, ArenaInfo};
 pub use owned::Owned;

@@ -6,5 +6,5 @@ mod queue;
 
 pub use after::After;
 pub(crate) use after::Counter;
-pub(crate) use pins::PinnedRange;
+pub(crate) use pins::{Part, PinnedRange};
 pub(crate) use queue::Retirements;

@@ -8,6 +8,12 @@ use crate::handles::PoolId;
 use crate::metadata::Slot;
 use crate::pool::{Pin, Pool, ResourceRecord, Table};
 
+/// A part of a pinned range that has an owner of its own, and is kept for as long.
+pub(crate) trait Part: std::fmt::Debug + Send + Sync {
+    /// No pool is locked. The error tells of a damaged margin.
+    fn unpin(&self, pools: &Table) -> Result<()>;
+}
+
 /// One pin on an allocation's range and, if it names one, on a resource there.
 #[derive(Debug)]
 #[must_use = "only `unpin_range` gives the range back"]
@@ -17,6 +23,7 @@ pub(crate) struct PinnedRange {
     resource: Option<u32>,
     pub pin: Pin,
     is_submitted: bool,
+    pub part: Option<Box<dyn Part>>,
 }
 
 impl Pool {
@@ -36,7 +43,7 @@ impl Pool {
         if let Some(key) = resource {
             self.resources[key as usize].pins += 1;
         }
-        PinnedRange { pool: self.id, slot, resource, pin, is_submitted: false }
+        PinnedRange { pool: self.id, slot, resource, pin, is_submitted: false, part: None }
     }
 
     /// It succeeds, come what may. The error tells of a damaged margin.
@@ -112,7 +119,11 @@ impl Table {
     /// Returns the first damage to a margin that it finds. No pool may be locked.
     pub fn unpin_all(&self, ranges: impl IntoIterator<Item = PinnedRange>) -> Option<Error> {
         // A pool may close over a lost allocation, and with its allocator.
-        let unpin = |range: PinnedRange| self.pool(range.pool).ok()?.unpin_range(range).err();
+        let unpin = |mut range: PinnedRange| {
+            let part = range.part.take();
+            let damage = self.pool(range.pool).ok()?.unpin_range(range).err();
+            damage.or(part.and_then(|part| part.unpin(self).err()))
+        };
         ranges.into_iter().map(unpin).fold(None, Option::or)
     }
 }

@@ -77,7 +77,7 @@ pub struct Batch {
     /// The present call's pins. They join the last submission that the call reaches.
     pub(super) call_pins: Vec<PinnedRange>,
     /// The pins that last until the batch, and all that was submitted before its end, is over.
-    last_pins: Vec<PinnedRange>,
+    pub(super) last_pins: Vec<PinnedRange>,
     /// The images to which it gives a layout, each with the number of the first call that does.
     pub(super) laid_out: HashMap<vk::Image, u64>,
     pub(super) calls: u64,

@@ -9,9 +9,9 @@ use ash::vk;
 use super::batch::{Batch, Mode};
 use super::command::{Command, Span};
 use super::ticket::{Readback, host_bytes};
+use crate::arena::AnyContents;
 use crate::device::Shape;
 use crate::error::{Result, require, state};
-use crate::handles::Contents;
 use crate::mapping::{part, unless_whole};
 use crate::metadata::{ResourceKind, Slot};
 use crate::pool::{Found, Locked, Pool};
@@ -146,16 +146,26 @@ impl Batch {
     }
 
     /// Checks and pins `size` bytes or all that is left. An empty range gives `None`.
-    fn open(&mut self, contents: Contents, offset: u64, size: u64) -> Result<Option<(Span, u64)>> {
+    fn open(
+        &mut self,
+        contents: AnyContents,
+        offset: u64,
+        size: u64,
+    ) -> Result<Option<(Span, u64)>> {
         let allocator = self.allocator.clone();
-        let (pool, found, whole) = allocator.open(contents)?;
+        let (pool, found, whole, _) = allocator.open_any(contents)?;
         let range = part(whole, offset, unless_whole(size))?;
         let size = range.end - range.start;
         if size == 0 {
             return Ok(None);
         }
         self.check_reachable(&pool, found, &range)?;
-        self.reach(pool, found, range).map(|span| Some((span, size)))
+        let span = self.reach(pool, found, range)?;
+        if let (AnyContents::Slice(slice), Some(pin)) = (contents, self.call_pins.last_mut()) {
+            let arena = allocator.0.arenas.of(&slice)?;
+            arena.hold(&mut arena.0.lock(), slice, pin)?;
+        }
+        Ok(Some((span, size)))
     }
 
     pub(super) fn upload(&mut self, to: Span, data: Strided) -> Result<()> {
@@ -183,12 +193,22 @@ impl Batch {
     }
 
     /// Copies `data` in at `offset`.
-    pub fn write(&mut self, contents: impl Into<Contents>, offset: u64, data: &[u8]) -> Result<()> {
+    pub fn write(
+        &mut self,
+        contents: impl Into<AnyContents>,
+        offset: u64,
+        data: &[u8],
+    ) -> Result<()> {
         self.write_strided(contents.into(), offset, Strided::of(data))
     }
 
     #[doc(hidden)]
-    pub fn write_strided(&mut self, contents: Contents, offset: u64, data: Strided) -> Result<()> {
+    pub fn write_strided(
+        &mut self,
+        contents: AnyContents,
+        offset: u64,
+        data: Strided,
+    ) -> Result<()> {
         self.step(|batch| match batch.open(contents, offset, data.size())? {
             Some((span, _)) => batch.upload(span, data),
             None => Ok(()),
@@ -198,7 +218,7 @@ impl Batch {
     /// Reads `size` bytes from `offset`; `vk::WHOLE_SIZE` reaches to the end.
     pub fn read(
         &mut self,
-        contents: impl Into<Contents>,
+        contents: impl Into<AnyContents>,
         offset: u64,
         size: u64,
     ) -> Result<Readback> {
@@ -215,7 +235,7 @@ impl Batch {
     /// allocating and clearing it, which takes longer than the copy.
     pub fn read_into<T: AsMut<[u8]> + Send + 'static>(
         &mut self,
-        contents: impl Into<Contents>,
+        contents: impl Into<AnyContents>,
         offset: u64,
         target: T,
     ) -> Result<Readback<T>> {
@@ -229,7 +249,7 @@ impl Batch {
     #[doc(hidden)]
     pub unsafe fn read_strided<T: Send + 'static>(
         &mut self,
-        (contents, offset): (Contents, u64),
+        (contents, offset): (AnyContents, u64),
         target: T,
         bytes: impl FnOnce(&mut T) -> Strided,
     ) -> Result<Readback<T>> {
@@ -238,7 +258,7 @@ impl Batch {
         self.read_to(contents, offset, &sink).map(|()| readback)
     }
 
-    fn read_to(&mut self, contents: Contents, offset: u64, sink: &Sink) -> Result<()> {
+    fn read_to(&mut self, contents: AnyContents, offset: u64, sink: &Sink) -> Result<()> {
         self.step(|batch| match batch.open(contents, offset, sink.size())? {
             Some((span, _)) => batch.download(span, sink),
             None => Ok(()),
@@ -249,7 +269,7 @@ impl Batch {
     /// Neither number need be a multiple of 4.
     pub fn fill(
         &mut self,
-        contents: impl Into<Contents>,
+        contents: impl Into<AnyContents>,
         offset: u64,
         size: u64,
         word: u32,
@@ -276,8 +296,8 @@ impl Batch {
     /// `vk::WHOLE_SIZE` reaches to the end of the source.
     pub fn copy(
         &mut self,
-        from: (impl Into<Contents>, u64),
-        to: (impl Into<Contents>, u64),
+        from: (impl Into<AnyContents>, u64),
+        to: (impl Into<AnyContents>, u64),
         size: u64,
     ) -> Result<()> {
         self.step(|batch| {

@@ -12,6 +12,7 @@ mod images;
 mod moves;
 mod sequence;
 mod single;
+mod slices;
 mod staging;
 mod staging_pool;
 mod texels;

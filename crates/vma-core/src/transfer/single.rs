@@ -8,9 +8,10 @@ use ash::vk::{self, MemoryPropertyFlags as Property};
 use super::batch::Batch;
 use super::bytes::{check_apart, repeat};
 use crate::allocator::Allocator;
+use crate::arena::AnyContents;
 use crate::device::BufferInfo;
 use crate::error::{Error, Result, require};
-use crate::handles::{AllocationId, Buffer, Contents, Resource};
+use crate::handles::{AllocationId, Buffer, Resource};
 use crate::mapping::{part, unless_whole};
 use crate::metadata::{ResourceKind, Slot};
 use crate::options::AllocationOptions;
@@ -28,6 +29,13 @@ enum Kind {
     Write,
     /// A write to new memory, which no earlier work can be using.
     Initialize,
+}
+
+/// What the host's caches may hold of the atoms that a transfer touches, as far as that matters.
+#[derive(Clone, Copy)]
+struct Caches {
+    may_be_dirty: bool,
+    may_be_stale: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -92,8 +100,12 @@ impl Allocator {
         require!(size <= room, "{size} bytes of data do not fit in a buffer of {room}");
         let info = info.clone().usage(info.usage | vk::BufferUsageFlags2KHR::TRANSFER_DST);
         let buffer = self.create_buffer(&info, options)?;
-        let transfer = Transfer { kind: Kind::Initialize, data };
-        self.unless_undone(buffer, self.transfer_all(buffer.id.into(), 0, transfer))
+        self.unless_undone(buffer, self.initialize(buffer.id.into(), data))
+    }
+
+    /// Writes to new memory.
+    pub(super) fn initialize(&self, contents: AnyContents, data: Strided) -> Result<()> {
+        self.transfer_all(contents, 0, Transfer { kind: Kind::Initialize, data })
     }
 
     /// A new resource, or else the failure for which it has been destroyed.
@@ -116,7 +128,7 @@ impl Allocator {
     ///
     /// It comes after every submitted batch that names the memory, or whose command buffer was taken.
     /// What the host has written beside it through a mapping is kept.
-    pub fn write(&self, contents: impl Into<Contents>, offset: u64, data: &[u8]) -> Result<()> {
+    pub fn write(&self, contents: impl Into<AnyContents>, offset: u64, data: &[u8]) -> Result<()> {
         let transfer = Transfer { kind: Kind::Write, data: Strided::of(data) };
         self.transfer_all(contents.into(), offset, transfer)
     }
@@ -126,7 +138,12 @@ impl Allocator {
     /// In host-visible memory it may submit nothing, so what the device wrote needs your barrier with
     /// `HOST_READ` access, and a wait. The device does copy 16 KiB or more out of uncached memory,
     /// unless the allocation was made for the host's own access.
-    pub fn read(&self, contents: impl Into<Contents>, offset: u64, data: &mut [u8]) -> Result<()> {
+    pub fn read(
+        &self,
+        contents: impl Into<AnyContents>,
+        offset: u64,
+        data: &mut [u8],
+    ) -> Result<()> {
         let transfer = Transfer { kind: Kind::Read, data: Strided::of_mut(data) };
         self.transfer_all(contents.into(), offset, transfer)
     }
@@ -137,7 +154,7 @@ impl Allocator {
     /// Nothing is held while `stop` runs: it, and other threads, may use or free the allocation.
     pub fn write_until(
         &self,
-        contents: impl Into<Contents>,
+        contents: impl Into<AnyContents>,
         offset: u64,
         data: &[u8],
         stop: impl FnMut() -> bool,
@@ -148,7 +165,7 @@ impl Allocator {
     #[doc(hidden)]
     pub fn write_strided(
         &self,
-        contents: Contents,
+        contents: AnyContents,
         offset: u64,
         data: Strided,
         stop: impl FnMut() -> bool,
@@ -159,7 +176,7 @@ impl Allocator {
     /// As [`write_until`](Self::write_until), for [`read`](Self::read).
     pub fn read_until(
         &self,
-        contents: impl Into<Contents>,
+        contents: impl Into<AnyContents>,
         offset: u64,
         data: &mut [u8],
         stop: impl FnMut() -> bool,
@@ -174,7 +191,7 @@ impl Allocator {
     #[doc(hidden)]
     pub unsafe fn read_strided(
         &self,
-        contents: Contents,
+        contents: AnyContents,
         offset: u64,
         data: Strided,
         stop: impl FnMut() -> bool,
@@ -185,7 +202,7 @@ impl Allocator {
     /// As [`Batch::fill`], and waits for it. With no queue the host fills the memory.
     pub fn fill(
         &self,
-        contents: impl Into<Contents>,
+        contents: impl Into<AnyContents>,
         offset: u64,
         size: u64,
         word: u32,
@@ -201,8 +218,8 @@ impl Allocator {
     /// As [`Batch::copy`], and waits for it. With no queue the host copies.
     pub fn copy(
         &self,
-        from: (impl Into<Contents>, u64),
-        to: (impl Into<Contents>, u64),
+        from: (impl Into<AnyContents>, u64),
+        to: (impl Into<AnyContents>, u64),
         size: u64,
     ) -> Result<()> {
         let (from, to) = ((from.0.into(), from.1), (to.0.into(), to.1));
@@ -222,11 +239,11 @@ impl Allocator {
     /// Where a range begins in memory, and its size.
     fn find(
         &self,
-        contents: Contents,
+        contents: AnyContents,
         offset: u64,
         size: u64,
     ) -> Result<((vk::DeviceMemory, u64), u64)> {
-        let (pool, Found { slot, .. }, whole) = self.open(contents)?;
+        let (pool, Found { slot, .. }, whole, _) = self.open_any(contents)?;
         let range = part(whole, offset, unless_whole(size))?;
         let start = pool.node(slot).offset + range.start;
         Ok(((pool.block_of(slot).memory, start), range.end - range.start))
@@ -249,7 +266,7 @@ impl Allocator {
         }))
     }
 
-    fn transfer_all(&self, contents: Contents, offset: u64, transfer: Transfer) -> Result<()> {
+    fn transfer_all(&self, contents: AnyContents, offset: u64, transfer: Transfer) -> Result<()> {
         let mut done = 0;
         loop {
             self.transfer((contents, offset), transfer, u64::MAX, &mut done)?;
@@ -261,7 +278,7 @@ impl Allocator {
 
     fn transfer_until(
         &self,
-        contents: Contents,
+        contents: AnyContents,
         offset: u64,
         transfer: Transfer,
         mut stop: impl FnMut() -> bool,
@@ -279,7 +296,7 @@ impl Allocator {
     /// Checks what is left of a transfer, makes about `limit` bytes of it, and counts them as done.
     fn transfer(
         &self,
-        (contents, offset): (Contents, u64),
+        (contents, offset): (AnyContents, u64),
         transfer: Transfer,
         limit: u64,
         done: &mut u64,
@@ -289,16 +306,18 @@ impl Allocator {
         let (mut has_waited, mut may_stage) = (rest.kind == Kind::Initialize, true);
         loop {
             let in_use = self.0.in_use.share();
-            let (mut pool, found, whole) = self.open(contents)?;
-            let (slot, range) = (found.slot, part(whole, offset, Some(rest.len()))?);
+            let (mut pool, found, whole, slice) = self.open_any(contents)?;
+            let (slot, range) = (found.slot, part(whole.clone(), offset, Some(rest.len()))?);
 
             let is_staged = pool.owner(slot).is_some_and(|owner| owner.events.is_staged)
                 && rest.kind != Kind::Initialize;
             let is_direct =
                 pool.is_host_visible() && (!is_staged || self.device().own_family().is_empty());
             // The host's own copy has to wait for the batches that were submitted before it.
-            let last = pool.has_pin(slot, Pin::Batch).then_some(u64::MAX);
-            let last = last.or(self.0.submissions.last_for_all());
+            let is_named = slice.map_or_else(|| pool.has_pin(slot, Pin::Batch), |it| it.is_held);
+            let is_for_frame = rest.kind != Kind::Read && slice.is_some_and(|it| it.is_per_frame);
+            let last = is_named.then_some(u64::MAX);
+            let last = last.or_else(|| self.0.submissions.last_for_all().filter(|_| !is_for_frame));
             if let Some(last) = last.filter(|_| is_direct && !has_waited) {
                 drop((pool, in_use));
                 self.0.in_flight().wait_through(last)?;
@@ -316,7 +335,15 @@ impl Allocator {
             pool.map_block(slot)?;
             if !(may_stage && rest.kind == Kind::Read && is_better_staged(&pool, slot, piece.len()))
             {
-                *done += self.copy_directly(pool, slot, range.start, rest, piece.len())?;
+                let may_be_dirty = slice.is_none() && pool.may_be_dirty(slot);
+                // A slice has its atoms to itself, and what a new one is not given is undefined.
+                let is_whole = range == whole && piece.len() == rest.len();
+                let is_new = rest.kind == Kind::Initialize && *done == 0;
+                let keeps_nothing =
+                    slice.is_some() && rest.kind != Kind::Read && (is_whole || is_new);
+                let caches = Caches { may_be_dirty, may_be_stale: !keeps_nothing };
+                *done +=
+                    self.copy_directly(pool, (slot, range.start), rest, piece.len(), caches)?;
                 return Ok(());
             }
             let batch = Batch::single(self, in_use);
@@ -337,13 +364,12 @@ impl Allocator {
     fn copy_directly(
         &self,
         mut pool: Locked,
-        slot: Slot,
-        start: u64,
+        (slot, start): (Slot, u64),
         transfer: Transfer,
         mut size: u64,
+        caches: Caches,
     ) -> Result<u64> {
         let _pin = self.pin(&mut pool, slot, Pin::Transfer)?;
-        let may_be_dirty = pool.may_be_dirty(slot);
         let address = pool.address(slot).wrapping_add(start as usize);
         // Where the data is this very memory, one piece could overwrite the source of the next.
         if transfer.data.may_overlap(address, transfer.len() as usize) {
@@ -356,10 +382,12 @@ impl Allocator {
         drop(pool);
         // Invalidating leaves unflushed bytes undefined. A write needs it too, since its flush
         // writes back whole atoms, with whatever the host sees beside the data.
-        if may_be_dirty {
+        if caches.may_be_dirty {
             self.device().flush(atoms.as_slice())?;
         }
-        self.device().invalidate(atoms.as_slice())?;
+        if caches.may_be_stale {
+            self.device().invalidate(atoms.as_slice())?;
+        }
         // SAFETY: the pin keeps the checked range mapped and excludes other transfers and moves.
         // `data` may itself be mapped memory, so the two may overlap.
         unsafe { transfer.slice(0..size).exchange(address) };
