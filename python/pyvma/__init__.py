@@ -34,6 +34,7 @@ from pyvma._errors import (
 from pyvma._native import (
     Allocation,
     Allocator,
+    Arena,
     Buffer,
     Device,
     Image,
@@ -42,6 +43,7 @@ from pyvma._native import (
     Readback,
     RecordedDefragmentation,
     Simulator,
+    Slice,
     Ticket,
     TransferBatch,
     VirtualAllocation,
@@ -51,6 +53,7 @@ from pyvma._options import AllocationOptions, ImageRegion
 from pyvma._passes import Defragmentation, DefragmentationPass, Move
 from pyvma._values import (
     AllocatorStatistics,
+    ArenaStatistics,
     Budget,
     DefragmentationResult,
     Heap,
@@ -68,6 +71,8 @@ __all__ = [
     "AllocationOptions",
     "Allocator",
     "AllocatorStatistics",
+    "Arena",
+    "ArenaStatistics",
     "Budget",
     "Buffer",
     "BufferUsage",
@@ -97,6 +102,7 @@ __all__ = [
     "RecordedDefragmentation",
     "ResourceKind",
     "Simulator",
+    "Slice",
     "StateError",
     "Statistics",
     "Ticket",

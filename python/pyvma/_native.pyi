@@ -42,6 +42,7 @@ from pyvma._options import (
 from pyvma._passes import Defragmentation
 from pyvma._values import (
     AllocatorStatistics,
+    ArenaStatistics,
     Budget,
     DefragmentationResult,
     Heap,
@@ -54,6 +55,7 @@ __all__ = [
     "VERSION",
     "Allocation",
     "Allocator",
+    "Arena",
     "Buffer",
     "Device",
     "Image",
@@ -63,6 +65,7 @@ __all__ = [
     "Readback",
     "RecordedDefragmentation",
     "Simulator",
+    "Slice",
     "Ticket",
     "TransferBatch",
     "VirtualAllocation",
@@ -268,6 +271,14 @@ class Allocator:
         self, memory: _Data, **options: Unpack[AllocationOptions]
     ) -> Allocation: ...
     def create_lost_allocation(self) -> Allocation: ...
+    def create_arena(
+        self,
+        usage: _Int,
+        *,
+        per_frame: bool = False,
+        binding_range: _Int | None = None,
+        **options: Unpack[BufferOptions],
+    ) -> Arena: ...
     def create_buffer(
         self,
         size: _Int | _Struct | None = None,
@@ -342,7 +353,7 @@ class Allocator:
     def compact(self, *, max_bytes: _Int | None = None) -> list[Buffer | Image]: ...
     def retire(
         self,
-        target: Buffer | Image | Allocation | Callable[[], object],
+        target: Buffer | Image | Slice | Allocation | Callable[[], object],
         /,
         *,
         fence: _Handle | None = None,
@@ -489,12 +500,62 @@ class Buffer:
     def fill(self, value: _Int | _Data = 0, offset: _Int = 0, size: _Int | None = None) -> None: ...
     def copy_to(
         self,
-        target: Buffer | Allocation,
+        target: Buffer | Slice | Allocation,
         size: _Int | None = None,
         offset: _Int = 0,
         target_offset: _Int = 0,
     ) -> None: ...
     def destroy(self) -> None: ...
+    def __enter__(self) -> Self: ...
+    def __exit__(self, kind: object, value: object, traceback: object, /) -> None: ...
+
+@final
+class Arena:
+    @property
+    def name(self) -> str | None: ...
+    @property
+    def user_data(self) -> Any: ...
+    def allocate(
+        self, size: _Int | None = None, *, data: _Data | None = None, alignment: _Int = 1
+    ) -> Slice: ...
+    def statistics(self) -> ArenaStatistics: ...
+    def close(self) -> None: ...
+    def __enter__(self) -> Self: ...
+    def __exit__(self, kind: object, value: object, traceback: object, /) -> None: ...
+
+@final
+class Slice:
+    @property
+    def handle(self) -> int: ...
+    @property
+    def offset(self) -> int: ...
+    @property
+    def size(self) -> int: ...
+    @property
+    def generation(self) -> int: ...
+    @property
+    def device_address(self) -> int: ...
+    def read(self, size: _Int | None = None, offset: _Int = 0) -> bytes: ...
+    def read_into(self, target: _Data, offset: _Int = 0) -> None: ...
+    def write(self, data: _Data, offset: _Int = 0) -> None: ...
+    def to_numpy(
+        self,
+        dtype: DTypeLike = "uint8",
+        shape: _Int | Sequence[_Int] | None = None,
+        offset: _Int = 0,
+    ) -> NDArray[Any]: ...
+    def __array__(
+        self, dtype: DTypeLike | None = None, copy: bool | None = None
+    ) -> NDArray[Any]: ...
+    def fill(self, value: _Int | _Data = 0, offset: _Int = 0, size: _Int | None = None) -> None: ...
+    def copy_to(
+        self,
+        target: Buffer | Slice | Allocation,
+        size: _Int | None = None,
+        offset: _Int = 0,
+        target_offset: _Int = 0,
+    ) -> None: ...
+    def free(self) -> None: ...
     def __enter__(self) -> Self: ...
     def __exit__(self, kind: object, value: object, traceback: object, /) -> None: ...
 
@@ -555,37 +616,39 @@ class Image:
 class TransferBatch:
     def write(
         self,
-        target: Buffer | Allocation | Image,
+        target: Buffer | Slice | Allocation | Image,
         data: _Pixels,
         offset: _Int | _Extent | None = None,
         **region: Unpack[BatchWrite],
     ) -> None: ...
     def read(
         self,
-        source: Buffer | Allocation | Image,
+        source: Buffer | Slice | Allocation | Image,
         size: _Int | None = None,
         offset: _Int | _Extent | None = None,
         **region: Unpack[BatchRead],
     ) -> Readback: ...
-    def read_into(self, source: Buffer | Allocation, target: _Data, offset: _Int = 0) -> None: ...
+    def read_into(
+        self, source: Buffer | Slice | Allocation, target: _Data, offset: _Int = 0
+    ) -> None: ...
     def fill(
         self,
-        target: Buffer | Allocation,
+        target: Buffer | Slice | Allocation,
         value: _Int | _Data = 0,
         offset: _Int = 0,
         size: _Int | None = None,
     ) -> None: ...
     def copy(
         self,
-        source: Buffer | Allocation,
-        target: Buffer | Allocation,
+        source: Buffer | Slice | Allocation,
+        target: Buffer | Slice | Allocation,
         size: _Int | None = None,
         offset: _Int = 0,
         target_offset: _Int = 0,
     ) -> None: ...
     def generate_mipmaps(self, image: Image, *, layout: _Int | None = None) -> None: ...
     def transition(self, image: Image, layout: _Int) -> None: ...
-    def retire(self, *targets: Buffer | Image | Allocation) -> None: ...
+    def retire(self, *targets: Buffer | Image | Slice | Allocation) -> None: ...
     @property
     def command_buffer(self) -> int: ...
     def submit(self) -> Ticket: ...

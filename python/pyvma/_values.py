@@ -13,6 +13,7 @@ SkipReason: TypeAlias = Literal[
     "pinned",
     "busy",
     "not named",
+    "not movable",
     "unknown layout",
     "not copyable",
     "external",
@@ -93,18 +94,35 @@ class Statistics:
 
 
 @dataclass(frozen=True, slots=True)
+class ArenaStatistics:
+    """An arena's buffers, and the slices in them. Slices count until they are freed or due."""
+
+    name: str | None
+    per_frame: bool
+    buffer_count: int
+    buffer_bytes: int
+    slice_count: int
+    slice_bytes: int
+
+
+@dataclass(frozen=True, slots=True)
 class AllocatorStatistics(Statistics):
-    """An allocator's totals, and the same by heap index and by memory type index."""
+    """An allocator's totals, and the same by heap index and by memory type index.
+
+    In those an arena's buffers are allocations, and `arenas` says how much of them is in use.
+    """
 
     heaps: tuple[Statistics, ...] = field(repr=False)
     memory_types: tuple[Statistics, ...] = field(repr=False)
+    arenas: tuple[ArenaStatistics, ...] = field(default=(), kw_only=True, compare=False)
 
 
 def _unpickle(self: Statistics, state: list[Any]) -> None:
-    """Older pickles lack the four fields that are keywords."""
+    """Older pickles lack the fields that are keywords."""
     is_whole, values = len(state) == len(fields(self)), iter(state)
     for each in fields(self):
-        object.__setattr__(self, each.name, next(values) if is_whole or not each.kw_only else 0)
+        is_stored = is_whole or not each.kw_only
+        object.__setattr__(self, each.name, next(values) if is_stored else each.default)
 
 
 for _class in (Statistics, AllocatorStatistics):

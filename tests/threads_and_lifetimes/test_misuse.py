@@ -35,12 +35,14 @@ ARGUMENTS = {
     "create_aliasing_buffer": (16, STORAGE),
     "create_aliasing_image": ((1, 1), RGBA8, TEXTURE),
     "create_buffer": (16, STORAGE),
+    "create_arena": (STORAGE,),
     "create_image": ((1, 1), RGBA8, TEXTURE),
     "create_pool": (0,),
     "import_host_memory": (mmap.mmap(-1, 4096),),
     "read_into": (bytearray(1),),
     "record_defragmentation": (1,),
     "recording": (os.devnull,),
+    "resize": (32,),
     "transition": (1,),
     "write": (b"x",),
 }
@@ -73,7 +75,8 @@ def assert_dead(target, harmless=HARMLESS, buffer=None):
             assert name not in harmless, (target, name)
         else:
             assert name in harmless, (target, name)
-    for name in {"name", "user_data", "layout", "frame_index"} & set(dir(target)) - harmless:
+    settable = () if isinstance(target, pyvma.Arena) else dir(target)
+    for name in {"name", "user_data", "layout", "frame_index"} & set(settable) - harmless:
         with pytest.raises(StateError):
             setattr(target, name, "x" if name == "name" else 1)
 
@@ -107,6 +110,24 @@ def test_every_member_of_an_ended_object_raises_state_error():
         assert allocator.statistics().allocation_count == 3
         for target in successors:
             end(target)
+    assert_clean(device)
+
+
+@in_child
+def test_every_member_of_an_ended_slice_or_arena_raises_state_error():
+    with Device.simulated() as device, Allocator(device) as allocator:
+        arena, ring = (allocator.create_arena(STORAGE, per_frame=it) for it in (False, True))
+        freed, due, of_closed = arena.allocate(16), ring.allocate(16), arena.allocate(16)
+        freed.free()
+        allocator.frame_index = 1
+        _, last = arena.allocate(16), ring.allocate(16)  # They take the same places.
+        for target in (freed, due):
+            assert_dead(target)
+        arena.close()
+        for target in (arena, of_closed):
+            assert_dead(target)
+    for target in (ring, last):
+        assert_dead(target)
     assert_clean(device)
 
 

@@ -1,13 +1,14 @@
-//! Reading, writing and flushing, for allocations and buffers alike.
+//! Reading, writing and flushing, for allocations, buffers and slices alike.
 
 use pyo3::Borrowed;
 use pyo3::exceptions::{PyMemoryError, PyTypeError, PyValueError};
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyFloat, PyInt, PyTuple};
-use vma_core::Contents;
+use vma_core::{AnyContents, Contents};
 
 use crate::allocation::Allocation;
 use crate::allocator::Allocator;
+use crate::arena::Slice;
 use crate::convert::{Bytes, Int, OptionalSize, U32, U64, items};
 use crate::errors::warn_of_mistake;
 use crate::interrupts::{Stop, with_partial_result};
@@ -16,22 +17,26 @@ use crate::python;
 use crate::resources::Buffer;
 
 /// Some bytes of device memory.
-struct Access<'a, 'py> {
+struct Access<'a, 'py, C = Contents> {
     allocator: &'a Bound<'py, Allocator>,
-    contents: Contents,
+    contents: C,
     size: u64,
 }
 
 type FlushOrInvalidate = fn(&vma_core::Allocator, &[(Contents, u64, u64)]) -> vma_core::Result<()>;
 
-impl<'py> Access<'_, 'py> {
+impl<'py, C: Into<AnyContents> + Copy> Access<'_, 'py, C> {
+    fn any(&self) -> AnyContents {
+        self.contents.into()
+    }
+
     /// Runs a read or a write, which says how many bytes it did. An interruption tells the same.
     fn transfer(
         &self,
         work: impl FnOnce(&vma_core::Allocator, Stop) -> vma_core::Result<usize> + Send,
     ) -> PyResult<()> {
         let (py, allocator) = (self.allocator.py(), self.allocator.get());
-        if let Contents::Allocation(id) = self.contents
+        if let AnyContents::Whole(Contents::Allocation(id)) = self.any()
             && let Some(warning) = allocator.quick_call(|core| core.transfer_warning(id))?
         {
             warn_of_mistake(py, &warning)?;
@@ -59,7 +64,7 @@ impl<'py> Access<'_, 'py> {
     }
 
     fn read(&self, size: OptionalSize, Int(offset): U64) -> PyResult<Bound<'py, PyBytes>> {
-        let (py, contents) = (self.allocator.py(), self.contents);
+        let (py, contents) = (self.allocator.py(), self.any());
         let size = self.size_to_read(size, offset)?;
         PyBytes::new_with(py, size as usize, |target| {
             self.transfer(|core, stop| core.read_until(contents, offset, target, stop))
@@ -67,7 +72,7 @@ impl<'py> Access<'_, 'py> {
     }
 
     fn read_into(&self, target: &Bound<'_, PyAny>, Int(offset): U64) -> PyResult<()> {
-        let (bytes, contents) = (Bytes::target(target)?, self.contents);
+        let (bytes, contents) = (Bytes::target(target)?, self.any());
         // SAFETY: the export is writable.
         self.transfer(|core, stop| unsafe {
             core.read_strided(contents, offset, bytes.strided(), stop)
@@ -75,10 +80,12 @@ impl<'py> Access<'_, 'py> {
     }
 
     fn write(&self, data: &Bound<'_, PyAny>, Int(offset): U64) -> PyResult<()> {
-        let (bytes, contents) = (Bytes::source(data)?, self.contents);
+        let (bytes, contents) = (Bytes::source(data)?, self.any());
         self.transfer(|core, stop| core.write_strided(contents, offset, bytes.strided(), stop))
     }
+}
 
+impl<'py> Access<'_, 'py> {
     fn flush_or_invalidate(
         &self,
         call: FlushOrInvalidate,
@@ -113,39 +120,24 @@ impl Allocation {
 impl Buffer {
     fn access<'a, 'py>(&'a self, py: Python<'py>) -> PyResult<Access<'a, 'py>> {
         self.0.check_named()?;
-        Ok(Access {
-            allocator: self.0.allocator().bind(py),
-            contents: self.0.id.into(),
-            size: self.size()?,
-        })
+        let (allocator, id) = (self.0.allocator().bind(py), self.0.id);
+        let size = allocator.get().quick_call(|core| core.buffer_size(id))?;
+        Ok(Access { allocator, contents: id.into(), size })
     }
 }
 
-/// Gives a class the methods that reach its bytes through its `access`.
+impl Slice {
+    fn access<'a, 'py>(&'a self, py: Python<'py>) -> PyResult<Access<'a, 'py, vma_core::Slice>> {
+        let contents = self.live()?;
+        Ok(Access { allocator: self.allocator().bind(py), contents, size: contents.size() })
+    }
+}
+
+/// Gives a class the methods that copy its bytes through its `access`.
 macro_rules! byte_methods {
     ($class:ident) => {
         #[pymethods]
         impl $class {
-            /// Map the memory, for use in a `with` statement. It neither flushes nor invalidates.
-            ///
-            /// With an AUTO usage outside a custom pool, it needs a HOST_ACCESS flag.
-            fn map(&self, py: Python<'_>) -> PyResult<Mapping> {
-                let Access { allocator, contents, .. } = self.access(py)?;
-                Mapping::new(allocator, contents)
-            }
-
-            /// A NumPy array over the mapped memory, which it pins. By default it has all that fits.
-            #[pyo3(signature = (dtype = None, shape = None, offset = Int(0)), text_signature = "($self, dtype='uint8', shape=None, offset=0)")]
-            fn as_array<'py>(
-                &self,
-                py: Python<'py>,
-                dtype: Option<Bound<'py, PyAny>>,
-                shape: Option<Bound<'py, PyAny>>,
-                offset: U64,
-            ) -> PyResult<Bound<'py, PyAny>> {
-                self.access(py)?.as_array(dtype, shape, offset)
-            }
-
             /// Copy bytes out: directly if the memory is host-visible, else through the device's queue.
             ///
             /// What the device wrote needs your barrier with HOST_READ access, and a wait.
@@ -170,6 +162,38 @@ macro_rules! byte_methods {
             fn write(&self, data: &Bound<'_, PyAny>, offset: U64) -> PyResult<()> {
                 self.access(data.py())?.write(data, offset)
             }
+        }
+    };
+}
+
+byte_methods!(Allocation);
+byte_methods!(Buffer);
+byte_methods!(Slice);
+
+/// Gives a class the methods for mapping it.
+macro_rules! mapping_methods {
+    ($class:ident) => {
+        #[pymethods]
+        impl $class {
+            /// Map the memory, for use in a `with` statement. It neither flushes nor invalidates.
+            ///
+            /// With an AUTO usage outside a custom pool, it needs a HOST_ACCESS flag.
+            fn map(&self, py: Python<'_>) -> PyResult<Mapping> {
+                let Access { allocator, contents, .. } = self.access(py)?;
+                Mapping::new(allocator, contents)
+            }
+
+            /// A NumPy array over the mapped memory, which it pins. By default it has all that fits.
+            #[pyo3(signature = (dtype = None, shape = None, offset = Int(0)), text_signature = "($self, dtype='uint8', shape=None, offset=0)")]
+            fn as_array<'py>(
+                &self,
+                py: Python<'py>,
+                dtype: Option<Bound<'py, PyAny>>,
+                shape: Option<Bound<'py, PyAny>>,
+                offset: U64,
+            ) -> PyResult<Bound<'py, PyAny>> {
+                self.access(py)?.as_array(dtype, shape, offset)
+            }
 
             /// Show the device what the host wrote through a mapping. Coherent memory needs none.
             #[pyo3(signature = (offset = Int(0), size = OptionalSize(None)), text_signature = "($self, offset=0, size=None)")]
@@ -186,8 +210,8 @@ macro_rules! byte_methods {
     };
 }
 
-byte_methods!(Allocation);
-byte_methods!(Buffer);
+mapping_methods!(Allocation);
+mapping_methods!(Buffer);
 
 /// What a buffer is filled with: an integer of 32 bits, or else 1, 2 or 4 bytes to repeat.
 pub struct Word(pub u32);
@@ -226,59 +250,80 @@ pub fn copied_array<'py>(
     if dtype.is_some() { array.call_method1("astype", (dtype,)) } else { Ok(array) }
 }
 
-#[pymethods]
-impl Buffer {
-    /// A copy as a new NumPy array, from any memory. By default it has all that fits.
-    #[pyo3(signature = (dtype = None, shape = None, offset = Int(0)), text_signature = "($self, dtype='uint8', shape=None, offset=0)")]
-    fn to_numpy<'py>(
-        &self,
-        py: Python<'py>,
-        dtype: Option<Bound<'py, PyAny>>,
-        shape: Option<Bound<'py, PyAny>>,
-        offset: U64,
-    ) -> PyResult<Bound<'py, PyAny>> {
-        let arguments = (self.size()?, dtype, shape, offset.0);
-        let (array, bytes): (Bound<'py, PyAny>, Bound<'py, PyAny>) =
-            python::arrays::empty(py, arguments)?.extract()?;
-        self.access(py)?.read_into(&bytes, offset).map(|()| array)
-    }
+/// Gives Buffer or Slice the methods that are the same for both. `$refusal` is for `copy=False`.
+macro_rules! buffer_methods {
+    ($class:ident, $refusal:literal) => {
+        #[pymethods]
+        impl $class {
+            /// A copy as a new NumPy array, from any memory. By default it has all that fits.
+            #[pyo3(signature = (dtype = None, shape = None, offset = Int(0)), text_signature = "($self, dtype='uint8', shape=None, offset=0)")]
+            fn to_numpy<'py>(
+                &self,
+                py: Python<'py>,
+                dtype: Option<Bound<'py, PyAny>>,
+                shape: Option<Bound<'py, PyAny>>,
+                offset: U64,
+            ) -> PyResult<Bound<'py, PyAny>> {
+                let access = self.access(py)?;
+                let arguments = (access.size, dtype, shape, offset.0);
+                let (array, bytes): (Bound<'py, PyAny>, Bound<'py, PyAny>) =
+                    python::arrays::empty(py, arguments)?.extract()?;
+                access.read_into(&bytes, offset).map(|()| array)
+            }
 
-    /// A copy of its bytes, for `numpy.asarray`. A `dtype` converts their values; see `to_numpy`.
-    #[pyo3(signature = (dtype = None, copy = None))]
-    fn __array__<'py>(
-        &self,
-        py: Python<'py>,
-        dtype: Option<Bound<'py, PyAny>>,
-        copy: Option<bool>,
-    ) -> PyResult<Bound<'py, PyAny>> {
-        let refusal = "this would copy the buffer; as_array() maps it";
-        copied_array(dtype, copy, refusal, || self.to_numpy(py, None, None, Int(0)))
-    }
+            /// A copy of its bytes, for `numpy.asarray`. A `dtype` converts their values; see `to_numpy`.
+            #[pyo3(signature = (dtype = None, copy = None))]
+            fn __array__<'py>(
+                &self,
+                py: Python<'py>,
+                dtype: Option<Bound<'py, PyAny>>,
+                copy: Option<bool>,
+            ) -> PyResult<Bound<'py, PyAny>> {
+                copied_array(dtype, copy, $refusal, || self.to_numpy(py, None, None, Int(0)))
+            }
 
-    /// Repeat a value over the buffer or a part of it, and wait. An int takes 32 bits; a bytes-like
-    /// value, such as `numpy.float32(1)`, has 1, 2 or 4 bytes.
-    #[pyo3(signature = (value = Word(0), offset = Int(0), size = OptionalSize(None)), text_signature = "($self, value=0, offset=0, size=None)")]
-    fn fill(&self, py: Python<'_>, value: Word, offset: U64, size: OptionalSize) -> PyResult<()> {
-        self.0.call(py, |core, id| core.fill(id, offset.0, size.or_whole(), value.0))
-    }
+            /// Repeat a value over it or a part of it, and wait. An int takes 32 bits; a bytes-like
+            /// value, such as `numpy.float32(1)`, has 1, 2 or 4 bytes.
+            #[pyo3(signature = (value = Word(0), offset = Int(0), size = OptionalSize(None)), text_signature = "($self, value=0, offset=0, size=None)")]
+            fn fill(&self, py: Python<'_>, value: Word, offset: U64, size: OptionalSize) -> PyResult<()> {
+                let Access { allocator, contents, .. } = self.access(py)?;
+                allocator.get().call(py, |core| core?.fill(contents, offset.0, size.or_whole(), value.0))
+            }
 
-    /// Have the device copy bytes to a Buffer or an Allocation, and wait. By default it copies all.
-    #[pyo3(signature = (target, size = OptionalSize(None), offset = Int(0), target_offset = Int(0)), text_signature = "($self, target, size=None, offset=0, target_offset=0)")]
-    fn copy_to(
-        &self,
-        target: &Bound<'_, PyAny>,
-        size: OptionalSize,
-        offset: U64,
-        target_offset: U64,
-    ) -> PyResult<()> {
-        let py = target.py();
-        let to = (contents(self.access(py)?.allocator, target)?, target_offset.0);
-        self.0.call(py, |core, id| core.copy((id, offset.0), to, size.or_whole()))
-    }
+            /// Have the device copy bytes to a Buffer, a Slice or an Allocation, and wait. By default it copies all.
+            #[pyo3(signature = (target, size = OptionalSize(None), offset = Int(0), target_offset = Int(0)), text_signature = "($self, target, size=None, offset=0, target_offset=0)")]
+            fn copy_to(
+                &self,
+                target: &Bound<'_, PyAny>,
+                size: OptionalSize,
+                offset: U64,
+                target_offset: U64,
+            ) -> PyResult<()> {
+                let Access { allocator, contents: from, .. } = self.access(target.py())?;
+                let to = (any_contents(allocator, target)?, target_offset.0);
+                allocator.get().call(target.py(), |core| core?.copy((from, offset.0), to, size.or_whole()))
+            }
+        }
+    };
+}
+
+buffer_methods!(Buffer, "this would copy the buffer; as_array() maps it");
+buffer_methods!(Slice, "a slice can only be copied");
+
+/// As `contents`, or of a slice.
+pub fn any_contents(
+    allocator: &Bound<'_, Allocator>,
+    target: &Bound<'_, PyAny>,
+) -> PyResult<AnyContents> {
+    let Ok(slice) = target.cast::<Slice>() else {
+        return contents(allocator, target).map(Into::into);
+    };
+    Allocator::check_owns(allocator, slice.get().allocator(), "slice")?;
+    slice.get().live().map(Into::into)
 }
 
 /// The bytes of one of this allocator's allocations or buffers.
-pub fn contents(allocator: &Bound<'_, Allocator>, target: &Bound<'_, PyAny>) -> PyResult<Contents> {
+fn contents(allocator: &Bound<'_, Allocator>, target: &Bound<'_, PyAny>) -> PyResult<Contents> {
     if let Ok(buffer) = target.cast::<Buffer>() {
         return buffer.get().0.live_id_in(allocator).map(Contents::from);
     }
@@ -295,8 +340,11 @@ pub fn contents(allocator: &Bound<'_, Allocator>, target: &Bound<'_, PyAny>) -> 
     }
 }
 
-/// How many bytes a read of an Allocation or a Buffer gives.
+/// How many bytes a read of an Allocation, a Buffer or a Slice gives.
 pub fn size_to_read(source: &Bound<'_, PyAny>, size: OptionalSize, offset: u64) -> PyResult<u64> {
+    if let Ok(slice) = source.cast::<Slice>() {
+        return slice.get().access(source.py())?.size_to_read(size, offset);
+    }
     match source.cast::<Buffer>() {
         Ok(buffer) => buffer.get().access(source.py())?.size_to_read(size, offset),
         Err(_) => {

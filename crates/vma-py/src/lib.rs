@@ -8,6 +8,7 @@
 mod access;
 mod allocation;
 mod allocator;
+mod arena;
 mod batch;
 mod convert;
 mod defragmentation;
@@ -33,6 +34,7 @@ mod _native {
     use super::{
         allocation::Allocation,
         allocator::Allocator,
+        arena::{Arena, Slice},
         batch::{Readback, Ticket, TransferBatch},
         defragmentation::{Passes, RecordedDefragmentation, VirtualPasses},
         device::Device,

@@ -41,7 +41,7 @@ modules! {
     passes = "pyvma._passes": Defragmentation;
     profiles = "pyvma._profiles": profile_json;
     suspension = "pyvma._suspension": suspended;
-    values = "pyvma._values": Budget, Heap, Limits, MemoryType, allocator_statistics, statistics;
+    values = "pyvma._values": ArenaStatistics, Budget, Heap, Limits, MemoryType, allocator_statistics, statistics;
 }
 
 pub fn enum_class<'py>(py: Python<'py>, name: &str) -> PyResult<Bound<'py, PyAny>> {

@@ -2,7 +2,9 @@
 
 use pyo3::prelude::*;
 use pyo3::types::{IntoPyDict, PyDict, PyTuple};
-use vma_core::{AllocatorStatistics, Budget, DefragmentationResult, SkipReason, Statistics};
+use vma_core::{
+    AllocatorStatistics, ArenaStatistics, Budget, DefragmentationResult, SkipReason, Statistics,
+};
 
 use crate::interrupts::ResultGuard;
 use crate::python;
@@ -65,7 +67,23 @@ pub fn allocator_statistics<'py>(
 ) -> PyResult<Bound<'py, PyAny>> {
     let each = |parts: &[Statistics]| tuple(py, parts.iter().map(|part| statistics(py, part)));
     let fields = fields(py, &all.total)?.add((each(&all.heaps)?, each(&all.memory_types)?))?;
-    python::values::allocator_statistics(py, (fields, breakdown(py, &all.total)?))
+    let keywords = breakdown(py, &all.total)?;
+    keywords
+        .set_item("arenas", tuple(py, all.arenas.iter().map(|it| arena_statistics(py, it)))?)?;
+    python::values::allocator_statistics(py, (fields, keywords))
+}
+
+pub fn arena_statistics<'py>(
+    py: Python<'py>,
+    arena: &ArenaStatistics,
+) -> PyResult<Bound<'py, PyAny>> {
+    let ArenaStatistics { per_frame, buffer_count, buffer_bytes, slice_count, slice_bytes, .. } =
+        *arena;
+    let name = arena.name.as_deref();
+    python::values::ArenaStatistics(
+        py,
+        (name, per_frame, buffer_count, buffer_bytes, slice_count, slice_bytes),
+    )
 }
 
 pub fn budget<'py>(py: Python<'py>, budget: &Budget) -> PyResult<Bound<'py, PyAny>> {

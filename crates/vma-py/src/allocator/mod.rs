@@ -224,7 +224,7 @@ impl Allocator {
         self.call(py, |core| Ok(core?.dump(detailed)))
     }
 
-    /// Release every empty block beyond the pools' `min_blocks`, and return the bytes released.
+    /// Release arenas' empty buffers and every empty block beyond the pools' `min_blocks`, and return the bytes released.
     fn trim(&self, py: Python<'_>) -> PyResult<u64> {
         self.call_after_batches(py, |core| Ok(core.trim()))
     }

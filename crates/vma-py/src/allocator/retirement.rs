@@ -6,6 +6,7 @@ use vma_core::{After, Object};
 
 use crate::allocation::Allocation;
 use crate::allocator::Allocator;
+use crate::arena::Slice;
 use crate::batch::Ticket;
 use crate::convert::{Handle, U64};
 use crate::resources::{Buffer, Image, Target};
@@ -35,7 +36,7 @@ fn after(
 
 #[pymethods]
 impl Allocator {
-    /// End a Buffer, an Image or an Allocation that the GPU may still be using, and free it later.
+    /// End a Buffer, an Image, a Slice or an Allocation that the GPU may still be using, and free it later.
     ///
     /// It is freed once `frame_index` has advanced by more than `frames_in_use`; or else once
     /// `fence` is signalled, the timeline `semaphore` has reached `value`, or `ticket` is done. Keep
@@ -60,6 +61,12 @@ impl Allocator {
             let (number, call) = this.get().callables.add(target);
             let outcome = this.get().call(this.py(), |core| core?.retire_call(call, after));
             return outcome.inspect_err(|_| drop(this.get().callables.waiting.remove(number)));
+        }
+        if let Ok(slice) = target.cast::<Slice>().map(Bound::get) {
+            let Some(live) = slice.to_end_in(this)? else { return Ok(()) };
+            return this
+                .get()
+                .call(this.py(), |core| slice.unless_ended(core?.retire_slice(live, after)));
         }
         let retire = |core: &vma_core::Allocator, object: Object| core.retire(object, after);
         match Target::of(target)? {

@@ -14,8 +14,9 @@ use vma_core::{Batch, Error};
 use ticket::wait;
 pub use ticket::{Readback, Ticket};
 
-use crate::access::{Word, contents, size_to_read};
+use crate::access::{Word, any_contents, size_to_read};
 use crate::allocator::{Allocator, Kept};
+use crate::arena::Slice;
 use crate::convert::{
     Bytes, Handle, Int, Keywords, Layout, OptionalSize, U64, each_keyword, layout_of,
 };
@@ -103,6 +104,14 @@ fn no_region(keywords: Keywords) -> PyResult<()> {
     each_keyword(keywords, |_, _| Ok(false))
 }
 
+/// `None` for what has plain bytes.
+fn image_or_bytes<'a>(object: &'a Bound<'_, PyAny>) -> PyResult<Option<&'a Image>> {
+    if object.is_instance_of::<Slice>() {
+        return Ok(None);
+    }
+    Ok(if let Target::Image(image) = Target::of(object)? { Some(image) } else { None })
+}
+
 fn byte_offset(offset: Option<&Bound<'_, PyAny>>) -> PyResult<u64> {
     offset.map_or(Ok(0), |offset| Ok(offset.extract::<U64>()?.0))
 }
@@ -139,7 +148,7 @@ impl TransferBatch {
 
 #[pymethods]
 impl TransferBatch {
-    /// As `write` of a Buffer, an Allocation or an Image. The keywords are an image's.
+    /// As `write` of a Buffer, a Slice, an Allocation or an Image. The keywords are an image's.
     #[pyo3(signature = (target, data, offset = None, **region))]
     fn write(
         &self,
@@ -149,13 +158,13 @@ impl TransferBatch {
         region: Option<&Bound<'_, PyDict>>,
     ) -> PyResult<()> {
         let (py, allocator) = (target.py(), self.allocator.bind(target.py()));
-        let kind = Target::of(target).map_err(|error| match Target::of(data) {
+        let image = image_or_bytes(target).map_err(|error| match image_or_bytes(data) {
             Ok(_) => PyTypeError::new_err("the target comes first: write(target, data)"),
             Err(_) => error,
         })?;
-        let Target::Image(image) = kind else {
+        let Some(image) = image else {
             no_region(region)?;
-            let (target, offset) = (contents(allocator, target)?, byte_offset(offset)?);
+            let (target, offset) = (any_contents(allocator, target)?, byte_offset(offset)?);
             let bytes = Bytes::source(data)?;
             return self
                 .with_batch(py, |batch| batch.write_strided(target, offset, bytes.strided()));
@@ -172,7 +181,7 @@ impl TransferBatch {
         self.with_batch(py, |batch| batch.write_image_strided(id, &region, bytes.strided(), layout))
     }
 
-    /// As `read` of a Buffer, an Allocation or an Image. The bytes come from the result, later.
+    /// As `read` of a Buffer, a Slice, an Allocation or an Image. The bytes come from the result, later.
     #[pyo3(signature = (source, size = OptionalSize(None), offset = None, **region), text_signature = "($self, source, size=None, offset=None, **region)")]
     fn read(
         &self,
@@ -186,11 +195,11 @@ impl TransferBatch {
             let storage = python::arrays::storage(py, (size,))?;
             PyResult::Ok((allocator.get().keep(Bytes::writable(&storage)?), storage.unbind()))
         };
-        let (core, storage, form) = match Target::of(source)? {
-            Target::Image(_) if size.0.is_some() => {
+        let (core, storage, form) = match image_or_bytes(source)? {
+            Some(_) if size.0.is_some() => {
                 return Err(PyTypeError::new_err("an image has no size to read; give an extent"));
             }
-            Target::Image(image) => {
+            Some(image) => {
                 let request = RegionArguments::default().at(offset)?.with(region, false)?;
                 let (id, info) = (image.0.live_id_in(allocator)?, image.info()?);
                 let form = request.array_form(py, &info)?.unbind();
@@ -201,9 +210,9 @@ impl TransferBatch {
                 })?;
                 (core, storage, Some(form))
             }
-            _ => {
+            None => {
                 no_region(region)?;
-                let from = (contents(allocator, source)?, byte_offset(offset)?);
+                let from = (any_contents(allocator, source)?, byte_offset(offset)?);
                 let (target, storage) = storage(size_to_read(source, size, from.1)?)?;
                 // SAFETY: as above.
                 let core = self.with_batch(py, |batch| unsafe {
@@ -215,7 +224,7 @@ impl TransferBatch {
         Ok(Readback { core, storage, form, allocator: allocator.clone().unbind() })
     }
 
-    /// As `Buffer.read_into`, for a Buffer or an Allocation. `target` is filled by the time that the
+    /// As `Buffer.read_into`, for a Buffer, a Slice or an Allocation. `target` is filled by the time that the
     /// batch's ticket is done; leave it alone until then.
     #[pyo3(signature = (source, target, offset = Int(0)), text_signature = "($self, source, target, offset=0)")]
     fn read_into(
@@ -225,7 +234,7 @@ impl TransferBatch {
         offset: U64,
     ) -> PyResult<()> {
         let allocator = self.allocator.bind(source.py());
-        let from = (contents(allocator, source)?, offset.0);
+        let from = (any_contents(allocator, source)?, offset.0);
         let target = allocator.get().keep(Bytes::target(target)?);
         // SAFETY: the export is writable.
         self.with_batch(source.py(), |batch| unsafe {
@@ -233,7 +242,7 @@ impl TransferBatch {
         })
     }
 
-    /// As `Buffer.fill`, for a Buffer or an Allocation.
+    /// As `Buffer.fill`, for a Buffer, a Slice or an Allocation.
     #[pyo3(signature = (target, value = Word(0), offset = Int(0), size = OptionalSize(None)), text_signature = "($self, target, value=0, offset=0, size=None)")]
     fn fill(
         &self,
@@ -242,11 +251,11 @@ impl TransferBatch {
         offset: U64,
         size: OptionalSize,
     ) -> PyResult<()> {
-        let (py, target) = (target.py(), contents(self.allocator.bind(target.py()), target)?);
+        let (py, target) = (target.py(), any_contents(self.allocator.bind(target.py()), target)?);
         self.with_batch(py, |batch| batch.fill(target, offset.0, size.or_whole(), value.0))
     }
 
-    /// As `Buffer.copy_to`, between Buffers or Allocations.
+    /// As `Buffer.copy_to`, between Buffers, Slices or Allocations.
     #[pyo3(signature = (source, target, size = OptionalSize(None), offset = Int(0), target_offset = Int(0)), text_signature = "($self, source, target, size=None, offset=0, target_offset=0)")]
     fn copy(
         &self,
@@ -257,8 +266,8 @@ impl TransferBatch {
         target_offset: U64,
     ) -> PyResult<()> {
         let allocator = self.allocator.bind(source.py());
-        let from = (contents(allocator, source)?, offset.0);
-        let to = (contents(allocator, target)?, target_offset.0);
+        let from = (any_contents(allocator, source)?, offset.0);
+        let to = (any_contents(allocator, target)?, target_offset.0);
         self.with_batch(source.py(), |batch| batch.copy(from, to, size.or_whole()))
     }
 
@@ -275,18 +284,28 @@ impl TransferBatch {
         self.with_batch(image.py(), |batch| batch.transition(id, layout_of(layout)))
     }
 
-    /// End Buffers, Images or Allocations that this batch or earlier ones use. They are freed once
+    /// End Buffers, Images, Slices or Allocations that this batch or earlier ones use. They are freed once
     /// it has run or is cancelled. To you they are destroyed at once, as by `Allocator.retire`.
     #[pyo3(signature = (*targets))]
     fn retire(&self, targets: &Bound<'_, PyTuple>) -> PyResult<()> {
         let allocator = self.allocator.bind(targets.py());
-        let ids = targets.iter().map(|target| Target::of(&target)?.ids_in(allocator));
+        let (slices, others): (Vec<_>, Vec<_>) =
+            targets.iter().partition(|target| target.is_instance_of::<Slice>());
+        let mut live_slices = Vec::new();
+        for slice in &slices {
+            let slice = slice.cast::<Slice>()?.get();
+            live_slices.extend(slice.to_end_in(allocator)?.map(|core| (slice, core)));
+        }
+        let ids = others.iter().map(|target| Target::of(target)?.ids_in(allocator));
         let (objects, owned): (Vec<_>, Vec<_>) = ids.collect::<PyResult<_>>()?;
         let core = allocator.get().quick_call(|core| Ok(core.clone()))?;
         let outcome = self.with_batch(targets.py(), |batch| {
             let alive = || objects.iter().copied().filter(|&object| exists(&core, object));
             alive().try_for_each(|object| core.check_retirable(object))?;
-            alive().try_for_each(|object| batch.retire(object))
+            alive().try_for_each(|object| batch.retire(object))?;
+            live_slices
+                .iter()
+                .try_for_each(|&(slice, it)| slice.unless_ended(batch.retire_slice(it)))
         });
         allocator.get().forget_freed(owned.into_iter().flatten());
         outcome

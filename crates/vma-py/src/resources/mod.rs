@@ -298,7 +298,7 @@ impl Buffer {
 
     /// The size that was asked for.
     #[getter]
-    pub fn size(&self) -> PyResult<u64> {
+    fn size(&self) -> PyResult<u64> {
         self.0.quick_call(|core, id| core.buffer_size(id))
     }
 
