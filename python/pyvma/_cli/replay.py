@@ -4,8 +4,9 @@ import argparse
 import os
 import re
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any, NamedTuple, get_args
 
 from pyvma._cli.device_choice import add_device_choice, open_real, open_simulated, profile_file
 from pyvma._cli.options import Commands, add_json, input_name, read_input
@@ -19,12 +20,12 @@ from pyvma._cli.output import (
 )
 from pyvma._cli.pictures import picture_renderer
 from pyvma._cli.progress import Progress
-from pyvma._cli.replayer import Replayer
+from pyvma._cli.replayer import FRAMES_IN_FLIGHT, BufferReplayer, Replayer
 from pyvma._decoding import TextError
 from pyvma._native import Device
 from pyvma._options import DefragmentationAlgorithm
 from pyvma._text import counted, format_bytes, printable
-from pyvma._workload import MAX_BYTES, WorkloadError, operations, workload_text
+from pyvma._workload import MAX_BYTES, NewFrame, WorkloadError, operations, workload_text
 from pyvma.dump._chart import compose_chart
 from pyvma.dump._drawing import Picture
 
@@ -34,6 +35,7 @@ _ROOMY_PROFILE = {
     # One for each ACCESS.
     "types": [{"heap": 0, "flags": 1}, {"heap": 0, "flags": 6}, {"heap": 0, "flags": 14}],
     "max_memory_allocation_count": 2**32 - 1,
+    "buffer_alignment": 1,  # the workload has its own
 }
 _SHIFTS = {"": 0, "k": 10, "m": 20, "g": 30}
 
@@ -64,7 +66,13 @@ def register(commands: Commands) -> None:
         default="memory",
         help="what the allocator saves as it grows (default: %(default)s)",
     )
-    parser.add_argument(
+    moves = parser.add_mutually_exclusive_group()
+    moves.add_argument(
+        "--compact",
+        action="store_true",
+        help="call compact() in every frame, and compare with a run that does not",
+    )
+    moves.add_argument(
         "--defragment",
         metavar="ALGORITHM",
         nargs="?",
@@ -79,6 +87,8 @@ def register(commands: Commands) -> None:
         type=Path,
         help="draw reserved and live bytes over time, as chart.svg or chart.png",
     )
+    # Short for --chart, which --compact would make ambiguous.
+    parser.add_argument("--c", dest="chart", type=Path, help=argparse.SUPPRESS)
     add_json(parser)
 
     def run(arguments: argparse.Namespace) -> int:
@@ -109,18 +119,20 @@ def _run(arguments: argparse.Namespace) -> int:
         check_not_input(output, file, profile_file(arguments.simulate))
     if dump and chart and os.path.realpath(dump) == os.path.realpath(chart):
         raise CommandError(f"--dump and --chart both name {chart}")
-    settings = {"preferred_block_size": arguments.block_size, "policy": arguments.policy}
+    settings: dict[str, Any] = {
+        "keeps_history": chart is not None,
+        "preferred_block_size": arguments.block_size,
+        "policy": arguments.policy,
+    }
     try:
         text = workload_text(read_input(file, MAX_BYTES))
-        with (
-            _open(arguments) as device,
-            Replayer(device, keeps_history=chart is not None, **settings) as replayer,
-        ):
-            with Progress("Replaying", text.count("\n") + 1) as progress:
-                for operation in operations(text):
-                    replayer.apply(operation)
-                    progress.update(operation.line)
+        plain = _without_compaction(arguments, text, settings) if arguments.compact else None
+        make = partial(BufferReplayer, compacts=True) if plain else Replayer
+        with _open(arguments) as device, make(device, **settings) as replayer:
+            _replay(replayer, text, "Replaying")
             report = replayer.report()
+            if plain and isinstance(replayer, BufferReplayer):
+                report["compaction"] = {"without": plain.outcome, "with": replayer.outcome()}
             if arguments.defragment:
                 report["defragmentation"] = replayer.defragment(arguments.defragment)
             if dump:
@@ -129,7 +141,7 @@ def _run(arguments: argparse.Namespace) -> int:
         raise CommandError(f"{input_name(file)}: {error}") from None
     if chart and render and replayer.history:
         name = os.path.basename(input_name(file))
-        write_file(chart, render(chart_of(name, report, replayer.history)))
+        write_file(chart, render(chart_of(name, report, replayer.history, plain and plain.history)))
     if (dump or arguments.defragment) and not report["end"]["allocation_count"]:
         tell("note: the workload frees everything; to stop part-way, replay only its first lines")
     if arguments.json:
@@ -137,6 +149,32 @@ def _run(arguments: argparse.Namespace) -> int:
     else:
         print_report(report)
     return 0
+
+
+def _replay(replayer: Replayer, text: str, label: str) -> None:
+    with Progress(label, text.count("\n") + 1) as progress:
+        for operation in operations(text):
+            replayer.apply(operation)
+            progress.update(operation.line)
+
+
+class _Baseline(NamedTuple):
+    outcome: dict[str, Any]
+    history: Sequence[Sequence[float]] | None
+
+
+def _without_compaction(
+    arguments: argparse.Namespace, text: str, settings: dict[str, Any]
+) -> _Baseline:
+    """A run of buffers too, so that compaction is the only difference."""
+    if not any(isinstance(operation, NewFrame) for operation in operations(text)):
+        raise WorkloadError(
+            "no frames, and --compact works once a frame; set allocator.frame_index while "
+            "recording, add 'n' lines, or use --defragment"
+        )
+    with _open(arguments) as device, BufferReplayer(device, compacts=False, **settings) as replayer:
+        _replay(replayer, text, "Replaying without compaction")
+        return _Baseline(replayer.outcome(), replayer.history)
 
 
 def _open(arguments: argparse.Namespace) -> Device:
@@ -147,11 +185,19 @@ def _open(arguments: argparse.Namespace) -> Device:
     return open_simulated(arguments.simulate)
 
 
-def chart_of(name: str, report: dict[str, Any], history: Sequence[Sequence[float]]) -> Picture:
+def chart_of(
+    name: str,
+    report: dict[str, Any],
+    history: Sequence[Sequence[float]],
+    uncompacted: Sequence[Sequence[float]] | None = None,
+) -> Picture:
     """The chart of a replay, from the replayer's report and history."""
+    series = dict(zip(("Reserved", "Live"), history, strict=True))
+    if uncompacted:
+        series["Reserved without compaction"] = uncompacted[0]
     return compose_chart(
         f"{name} on {report['device']}",
-        dict(zip(("Reserved", "Live"), history, strict=True)),
+        series,
         subtitle=f"Reserved over live: {_ratio(report['peak'])} at the peaks, "
         f"{_ratio(report['over_time'])} over time",
     )
@@ -180,9 +226,28 @@ def print_report(report: dict[str, Any]) -> None:
             f"moved {counted(defragmentation['allocations_moved'], 'allocation')} "
             f"({format_bytes(defragmentation['bytes_moved'])})"
         )
+    if compaction := report.get("compaction"):
+        without, with_ = _compared(compaction["without"]), _compared(compaction["with"])
+        print_table(
+            f"Compaction in every frame, with {FRAMES_IN_FLIGHT} in flight",
+            ("", ">Without", ">With"),
+            [(label, without[label], with_[label]) for label in without],
+        )
+
+
+def _compared(outcome: dict[str, Any]) -> dict[str, str]:
+    return {
+        "Reserved / live by frame": _ratio(outcome["by_frame"]),
+        "Peak reserved": format_bytes(outcome["peak"]["block_bytes"]),
+        **{f"{name} calls": f"{count:,}" for name, count in outcome["driver_calls"].items()},
+        "Moves": f"{outcome['allocations_moved']:,}",
+        "Bytes moved": format_bytes(outcome["bytes_moved"]),
+    }
 
 
 def _ratio(amounts: dict[str, int]) -> str:
+    if not amounts["allocation_bytes"]:  # nothing lasts until the end of a frame
+        return "-"
     return f"{amounts['block_bytes'] / amounts['allocation_bytes']:.3f}"
 
 

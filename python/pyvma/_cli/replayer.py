@@ -1,7 +1,8 @@
 """Applies a workload's operations to an allocator, and keeps the counts that `replay` reports.
 
 Blocks are counted through the allocator's callbacks, which cost nothing between driver calls and
-work on any device. No resource is created and no memory is touched.
+work on any device. `Replayer` creates no resource and touches no memory. `BufferReplayer` makes
+buffers, because `compact` moves nothing bare.
 """
 
 from array import array
@@ -9,14 +10,15 @@ from dataclasses import asdict, dataclass
 from typing import Any, Self
 
 from pyvma._cli.host_memory import has_room
-from pyvma._enums import MemoryProperty, MemoryUsage
+from pyvma._enums import BufferUsage, MemoryProperty, MemoryUsage
 from pyvma._errors import OutOfDeviceMemoryError, VmaError
-from pyvma._native import Allocation, Allocator, Device
+from pyvma._native import Allocation, Allocator, Buffer, Device
 from pyvma._options import DefragmentationAlgorithm
 from pyvma._text import counted, format_bytes, shorten
 from pyvma._workload import Access, Allocate, Free, NewFrame, Operation, WorkloadError
 
 _REPORT_VERSION = 1
+FRAMES_IN_FLIGHT = 2
 
 _OPTIONS: dict[Access, dict[str, Any]] = {
     Access.DEVICE: {"memory_usage": MemoryUsage.UNKNOWN, "preferred": MemoryProperty.DEVICE_LOCAL},
@@ -27,6 +29,7 @@ _OPTIONS: dict[Access, dict[str, Any]] = {
 # Host bytes for each allocation and block, at least twice what was measured: for every table to
 # double at once, and to plan moves or write a dump.
 _TO_GROW, _TO_SURVEY = 576, 1536
+_TO_COMPACT = 4096  # the same for a buffer, with its moves
 _CHECK_INTERVAL = 1024  # allocations between two checks of the host's memory
 
 
@@ -61,18 +64,27 @@ class _Amounts:
     block_bytes: int
 
 
+def _free(held: Allocation | Buffer) -> None:
+    if isinstance(held, Buffer):
+        held.destroy()
+    else:
+        held.free()
+
+
 class Replayer:
     """Leaving the `with` frees what the workload left, which is no leak.
 
     With `keeps_history`, `history` has the reserved and the live bytes after every operation.
     """
 
+    _to_grow = _TO_GROW
+
     def __init__(self, device: Device, *, keeps_history: bool = False, **settings: Any) -> None:
         self.history = (array("d"), array("d")) if keeps_history else None
         self._frames = 0
         self._next_check = _CHECK_INTERVAL
         self._device = device
-        self._live: dict[int, Allocation] = {}
+        self._live: dict[int, Allocation | Buffer] = {}
         self._allocations, self._blocks = _Tally(), _Tally()
         self._heaps = [_Tally() for _ in device.heaps]
         self._heap_of_type = [self._heaps[entry.heap] for entry in device.memory_types]
@@ -93,14 +105,13 @@ class Replayer:
     def apply(self, operation: Operation) -> None:
         """Run one operation. A refusal is a WorkloadError that names the line."""
         if isinstance(operation, NewFrame):
-            self._frames += 1
-            self._allocator.frame_index = self._frames
+            self._start_frame()
             return
         live, blocks = self._allocations, self._blocks
         if isinstance(operation, Free):
-            allocation = self._live.pop(operation.id)
-            live.remove(allocation.size)
-            allocation.free()
+            held = self._live.pop(operation.id)
+            live.remove(held.size)
+            _free(held)
         else:
             self._allocate(operation)
         live.size_over_time += live.size
@@ -109,18 +120,25 @@ class Replayer:
             self.history[0].append(blocks.size)
             self.history[1].append(live.size)
 
+    def _start_frame(self) -> None:
+        self._frames += 1
+        self._allocator.frame_index = self._frames
+
+    def _create(self, operation: Allocate) -> Allocation | Buffer:
+        return self._allocator.allocate(
+            operation.size,
+            operation.alignment,
+            kind=operation.kind,
+            name=str(operation.id),
+            **_OPTIONS[operation.access],
+        )
+
     def _allocate(self, operation: Allocate) -> None:
         if self._allocations.added >= self._next_check:
-            self._check_host(_TO_GROW, f"to go on at line {operation.line}")
+            self._check_host(self._to_grow, f"to go on at line {operation.line}")
             self._next_check = self._allocations.added + _CHECK_INTERVAL
         try:
-            self._live[operation.id] = self._allocator.allocate(
-                operation.size,
-                operation.alignment,
-                kind=operation.kind,
-                name=str(operation.id),
-                **_OPTIONS[operation.access],
-            )
+            self._live[operation.id] = self._create(operation)
         except OutOfDeviceMemoryError as error:
             raise WorkloadError(
                 f"line {operation.line}: out of device memory for {format_bytes(operation.size)} "
@@ -196,6 +214,53 @@ class Replayer:
         return self
 
     def __exit__(self, kind: object, value: object, traceback: object, /) -> None:
-        for allocation in self._live.values():
-            allocation.free()
+        for held in self._live.values():
+            _free(held)
         self._allocator.close()
+
+
+class BufferReplayer(Replayer):
+    """Makes every request a buffer. With `compacts`, each frame may move those for the device."""
+
+    _to_grow = _TO_COMPACT
+
+    def __init__(self, device: Device, *, compacts: bool, **settings: Any) -> None:
+        super().__init__(device, frames_in_use=FRAMES_IN_FLIGHT, **settings)
+        self._compacts = compacts
+        self._by_frame = {"allocation_bytes": 0, "block_bytes": 0}
+        self._moved = _Tally()
+
+    def _create(self, operation: Allocate) -> Buffer:
+        return self._allocator.create_buffer(
+            operation.size,
+            BufferUsage.TRANSFER_SRC | BufferUsage.TRANSFER_DST,  # the least alignment of its own
+            min_alignment=operation.alignment,
+            movable=operation.access is Access.DEVICE,
+            name=str(operation.id),
+            **_OPTIONS[operation.access],
+        )
+
+    def _start_frame(self) -> None:
+        self._by_frame["allocation_bytes"] += self._allocations.size
+        self._by_frame["block_bytes"] += self._blocks.size
+        super()._start_frame()
+        if self._compacts and (moved := self._allocator.compact()):
+            for buffer in moved:
+                self._moved.add(buffer.allocation.size)
+            self._wait_for_copies()
+
+    def _wait_for_copies(self) -> None:
+        """A program's frames keep pace with its GPU. Ours take no time, and would outrun it."""
+        with self._allocator.transfers() as batch:
+            _ = batch.command_buffer  # or an empty batch submits nothing
+
+    def outcome(self) -> dict[str, Any]:
+        """The figures that `--compact` compares."""
+        report = self.report()
+        return {
+            "by_frame": dict(self._by_frame),
+            "peak": report["peak"],
+            "driver_calls": report["driver_calls"],
+            "allocations_moved": self._moved.count,
+            "bytes_moved": self._moved.size,
+        }
