@@ -4,7 +4,7 @@
 
 const vec3 SUN = normalize(vec3(-0.5, 0.8, -0.6));
 
-layout(binding = 0) uniform sampler2DArray textures;
+layout(set = 0, binding = 0) uniform sampler2DArray textures;
 layout(location = 0) in vec3 position;
 layout(location = 1) in vec3 texel;
 layout(location = 0) out vec4 colour;

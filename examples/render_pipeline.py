@@ -1,4 +1,4 @@
-"""The plain Vulkan of render.py: a render pass, a pipeline, and the frames in flight.
+"""The plain Vulkan of render.py: a render pass, a pipeline, descriptors, and the frames in flight.
 
 Nothing here allocates, uploads or frees memory. It only reads what pyvma's objects say they are.
 """
@@ -10,7 +10,7 @@ from collections.abc import Iterable
 from contextlib import ExitStack
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import vulkan as vk  # type: ignore[import-untyped]
 
@@ -18,10 +18,12 @@ import pyvma
 
 FRAMES_IN_FLIGHT = 2
 FINAL_LAYOUT = vk.VK_IMAGE_LAYOUT_TRANSFER_SRC_OPTIMAL  # of the colour image, after each frame
-VERTEX_SIZE = 24
+VERTEX_SIZE, UNIFORM_SIZE = 24, 16
 SKY = [0.35, 0.6, 0.95, 1.0]
 FOREVER = 2**64 - 1
 GRAPHICS = vk.VK_PIPELINE_BIND_POINT_GRAPHICS
+TEXTURE = vk.VK_DESCRIPTOR_TYPE_COMBINED_IMAGE_SAMPLER
+UNIFORMS = vk.VK_DESCRIPTOR_TYPE_UNIFORM_BUFFER_DYNAMIC
 
 
 @cache
@@ -34,14 +36,58 @@ def compile_shader(stage: str) -> bytes:
         return Path(folder, f"{stage}.spv").read_bytes()
 
 
-class Pipeline(ExitStack):
-    """Draws textured meshes into `colour`. Leaving a `with` statement destroys what it made."""
+class Owner(ExitStack):
+    """Makes Vulkan objects. `close`, or leaving a `with` statement, destroys them."""
 
-    def __init__(
-        self, device: pyvma.Device, colour: pyvma.Image, depth: pyvma.Image, textures: pyvma.Image
-    ) -> None:
+    def __init__(self, device: int) -> None:
         super().__init__()
-        self.device, self.queue = device.handle, device.queue
+        self.device = device
+
+    def create(self, kind: str, **fields: Any) -> Any:
+        """Call vkCreate<kind> now, and vkDestroy<kind> in the end."""
+        create, destroy = getattr(vk, f"vkCreate{kind}"), getattr(vk, f"vkDestroy{kind}")
+        handle = create(self.device, getattr(vk, f"Vk{kind}CreateInfo")(**fields), None)
+        self.callback(destroy, self.device, handle, None)
+        return handle
+
+    def view(self, image: pyvma.Image, aspect: int = vk.VK_IMAGE_ASPECT_COLOR_BIT) -> Any:
+        whole = vk.VkImageSubresourceRange(aspect, 0, image.mip_levels, 0, image.array_layers)
+        shape = {"viewType": vk.VK_IMAGE_VIEW_TYPE_2D_ARRAY, "subresourceRange": whole}
+        return self.create("ImageView", image=image.handle, format=image.format, **shape)
+
+
+class Descriptor(Owner):
+    """A set for a texture or for uniforms. With a pool of its own, it may outlast the pipeline."""
+
+    def __init__(self, pipeline: "Pipeline", source: pyvma.Image | pyvma.Buffer) -> None:
+        super().__init__(pipeline.device)
+        if isinstance(source, pyvma.Image):
+            image = vk.VkDescriptorImageInfo(pipeline.sampler, self.view(source), source.layout)
+            kind, contents = TEXTURE, {"pImageInfo": [image]}
+        else:
+            buffer = vk.VkDescriptorBufferInfo(source.handle, 0, UNIFORM_SIZE)
+            kind, contents = UNIFORMS, {"pBufferInfo": [buffer]}
+        sizes, layouts = [vk.VkDescriptorPoolSize(kind, 1)], [pipeline.set_layouts[kind]]
+        pool = self.create("DescriptorPool", maxSets=1, pPoolSizes=sizes)
+        info = vk.VkDescriptorSetAllocateInfo(descriptorPool=pool, pSetLayouts=layouts)
+        self.set = vk.vkAllocateDescriptorSets(self.device, info)[0]
+        write = vk.VkWriteDescriptorSet(dstSet=self.set, descriptorType=kind, **contents)
+        vk.vkUpdateDescriptorSets(self.device, 1, [write], 0, None)
+
+
+class Draw(NamedTuple):
+    mesh: pyvma.Buffer
+    texture: Descriptor
+    uniforms: Descriptor
+    uniform_offset: int
+
+
+class Pipeline(Owner):
+    """Draws textured meshes into `colour`."""
+
+    def __init__(self, device: pyvma.Device, colour: pyvma.Image, depth: pyvma.Image) -> None:
+        super().__init__(device.handle)
+        self.queue = device.queue
         width, height, _ = colour.extent
         self.area = vk.VkRect2D(extent=vk.VkExtent2D(width, height))
         self.render_pass = self.create_render_pass(colour, depth)
@@ -54,8 +100,18 @@ class Pipeline(ExitStack):
             height=height,
             layers=1,
         )
-        set_layout, self.descriptors = self.describe(textures)
-        self.layout = self.create("PipelineLayout", pSetLayouts=[set_layout])
+        self.sampler = self.create(
+            "Sampler",
+            magFilter=vk.VK_FILTER_LINEAR,
+            minFilter=vk.VK_FILTER_LINEAR,
+            mipmapMode=vk.VK_SAMPLER_MIPMAP_MODE_LINEAR,
+            maxLod=vk.VK_LOD_CLAMP_NONE,
+        )
+        self.set_layouts = {
+            TEXTURE: self.create_set_layout(TEXTURE, vk.VK_SHADER_STAGE_FRAGMENT_BIT),
+            UNIFORMS: self.create_set_layout(UNIFORMS, vk.VK_SHADER_STAGE_VERTEX_BIT),
+        }
+        self.layout = self.create("PipelineLayout", pSetLayouts=list(self.set_layouts.values()))
         self.pipeline = self.create_pipeline(width, height)
 
         reusable = vk.VK_COMMAND_POOL_CREATE_RESET_COMMAND_BUFFER_BIT
@@ -64,24 +120,7 @@ class Pipeline(ExitStack):
         self.commands = vk.vkAllocateCommandBuffers(self.device, info)
         signalled = vk.VK_FENCE_CREATE_SIGNALED_BIT
         self.fences = [self.create("Fence", flags=signalled) for _ in range(FRAMES_IN_FLIGHT)]
-        self.callback(vk.vkQueueWaitIdle, self.queue)  # before the pipeline is destroyed
-
-    def create(self, kind: str, **fields: Any) -> Any:
-        """Call vkCreate<kind> now, and vkDestroy<kind> in the end."""
-        create, destroy = getattr(vk, f"vkCreate{kind}"), getattr(vk, f"vkDestroy{kind}")
-        handle = create(self.device, getattr(vk, f"Vk{kind}CreateInfo")(**fields), None)
-        self.callback(destroy, self.device, handle, None)
-        return handle
-
-    def view(self, image: pyvma.Image, aspect: int = vk.VK_IMAGE_ASPECT_COLOR_BIT) -> Any:
-        whole = vk.VkImageSubresourceRange(aspect, 0, image.mip_levels, 0, image.array_layers)
-        return self.create(
-            "ImageView",
-            image=image.handle,
-            viewType=vk.VK_IMAGE_VIEW_TYPE_2D_ARRAY,
-            format=image.format,
-            subresourceRange=whole,
-        )
+        self.callback(vk.vkQueueWaitIdle, self.queue)  # once, before the pipeline is destroyed
 
     def create_render_pass(self, colour: pyvma.Image, depth: pyvma.Image) -> Any:
         as_colour = vk.VK_IMAGE_LAYOUT_COLOR_ATTACHMENT_OPTIMAL
@@ -122,28 +161,9 @@ class Pipeline(ExitStack):
             "RenderPass", pAttachments=attachments, pSubpasses=[subpass], pDependencies=[in_turn]
         )
 
-    def describe(self, textures: pyvma.Image) -> tuple[Any, Any]:
-        """A descriptor set's layout, and a set that samples `textures`."""
-        kind = vk.VK_DESCRIPTOR_TYPE_COMBINED_IMAGE_SAMPLER
-        binding = vk.VkDescriptorSetLayoutBinding(0, kind, 1, vk.VK_SHADER_STAGE_FRAGMENT_BIT)
-        layout = self.create("DescriptorSetLayout", pBindings=[binding])
-        sizes = [vk.VkDescriptorPoolSize(kind, 1)]
-        pool = self.create("DescriptorPool", maxSets=1, pPoolSizes=sizes)
-        info = vk.VkDescriptorSetAllocateInfo(descriptorPool=pool, pSetLayouts=[layout])
-        descriptors = vk.vkAllocateDescriptorSets(self.device, info)[0]
-        sampler = self.create(
-            "Sampler",
-            magFilter=vk.VK_FILTER_LINEAR,
-            minFilter=vk.VK_FILTER_LINEAR,
-            mipmapMode=vk.VK_SAMPLER_MIPMAP_MODE_LINEAR,
-            maxLod=textures.mip_levels,
-        )
-        image = vk.VkDescriptorImageInfo(sampler, self.view(textures), textures.layout)
-        write = vk.VkWriteDescriptorSet(
-            dstSet=descriptors, descriptorCount=1, descriptorType=kind, pImageInfo=[image]
-        )
-        vk.vkUpdateDescriptorSets(self.device, 1, [write], 0, None)
-        return layout, descriptors
+    def create_set_layout(self, kind: int, stage: int) -> Any:
+        binding = vk.VkDescriptorSetLayoutBinding(0, kind, 1, stage)
+        return self.create("DescriptorSetLayout", pBindings=[binding])
 
     def shader(self, name: str, stage: int) -> Any:
         code = compile_shader(name)
@@ -186,12 +206,11 @@ class Pipeline(ExitStack):
         self.callback(vk.vkDestroyPipeline, self.device, pipeline, None)
         return pipeline
 
-    def draw(self, frame: int, meshes: Iterable[pyvma.Buffer]) -> None:
+    def draw(self, frame: int, draws: Iterable[Draw]) -> None:
         """Submit a frame. It waits only for the frame whose command buffer it takes over."""
         slot = frame % FRAMES_IN_FLIGHT
         commands, fence = self.commands[slot], self.fences[slot]
         vk.vkWaitForFences(self.device, 1, [fence], True, FOREVER)
-        vk.vkResetFences(self.device, 1, [fence])
 
         clear = [
             vk.VkClearValue(color=vk.VkClearColorValue(float32=SKY)),
@@ -206,11 +225,12 @@ class Pipeline(ExitStack):
         vk.vkBeginCommandBuffer(commands, vk.VkCommandBufferBeginInfo())
         vk.vkCmdBeginRenderPass(commands, begin, vk.VK_SUBPASS_CONTENTS_INLINE)
         vk.vkCmdBindPipeline(commands, GRAPHICS, self.pipeline)
-        sets = [self.descriptors]
-        vk.vkCmdBindDescriptorSets(commands, GRAPHICS, self.layout, 0, 1, sets, 0, None)
-        for mesh in meshes:
+        for mesh, texture, uniforms, offset in draws:
+            sets = [texture.set, uniforms.set]
+            vk.vkCmdBindDescriptorSets(commands, GRAPHICS, self.layout, 0, 2, sets, 1, [offset])
             vk.vkCmdBindVertexBuffers(commands, 0, 1, [mesh.handle], [0])
             vk.vkCmdDraw(commands, mesh.size // VERTEX_SIZE, 1, 0, 0)
         vk.vkCmdEndRenderPass(commands)
         vk.vkEndCommandBuffer(commands)
+        vk.vkResetFences(self.device, 1, [fence])
         vk.vkQueueSubmit(self.queue, 1, [vk.VkSubmitInfo(pCommandBuffers=[commands])], fence)

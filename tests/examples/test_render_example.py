@@ -1,17 +1,22 @@
-"""examples/render.py draws the right picture in bounded memory, and each check of that can fail."""
+"""examples/render.py draws the right pictures while its memory moves, and each check can fail."""
 
 import os
+import re
 import shutil
 import sys
 import threading
+import zlib
+from collections import defaultdict
 from contextlib import contextmanager
-from types import ModuleType
+from functools import cache
+from types import ModuleType, SimpleNamespace
 
 import numpy as np
 import PIL.Image
 import pytest
 
 import pyvma
+from pyvma import MemoryProperty
 from rig.examples import launch
 from rig.held_work import holding
 from rig.paths import EXAMPLES
@@ -20,7 +25,10 @@ from rig.scenarios import MIB
 WIDTH, HEIGHT = 320, 180
 # With either count the ball is the last mesh to be replaced, so it ends in the same place.
 MANY, FEW = 202, 6
-MIPMAPS = "textures.generate_mipmaps()"
+SMALL, STREAM, FIRST_WAVE = (96, 54), 1000, 70
+MIPMAPS = "batch.generate_mipmaps(texture)"
+PIXELS = "batch.write(texture, pixels)"
+UPLOAD = "texture.load())\n        batch.submit()"
 
 
 @pytest.fixture(autouse=True)
@@ -35,9 +43,8 @@ def tools(real_driver, monkeypatch):
 
 def load(changes):
     """The example, with each key of `changes` replaced in its source."""
-    sources = {
-        name: (EXAMPLES / f"{name}.py").read_text() for name in ("render_pipeline", "render")
-    }
+    names = ("render_scene", "render_pipeline", "render")
+    sources = {name: (EXAMPLES / f"{name}.py").read_text() for name in names}
     for old in changes:
         assert "".join(sources.values()).count(old) == 1, old
     with pytest.MonkeyPatch.context() as patch:
@@ -54,26 +61,61 @@ def load(changes):
 
 
 @contextmanager
-def allocator_on(gpu):
+def allocator_on(gpu, validation=True):
     with (
-        pyvma.Device.open(validation=True, emulate=gpu) as device,
+        pyvma.Device.open(validation=validation, emulate=gpu) as device,
         pyvma.Allocator(device, frames_in_use=2) as allocator,
     ):
         yield allocator
 
 
-def run(allocator, frames, changes=None, after_frame=lambda frame: None):
-    """The picture, and the allocator's statistics after each frame."""
-    example, history = load(changes or {}), []
-    draw = example.Pipeline.draw
+def run(allocator, frames, changes=None, after_frame=None, size=(WIDTH, HEIGHT), **options):
+    """The last picture, the checksum and statistics at each frame, and where resources were."""
+    example = load(changes or {})
+    seen = SimpleNamespace(checksums=[], history=[], places=defaultdict(dict))
+    draw, prepare = example.Pipeline.draw, example.Assets.prepare
 
-    def watched(pipeline, frame, meshes):
-        draw(pipeline, frame, meshes)
-        history.append(allocator.statistics())
-        after_frame(frame)
+    def watched_prepare(assets, model, *rest):
+        for resource in (assets.meshes[model.mesh], assets.textures[model.texture]):
+            if resource.generation not in seen.places[resource]:
+                is_local = MemoryProperty.DEVICE_LOCAL in resource.allocation.properties
+                seen.places[resource][resource.generation] = "V" if is_local else "H"
+        return prepare(assets, model, *rest)
 
-    example.Pipeline.draw = watched
-    return example.render(allocator, (WIDTH, HEIGHT), frames), history
+    def watched_draw(pipeline, frame, draws):
+        draw(pipeline, frame, draws)
+        seen.history.append(allocator.statistics())
+        if after_frame:
+            after_frame(frame)
+
+    def show(frame, picture):
+        assert frame == len(seen.checksums)
+        seen.checksums.append(zlib.crc32(picture, *seen.checksums[-1:]))
+        seen.picture = picture
+
+    example.Pipeline.draw, example.Assets.prepare = watched_draw, watched_prepare
+    seen.moves = example.render(allocator, size, frames, show, **options)
+    return seen
+
+
+def journeys(seen, kind):
+    """For each resource, a letter for each place: V is video memory, and H the host's."""
+    return ["".join(places.values()) for it, places in seen.places.items() if isinstance(it, kind)]
+
+
+@cache
+def uncompacted(frames):
+    with allocator_on(None, validation=False) as allocator:
+        seen = run(allocator, frames, size=SMALL, compacts=False)
+    assert seen.moves == 0 and len(seen.checksums) == frames
+    return seen
+
+
+def assert_nothing_is_left(device):
+    assert device.validation_messages == []
+    if simulator := device.simulator:
+        assert simulator.violations == []
+        assert (simulator.memory_objects, simulator.buffers, simulator.images) == (0, 0, 0)
 
 
 def faults_in(picture):
@@ -105,23 +147,89 @@ def faults_in(picture):
 
 
 def excesses_in(history):
-    """There are three images, four meshes and three retired ones, and three frames' staging."""
-    limits = {"allocation_count": 10, "block_bytes": 16 * MIB}
+    """At most 32 kites have two allocations each, and the scenery and staging have the rest."""
+    limits = {"allocation_count": 90, "block_bytes": 40 * MIB}
     return {name for name in limits for frame in history if getattr(frame, name) > limits[name]}
 
 
 @pytest.mark.needs_execution
-@pytest.mark.parametrize("gpu", [None, "discrete", "mobile"])
-def test_the_scene_is_right_after_hundreds_of_frames_and_nothing_is_left(gpu, recwarn):
+@pytest.mark.parametrize(("gpu", "frames"), [(None, FEW), ("discrete", FEW), ("mobile", MANY)])
+def test_the_scene_is_right_and_nothing_is_left(gpu, frames, recwarn):
     with allocator_on(gpu) as allocator:
-        picture, history = run(allocator, MANY)
+        seen = run(allocator, frames)
         assert allocator.allocations() == []
-    assert faults_in(picture) == set()
-    assert len(history) == MANY and excesses_in(history) == set()
-    assert allocator.device.validation_messages == [] and not recwarn
-    if simulator := allocator.device.simulator:
-        assert simulator.violations == []
-        assert (simulator.memory_objects, simulator.buffers, simulator.images) == (0, 0, 0)
+    assert faults_in(seen.picture) == set()
+    assert len(seen.history) == frames and excesses_in(seen.history) == set()
+    assert_nothing_is_left(allocator.device)
+    assert not recwarn
+
+
+def stream(allocator, frames, changes=None, after_frame=None):
+    """A run with compaction. It must show what a run without does, and never wait for idle."""
+    import vulkan as vk
+
+    expected, idle_at = uncompacted(frames), []
+    with pytest.MonkeyPatch.context() as patch:
+        for name in ("vkQueueWaitIdle", "vkDeviceWaitIdle"):
+
+            def wait(handle, wait=getattr(vk, name)):  # noqa: B008
+                idle_at.append(allocator.frame_index)
+                wait(handle)
+
+            patch.setattr(vk, name, wait)
+        seen = run(allocator, frames, changes, after_frame, SMALL)
+    assert seen.checksums == expected.checksums
+    assert idle_at == [frames - 1], "only the pipeline's end may wait"
+    assert excesses_in(seen.history) == set() and allocator.allocations() == []
+    return seen
+
+
+@pytest.mark.needs_execution
+def test_a_thousand_frames_look_the_same_with_compaction_and_take_less_memory(recwarn):
+    with allocator_on(None) as allocator:
+        seen = stream(allocator, STREAM)
+    assert_nothing_is_left(allocator.device)
+    assert not recwarn
+    for kind in (pyvma.Buffer, pyvma.Image):
+        assert len(journeys(seen, kind)) > 200
+        assert sum(len(journey) > 1 for journey in journeys(seen, kind)) >= 5
+    with_, without = (sum(it.block_bytes for it in r.history) for r in (seen, uncompacted(STREAM)))
+    assert with_ < 0.9 * without
+
+
+@pytest.mark.needs_execution
+def test_a_thousand_frames_look_the_same_while_the_budget_falls_and_rises(recwarn):
+    from render_scene import budget
+
+    usage = []
+    with allocator_on("discrete") as allocator:
+        simulator = allocator.device.simulator
+
+        def squeeze(frame):
+            usage.append(allocator.budgets()[0].usage)
+            simulator.set_budget(0, budget(frame))
+
+        seen = stream(allocator, STREAM, after_frame=squeeze)
+        assert simulator.calls["vkQueueWaitIdle"] == simulator.calls["vkDeviceWaitIdle"] == 0
+    assert_nothing_is_left(allocator.device)
+    assert not recwarn
+    for kind in (pyvma.Buffer, pyvma.Image):
+        assert sum(bool(re.search("VH+V", journey)) for journey in journeys(seen, kind)) >= 4
+    # Each time the budget is about to rise again, the heap has come down to it.
+    rises = [f for f in range(1, STREAM) if budget(f - 1) == budget(f) < budget(f + 1)]
+    assert len(rises) == 4 and all(min(usage[f - 10 : f]) <= budget(f) for f in rises)
+
+
+@pytest.mark.needs_execution
+def test_the_checksums_would_show_a_texture_that_a_move_had_spoilt():
+    spoil = """
+                if isinstance(resource, pyvma.Image):
+                    for level in range(resource.mip_levels):
+                        resource.write(bytes(len(resource.read(level))), level)"""
+    with allocator_on(None, validation=False) as allocator:
+        seen = run(allocator, FIRST_WAVE, {"moves += 1": "moves += 1" + spoil}, size=SMALL)
+    expected = uncompacted(FIRST_WAVE).checksums
+    assert seen.checksums[0] == expected[0] and seen.checksums[-1] != expected[-1]
 
 
 @pytest.mark.needs_execution
@@ -134,60 +242,98 @@ def test_the_program_saves_the_picture(tmp_path):
 
 
 @pytest.mark.needs_execution
+@pytest.mark.parametrize("options", ["--no-compact", "--emulate=discrete --squeeze"])
+def test_the_program_prints_its_moves_and_one_checksum(options, tmp_path, monkeypatch, capsys):
+    arguments = [f"--frames={FIRST_WAVE}", f"--height={SMALL[1]}", *options.split()]
+    monkeypatch.setattr(sys, "argv", ["render.py", str(tmp_path / "scene.png"), *arguments])
+    load({}).main()
+    moves, checksum = re.search(r"Moves: (\d+).*: (\w+)", capsys.readouterr().out).groups()
+    assert (moves == "0") == (options == "--no-compact")
+    assert int(checksum, 16) == uncompacted(FIRST_WAVE).checksums[-1]
+
+
+@pytest.mark.needs_execution
 @pytest.mark.parametrize(
     ("old", "new", "faults"),
     [
         ("depthTestEnable=True", "depthTestEnable=False", {"depth", "meshes"}),
-        ("scene.TEXTURE_SIDE.bit_length()", "1", {"mipmaps"}),
-        (MIPMAPS, f"{MIPMAPS}; textures.write(bytes(4), mip_level=7)", {"mipmaps"}),
-        ("data=pixels", "data=pixels[:, ::-1]", {"textures"}),
-        ("data=pixels", "data=pixels[[0, 0, 2, 3]]", {"textures"}),
-        ("(frame + 1) / frames", "0", {"meshes"}),
+        ("width.bit_length()", "1", {"mipmaps"}),
+        (
+            MIPMAPS,
+            f"{MIPMAPS}; batch.write(texture, bytes(4), mip_level=width.bit_length() - 1)",
+            {"mipmaps"},
+        ),
+        (PIXELS, "batch.write(texture, pixels[:, ::-1])", {"textures"}),
+        (PIXELS, "batch.write(texture, pixels[[0, 0, 2, 3][:layers]])", {"textures"}),
+        ("max(updated + 1, 0) / frames", "0", {"meshes"}),
     ],
     ids=["no depth test", "no mipmaps", "a wrong level", "upside down", "a wrong layer", "stale"],
 )
 def test_the_pixels_show_a_fault(old, new, faults):
     with allocator_on(None) as allocator:
-        picture, _ = run(allocator, FEW, {old: new})
-    assert faults_in(picture) == faults
+        seen = run(allocator, FEW, {old: new})
+    assert faults_in(seen.picture) == faults
 
 
 def test_meshes_that_are_not_retired_pile_up_and_leak():
-    changes = {"allocator.retire(meshes[index])": "", "vertices.nbytes": "4 << 20"}
+    changes = {"self.allocator.retire(self.meshes.pop(asset))": "self.meshes.pop(asset)"}
+    changes["vertices.nbytes"] = "1 << 20"
     # Larger buffers would have more vertices to draw.
     changes["mesh.size // VERTEX_SIZE"] = "3"
     with pytest.warns(ResourceWarning, match="leaked"), allocator_on(None) as allocator:
-        _, history = run(allocator, FEW, changes)
-    assert excesses_in(history) == {"allocation_count", "block_bytes"}
+        seen = run(allocator, FIRST_WAVE, changes, size=SMALL)
+    assert excesses_in(seen.history) == {"allocation_count", "block_bytes"}
+
+
+def test_the_layer_would_report_a_view_that_is_never_destroyed():
+    changes = {"self.allocator.retire(self.descriptors.pop(resource).close)": "pass"}
+    with allocator_on(None) as allocator:
+        run(allocator, 1, changes)
+    assert any("VkImageView" in message for message in allocator.device.validation_messages)
 
 
 @pytest.mark.parametrize(
     ("ending", "patience", "expected"), [("submit", 60, True), ("finish", 0.2, False)]
 )
-def test_two_frames_are_submitted_while_the_gpu_stands_still(ending, patience, expected):
-    """Unless an upload waits: then a timer has to let the GPU go on first."""
-    overlapped = []
-    with allocator_on("discrete") as allocator, holding(allocator.device) as gpu:
-        timer = threading.Timer(patience, lambda: (overlapped.append(False), gpu.release()))
+def test_two_frames_at_a_time_are_submitted_while_the_gpu_stands_still(ending, patience, expected):
+    """Those with moves too. Unless an upload waits: then a timer has to let the GPU go on."""
+    frames, gave_up = FIRST_WAVE if expected else 4, threading.Event()
+    # The layer can hold up a signal for ten seconds while another thread waits for the queue.
+    with (
+        allocator_on("discrete", validation=expected) as allocator,
+        holding(allocator.device) as gpu,
+    ):
+        timers = []
 
-        def after_frame(frame):
-            if frame == 0:
-                gpu.submit()
-                timer.start()
-            elif frame == 2:
-                overlapped.append(True)
+        def let_go():
+            for timer in timers[-1:]:
                 timer.cancel()
                 timer.join()
-                gpu.release()
+            gpu.release()
 
-        run(allocator, 3, {"batch.submit()": f"batch.{ending}()"}, after_frame)
-    assert overlapped[0] == expected
+        def after_frame(frame):
+            if frame % 2 == 1:
+                let_go()
+                if frame + 1 < frames and not gave_up.is_set():
+                    gpu.submit()
+                    timers.append(threading.Timer(patience, lambda: (gave_up.set(), gpu.release())))
+                    timers[-1].start()
+
+        changes = {UPLOAD: UPLOAD.replace("submit", ending)}
+        try:
+            seen = run(allocator, frames, changes, after_frame, SMALL)
+        finally:
+            let_go()
+    assert gave_up.is_set() != expected
+    assert_nothing_is_left(allocator.device)
+    if expected:
+        assert seen.moves > 0 and seen.checksums == uncompacted(frames).checksums
 
 
 def test_the_layer_would_report_a_hazard_between_frames():
-    # An upload between the two would order them with its barriers.
-    twice = "pipeline.draw(0, meshes); pipeline.draw(1, meshes)"
-    changes = {", pDependencies=[in_turn]": "", "pipeline.draw(frame, meshes)": twice}
+    # A transfer between the two would order them with its barriers.
+    twice = "pipeline.draw(0, draws); pipeline.draw(1, draws)"
+    changes = {", pDependencies=[in_turn]": "", "pipeline.draw(frame, draws)": twice}
     with allocator_on(None) as allocator:
         run(allocator, 1, changes)
     assert any("SYNC-HAZARD" in message for message in allocator.device.validation_messages)
