@@ -101,6 +101,12 @@ impl Device {
             ) {
                 Err(vk::Result::TIMEOUT) if timeout.is_some() => Ok(false),
                 Ok(()) => Ok(true),
+                // A poll that fails has learned nothing, and its caller may not wait.
+                Err(result)
+                    if nanoseconds == Some(0) && result != vk::Result::ERROR_DEVICE_LOST =>
+                {
+                    Ok(false)
+                }
                 Err(result) => {
                     // The work may still be running, and what it uses is about to be let go.
                     let _turn = self.0.queue_lock.lock();
