@@ -94,6 +94,7 @@ pub struct AllocationInfo {
 impl AllocationInfo {
     /// Its host address, if it was made with `MAPPED` or has a counted map, and mappings are not
     /// suspended. The pointer is good until the allocation is freed or moved, or either ends.
+    /// After a resize, ask [`mapped_pointer`](crate::Allocator::mapped_pointer), which waits for the copy.
     pub fn mapped(&self) -> Option<NonNull<u8>> {
         NonNull::new(std::ptr::with_exposed_provenance_mut(self.mapped_address))
     }

@@ -201,9 +201,15 @@ impl Allocation {
 
     /// The host address of a MAPPED allocation; otherwise, or while mappings are suspended, None.
     /// Unlike a view it pins nothing, so it ends when the allocation is freed or moved.
+    /// After a `resize` it waits for the copy.
     #[getter]
-    fn mapped_address(&self) -> PyResult<Option<usize>> {
-        Ok(self.info_unless_lost()?.mapped().map(|pointer| pointer.as_ptr().expose_provenance()))
+    fn mapped_address(&self, py: Python<'_>) -> PyResult<Option<usize>> {
+        if self.info_unless_lost()?.mapped().is_none() {
+            return Ok(None);
+        }
+        self.allocator.get().call(py, |core| {
+            Ok(core?.mapped_pointer(self.id)?.map(|pointer| pointer.as_ptr().expose_provenance()))
+        })
     }
 
     /// Its name in errors, leak reports and dumps.

@@ -104,20 +104,30 @@ impl Allocator {
 
     /// As `open`, once the host can see the bytes that a move's copy is to bring.
     fn open_for_host(&self, contents: Contents) -> Result<(Locked<'_>, Found, Range<u64>)> {
+        let open =
+            || self.open(contents).map(|(pool, found, whole)| (pool, found.slot, (found, whole)));
+        self.after_copy(open).map(|(pool, (found, whole))| (pool, found, whole))
+    }
+
+    /// What `find` gives, once the last move of that allocation has its bytes in place for the host.
+    fn after_copy<'a, T>(
+        &'a self,
+        find: impl Fn() -> Result<(Locked<'a>, Slot, T)>,
+    ) -> Result<(Locked<'a>, T)> {
         let mut waited_for = 0;
         loop {
-            let (mut pool, found, whole) = self.open(contents)?;
-            let owner = pool.owner(found.slot).map(|it| (it.key as usize, it.events.pending_copy));
+            let (mut pool, slot, found) = find()?;
+            let owner = pool.owner(slot).map(|it| (it.key as usize, it.events.pending_copy));
             let Some((key, serial @ 1..)) = owner.filter(|_| pool.is_host_visible()) else {
-                return Ok((pool, found, whole));
+                return Ok((pool, found));
             };
             if serial == waited_for {
-                let atoms = pool.atoms(found.slot, 0..pool.metadata.size_of(found.slot));
+                let atoms = pool.atoms(slot, 0..pool.metadata.size_of(slot));
                 if let Some(atoms) = atoms {
-                    pool.while_mapped(found.slot, |pool| pool.device().invalidate(&[atoms]))?;
+                    pool.while_mapped(slot, |pool| pool.device().invalidate(&[atoms]))?;
                 }
                 pool.resources[key].events.pending_copy = 0;
-                return Ok((pool, found, whole));
+                return Ok((pool, found));
             }
             drop(pool);
             self.0.in_flight().wait_through(serial)?;
@@ -148,6 +158,13 @@ impl Allocator {
         drop(pool);
         let start = start.ok_or_else(|| state!("the memory is not mapped"))?;
         Ok(Mapping { memory: NonNull::slice_from_raw_parts(start, len as usize), _view, _pin: pin })
+    }
+
+    /// As [`AllocationInfo::mapped`](crate::AllocationInfo::mapped), but it first waits for the copy
+    /// of a [`resize_buffer`](Self::resize_buffer), which would overwrite what the host writes.
+    pub fn mapped_pointer(&self, id: AllocationId) -> Result<Option<NonNull<u8>>> {
+        let find = || self.0.pools.allocation(id).map(|(pool, slot)| (pool, slot, slot));
+        self.after_copy(find).map(|(pool, slot)| pool.info(slot).mapped())
     }
 
     /// Maps an allocation without pinning it, as `vmaMapMemory` does, until as many calls of

@@ -303,7 +303,8 @@ impl Allocator {
     ) -> Result<()> {
         let (offset, rest) = (offset + *done, transfer.slice(*done..transfer.len()));
         let piece = rest.slice(0..rest.len().min(limit));
-        let (mut has_waited, mut may_stage) = (rest.kind == Kind::Initialize, true);
+        // The last move that it has waited for, since another thread may begin one meanwhile.
+        let (mut waited_for, mut may_stage) = ((rest.kind == Kind::Initialize).then_some(0), true);
         loop {
             let in_use = self.0.in_use.share();
             let (mut pool, found, whole, slice) = self.open_any(contents)?;
@@ -318,10 +319,11 @@ impl Allocator {
             let is_for_frame = rest.kind != Kind::Read && slice.is_some_and(|it| it.is_per_frame);
             let last = is_named.then_some(u64::MAX);
             let last = last.or_else(|| self.0.submissions.last_for_all().filter(|_| !is_for_frame));
-            if let Some(last) = last.filter(|_| is_direct && !has_waited) {
+            let copy = Some(pool.owner(slot).map_or(0, |owner| owner.events.pending_copy));
+            if let Some(last) = last.filter(|_| is_direct && waited_for != copy) {
                 drop((pool, in_use));
                 self.0.in_flight().wait_through(last)?;
-                has_waited = true;
+                waited_for = copy;
                 continue;
             }
             if range.is_empty() {
