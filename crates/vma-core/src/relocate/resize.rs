@@ -134,7 +134,9 @@ impl LiveMoves<'_> {
         held: u64,
     ) -> Result<()> {
         let (pools, device, id) = (&self.allocator.0.pools, self.allocator.device(), pool.id);
-        let Allocation { memory, offset, .. } = pool.allocation(slot);
+        let (Allocation { memory, offset, .. }, block) =
+            (pool.allocation(slot), pool.node(slot).block);
+        pool.blocks.finish_mapping(block);
         let bound = device.create(shape).and_then(|handle| {
             device.needs(handle);
             device.declare_vacated(memory, offset, held);

@@ -34,7 +34,10 @@ impl Ends<'_> {
     /// Makes a new resource the twin of one of the source's, or destroys it.
     pub(super) fn bind_twin(&mut self, key: u32, handle: Handle, shape: &Shape) -> Result<()> {
         let ResourceRecord { offset, owns_allocation, .. } = self.from.resources[key as usize];
-        let (device, destination) = (self.from.device(), self.destination);
+        let (destination, to) = (self.destination, self.to_mut());
+        let block = to.node(destination).block;
+        to.blocks.finish_mapping(block);
+        let device = self.from.device();
         if self.overlap() {
             self.from.declare_vacated(self.source);
         }

@@ -137,6 +137,21 @@ fn a_move_into_the_block_waits_for_its_map() {
 }
 
 #[test]
+fn a_resize_or_a_compaction_waits_for_the_map_of_the_block_that_it_binds_to() {
+    race_a_map(|allocator, options| {
+        let id = allocator.create_buffer(&buffer_info(4096), &options).unwrap().id;
+        move || _ = allocator.resize_buffer(id, 4000).unwrap()
+    });
+    race_a_map(|allocator, options| {
+        let [hole, _] =
+            [0; 2].map(|_| allocator.create_buffer(&buffer_info(1 << 19), &options).unwrap());
+        allocator.destroy(hole.id).unwrap();
+        let moves = move |_| !allocator.compact(&Default::default()).unwrap().moved.is_empty();
+        move || assert!((0..100).any(moves))
+    });
+}
+
+#[test]
 fn a_debug_callback_in_a_bind_from_c_gets_its_answer_while_others_map_and_unmap() {
     with_watchdog(|| {
         for is_unmap in [false, true] {
