@@ -25,6 +25,7 @@ const PERSISTENT_FLUSH: u32 = 6;
 /// to itself, while other threads flush it.
 const VACATED: u32 = 7;
 const STAGING: u32 = 8;
+const RESIZED: u32 = 9;
 
 /// Bytes that the program may write through a mapping, until this is dropped.
 #[derive(Debug)]
@@ -97,6 +98,11 @@ impl Device {
 
     pub(crate) fn declare_vacated(&self, memory: vk::DeviceMemory, offset: u64, size: u64) {
         self.declare_host_access(VACATED, (memory, offset, size), "");
+    }
+
+    /// Before a buffer's new handle is bound in the place of its old one, which may be in use.
+    pub(crate) fn declare_resized(&self, memory: vk::DeviceMemory, offset: u64) {
+        self.declare_host_access(RESIZED, (memory, offset, 0), "");
     }
 
     fn tag(&self, object: impl vk::Handle, name: u64, data: &[u8]) {

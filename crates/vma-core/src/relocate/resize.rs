@@ -139,7 +139,7 @@ impl LiveMoves<'_> {
         pool.blocks.finish_mapping(block);
         let bound = device.create(shape).and_then(|handle| {
             device.needs(handle);
-            device.declare_vacated(memory, offset, held);
+            device.declare_resized(memory, offset);
             device
                 .bind(handle, memory, offset, Chain::default())
                 .inspect_err(|_| device.destroy(handle))?;

@@ -24,6 +24,8 @@ const PERSISTENT_FLUSH: u32 = 6;
 /// As `VACATED`, without the tag's need to have the memory object to itself.
 const MOVED_OUT: u32 = 7;
 const STAGING: u32 = 8;
+/// The next bind there is of the same buffer, whose old handle may still be in use.
+const RESIZED: u32 = 9;
 
 /// Never failed on request: a lost tag would turn into a violation that the caller did not commit.
 pub extern "system" fn set_tag(
@@ -100,6 +102,7 @@ pub extern "system" fn declare_host_access(
             state.views.open(handle, range, String::from_utf8_lossy(name).into_owned());
         }
         (MOVED_OUT, Some(memory)) => memory.neighbours.vacate(range),
+        (RESIZED, Some(memory)) => memory.neighbours.resized = Some(range.start),
         (STAGING, Some(memory)) => memory.is_staging = true,
         (HOST_WRITE, Some(memory)) => memory.contents.mark_written(range),
         (PROGRAM_FLUSH | PERSISTENT_FLUSH, Some(memory)) => {

@@ -27,9 +27,10 @@ fn bind(
         "{id:?} of {size} bytes at {offset} is outside memory {handle:?} of {total}"
     );
     check_suitability(call, id, resource, memory, offset);
+    let is_resize = memory.neighbours.take_over(offset);
     memory.neighbours.add(call, id, resource, offset..offset + size);
     resource.info.binding = Some((handle, offset));
-    if resource.sharing == Sharing::Alone {
+    if resource.sharing == Sharing::Alone && !is_resize {
         state.check_unused(call, id, handle, offset..offset + size);
     }
     Ok(())

@@ -29,6 +29,8 @@ pub struct Neighbours {
     /// Buffers for acceleration structures and the like, aliases included.
     opaque_buffers: BTreeMap<ResourceId, Range<u64>>,
     temporaries: HashMap<ResourceId, Temporary>,
+    /// Where the next bind gives a buffer its new handle.
+    pub resized: Option<u64>,
 }
 
 fn overlap(a: &Range<u64>, b: &Range<u64>) -> bool {
@@ -51,6 +53,15 @@ fn check_pages(
 }
 
 impl Neighbours {
+    /// Whether a bind at this offset is for a resize in place, which then takes over the claim.
+    pub fn take_over(&mut self, offset: u64) -> bool {
+        let is_resize = self.resized.take() == Some(offset);
+        if is_resize {
+            self.claims.remove(&offset);
+        }
+        is_resize
+    }
+
     pub fn add(&mut self, call: &Call, id: ResourceId, resource: &Resource, range: Range<u64>) {
         let optimal = resource.image.as_ref().is_some_and(|image| image.optimal);
         match resource.sharing {
