@@ -1,5 +1,9 @@
 """With work held back, broken programs are caught, and pyvma's own calls are right and silent."""
 
+import ctypes
+from functools import partial
+from types import SimpleNamespace
+
 import pytest
 
 import pyvma
@@ -8,8 +12,9 @@ from pyvma import ImageUsage
 from pyvma.testing import checked_allocator
 from pyvma.testing._checked import discard
 from pyvma.testing._strategies import PRESETS
+from rig.frames import Frames
 from rig.held_work import holding
-from rig.scenarios import STORAGE
+from rig.scenarios import KIB, MIB, STORAGE, UPLOAD, checkerboard, place
 
 DATA, SIZE = bytes(range(1, 129)) * 2, 256
 RANDOM = Flags.HOST_ACCESS_RANDOM
@@ -30,6 +35,13 @@ def writing(allocator, buffer):
     batch = allocator.transfers()
     batch.write(buffer, DATA)
     return batch.submit()
+
+
+def halved(allocator, **options):
+    """Buffers with their contents, in blocks that are half empty."""
+    contents = checkerboard(lambda: allocator.create_buffer(256 * KIB, STORAGE, **options), 32)
+    allocator.trim()
+    return contents
 
 
 @pytest.mark.parametrize("waits", [False, True])
@@ -57,6 +69,75 @@ def test_a_program_that_does_not_wait_for_its_copy_is_caught(step, waits):
     discard(allocator)
 
 
+@pytest.mark.parametrize("waits", [False, True])
+@pytest.mark.parametrize("step", ["write", "read"])
+@pytest.mark.parametrize("move", ["compact", "resize"])
+def test_an_access_that_overtakes_the_copy_of_a_move_gives_wrong_bytes(simulate, move, step, waits):
+    """The broken variant goes to the memory itself, as a `write` or `read` with no wait would."""
+    frames = Frames(simulate(frames_in_use=2))
+    allocator, simulator = frames.allocator, frames.simulator
+    contents = halved(allocator, pool=allocator.create_pool(UPLOAD))
+    buffer = frames.until_a_move()[0] if move == "compact" else next(iter(contents))
+    if move == "resize":
+        buffer.resize(8 * buffer.size)
+    direct = simulator.write_device, simulator.read_device
+    raw = (partial(call, *place(buffer.allocation)) for call in direct)
+    write, read = (buffer.write, buffer.read) if waits else raw
+    if step == "write":
+        write(DATA)
+        frames.advance()
+        frames.advance()
+    assert (read(SIZE) == (DATA if step == "write" else contents[buffer][:SIZE])) == waits
+
+
+@pytest.mark.parametrize("is_early", [False, True])
+@pytest.mark.parametrize("user", ["the copy", "a frame in flight"])
+def test_an_old_range_that_is_reused_early_is_caught(user, is_early):
+    """The broken variants write over it, or free it without regard to frames."""
+    allocator = pyvma.Allocator(pyvma.Device.simulated(), frames_in_use=2)
+    frames, simulator = Frames(allocator), allocator.device.simulator
+    target = allocator.create_buffer(SIZE, STORAGE | 3, flags=RANDOM)
+    contents = halved(allocator)
+    before = {it: (SimpleNamespace(handle=it.handle), place(it.allocation)) for it in contents}
+    buffer = frames.until_a_move()[0]
+    old, old_place = before[buffer]
+    if user == "the copy":
+        for _ in range(0 if is_early else simulator.latency):
+            frames.advance()
+        simulator.write_device(*old_place, bytes(SIZE))
+        assert (buffer.read() == contents[buffer]) != is_early
+    else:
+        buffer.read()
+        with holding(allocator.device) as gpu:
+            gpu.submit(gpu.copying(old, target))
+            allocator.collect(everything=is_early)
+        assert is_early or target.read() == contents[buffer][:SIZE]
+    found = ["in use by a submission" in each for each in simulator.violations]
+    assert any(found) == (is_early and user != "the copy") and all(found)
+    discard(allocator)
+
+
+@pytest.mark.parametrize("step", ["write", "read"])
+def test_the_address_of_a_mapped_buffer_waits_for_the_copy_of_its_resize(late, step):
+    with late.create_buffer(usage=STORAGE, data=DATA, flags=RANDOM | Flags.MAPPED) as buffer:
+        buffer.resize(8 * MIB)
+        memory = (ctypes.c_char * SIZE).from_address(buffer.allocation.mapped_address)
+        if step == "write":
+            memory.raw = DATA[::-1]
+            buffer.flush()
+        found = buffer.read(SIZE)[::-1] if step == "write" else memory.raw
+        assert found == DATA
+
+
+def test_a_resize_in_place_may_be_bound_over_what_held_work_uses(late):
+    with late.create_buffer(SIZE, STORAGE) as buffer:
+        before, ticket = place(buffer.allocation), writing(late, buffer)
+        for size in (2 * SIZE, 3 * SIZE):
+            buffer.resize(size)
+        assert (place(buffer.allocation), ticket.done) == (before, False)
+        assert buffer.read(SIZE) == DATA
+
+
 def test_a_ticket_is_done_after_the_latency_with_no_wait(late):
     simulator = late.device.simulator
     with late.create_buffer(SIZE, STORAGE) as buffer:
@@ -66,6 +147,29 @@ def test_a_ticket_is_done_after_the_latency_with_no_wait(late):
             simulator.end_frame()
         assert ticket.done and on_device(buffer, simulator) == DATA
         assert simulator.stalls == stalls
+
+
+POLLS = {
+    "frame": lambda allocator, buffer, ticket: setattr(allocator, "frame_index", 1),
+    "ticket": lambda allocator, buffer, ticket: ticket.done,
+    "compact": lambda allocator, buffer, ticket: allocator.compact(),
+    "resize": lambda allocator, buffer, ticket: buffer.resize(buffer.size + 1),
+}
+
+
+@pytest.mark.parametrize("result", [-1, -2], ids=["host memory", "device memory"])
+@pytest.mark.parametrize("poll", POLLS)
+def test_a_poll_that_fails_does_not_turn_into_a_wait(simulate, poll, result):
+    frames = Frames(simulate(frames_in_use=2))
+    allocator, simulator = frames.allocator, frames.simulator
+    contents = halved(allocator)
+    buffer, *_ = frames.until_a_move()
+    ticket = writing(allocator, allocator.create_buffer(SIZE, STORAGE))
+    stalls = simulator.stalls
+    simulator.fail("vkWaitForFences", result=result)
+    POLLS[poll](allocator, buffer, ticket)
+    assert (simulator.injected_failures, simulator.stalls) == (1, stalls)
+    assert [it for it, data in contents.items() if it.read(len(data)) != data] == []
 
 
 @pytest.mark.parametrize("flags", [0, RANDOM], ids=["staged", "direct"])
