@@ -1,5 +1,6 @@
 """Seeded runs of the kit's state machines, and a GPU and settings that make them meet trouble."""
 
+import json
 import os
 import random
 from collections import Counter
@@ -8,6 +9,7 @@ from hypothesis import HealthCheck, Phase, seed, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import run_state_machine_as_test
 
+from pyvma.testing import AllocatorMachine
 from rig.scenarios import KIB, MIB
 
 SCALE = int(os.environ.get("PYVMA_TEST_SCALE", "1"))
@@ -44,6 +46,24 @@ def run(machine, examples, reach, steps=6, salt="", **attributes):
     print("reached", dict(reached))
     assert missed(reached, reach) == []
     return reached
+
+
+def only(*rules):
+    """Attributes that leave the allocator's machine these rules and `allocate`, for short runs."""
+    members = vars(AllocatorMachine).items()
+    return {
+        name: None
+        for name, one in members
+        if hasattr(one, "hypothesis_stateful_rule") and name not in (*rules, "allocate")
+    }
+
+
+def tables(shared_data):
+    """The memory tables of real GPUs by name, each with a budget that a test can set."""
+    paths = sorted((shared_data / "devices").glob("*.json"))
+    assert len(paths) >= 22
+    budgets = {"extensions": ["VK_EXT_memory_budget"]}
+    return {path.stem: json.loads(path.read_text(encoding="utf-8")) | budgets for path in paths}
 
 
 def missed(reached, states):

@@ -5,20 +5,16 @@ from hypothesis import strategies as st
 
 from pyvma import AllocationFlags as Flags
 from pyvma.testing import AllocatorMachine, requests
-from rig.machines import gpu, run, tight
+from rig.machines import gpu, only, run, tight
 from rig.scenarios import KIB
 
-RULES = [
-    name for name, one in vars(AllocatorMachine).items() if hasattr(one, "hypothesis_stateful_rule")
-]
 READ_BY_THE_HOST = requests().map(lambda request: {**request, "flags": Flags.HOST_ACCESS_RANDOM})
 
 
 def run_rule(rule, states, examples=8, **attributes):
     """Runs it with allocations alone between, so that a short run spends its steps on it."""
-    others = dict.fromkeys(set(RULES) - {rule, "allocate"})
     attributes = {"profiles": st.just(gpu(1024)), "allocator_settings": tight([16])} | attributes
-    run(AllocatorMachine, examples, states, **others, **attributes)
+    run(AllocatorMachine, examples, states, **only(rule), **attributes)
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ from rig.scenarios import KIB, STORAGE
 
 SMALL = {"profiles": st.just(gpu(1024)), "allocator_settings": tight()}
 # These would trip over the planted fault in ways of their own.
-COMPOUND_RULES = dict.fromkeys(["defragment", "defragment_in_passes", "manage_pools"])
+COMPOUND_RULES = dict.fromkeys(["defragment", "defragment_in_passes", "compact", "manage_pools"])
 
 
 class Streaming(AllocatorMachine):

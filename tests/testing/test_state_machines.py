@@ -30,7 +30,7 @@ from pyvma.testing import (
     requests,
 )
 from pyvma.testing._commands import recording
-from rig.machines import SCALE, gpu, missed, run, tight
+from rig.machines import SCALE, gpu, missed, only, run, tables, tight
 from rig.scenarios import KIB, MIB
 
 ALGORITHMS = ["tlsf", "linear", "buddy"]
@@ -43,13 +43,8 @@ CACHED = requests().map(
 
 def aimed(rule, requests, **pool):
     """A machine's attributes: one rule beside allocating and freeing, and small TLSF pools."""
-    rules = [
-        name
-        for name, one in vars(AllocatorMachine).items()
-        if hasattr(one, "hypothesis_stateful_rule") and name not in (rule, "allocate", "free")
-    ]
     pools = st.just({"algorithm": "tlsf", "block_size": 128 * KIB, **pool})
-    return {**dict.fromkeys(rules), "requests": requests, "pool_settings": pools}
+    return {**only(rule, "free"), "requests": requests, "pool_settings": pools}
 
 
 AIMS = [
@@ -128,17 +123,15 @@ def test_every_level_of_defragmentation_is_valid_on_the_real_driver(real_driver)
 
 
 def test_the_memory_tables_of_real_gpus_agree_with_the_model(shared_data):
-    paths = sorted((shared_data / "devices").glob("*.json"))
-    assert len(paths) >= 22
-    total = Counter()
-    for path in paths:
+    real, total = tables(shared_data), Counter()
+    for name, table in real.items():
         # Hypothesis starts with the simplest example, so fewer than three would test little.
-        attributes = {"profiles": st.just(path), "salt": path.name}
+        attributes = {"profiles": st.just(table), "salt": name}
         total += run(ExtremeAllocatorMachine, 3, ["allocations"], steps=4, **attributes)
     # Runs as short as those meet these states only by chance, so each has runs that aim at it.
-    tables = st.sampled_from(paths)
+    any_table = st.sampled_from(list(real.values()))
     for states, aim in AIMS:
-        total += run(ExtremeAllocatorMachine, 5, states, profiles=tables, **aim)
+        total += run(ExtremeAllocatorMachine, 5, states, profiles=any_table, **aim)
     assert missed(total, [*MOVES, "evictions", "out of memory"]) == []
 
 

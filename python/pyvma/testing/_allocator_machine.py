@@ -11,19 +11,23 @@ from hypothesis import event
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
-from pyvma import Allocation, Allocator, Buffer, Device, Image, OutOfDeviceMemoryError, ResourceKind
+from pyvma import Allocation, Allocator, Buffer, Device, Image
 from pyvma import AllocationFlags as Flags
+from pyvma.testing import _access as access
 from pyvma.testing import _batches as batches
+from pyvma.testing import _callables as callables
+from pyvma.testing import _compaction as compaction
 from pyvma.testing import _extremes as extremes
 from pyvma.testing import _failures as failures
 from pyvma.testing import _fitting as fitting
 from pyvma.testing import _moves as moves
 from pyvma.testing import _open_batches as open_batches
 from pyvma.testing import _placement as placement
+from pyvma.testing import _resizing as resizing
 from pyvma.testing import _strategies as strategies
 from pyvma.testing._checked import close_and_check, discard, open_device
 from pyvma.testing._layout import require
-from pyvma.testing._model import Entry, Home, Model, raw_images
+from pyvma.testing._model import Home, Model
 from pyvma.testing._strategies import KIB, MIB, SELECTIONS, Keywords, Profile, chosen_by, some
 
 ANSWERS = st.lists(
@@ -44,10 +48,9 @@ _COPY_CHOICES = st.fixed_dictionaries(
         "prefer_device_copies": st.booleans(),
     }
 )
-# Drivers round the size of a buffer up to a multiple of no more than this.
-_ROUNDING = 4096
 _INDEXES = st.integers(0, 11)
 _FORMS = st.sampled_from(["memory", "buffer", "memory", "image"])
+_MOSTLY = st.sampled_from([True, True, False])
 _EXTRA_FLAGS = st.sampled_from(
     [Flags(0)] * 5 + [Flags.UPPER_ADDRESS, Flags.NEVER_ALLOCATE, Flags.DEDICATED_MEMORY]
 )
@@ -90,7 +93,7 @@ def _own(method: _Rule[_P]) -> _Rule[_P]:
 
 
 class AllocatorMachine(RuleBasedStateMachine):
-    """Allocates, frees, retires, maps, transfers, evicts and defragments, and checks every step.
+    """Allocates, frees, retires, maps, transfers, evicts, resizes and moves, and checks every step.
 
     Subclass it to narrow the five strategies below, or to add rules that run your own code on
     `self.allocator`. List what that code holds in `own_allocations`, and free it in `teardown`
@@ -211,64 +214,21 @@ class AllocatorMachine(RuleBasedStateMachine):
     @_own
     def map_or_unmap(self, which: slice) -> None:
         model = self._model
-        for entry in some([entry for entry in model.usable() if self._can_map(entry)], which):
-            if entry.view is not None:
-                placement.unmap(entry)
-                continue
-            entry.view = entry.mapping.enter_context(entry.allocation.map())
-            entry.data = model.new_bytes(len(entry.data))
-            entry.view[: len(entry.data)] = entry.data
-            entry.allocation.flush()
-            self.counts["views"] += 1
-
-    def _can_map(self, entry: Entry) -> bool:
-        return entry.may_map and self._model.is_host_visible(entry)
-
-    def _can_transfer(self, entry: Entry) -> bool:
-        gpu = self._model.gpu
-        if self._model.is_host_visible(entry):
-            return True
-        if not gpu.can_copy or not entry.is_within_reach:
-            return False
-        if isinstance(entry.resource, Buffer):
-            return True
-        if not gpu.can_cover(entry.home.memory_type, entry.span.size + 2 * _ROUNDING):
-            return False
-        # Staging needs a temporary buffer, which can be bound neither to an image's dedicated
-        # memory, nor over the end of an odd-sized block, nor on a page with another image.
-        if entry.span.kind != ResourceKind.BUFFER and any(
-            isinstance(other.resource, Image) and other.span.memory == entry.span.memory
-            for other in self._model.live()
-            if other is not entry
-        ):
-            return False
-        size = self._model.blocks[entry.span.memory].size
-        return not entry.span.is_dedicated and entry.span.end <= size - size % _ROUNDING
+        for entry in some([e for e in model.usable() if access.can_map(model, e)], which):
+            access.map_or_unmap(model, entry)
 
     @rule(index=_INDEXES, start=st.integers(0, 300))
     @_own
     def write_and_read(self, index: int, start: int) -> None:
         model = self._model
-        entries = [entry for entry in model.usable() if entry.data and self._can_transfer(entry)]
+        entries = [entry for entry in model.usable() if access.can_transfer(model, entry)]
         for entry in some(entries, slice(index, 1, 1)):
-            start %= len(entry.data)
-            patch = model.new_bytes((len(entry.data) - start + 1) // 2)
-            try:
-                with raw_images():
-                    entry.allocation.write(patch, start)
-                    entry.data = entry.data[:start] + patch + entry.data[start + len(patch) :]
-                    found = entry.allocation.read(len(entry.data))
-            except OutOfDeviceMemoryError:
-                # Only a staging buffer needs memory.
-                if model.is_host_visible(entry):
-                    raise
-            else:
-                require(found == entry.data, f"{entry.span} reads back other bytes")
+            access.write_and_read(model, entry, start)
 
     @rule(which=SELECTIONS, ending=st.sampled_from(batches.ENDINGS), frees=SELECTIONS)
     @_own
     def transfer_in_a_batch(self, which: slice, ending: batches.Ending, frees: slice) -> None:
-        batches.transfer(self._model, which, ending, frees)
+        batches.transfer(self._model, some(batches.targets(self._model), which), ending, frees)
 
     @precondition(lambda self: bool(open_batches.buffers(self._model)))
     @rule(which=SELECTIONS, writes=st.booleans(), ending=st.sampled_from(open_batches.ENDINGS))
@@ -336,6 +296,44 @@ class AllocatorMachine(RuleBasedStateMachine):
         meanwhile = partial(self.allocate, batch._replace(times=1))
         moves.run_passes(self._model, self._home(batch.pool), answers, choices, meanwhile)
 
+    # A subclass that has switched defragmentation off counts on its resources staying in place.
+    @precondition(lambda self: self.defragment is not None or not list(self.own_allocations()))
+    @rule(batch=_BATCHES, is_for_device=_MOSTLY, holes=SELECTIONS, periods=compaction.PERIODS)
+    @_own
+    def compact(
+        self, batch: Batch, is_for_device: bool, holes: slice, periods: Iterable[compaction.Period]
+    ) -> None:
+        if is_for_device:
+            batch = batch._replace(requests=[compaction.for_device(*one) for one in batch.requests])
+        AllocatorMachine.allocate(self, batch)
+        AllocatorMachine.free(self, holes)
+        for period in periods:
+            compaction.run(self._model, period)
+
+    @precondition(lambda self: bool(resizing.buffers(self._model)))
+    @rule(which=SELECTIONS, steps=resizing.STEPS)
+    @_own
+    def resize(self, which: slice, steps: list[resizing.Step]) -> None:
+        for entry in some(resizing.buffers(self._model), which):
+            for step in steps:
+                resizing.resize(self._model, entry, step)
+
+    @rule(which=SELECTIONS, claim=compaction.CLAIMS, budget=compaction.BUDGETS)
+    @_own
+    def change_claims(
+        self, which: slice, claim: compaction.Claim, budget: compaction.Budget | None
+    ) -> None:
+        compaction.state_claim(self._model, which, claim)
+        compaction.set_budget(self._model, budget)
+
+    @rule(frames=st.integers(0, 4), raises=st.booleans())
+    @_own
+    def retire_callables(self, frames: int, raises: bool) -> None:
+        callables.retire(self._model)
+        if raises:
+            callables.outlast_one_that_raises(self._model)
+        self._model.end_frames(frames)
+
     @invariant()
     def agrees_with_the_model(self) -> None:
         self._model.check()
@@ -357,6 +355,10 @@ class AllocatorMachine(RuleBasedStateMachine):
 
     def _finish(self) -> None:
         model = self._model
+        if any(entry.move for entry in model.entries):
+            # A held copy may yet overwrite what has overtaken it.
+            model.wait_idle()
+            model.check()
         with model.own_rule():
             for home in list(model.pools):
                 placement.close_pool(model, home)

@@ -1,5 +1,6 @@
 """A batch of transfers to a model's buffers and images, and the check of what it did."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Literal, TypeAlias
 
@@ -24,7 +25,10 @@ def _add(model: Model, batch: TransferBatch, entry: Entry) -> tuple[Readback, by
     else:
         data = model.new_bytes(4 * target.extent[0] * target.extent[1])
         batch.write(target, data)
-        batch.write(target, b"over", extent=(1, 1))
+        if model.gpu.can_copy_a_texel:
+            batch.write(target, b"over", extent=(1, 1))
+        else:
+            batch.write(target, b"over" + data[4:])
     return batch.read(target), (b"over" + data[4:])[: len(data)]
 
 
@@ -41,11 +45,14 @@ def _outlast(model: Model, ticket: Ticket) -> None:
     require(model.simulator.stalls == stalls, "a new frame or a poll has waited for the GPU")
 
 
-def transfer(model: Model, which: slice, ending: Ending, frees: slice) -> None:
+def targets(model: Model) -> list[Entry]:
+    return [entry for entry in model.usable() if entry.resource and entry.is_within_reach]
+
+
+def transfer(model: Model, entries: Sequence[Entry], ending: Ending, frees: slice) -> None:
     """Runs or cancels one batch, in the middle of which some of its resources are destroyed."""
     if not model.gpu.can_copy:
         return
-    entries = some([e for e in model.usable() if e.resource and e.is_within_reach], which)
     simulator, has_run = model.device.simulator, False
     submissions = simulator and simulator.calls["vkQueueSubmit"]
     # Only staging needs memory.
@@ -65,12 +72,12 @@ def transfer(model: Model, which: slice, ending: Ending, frees: slice) -> None:
             for entry, (found, expected) in zip(entries, reads, strict=True):
                 require(found.result() == expected, f"a batch reads other bytes from {entry.span}")
                 if isinstance(entry.resource, Buffer):
-                    entry.data = (expected + entry.data[len(expected) :])[: len(entry.data)]
+                    entry.data = expected
             has_run = True
             model.counts["batches"] += bool(entries)
     # Where memory is short a batch submits parts, which then cannot be cancelled.
     has_submitted = not simulator or simulator.calls["vkQueueSubmit"] != submissions
-    for entry in [entry for entry in entries if entry in model.entries]:
+    for entry in [entry for entry in entries if entry in model.usable()]:
         if entry.view is not None:
             entry.allocation.invalidate()
         # An image's bytes are not its pixels in order.

@@ -196,6 +196,7 @@ REQUESTS = _merged(
         preferred=list(Property),
         min_alignment=[64, 0, 1024],
         priority=[0.0, 1.0],
+        movable=[False, True],
         user_data=["mine"],
         trait=["linear", "addressed", "protected", "concurrent"],
     ),

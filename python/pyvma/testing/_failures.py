@@ -20,12 +20,21 @@ class Failure(NamedTuple):
 
 _FLUSH = "vkFlushMappedMemoryRanges"
 FAILURES = st.builds(Failure, st.sampled_from([0, 0, 1, 2]), st.sampled_from([-1, -2]))
+SOMETIMES = st.one_of(
+    st.none(), st.none(), st.builds(Failure, st.integers(0, 9), st.sampled_from([-1, -2]))
+)
 
 
-def has_raised(model: Model, failure: Failure, call: Callable[[], object]) -> bool:
-    """Makes a call under a failure, which it may not reach or may get over."""
+def has_raised(
+    model: Model, failure: Failure | None, call: Callable[[], object], state: str | None = None
+) -> bool:
+    """Makes a call under a failure, which it may not reach or may get over. `state` counts those
+    that it reaches.
+    """
     simulator = model.simulator
-    assert simulator is not None
+    if failure is None or simulator is None:
+        call()
+        return False
     before, flushes = simulator.injected_failures, model.calls(_FLUSH)
     simulator.fail("*", after=failure.after, result=failure.result)
     try:
@@ -36,6 +45,8 @@ def has_raised(model: Model, failure: Failure, call: Callable[[], object]) -> bo
         return True
     finally:
         simulator.clear_failures()
+        if state:
+            model.counts[state] += simulator.injected_failures - before
         if simulator.injected_failures != before and model.calls(_FLUSH) != flushes:
             model.may_have_failed_flush = True
     return False
@@ -44,7 +55,7 @@ def has_raised(model: Model, failure: Failure, call: Callable[[], object]) -> bo
 def targets(model: Model) -> list[Entry]:
     """What the host can write and free, where the driver can be made to fail."""
     entries = model.usable() if model.simulator else []
-    return [entry for entry in entries if entry.view is None and model.is_host_visible(entry)]
+    return [entry for entry in entries if entry.view is None and model.is_direct(entry)]
 
 
 def _read(entry: Entry) -> bytes:

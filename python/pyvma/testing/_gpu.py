@@ -41,9 +41,9 @@ class Gpu:
         self.largest_object: int = min(reported, keys.get("max_memory_allocation_size") or reported)
         families = self._keys.get("queue_families")
         self.family_count = len(families) if families else 1
-        self.can_copy = device.queue is not None and bool(
-            not families or families[self._keys.get("queue_family", 0)]["flags"] & _COPYING
-        )
+        family = families[self._keys.get("queue_family", 0)] if families else {}
+        self.can_copy = device.queue is not None and bool(family.get("flags", _COPYING) & _COPYING)
+        self.can_copy_a_texel = set(family.get("min_image_transfer_granularity") or [1]) == {1}
         self.has_protected = any(flags & Property.PROTECTED for flags in self._flags)
 
     def resource_bits(self, form: str, *, is_protected: bool = False) -> int:

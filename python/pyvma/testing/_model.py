@@ -9,17 +9,22 @@ import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 from pyvma import Allocation, Allocator, Buffer, Device, Image, Pool, ResourceKind, VmaWarning
 from pyvma import AllocationFlags as Flags
 from pyvma import MemoryProperty as Property
 from pyvma.testing import _layout as layout
 from pyvma.testing._checked import check_driver
+from pyvma.testing._commands import Commands
 from pyvma.testing._gpu import Gpu
 from pyvma.testing._invariants import placed, span_of
 from pyvma.testing._layout import Rules, Span, require
-from pyvma.testing._strategies import Keywords, Profile
+from pyvma.testing._strategies import HOST_ACCESS, Keywords, Profile
+
+# The `due` of what is the caller's no more, and which only a move still holds.
+OVERDUE = -1
 
 
 def raw_images() -> AbstractContextManager[None]:
@@ -47,6 +52,25 @@ class Block:
     """None until the model knows: staging and a subclass's own code make blocks too."""
 
 
+class Move(NamedTuple):
+    """A move by `compact` or `resize`. It holds its allocation until both of these have come."""
+
+    runs: int
+    """The device's frame by which its copy has run."""
+    due: int
+    """The frame that ends the old handle."""
+    sources: tuple[Span, ...] = ()
+    """Where the bytes may be before the copy has run."""
+
+
+@dataclass(eq=False)
+class Call:
+    """A retired callable."""
+
+    due: int
+    runs: int = 0
+
+
 @dataclass(eq=False)
 class Entry:
     """One of the model's allocations."""
@@ -67,6 +91,25 @@ class Entry:
     """The frame that frees it, once it is retired. It keeps its place and bytes until then."""
     view: memoryview | None = None
     mapping: ExitStack = field(default_factory=ExitStack)
+    request: Keywords = field(default_factory=dict)
+    homes: list[Home] = field(default_factory=list)
+    """The pools that suit its request."""
+    movable: bool | None = None
+    """None until it has been stated, as is `priority`."""
+    priority: float | None = None
+    is_relied_on: bool = False
+    """Whether it is concurrent, or its address has been read."""
+    generation: int = 0
+    is_old_place: bool = False
+    stays_staged: bool = False
+    """Whether a move has taken it out of memory that the host cannot see."""
+    move: Move | None = None
+
+    def is_shared(self) -> bool:
+        """Whether it may be aliased, or is exported or imported."""
+        is_external = "import_fd" in self.request or self.request.get("export")
+        may_alias = self.flags & (Flags.CAN_ALIAS | Flags.DONT_BIND)
+        return bool(may_alias or is_external or self.home.settings.get("export"))
 
 
 class Model:
@@ -90,7 +133,8 @@ class Model:
         """Places that an open pass holds."""
         self._retired_by_others: set[Span] = set()
         self._is_in_own_rule = False
-        self.frame = 0
+        self.frame = self.device_frame = 0
+        self.callables: list[Call] = []
         self.may_have_failed_flush = False
         self._bytes = random.Random(0)
         self._growing: Callable[[int], Home | None] = lambda memory_type: None
@@ -127,6 +171,7 @@ class Model:
 
     def live(self, home: Home | None = None) -> list[Entry]:
         """The entries that have memory, oldest first: all, or those of one pool."""
+        self._drop_released()
         return [e for e in self.entries if not e.is_lost and home in (None, e.home)]
 
     def owned(self) -> list[Entry]:
@@ -139,17 +184,69 @@ class Model:
 
     def collect(self, frame: float) -> None:
         """Drops the retired entries that this frame has freed."""
-        kept = [entry for entry in self.entries if entry.due is None or entry.due > frame]
-        self.counts.update(["retirements"] * (len(self.entries) - len(kept)))
-        self.entries = kept
+        for entry in [e for e in self.entries if e.due is not None and e.due <= frame]:
+            self.counts.update(["retirements"] * (entry.due != OVERDUE and not entry.is_old_place))
+            self.drop(entry)
+        self._drop_released()
+
+    def drop(self, entry: Entry) -> None:
+        """Ends an entry. Its place is free at once, unless a move still holds it."""
+        if entry.move and not entry.is_lost:
+            entry.due, entry.data = OVERDUE, b""
+        else:
+            self.entries.remove(entry)
+
+    def _drop_released(self) -> None:
+        """Any call may find that a copy has run, and give back what that held."""
+        if overdue := [entry for entry in self.entries if entry.due == OVERDUE]:
+            held = {place[:2] for place in self.allocator._retired_places()}
+            for entry in overdue:
+                if entry.span[:2] not in held:
+                    self.entries.remove(entry)
+
+    def begin_move(self, entry: Entry, span: Span, home: Home) -> None:
+        """Gives an entry a new handle in this place, and keeps the old place as if retired."""
+        runs = self.device_frame + (self.simulator.latency if self.simulator else 0)
+        due = self.allocator.frame_index + entry.home.frames_in_use + 1
+        sources = entry.move.sources if entry.move and self.is_held(entry) else ()
+        move = Move(runs, due, sources)
+        if span[:2] != entry.span[:2]:
+            name = f"the old place of {entry.span.name}"
+            old = replace(entry, span=entry.span._replace(name=name), due=due, move=move)
+            old.is_old_place = True
+            # A linear pool needs the entries in the order of their places' ages.
+            self.entries[self.entries.index(entry)] = old
+            self.entries.append(entry)
+            move = move._replace(sources=(*sources, entry.span))
+        entry.stays_staged |= not (self.is_host_visible(entry) or entry.flags & HOST_ACCESS)
+        entry.span, entry.home, entry.move = span, home, move
+        entry.generation += 1
+
+    def is_held(self, entry: Entry) -> bool:
+        """Whether the copy of its last move may not have run."""
+        return entry.move is not None and entry.move.runs > self.device_frame
+
+    def wait_idle(self) -> None:
+        """Lets all held work run. The allocator has yet to find that out."""
+        if self.device.queue is not None:
+            Commands(self.device).call("vkQueueWaitIdle", self.device.queue)
+        for entry in self.entries:
+            entry.move = entry.move and entry.move._replace(runs=0)
 
     def end_frames(self, count: int) -> None:
         """Lets frames pass, for the device and for the allocator."""
         if self.simulator:
             for _ in range(count):
                 self.simulator.end_frame()
-        self.allocator.frame_index = self.frame = self.allocator.frame_index + count
-        self.collect(self.frame)
+        self.device_frame += count
+        self.frame = self.allocator.frame_index + count
+        try:
+            self.allocator.frame_index = self.frame
+        finally:
+            for entry in self.entries:
+                if entry.move and entry.move.due <= self.frame and not self.is_held(entry):
+                    entry.move = None
+            self.collect(self.frame)
 
     def _unknown_retired(self) -> set[Span]:
         """The places that the allocator holds for the device's sake, and that are no entry's."""
@@ -213,6 +310,10 @@ class Model:
         return min(min(size, cap or size) - sum(used.values()), self.gpu.largest_object)
 
     def is_evictable(self, entry: Entry) -> bool:
+        """Whether nothing keeps it from eviction, not even a move that may be over."""
+        return self.may_be_evicted(entry) and not entry.move
+
+    def may_be_evicted(self, entry: Entry) -> bool:
         return bool(
             entry.flags & Flags.CAN_BECOME_LOST
             and self.frame - entry.touched > entry.home.frames_in_use
@@ -227,8 +328,15 @@ class Model:
         simulator = self.device.simulator
         return sum(simulator.calls[name] for name in names) if simulator else None
 
+    def stalls(self) -> int:
+        return self.simulator.stalls if self.simulator else 0
+
     def is_host_visible(self, entry: Entry) -> bool:
         return bool(self.types[entry.home.memory_type].flags & Property.HOST_VISIBLE)
+
+    def is_direct(self, entry: Entry) -> bool:
+        """Whether the host reads and writes it with no staging."""
+        return self.is_host_visible(entry) and not entry.stays_staged
 
     def new_bytes(self, size: int) -> bytes:
         # A prime period, so that bytes shifted by any alignment do not match.
@@ -249,6 +357,19 @@ class Model:
         with raw_images():
             return entry.allocation.read(len(entry.data))
 
+    def has_bytes(self, entry: Entry) -> bool:
+        """Whether they are in its place, or in one that a held copy is to take them from."""
+        if self.load(entry) == entry.data:
+            return True
+        if not (self.simulator and entry.move and self.is_held(entry)):
+            return False
+        sources = [span for span in entry.move.sources if span.memory in self.blocks]
+        return any(
+            self.simulator.read_device(span.memory, span.offset, len(entry.data)) == entry.data
+            for span in sources
+            if span.size >= len(entry.data)
+        )
+
     def check_layout(self) -> dict[int, list[Span]]:
         groups = layout.by_memory(self.spans())
         for memory, spans in groups.items():
@@ -261,19 +382,34 @@ class Model:
         check_driver(self.device)
         self.collect(self.allocator.frame_index)
         self.allow_for_retired()
-        for entry in self.entries:
-            self._check_entry(entry)
+        self.check_bytes()
         self._check_statistics(self.check_layout())
         listed = {allocation.name for allocation in self.allocator.allocations()}
         for entry in self.entries:
             is_listed = entry.span.name in listed
             require(is_listed == (entry.due is None), f"allocations() is wrong about {entry.span}")
         self.allocator.validate()
+        self.check_callables()
+
+    def check_bytes(self) -> None:
+        self._drop_released()
+        for entry in self.entries:
+            self._check_entry(entry)
+
+    def check_callables(self) -> None:
+        frame = self.allocator.frame_index
+        for call in self.callables:
+            require(
+                call.runs == (call.due <= frame),
+                f"a callable that is due in frame {call.due} has run {call.runs} time(s) "
+                f"by frame {frame}",
+            )
 
     def _check_entry(self, entry: Entry) -> None:
         allocation, span = entry.allocation, entry.span
         if entry.due is not None:
-            is_intact = not self.simulator or self.load(entry) == entry.data
+            require(span.memory in self.blocks, f"{span} has lost its memory before it is due")
+            is_intact = not (self.simulator and entry.data) or self.has_bytes(entry)
             require(is_intact, f"the bytes of {span} have changed before it is due")
             return
         if allocation.is_lost != entry.is_lost:
@@ -285,10 +421,21 @@ class Model:
             span.name,
         ):
             raise AssertionError(f"{span} has become {span_of(allocation)} without cause")
-        if self.load(entry) != entry.data:
+        if not self.has_bytes(entry):
             raise AssertionError(f"the bytes of {span} have changed")
+        if entry.resource:
+            self._check_resource(entry, entry.resource)
         if entry.view is not None and bytes(entry.view[: len(entry.data)]) != entry.data:
             raise AssertionError(f"the view of {span} shows other bytes")
+
+    def _check_resource(self, entry: Entry, resource: Buffer | Image) -> None:
+        movable = not entry.is_relied_on if entry.movable is None else entry.movable
+        priority = resource.priority if entry.priority is None else entry.priority
+        found = resource.generation, resource.movable, resource.priority
+        if found != (due := (entry.generation, movable, priority)):
+            raise AssertionError(
+                f"{entry.span} has the generation, movable and priority {found}, not {due}"
+            )
 
     def _check_statistics(self, groups: dict[int, list[Span]]) -> None:
         total, budgets = self.allocator.statistics(), self.allocator.budgets()

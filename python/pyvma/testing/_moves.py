@@ -9,7 +9,7 @@ from pyvma.testing import _placement as placement
 from pyvma.testing._commands import recording
 from pyvma.testing._invariants import span_of
 from pyvma.testing._layout import require
-from pyvma.testing._model import Entry, Home, Model
+from pyvma.testing._model import OVERDUE, Entry, Home, Model
 from pyvma.testing._strategies import Keywords
 
 Level: TypeAlias = Literal["direct", "recorded", "recorded and cancelled"]
@@ -27,12 +27,17 @@ def _is_movable(entry: Entry) -> bool:
 def _follow(model: Model, entry: Entry, memory: int, offset: int) -> None:
     require(entry.view is None, f"{entry.span} moved under a live view")
     require(not entry.span.is_dedicated, f"{entry.span} moved although it is dedicated")
+    require(entry.movable is not False, f"{entry.span} moved although it is not movable")
     block = model.blocks.get(memory)
     require(
         block and block.home in (None, entry.home), f"{entry.span} moved out of its pool's blocks"
     )
     model.blocks[memory].home = entry.home
     entry.span = entry.span._replace(memory=memory, offset=offset)
+    if entry.resource:
+        # One call may move it more than once.
+        require(entry.resource.generation > entry.generation, f"{entry.span} kept its generation")
+        entry.generation = entry.resource.generation
 
 
 def defragment(model: Model, level: Level, scope: Scope, choices: Keywords) -> None:
@@ -47,7 +52,11 @@ def defragment(model: Model, level: Level, scope: Scope, choices: Keywords) -> N
     else:
         allowed = [entry for entry in allowed if entry.home.pool]
         named["pools"] = [home.pool for home in model.pools if home.rules.algorithm == "tlsf"]
+    if any(entry.move for entry in model.entries):
+        model.counts["defragmentations beside a move"] += 1
     before = model.sizes(lambda block: True)
+    # It first waits for held copies, and the blocks that this frees are not of its making.
+    is_exact = not any(entry.due == OVERDUE for entry in model.entries)
     if level == "direct" or not model.gpu.can_copy:
         result = allocator.defragment(**named)
     else:
@@ -60,7 +69,7 @@ def defragment(model: Model, level: Level, scope: Scope, choices: Keywords) -> N
             result = job.finish()
     moved = set(result.moved)
     require(len(moved) == len(result.moved), "an allocation is reported as moved twice")
-    for entry in model.live():
+    for entry in model.usable():
         if entry.allocation in moved:
             require(entry in allowed, f"{entry.span} moved although it was not named")
             _follow(model, entry, entry.allocation.memory, entry.allocation.offset)
@@ -68,7 +77,7 @@ def defragment(model: Model, level: Level, scope: Scope, choices: Keywords) -> N
         elif entry.view is not None and entry in allowed:
             require(entry.allocation in result.skipped, f"{entry.span} is pinned, but not skipped")
             model.counts["pinned while defragmenting"] += 1
-    _check_result(model, result, before, choices)
+    _check_result(model, result, before, choices, is_exact=is_exact)
 
 
 def _check_result(
@@ -76,12 +85,15 @@ def _check_result(
     result: DefragmentationResult[Allocation],
     before: dict[int, int],
     limits: Keywords,
+    *,
+    is_exact: bool,
 ) -> None:
     after = model.sizes(lambda block: True)
     blocks, size = len(before) - len(after), sum(before.values()) - sum(after.values())
     require(size >= 0, f"defragmentation reserved {-size} bytes more")
     require(
-        (result.blocks_freed, result.bytes_freed) == (max(blocks, 0), size),
+        (result.blocks_freed, result.bytes_freed) == (max(blocks, 0), size)
+        or (not is_exact and result.blocks_freed <= max(blocks, 0) and result.bytes_freed < size),
         f"{result}, but the driver got back {blocks} blocks of {size} bytes",
     )
     least = sum(allocation.size for allocation in result.moved)
@@ -166,4 +178,4 @@ def _answer(
             model.counts["pass moves"] += 1
         elif answer == "destroy" and not cancelled:
             require(entry.allocation.is_freed, f"{entry.span} was destroyed, but is not freed")
-            model.entries.remove(entry)
+            model.drop(entry)

@@ -98,13 +98,14 @@ def _follow(model: Model, entry: Entry, buffer: Buffer, ending: Ending, waits: i
     """Reads or writes a buffer that a submitted batch is using."""
     try:
         if ending == "submit and read":
-            require(buffer.read() == entry.data, f"a read of {entry.span} overtook a batch")
+            found = buffer.read(len(entry.data))
+            require(found == entry.data, f"a read of {entry.span} overtook a batch")
         else:
             buffer.write(patch := model.new_bytes(1))
             entry.data = patch + entry.data[1:]
     except OutOfDeviceMemoryError:
         # Only staging needs memory.
-        if model.is_host_visible(entry):
+        if model.is_direct(entry):
             raise
         return
     # With no latency the simulator copies at submission, so the bytes alone would not tell.
@@ -112,7 +113,7 @@ def _follow(model: Model, entry: Entry, buffer: Buffer, ending: Ending, waits: i
         waits is None or model.calls(*_WAITS) != waits,
         f"{entry.span} was used with no wait for a batch whose command buffer was taken",
     )
-    model.counts["direct access after own commands"] += model.is_host_visible(entry)
+    model.counts["direct access after own commands"] += model.is_direct(entry)
 
 
 def give_up(model: Model, which: slice, plans: list[Plan], runs_first: bool) -> None:

@@ -28,7 +28,7 @@ from pyvma.testing import _layout as layout
 from pyvma.testing._commands import recording
 from pyvma.testing._invariants import span_of
 from pyvma.testing._layout import Span, require
-from pyvma.testing._model import Entry, Home, Model
+from pyvma.testing._model import OVERDUE, Entry, Home, Model
 from pyvma.testing._strategies import KIB, MIB, Keywords
 
 Form: TypeAlias = Literal["memory", "buffer", "image"]
@@ -118,6 +118,7 @@ def _create(model: Model, form: Form, request: Keywords) -> tuple[Allocation | B
     kind = options.pop("kind", ResourceKind.UNKNOWN)
     options.pop("trait", None)
     if form == "memory":
+        options.pop("movable", None)
         return allocator.allocate(size, alignment, kind=kind, **options), size
     options["min_alignment"] = max(alignment, options.get("min_alignment", 1))
     is_unbound = options.get("flags", 0) & Flags.DONT_BIND
@@ -202,6 +203,9 @@ def _allocate(model: Model, home: Home | None, form: Form, request: Keywords) ->
     )
     entry.may_map = fitting.may_map(home, request)
     is_for_others = form == "buffer" and _has_trait(model, request, "concurrent")
+    entry.request, entry.homes, entry.is_relied_on = request, candidates, is_for_others
+    if entry.resource:
+        entry.movable, entry.priority = request.get("movable"), request.get("priority")
     entry.is_within_reach = not (
         model.types[entry.home.memory_type].flags & Property.PROTECTED
         or (is_for_others and model.device.queue_family not in _SHARERS)
@@ -258,6 +262,27 @@ def _admit(
     return entry
 
 
+def follow(model: Model, entry: Entry) -> None:
+    """Takes an entry to where `compact` or `resize` has put it, with a copy that may be held."""
+    allocation = entry.allocation
+    span = span_of(allocation)
+    home = entry.home if entry.home.pool else model.defaults[allocation.memory_type]
+    require(
+        (allocation.pool, allocation.memory_type) == (home.pool, home.memory_type)
+        and (home in entry.homes or not model.simulator),
+        f"{span} has gone to memory type {allocation.memory_type}, against {entry.request}",
+    )
+    block = model.blocks[span.memory]
+    require(block.home in (None, home), f"{span} is in a block of another pool")
+    block.home = home
+    alignment = max(entry.request.get("alignment", 1), entry.request.get("min_alignment", 1))
+    span = span._replace(alignment=max(span.alignment, alignment, home.alignment))
+    model.begin_move(entry, span, home)
+    if not model.simulator:
+        # When a real driver's copy runs would differ from one run of an example to the next.
+        model.wait_idle()
+
+
 def _judge_eviction(model: Model, home: Home, new: Span, flags: int, victims: list[Entry]) -> None:
     require(flags & Flags.CAN_MAKE_OTHER_LOST, f"{new} evicted without CAN_MAKE_OTHER_LOST")
     require(
@@ -282,7 +307,7 @@ def _judge_eviction(model: Model, home: Home, new: Span, flags: int, victims: li
 def _lose(model: Model, home: Home, victims: Sequence[Entry]) -> None:
     for victim in victims:
         require(
-            victim.home is home and model.is_evictable(victim),
+            victim.home is home and model.may_be_evicted(victim),
             f"{victim.span}, last touched in frame {victim.touched}, must not be evicted "
             f"in frame {model.frame}",
         )
@@ -293,8 +318,9 @@ def _lose(model: Model, home: Home, victims: Sequence[Entry]) -> None:
 
 def evict_all(model: Model, home: Home) -> None:
     assert home.pool is not None
-    expected = [entry for entry in model.live(home) if model.is_evictable(entry)]
     count = home.pool.make_allocations_lost()
+    owned = [entry for entry in model.usable() if entry.home is home]
+    expected = [e for e in owned if model.is_evictable(e) or (e.move and e.allocation.is_lost)]
     require(count == len(expected), f"{count} allocations became lost, not {len(expected)}")
     _lose(model, home, expected)
 
@@ -306,7 +332,7 @@ def free(model: Model, entry: Entry) -> None:
         refuses(BufferError, release, "freeing under a live view")
         return
     release()
-    model.entries.remove(entry)
+    model.drop(entry)
 
 
 def retire(model: Model, entry: Entry) -> None:
@@ -319,8 +345,16 @@ def retire(model: Model, entry: Entry) -> None:
     entry.due = model.allocator.frame_index + entry.home.frames_in_use + 1
 
 
-def free_retired(model: Model) -> None:
+def free_retired(model: Model, *, waits: bool = False) -> None:
+    """Frees all that is retired. It waits for held copies if it knows of any, or if told to."""
+    if waits or any(entry.move for entry in model.entries):
+        model.wait_idle()
+        model.end_frames(0)
     model.allocator.collect(everything=True)
+    for entry in model.entries:
+        entry.move = None
+    for call in model.callables:
+        call.due = OVERDUE
     model.collect(inf)
 
 
@@ -345,9 +379,9 @@ def create_pool(model: Model, memory_type: int, settings: Keywords) -> None:
 def close_pool(model: Model, home: Home) -> None:
     """Empties a pool, checks that its blocks have merged back whole, and closes it."""
     assert home.pool is not None
-    if model.live(home):
+    if any(entry.due != OVERDUE for entry in model.live(home)):
         refuses(StateError, home.pool.close, "closing a pool that has allocations")
-    if any(entry.due for entry in model.live(home)):
+    if any(entry.due or entry.move for entry in model.live(home)):
         free_retired(model)
     for entry in [entry for entry in model.entries if entry.home is home]:
         unmap(entry)
