@@ -197,6 +197,37 @@ impl Trial {
         assert_shows(allocator, image, 4);
         buffers.into_iter().chain([image]).for_each(|id| allocator.destroy(id).unwrap());
     }
+
+    /// Resizes in place and by a move, then spills and restores, with work held back.
+    fn live_moves(&self) {
+        let (allocator, options) = (&self.allocator, wish(Flags::empty()));
+        let buffer = filled(allocator, &options, 3, SIZE).id;
+        let image = allocator.create_image(&texture(), &options).unwrap().id;
+        upload(allocator, image, 4);
+        // Each step ends with nothing retired, so that a failure can be seen to change nothing.
+        let settled_step = |call: &dyn Fn(&Allocator) -> Result<()>| {
+            self.simulator.set_latency(2).unwrap();
+            self.step(call);
+            assert_holds(allocator, buffer, 3, SIZE);
+            self.simulator.set_latency(0).unwrap();
+            allocator.set_frame_index(allocator.frame_index() + 1);
+        };
+        for size in [SIZE + 1, 5 * SIZE] {
+            settled_step(&|allocator| allocator.resize_buffer(buffer, size).map(drop));
+        }
+        for first_heap in [2, 0] {
+            open_from(&self.simulator, first_heap);
+            for _ in 0..12 {
+                settled_step(&|allocator| allocator.compact(&Default::default()).map(drop));
+            }
+            assert_shows(allocator, image, 4);
+            let types = &allocator.statistics().memory_types;
+            let in_video_memory = types[0].allocation_count + types[1].allocation_count;
+            let has_failed = self.simulator.injected_failures() > 0;
+            assert!(has_failed || in_video_memory == if first_heap == 0 { 2 } else { 0 });
+        }
+        [buffer, image].into_iter().for_each(|id| allocator.destroy(id).unwrap());
+    }
 }
 
 fn copied(allocator: &Allocator, options: &DefragmentOptions) -> Result<()> {
@@ -299,6 +330,13 @@ fn a_failure_in_moving_to_a_smaller_block_loses_no_data() {
     for level in [copied, recorded, by_hand] {
         fail_each_call(|trial| trial.shrinking(level));
     }
+}
+
+#[test]
+fn a_failure_in_resizing_or_compacting_loses_no_data() {
+    let mut profile = tiers();
+    profile.device_type = Profile::preset("discrete").unwrap().device_type;
+    fail_each_call_on(&profile, Trial::live_moves);
 }
 
 #[test]
