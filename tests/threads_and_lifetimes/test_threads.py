@@ -8,16 +8,39 @@ import sys
 import threading
 import time
 import warnings
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
 
 import pytest
 
 from pyvma import AllocationFlags as Flags
-from pyvma import Allocator, Device, OutOfDeviceMemoryError, StateError, VirtualBlock
-from rig.child_process import assert_clean, attempt, in_child
-from rig.scenarios import DEVICE, KIB, NON_COHERENT, STORAGE, assert_disjoint, one_block
+from pyvma import (
+    Allocator,
+    Device,
+    MemoryProperty,
+    OutOfDeviceMemoryError,
+    StateError,
+    VirtualBlock,
+)
+from rig.child_process import assert_clean, attempt, in_child, run_python
+from rig.intercepts import WAIT, intercepted
+from rig.machines import SCALE, missed, tables
+from rig.scenarios import (
+    COPYABLE,
+    DEVICE,
+    KIB,
+    MIB,
+    NON_COHERENT,
+    STORAGE,
+    assert_disjoint,
+    one_block,
+    place,
+)
 
 THREADS = 8
+CALLED = []
 
 
 def together(work):
@@ -26,17 +49,55 @@ def together(work):
         return list(executor.map(work, range(THREADS)))
 
 
+def end_frame(allocator, rng, counts):
+    """What a renderer does between frames, while the budget comes and goes."""
+    device = allocator.device
+    if device.simulator:
+        device.simulator.end_frame()
+        if rng.random() < 0.2:
+            budget = rng.choice([1, device.heaps[0].size])
+            for heap in [i for i, heap in enumerate(device.heaps) if heap.flags & 1]:
+                device.simulator.set_budget(heap, budget)
+    allocator.frame_index += 1
+    for _ in allocator.compact(max_bytes=rng.choice([None, 4 * KIB])):
+        counts["compact moves"] += 1
+        # It may run on any thread, and appending to a list is atomic.
+        allocator.retire(partial(CALLED.append, None))
+
+
+def resize(buffer, data, rng, counts):
+    """Returns the new contents."""
+    size, before = rng.randrange(1, 6 * KIB), place(buffer.allocation)
+    buffer.resize(size)
+    counts["resizes in place" if place(buffer.allocation) == before else "resizes that move"] += 1
+    tail = rng.randbytes(max(0, size - len(data)))
+    buffer.write(tail, min(size, len(data)))
+    return data[:size] + tail
+
+
+def pin(allocator, buffer, rng, counts):
+    buffer.movable, buffer.priority = False, rng.random()
+    before = buffer.generation, place(buffer.allocation)
+    end_frame(allocator, rng, counts)
+    assert (buffer.generation, place(buffer.allocation)) == before
+    buffer.movable = True
+
+
 def churn(allocator, pools, cache, seed, turns):
     """Each thread checks its own buffers, while the others move and evict them."""
-    rng, mine = random.Random(seed), {}
+    rng, mine, counts = random.Random(seed), {}, Counter()
     for _ in range(turns):
         pool, size = rng.choice(pools), rng.randrange(1, 3 * KIB)
-        buffer = allocator.create_buffer(size, STORAGE, pool=pool)
+        buffer = allocator.create_buffer(size, STORAGE, pool=pool if rng.random() < 0.7 else None)
         mine[buffer] = rng.randbytes(size)
         buffer.write(mine[buffer])
         buffer = rng.choice([*mine])
         assert buffer.read() == mine[buffer]
-        match rng.randrange(8):
+        is_local = MemoryProperty.DEVICE_LOCAL in buffer.allocation.properties
+        if buffer.allocation.user_data not in (None, is_local):
+            counts["restores" if is_local else "spills"] += 1
+        buffer.allocation.user_data = is_local
+        match rng.randrange(12):
             case 0:
                 allocator.defragment(prefer_device_copies=rng.random() < 0.5)
             case 1:
@@ -58,6 +119,12 @@ def churn(allocator, pools, cache, seed, turns):
                     entry.write(bytes([seed]) * 2 * KIB)
                     cache.make_allocations_lost()
                     assert entry.read() == bytes([seed]) * 2 * KIB
+            case 6 | 7:
+                end_frame(allocator, rng, counts)
+            case 8 | 9:
+                mine[buffer] = resize(buffer, mine[buffer], rng, counts)
+            case 10:
+                pin(allocator, buffer, rng, counts)
         if len(mine) > 8:
             buffer = rng.choice([*mine])
             assert buffer.read() == mine.pop(buffer)
@@ -65,16 +132,25 @@ def churn(allocator, pools, cache, seed, turns):
     for buffer, data in mine.items():
         assert buffer.read() == data
         buffer.destroy()
+    return counts
 
 
 def stress(device, memory_types, turns):
-    with Allocator(device) as allocator:
+    """Returns how often the threads have met each kind of move."""
+    CALLED.clear()
+    if device.simulator:
+        device.simulator.latency = 2
+    with Allocator(device, frames_in_use=2) as allocator:
         pools = [allocator.create_pool(index, block_size=16 * KIB) for index in memory_types]
         cache = one_block(allocator, 4 * KIB, memory_types[-1])
-        together(lambda seed: churn(allocator, pools, cache, seed, turns))
+        counts = sum(together(lambda seed: churn(allocator, pools, cache, seed, turns)), Counter())
         allocator.validate()
+        # This waits for the copies that are still held.
+        allocator.trim()
         allocator.frame_index = 2**32
         assert allocator.statistics().allocation_count == 0
+        assert len(CALLED) == counts["compact moves"]
+    return counts
 
 
 @in_child
@@ -82,6 +158,53 @@ def test_threads_share_pools_on_the_simulator():
     device = Device.simulated("mobile")
     stress(device, [DEVICE, NON_COHERENT], 150)
     assert_clean(device)
+
+
+def stress_tables(folder):
+    for name, table in tables(Path(folder)).items():
+        print(name)
+        device, counts = Device.simulated(table), Counter()
+        kinds = [entry.flags for entry in device.memory_types]
+        local = next(i for i, flags in enumerate(kinds) if flags & MemoryProperty.DEVICE_LOCAL)
+        visible = next(i for i, flags in enumerate(kinds) if flags & MemoryProperty.HOST_VISIBLE)
+        states = ["compact moves", "resizes in place", "resizes that move"]
+        states += ["spills", "restores"] * (device.device_type == "discrete")
+        # The threads' order is not seeded, so it goes on until they have met each state.
+        for _ in range(20):
+            counts += stress(device, [local, visible], 25 * SCALE)
+            assert_clean(device)
+            if not missed(counts, states):
+                break
+        assert missed(counts, states) == [], counts
+
+
+def test_threads_move_each_others_buffers_on_every_real_table(shared_data):
+    program = (
+        f"import sys, {Path(__file__).parent.name}.test_threads as t; t.stress_tables(sys.argv[1])"
+    )
+    assert len(run_python(program, str(shared_data)).split()) >= 22
+
+
+@pytest.mark.parametrize("step", ["write", "read"])
+def test_an_access_waits_for_a_move_that_began_while_it_was_waiting(simulate, step):
+    device, movers = simulate().device, []
+
+    def wait(real, *arguments):
+        while arguments[-1] and movers:
+            with ThreadPoolExecutor(1) as executor:
+                executor.submit(movers.pop()).result()
+        return real(*arguments)
+
+    with intercepted(device, {"vkWaitForFences": (WAIT, wait)}) as allocator:
+        buffer = allocator.create_buffer(4, STORAGE | COPYABLE, flags=Flags.HOST_ACCESS_RANDOM)
+        device.simulator.latency = 2
+        batch = allocator.transfers()
+        batch.fill(buffer, b"fill")
+        batch.submit()
+        movers.append(partial(buffer.resize, 8 * MIB))
+        if step == "write":
+            buffer.write(b"last")
+        assert (buffer.read(4), buffer.generation) == (b"last" if step == "write" else b"fill", 1)
 
 
 @pytest.mark.needs_execution

@@ -1,13 +1,13 @@
 //! Eight threads on the same pools.
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::sync::{Barrier, Mutex, mpsc};
+use std::sync::{Arc, Barrier, Mutex, mpsc};
 use std::thread;
 use std::time::Duration;
 
 use vma_core::{
-    Algorithm, AllocationFlags as Flags, AllocationOptions, Allocator, AllocatorOptions,
-    DefragmentOptions, Error, MoveOperation, PoolId, PoolOptions, Requirements, Result,
+    After, Algorithm, AllocationFlags as Flags, AllocationOptions, Allocator, AllocatorOptions,
+    DefragmentOptions, Error, MoveOperation, PoolId, PoolOptions, Requirements, ResourceId, Result,
 };
 
 use crate::model::operation::EFFORTS;
@@ -34,6 +34,10 @@ struct Workshop {
     pools: [PoolId; 4],
     moves: AtomicUsize,
     losses: AtomicUsize,
+    simulator: vma_sim::Simulator,
+    /// The moves by `compact`, and the calls retired for them that have run.
+    compacted: AtomicUsize,
+    calls: Arc<AtomicUsize>,
 }
 
 impl Workshop {
@@ -43,7 +47,46 @@ impl Workshop {
         let [a, b, c] = [0, 1, 2].map(|memory_type| PoolOptions::new(memory_type).block_size(8192));
         let cache = b.clone().algorithm(Algorithm::Buddy).max_blocks(1);
         let pools = [a, b, c, cache].map(|options| allocator.create_pool(options).unwrap());
-        Self { allocator, pools, moves: 0.into(), losses: 0.into() }
+        let (moves, losses, compacted, calls) = Default::default();
+        simulator.set_latency(2).unwrap();
+        Self { allocator, pools, moves, losses, simulator: simulator.clone(), compacted, calls }
+    }
+
+    /// Ends a frame, under a budget that comes and goes.
+    fn compact(&self, turn: usize) -> Result<()> {
+        let allocator = &self.allocator;
+        self.simulator.set_budget(0, if turn % 7 < 4 { 1 } else { 1 << 30 }, None).unwrap();
+        self.simulator.end_frame();
+        allocator.set_frame_index(allocator.frame_index() + 1);
+        for _ in allocator.compact(&Default::default())?.moved {
+            let calls = self.calls.clone();
+            allocator.retire_call(move || _ = calls.fetch_add(1, Relaxed), After::frames())?;
+            self.compacted.fetch_add(1, Relaxed);
+        }
+        Ok(())
+    }
+
+    /// Pins a buffer for a frame, and then resizes it. Another thread's pass may forbid either.
+    fn pin_and_resize(&self, id: ResourceId, size: u64, turn: usize) -> Result<()> {
+        let allocator = &self.allocator;
+        let unless_in_a_pass = |outcome: Result<()>| match outcome {
+            Err(Error::State(why)) if why.contains("part of a move") => Ok(false),
+            outcome => outcome.map(|()| true),
+        };
+        allocator.set_priority(id, (turn % 10) as f32 / 10.0)?;
+        if unless_in_a_pass(allocator.set_movable(id, false))? {
+            let generation = allocator.generation(id)?;
+            self.compact(turn)?;
+            assert_eq!(allocator.generation(id)?, generation, "what is pinned has moved");
+            allocator.set_movable(id, true)?;
+        }
+        // It keeps its first `size` bytes through both.
+        for size in [size + 1 + turn as u64 * 97 % 3000, size] {
+            while !unless_in_a_pass(allocator.resize_buffer(id, size).map(drop))? {
+                thread::yield_now();
+            }
+        }
+        Ok(())
     }
 
     fn maintain(&self, turn: usize) -> Result<()> {
@@ -109,6 +152,9 @@ impl Workshop {
             let id = allocator.create_buffer(&buffer_info(size), &options)?.id;
             allocator.write(id, 0, pattern(seed, size))?;
             live.push((id, pool, pattern(seed, size)));
+            if turn % 5 == 0 {
+                self.pin_and_resize(id, size, seed)?;
+            }
             if turn % 3 == 0 {
                 self.use_cache(turn / 3 + thread)?;
             }
@@ -142,6 +188,10 @@ fn threads_that_share_pools_see_no_torn_data() {
             }
         });
         assert!(shop.moves.load(Relaxed) > 0 && shop.losses.load(Relaxed) > 0);
+        simulator.set_latency(0).unwrap();
+        shop.allocator.set_frame_index(u64::MAX);
+        assert!(shop.compacted.load(Relaxed) > 0);
+        assert_eq!(shop.calls.load(Relaxed), shop.compacted.load(Relaxed));
         assert_eq!(shop.allocator.statistics().total.allocation_count, 0);
         shop.allocator.trim();
         assert_clean(&simulator);
