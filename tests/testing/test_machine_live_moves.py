@@ -10,7 +10,7 @@ from hypothesis.stateful import initialize, rule
 import pyvma
 from pyvma.testing import AllocatorMachine, _model, requests
 from pyvma.testing._allocator_machine import Batch
-from pyvma.testing._compaction import Budget, Period
+from pyvma.testing._compaction import Budget, Claim, Period
 from pyvma.testing._resizing import Step
 from rig.machines import missed, only, run, tables, tight
 from rig.scenarios import KIB, MIB, STORAGE, gpu, pattern, place
@@ -18,7 +18,6 @@ from rig.scenarios import KIB, MIB, STORAGE, gpu, pattern, place
 RESIZES = ["resizes in place", "resizes that move"]
 RESIDENCY = ["spills", "restores"]
 FORMS = ["buffer", "image", "buffer"]
-USES = ["write", "map", "batch", "resize", "free", "retire"]
 HELD = {"latencies": st.sampled_from([2, 1, 3])}
 # Small blocks, so that a few requests leave some to empty.
 SPARSE = {
@@ -26,32 +25,31 @@ SPARSE = {
     "pool_settings": st.just({"block_size": 64 * KIB}),
     "requests": requests(max_size=32 * KIB),
 }
+DISCRETE = {"extensions": ["VK_EXT_memory_budget"], "device_type": "discrete"}
 CARD = st.just(
-    gpu(
-        [2 * MIB, 2 * MIB],
-        [(0, 1), (1, 6), (1, 10)],
-        extensions=["VK_EXT_memory_budget"],
-        device_type="discrete",
-        buffer_image_granularity=1024,
-    )
+    gpu([2 * MIB] * 2, [(0, 1), (1, 6), (1, 10)], buffer_image_granularity=1024, **DISCRETE)
 )
+# The host can map its video memory, which is not coherent.
+OPEN_CARD = st.just(gpu([2 * MIB] * 2, [(0, 11), (1, 6)], **DISCRETE))
 
 
 class Renderer(AllocatorMachine):
     """It begins with a scene of its own, since short runs seldom draw enough to move."""
 
-    @initialize(
-        sizes=st.lists(st.integers(4 * KIB, 24 * KIB), min_size=3, max_size=3), data=st.data()
-    )
-    def start(self, sizes, data):
-        scene = [(form, {"size": size}) for form, size in zip(FORMS, sizes, strict=True)]
+    use, in_open_batch = None, None
+
+    @initialize(data=st.data())
+    def start(self, data):
+        scene = [(form, {"size": data.draw(st.integers(4 * KIB, 24 * KIB))}) for form in FORMS]
         in_default_pools, in_a_pool = (Batch(scene, 4, pool, 0, 0) for pool in (2, 0))
-        drawn = (data.draw(one) for one in (self.profiles, self.allocator_settings))
+        drawn = [data.draw(one) for one in (self.profiles, self.allocator_settings)]
         pool, latency = data.draw(self.pool_settings), data.draw(self.latencies)
         super().start(*drawn, 0, pool, in_default_pools, latency)
-        self.resize(slice(0, 2, 1), [Step(1, -1), Step(3, 0)])
-        low, high = (Period(Budget(share), 6, None, None, None, None) for share in (0.25, None))
-        self.compact(in_a_pool, True, slice(0, None, 2), [low, high._replace(frames=2)])
+        AllocatorMachine.resize(self, slice(0, 2, 1), [Step(1, -1), Step(3, 0)])
+        AllocatorMachine.change_claims(self, slice(-1, 1, 1), Claim(False, 1, False), None)
+        low = Period(Budget(0.25), 6, None, self.use, self.in_open_batch, None)
+        high = low._replace(budget=Budget(None), frames=2)
+        self.compact(in_a_pool, True, slice(0, None, 2), [low, high])
 
 
 def test_every_real_table_compacts_and_resizes_among_all_the_rules(shared_data):
@@ -59,24 +57,33 @@ def test_every_real_table_compacts_and_resizes_among_all_the_rules(shared_data):
     for name, table in tables(shared_data).items():
         states = ["compact moves", *RESIZES, *RESIDENCY * (table["device_type"] == "discrete")]
         on_it = {"profiles": st.just(table), "salt": name, **HELD}
-        total += run(Renderer, 3, states, 4, **on_it, **SPARSE)
-    assert missed(total, ["priorities", "callables", "images moved by compact"]) == []
+        total += run(Renderer, 3, states, 6, **on_it, **SPARSE)
+    states = ["rests", "callables", "callables that raise", "images moved by compact"]
+    assert missed(total, [*states, "moves beside what is pinned"]) == []
 
 
-def test_moves_agree_with_the_model_in_full_heaps_under_the_debug_options():
-    states = [
-        *["compact moves", *RESIZES, *RESIDENCY, "rests", "callables that raise"],
-        *["resizes that grow in place", "resizes refused", "resizes out of memory"],
-        *["failures in compact", "failures in a resize", "defragmentations beside a move"],
-    ]
-    run(AllocatorMachine, 10, states, 12, profiles=CARD, allocator_settings=tight(heaps=2), **HELD)
+@pytest.mark.parametrize(
+    ("rules", "states"),
+    [
+        (["compact"], ["compact moves", *RESIDENCY, "failures in compact"]),
+        (
+            ["resize"],
+            ["resizes that grow in place", "resizes out of memory", "failures in a resize"],
+        ),
+        (["resize", "change_claims"], ["resizes refused", "resizes before a copy has run"]),
+        (["resize", "defragment", "free"], ["defragmentations beside a move"]),
+    ],
+)
+def test_moves_agree_with_the_model_in_full_heaps_under_the_debug_options(rules, states):
+    attributes = {"profiles": CARD, "allocator_settings": tight([16], heaps=2), **HELD}
+    run(AllocatorMachine, 6, states, **attributes, **only(*rules))
 
 
-def test_what_follows_a_move_sees_it_as_done():
-    states = [f"{use} before a copy has run" for use in USES]
-    states += ["moves beside an open batch", "moves beside what is pinned"]
-    rules = only("compact", "change_claims")
-    run(AllocatorMachine, 5, states, profiles=CARD, **HELD, **SPARSE, **rules)
+@pytest.mark.parametrize("use", ["write", "map", "batch", "resize", "free", "retire"])
+def test_what_follows_a_move_sees_it_as_done(use):
+    states = [f"{use} before a copy has run", "moves beside an open batch"]
+    attributes = {"profiles": OPEN_CARD | CARD, **HELD, **SPARSE}
+    run(Renderer, 3, states, 3, use=use, in_open_batch=slice(0, 1, 1), **attributes)
 
 
 @pytest.mark.compares_copies

@@ -199,13 +199,12 @@ def test_every_key_option_and_flag_together_agrees_with_the_model(monkeypatch):
 
     monkeypatch.setattr(_placement, "_create", create)
     monkeypatch.setattr(_placement, "create_pool", create_pool)
-    states = [*MOVES, "evictions", "out of memory", "no memory type", "dedicated although losable"]
-    run(
-        ExtremeAllocatorMachine,
-        40,
-        [*states, "retirements", *all_that_can_be_drawn()],
-        open_device=open_device,
-    )
+    states = ["evictions", "out of memory", "no memory type", "dedicated although losable"]
+    states += ["retirements", "compact moves", "resizes in place", "resizes that move"]
+    run(ExtremeAllocatorMachine, 40, [*states, *all_that_can_be_drawn()], open_device=open_device)
+    # Among so many rules these are met only by chance.
+    for rule, moves in [("defragment", MOVES[:2]), ("defragment_in_passes", MOVES[2:])]:
+        run(ExtremeAllocatorMachine, 10, moves, **only(rule, "free"))
 
 
 @pytest.mark.parametrize("margin", [0, 16])

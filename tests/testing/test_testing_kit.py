@@ -330,7 +330,13 @@ def moving_without_copying(allocator):
 
 
 def freeing_what_is_retired(allocator):
-    return Altered(allocator, retire=lambda target: getattr(target, "allocation", target).free())
+    def retire(target):
+        if callable(target):
+            allocator.retire(target)
+        else:
+            getattr(target, "allocation", target).free()
+
+    return Altered(allocator, retire=retire)
 
 
 COMMON_FAULTS = [

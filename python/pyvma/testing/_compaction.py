@@ -212,18 +212,21 @@ def _follow(model: Model, entry: Entry, named: Sequence[Entry]) -> None:
 
 def _use(model: Model, entries: list[Entry], use: Use) -> None:
     """Whatever follows a move must see it as done."""
-    model.counts[f"{use} before a copy has run"] += any(map(model.is_held, entries))
-    if use == "batch":
-        batches.transfer(model, [e for e in entries if e.is_within_reach], "frames", _NONE)
     for entry in entries:
+        is_held = model.is_held(entry)
         if use == "write" and access.can_transfer(model, entry):
             access.write_and_read(model, entry, 0)
         elif use == "map" and access.can_map(model, entry):
             access.map_or_unmap(model, entry)
+        elif use == "batch" and entry.is_within_reach:
+            batches.transfer(model, [entry], "frames", _NONE)
         elif use == "resize" and isinstance(entry.resource, Buffer):
             resizing.resize(model, entry, resizing.Step(2, 0))
         elif use in ("free", "retire"):
             (placement.free if use == "free" else placement.retire)(model, entry)
+        else:
+            continue
+        model.counts[f"{use} before a copy has run"] += is_held
 
 
 def _frame(model: Model, period: Period) -> bool:
