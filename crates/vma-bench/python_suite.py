@@ -37,6 +37,8 @@ class Outcome(NamedTuple):
 # By workload and peer: the most that pyvma's time may be of the peer's.
 TARGETS = {
     ("create-destroy", "vulkan"): 1 / 20,
+    ("slice-64B", "create_buffer"): 1 / 3,
+    ("frame-slice-64B", "create_buffer"): 1 / 3,
     ("write-64MiB", "plain-copy"): 1.2,
     ("upload-1000x4KiB", "pyvma-singly"): 1 / 5,
     ("upload-1000x4KiB", "vulkan"): 1 / 3,
@@ -82,6 +84,33 @@ def create_and_destroy(allocator: pyvma.Allocator, runs: int) -> Outcome:
             vk.vkFreeMemory(device, memory, None)
 
     return Outcome("create-destroy", "vulkan", *contest([ours, theirs], BUFFERS, runs))
+
+
+def small_data(allocator: pyvma.Allocator, runs: int) -> list[Outcome]:
+    data, usage = bytes(range(64)), pyvma.BufferUsage.UNIFORM_BUFFER
+    arena, ring = (allocator.create_arena(usage, per_frame=it) for it in (False, True))
+
+    def slices() -> None:
+        for part in [arena.allocate(data=data) for _ in range(BUFFERS)]:
+            part.free()
+
+    def frame_slices() -> None:
+        allocator.frame_index += 1
+        for _ in range(BUFFERS):
+            ring.allocate(data=data)
+
+    def buffers() -> None:
+        for buffer in [allocator.create_buffer(usage=usage, data=data) for _ in range(BUFFERS)]:
+            buffer.destroy()
+
+    with arena, ring:
+        ours, in_frame, theirs = contest([slices, frame_slices, buffers], BUFFERS, runs)
+        if any(one.allocate(data=data).read() != data for one in (arena, ring)):
+            raise SystemExit("a slice does not hold its data")
+    return [
+        Outcome("slice-64B", "create_buffer", ours, theirs),
+        Outcome("frame-slice-64B", "create_buffer", in_frame, theirs),
+    ]
 
 
 def write(allocator: pyvma.Allocator, runs: int) -> Outcome:
@@ -273,6 +302,7 @@ def main() -> None:
         raise SystemExit(f"the python suite needs a real driver: {error}") from None
     with device, pyvma.Allocator(device) as allocator:
         outcomes = [create_and_destroy(allocator, arguments.runs), write(allocator, arguments.runs)]
+        outcomes += small_data(allocator, arguments.runs)
     with pyvma.Device.open(emulate="discrete") as emulated, pyvma.Allocator(emulated) as allocator:
         outcomes += [
             *upload_many(allocator, arguments.runs),

@@ -12,8 +12,9 @@ use crate::suites;
 pub const HELP: &str = "\
 Usage: vma-bench [OPTIONS]
 
-  --suite NAME...     renderers, renderers-c, virtual, allocator, defrag or cliffs; and the variants
-                      renderers-x0.3, renderers-x3, renderers-align-64k and renderers-pages-64k;
+  --suite NAME...     renderers, renderers-c, compaction, arenas, virtual, allocator, defrag or cliffs;
+                      the variants renderers-x0.3, renderers-x3, renderers-align-64k,
+                      renderers-pages-64k, compaction-x0.3 and compaction-x3; and
                       drivers: Mesa's drivers for GPUs over drm-shim, with none of the kernel's time
   --workload NAME...  as the tables name them; NAME* matches a prefix
   --only IMPL...      pyvma, vma, gpu-allocator, floor, pyvma-fewest-calls, pyvma-buddy, ...
@@ -21,7 +22,7 @@ Usage: vma-bench [OPTIONS]
   --exact             only memory and driver calls, which need no repetition and no quiet machine
   --seed N            the seed of the synthetic workloads (default 1)
   --json FILE         write the rows {suite, workload, implementation, metric, value}
-  --series FILE       write each renderer's live and reserved bytes after every operation
+  --series FILE       write each renderer's live and reserved bytes after every operation or frame
   --instructions      also count instructions an operation, with callgrind (slow)
   --once              run each choice once, unchecked, for a profiler:
                       valgrind --tool=callgrind --toggle-collect='*::measured' vma-bench --once ...";

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use crate::suites::renderers;
+use crate::suites::{compaction, renderers};
 use crate::workload::{BASELINE, TRACES};
 
 pub const OURS: &str = "pyvma";
@@ -121,10 +121,13 @@ impl Report {
         }
         let (kind, summary): (_, fn(&[f64]) -> f64) = match metric {
             "driver_allocations" => ("sum", sum),
-            "most_memory_objects" => ("most", most),
+            "most_memory_objects" | "moved_over_allocated" => ("most", most),
             _ => ("geometric mean", geometric_mean),
         };
-        let groups: &[(_, &[_])] = match suite.starts_with(renderers::SUITE) {
+        let groups: &[(_, &[_])] = match [renderers::SUITE, compaction::SUITES[0].0]
+            .iter()
+            .any(|it| suite.starts_with(it))
+        {
             true => &[("all", workloads)],
             false => &[("the first ten", &BASELINE), ("the traces", TRACES)],
         };

@@ -3,7 +3,7 @@
 use crate::report::{
     FEWEST_CALLS, OURS, Report, VMA, align, geometric_mean, least, most, number, sum,
 };
-use crate::suites::{defrag, drivers, renderers, threads};
+use crate::suites::{arenas, compaction, defrag, drivers, renderers, threads};
 use crate::workload::{BASELINE, Source, TRACES};
 
 /// The blocks left and the bytes moved by version 0.1.0's balanced algorithm, on the standard
@@ -137,6 +137,48 @@ impl Table<'_> {
         }
     }
 
+    /// Recordings without frames have no rows there.
+    fn compaction(&mut self, suite: &str, recordings: &[&str]) {
+        let has_frames = |name: &&str| self.report.value(suite, name, OURS, "by_frame").is_some();
+        let names = Vec::from_iter(recordings.iter().copied().filter(has_frames));
+        let get = |who, metric| self.get(suite, &names, who, metric);
+        let [by_frame, calls, moved] =
+            ["by_frame", "driver_allocations", "moved_over_allocated"].map(|it| get(OURS, it));
+        let [peak, before] =
+            [OURS, compaction::UNCOMPACTED].map(|who| get(who, "reserved_over_live"));
+        let mut add = |what: &str, figures, summary: fn(&[f64]) -> f64, bound| {
+            self.add(&format!("{suite}: {what}"), figures, summary, AtMost(bound));
+        };
+        add("by frame, mean", by_frame.clone(), geometric_mean, 1.20);
+        add("by frame, most", by_frame, most, 1.40);
+        add("peak / that without it, mean", over(peak, before), geometric_mean, 1.03);
+        add("driver calls, summed", calls, sum, 1300.0);
+        add("bytes moved / allocated, most", moved, most, 0.25);
+    }
+
+    fn compaction_time(&mut self) {
+        let get = |name, metric| self.get(compaction::SUITES[0].0, &[name], OURS, metric);
+        let [few, many] = compaction::AT_WORK.map(|(name, _)| get(name, "ns_per_move"));
+        let at_rest = get(compaction::AT_REST, "ns_per_call");
+        self.add("compact: ns at rest", at_rest, most, AtMost(1000.0));
+        self.add("compact: time a move, 1m live / 10k", over(many, few), most, AtMost(3.0));
+    }
+
+    fn arenas(&mut self) {
+        for (peer, bound) in [(VMA, 5.0), (arenas::OFFSETS, 1.0)] {
+            let speedup = self.speedups(arenas::SUITE, &[arenas::SLICES], peer);
+            self.add(&format!("arenas: times {peer}'s speed"), speedup, least, AtLeast(bound));
+        }
+        let [ours, bump] = [OURS, arenas::BUMP]
+            .map(|who| self.get(arenas::SUITE, &[arenas::PER_FRAME], who, "instructions_per_op"));
+        self.add(
+            "per-frame: instructions - a bump pointer's",
+            minus(ours, bump),
+            most,
+            AtMost(15.0),
+        );
+    }
+
     fn growth(&mut self) {
         let count = |name| self.get("virtual", &[name], OURS, "instructions_per_op");
         let growth = over(count("small-1m"), count("small-10k"));
@@ -189,6 +231,11 @@ pub fn table(report: &Report, source: &Source) -> String {
     table.other_memory();
     table.time(&recordings);
     table.drivers(&recordings);
+    for (suite, _) in compaction::SUITES {
+        table.compaction(suite, &recordings);
+    }
+    table.compaction_time();
+    table.arenas();
     table.growth();
     table.threads();
     table.defragmentation(source.is_standard());

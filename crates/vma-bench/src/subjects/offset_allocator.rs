@@ -40,3 +40,20 @@ impl Subject for Virtual {
         Some(self.size.into())
     }
 }
+
+/// The same, as threads would share it.
+pub struct Locked(pub parking_lot::Mutex<Virtual>);
+
+impl Subject for Locked {
+    type Handle = Allocation;
+
+    #[inline(always)]
+    fn allocate(&mut self, op: &Op) -> Option<(Allocation, Place)> {
+        self.0.lock().allocate(op)
+    }
+
+    #[inline(always)]
+    fn free(&mut self, allocation: Allocation) -> bool {
+        self.0.lock().free(allocation)
+    }
+}

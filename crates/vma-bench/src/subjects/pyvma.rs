@@ -212,3 +212,34 @@ impl Movable for Pool<false> {
         Ok(place(&self.allocator.allocation_info(*id)?.allocation))
     }
 }
+
+/// Every request as a slice of one arena.
+pub struct Slices {
+    arena: vma_core::Arena,
+    _allocator: Allocator,
+}
+
+impl Slices {
+    pub fn new(device: &Device) -> Result<Self> {
+        let (allocator, info) = (allocator(device)?, vma_core::ArenaInfo::new(BUFFER_USAGE));
+        Ok(Self {
+            arena: allocator.create_arena(&info, &Default::default())?,
+            _allocator: allocator,
+        })
+    }
+}
+
+impl Subject for Slices {
+    type Handle = vma_core::Slice;
+
+    #[inline(always)]
+    fn allocate(&mut self, op: &Op) -> Option<(Self::Handle, Place)> {
+        let slice = self.arena.allocate(op.size, op.alignment()).ok()?;
+        Some((slice, Place { memory: slice.generation(), offset: slice.offset() }))
+    }
+
+    #[inline(always)]
+    fn free(&mut self, slice: Self::Handle) -> bool {
+        self.arena.free(slice).is_ok()
+    }
+}

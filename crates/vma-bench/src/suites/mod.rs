@@ -1,6 +1,7 @@
 //! The suites: which implementations meet on which workloads.
 
 mod allocator;
+pub mod arenas;
 mod cliffs;
 pub mod compaction;
 pub mod defrag;
@@ -14,7 +15,7 @@ use renderers::VARIANTS;
 
 type Suite = fn(&mut Bench) -> anyhow::Result<()>;
 
-pub const ALL: [(&str, Suite); 14] = [
+pub const ALL: [(&str, Suite); 15] = [
     (renderers::SUITE, renderers::run),
     (VARIANTS[0].0, renderers::run_variant::<0>),
     (VARIANTS[1].0, renderers::run_variant::<1>),
@@ -24,6 +25,7 @@ pub const ALL: [(&str, Suite); 14] = [
     (compaction::SUITES[0].0, compaction::run::<0>),
     (compaction::SUITES[1].0, compaction::run::<1>),
     (compaction::SUITES[2].0, compaction::run::<2>),
+    (arenas::SUITE, arenas::run),
     (drivers::SUITE, drivers::run),
     ("virtual", virtual_block::run),
     ("allocator", allocator::run),
