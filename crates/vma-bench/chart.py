@@ -10,16 +10,23 @@ from pathlib import Path
 from pyvma.dump._chart import compose_chart
 from pyvma.dump._svg import render_svg
 
-CURVES = {"pyvma": "Reserved by pyvma", "vma": "Reserved by VMA", "live": "Live"}
+CURVES = {
+    "pyvma": "pyvma with compact()",
+    "vma": "VMA",
+    "live": "Live",
+    "pyvma-uncompacted": "pyvma without",
+}
 
 
 def main(series_file: str, recording: str, chart_file: str) -> None:
-    series = json.loads(Path(series_file).read_text())[recording]
-    ours, theirs = (max(series[who]) / max(series["live"]) for who in ("pyvma", "vma"))
+    series = json.loads(Path(series_file).read_text())[f"{recording} by frame"]
+    waste = {who: sum(sizes) / sum(series["live"]) for who, sizes in series.items()}
     picture = compose_chart(
-        f"Device memory over the recording {recording}",
+        f"Device memory reserved over the recording {recording}",
         {label: series[key] for key, label in CURVES.items()},
-        subtitle=f"Peak reserved over peak live bytes: pyvma {ours:.2f}, VMA {theirs:.2f}",
+        subtitle=f"Reserved over live bytes, by frame: pyvma {waste['pyvma']:.2f} with compact() "
+        f"and {waste['pyvma-uncompacted']:.2f} without, VMA {waste['vma']:.2f}",
+        unit="frames",
     )
     Path(chart_file).write_text(render_svg(picture), encoding="utf-8")
 

@@ -17,9 +17,10 @@ def compose_chart(
     *,
     subtitle: str = "",
     steps: int | None = None,
+    unit: str = "allocations and frees",
     width: int = 1000,
 ) -> Picture:
-    """Lay out series of bytes, each spread evenly over `steps` operations (default: one a value).
+    """Lay out series of bytes, each spread evenly over `steps` units (default: one a value).
 
     Where several values share a pixel the highest is drawn, so that no peak is lost.
     """
@@ -45,7 +46,7 @@ def compose_chart(
         x, text = _LEFT + span * step // steps, f"{step:,}"
         picture.tracks.append(Box(x, bottom + 1, 1, 5, MUTED))
         picture.labels.append(Label(x - 3 * len(text), bottom + 19, text, 11))
-    picture.labels.append(Label(_LEFT + span, bottom + 37, "allocations and frees", ends=True))
+    picture.labels.append(Label(_LEFT + span, bottom + 37, unit, ends=True))
     for values, colour in zip(series.values(), cycle(_COLOURS)):
         if values:
             points = _staircase([y_of(peak) for peak in _peaks(values, span)])
