@@ -1,7 +1,6 @@
 """Arenas give thousands of small ranges in a few buffers, which behave as buffers do."""
 
 import itertools
-import json
 import random
 
 import numpy as np
@@ -17,6 +16,8 @@ from pyvma import (
     StateError,
     VmaError,
 )
+from pyvma._cli import main
+from pyvma.dump import load_dump
 from rig.frames import Frames
 from rig.scenarios import GIB, KIB, MIB, NON_COHERENT, STORAGE, UPLOAD, gpu, one_block, pattern
 
@@ -312,7 +313,7 @@ def test_a_failure_at_any_driver_call_leaves_no_slice(simulate, memory, per_fram
     assert index > 2
 
 
-def test_arenas_show_by_name_in_statistics_dumps_and_leak_reports():
+def test_arenas_show_by_name_in_statistics_dumps_and_leak_reports(tmp_path, capsys):
     with Device.simulated() as device:
         allocator = Allocator(device)
         meshes = allocator.create_arena(VERTEX, name='"meshes"', user_data=[1])
@@ -328,13 +329,12 @@ def test_arenas_show_by_name_in_statistics_dumps_and_leak_reports():
             ArenaStatistics("ring", True, 1, 64 * KIB, 1, 64),
             ArenaStatistics("tidy", False, 1, MIB, 0, 0),
         )
-        dump = allocator.dump()
-        first = json.loads(dump)["General"]["pyvmaArenas"][0]
-        assert (first["Name"], first["SliceBytes"], '"ring (arena)"' in dump) == (
-            '"meshes"',
-            350,
-            True,
-        )
+        (path := tmp_path / "dump.json").write_text(allocator.dump(), encoding="utf-8")
+        dump = load_dump(path)
+        assert dump.arenas == allocator.statistics().arenas
+        assert "ring (arena)" in {one.name for one in dump.allocations()}
+        main(["inspect", str(path)])
+        assert '350 B 3 1 MiB 1 "meshes"' in " ".join(capsys.readouterr().out.split())
         with pytest.warns(ResourceWarning, match=r"1 leaked.*meshes.*2 slice\(s\) of 300 bytes"):
             allocator.close()
         assert (device.simulator.buffers, device.simulator.violations) == (0, [])

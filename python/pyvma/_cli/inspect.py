@@ -47,6 +47,7 @@ def print_report(dump: Dump, report: dict[str, Any]) -> None:
     if not dump.is_virtual:
         _print_heaps(dump, report)
         _print_breakdown(report)
+        _print_arenas(dump)
     if not dump.is_detailed:
         print(f"\n{BRIEF}")
         return
@@ -83,6 +84,21 @@ def _print_breakdown(report: dict[str, Any]) -> None:
     if rows:
         columns = ("Heap", ">Live", ">Retired", ">Staging", ">Empty blocks", ">Gaps")
         print_table("What the blocks hold", columns, rows)
+
+
+def _print_arenas(dump: Dump) -> None:
+    rows = [
+        (
+            format_bytes(arena.slice_bytes),
+            f"{arena.slice_count:,}",
+            format_bytes(arena.buffer_bytes),
+            f"{arena.buffer_count:,}",
+            shorten(arena.name or "(unnamed)", 60) + " (per-frame)" * arena.per_frame,
+        )
+        for arena in dump.arenas
+    ]
+    if rows:
+        print_table("Arenas", (">In use", ">Slices", ">Size", ">Buffers", "Name"), rows)
 
 
 def _print_pools(dump: Dump, report: dict[str, Any]) -> None:

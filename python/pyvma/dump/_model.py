@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Literal, get_args
 
+from pyvma._values import ArenaStatistics
+
 Kind = Literal["BUFFER", "IMAGE_OPTIMAL", "IMAGE_LINEAR", "IMAGE_UNKNOWN", "UNKNOWN"]
 Algorithm = Literal["linear", "buddy"]
 KINDS: tuple[Kind, ...] = get_args(Kind)
@@ -132,6 +134,8 @@ class Contents:
     pools: tuple[Pool, ...] = field(repr=False)
     notes: tuple[str, ...] = field(default=(), compare=False)
     """What the reader had to assume or found odd, as sentences to show to the user."""
+    arenas: tuple[ArenaStatistics, ...] = field(default=(), repr=False)
+    """Their buffers are among the allocations."""
 
     def allocations(self) -> Iterator[Allocation]:
         """Every allocation, pool by pool."""

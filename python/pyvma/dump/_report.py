@@ -56,6 +56,7 @@ def build_report(dump: Contents, top: int) -> dict[str, Any]:
             _pool(pool, heaps[heap_of_type[pool.memory_type]]) | _packing(dump, [pool])
             for pool in dump.pools
         ],
+        "arenas": [asdict(arena) for arena in dump.arenas],
         "largest_allocations": [
             asdict(allocation) | {"pool": pool, "block": block}
             for allocation, pool, block in largest

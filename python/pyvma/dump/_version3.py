@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 
 from pyvma._text import shorten
+from pyvma._values import ArenaStatistics
 from pyvma.dump._blocks import (
     make_pool,
     optional_statistics,
@@ -53,6 +54,7 @@ def read_version3(root: Node) -> Contents:
         heaps=tuple(heaps),
         memory_types=tuple(types),
         pools=tuple(_pools(root)),
+        arenas=tuple(map(_arena, general.array("pyvmaArenas"))),
     )
 
 
@@ -62,6 +64,11 @@ def _breakdown(general: Node, heap: str) -> Breakdown | None:
         return None
     keys = ("LiveBytes", "RetiredBytes", "StagingBytes", "EmptyBytes")
     return Breakdown(*map(heaps.child(heap).number, keys))
+
+
+def _arena(arena: Node) -> ArenaStatistics:
+    figures = map(arena.number, ("BufferCount", "BufferBytes", "SliceCount", "SliceBytes"))
+    return ArenaStatistics(arena.text("Name"), arena.fields.get("PerFrame") is True, *figures)
 
 
 def _pools(root: Node) -> Iterator[Pool]:
