@@ -85,18 +85,26 @@ impl Slices {
         }
     }
 
-    /// The shortcut for a valid request with a power of two. `None` with nothing done.
+    /// One less than the alignment of a valid request with a power of two.
+    #[inline(always)]
+    fn plain_mask(&self, size: u64, alignment: u64) -> Option<u64> {
+        // Wrapping also rules out a size of 0.
+        let is_plain = (size.wrapping_sub(1) < self.limit.0) & alignment.is_power_of_two();
+        is_plain.then(|| self.mask | (alignment - 1))
+    }
+
+    /// The shortcut of a per-frame arena. `None` with nothing done.
+    #[inline(always)]
+    pub fn place_in_frame(&mut self, size: u64, alignment: u64) -> Option<Slice> {
+        let mask = self.plain_mask(size, alignment)?;
+        let Placement::PerFrame(frames) = &mut self.placement else { return None };
+        frames.place(size, |offset| (offset + mask) & !mask)
+    }
+
+    /// The shortcut of any other.
     #[inline(always)]
     pub fn place_plain(&mut self, size: u64, alignment: u64) -> Option<Slice> {
-        // Wrapping also rules out a size of 0.
-        if (size.wrapping_sub(1) >= self.limit.0) | !alignment.is_power_of_two() {
-            return None;
-        }
-        let mask = self.mask | (alignment - 1);
-        match &mut self.placement {
-            Placement::PerFrame(frames) => frames.place(size, |offset| (offset + mask) & !mask),
-            _ => self.place_freely(size, mask + 1, None),
-        }
+        self.place_freely(size, self.plain_mask(size, alignment)? + 1, None)
     }
 
     /// In any buffer, or in one that has just been added.

@@ -10,6 +10,7 @@ use crate::arena::{ArenaBuffer, LARGEST, Located, SharedSlices, Slice, Slices};
 use crate::device::{BufferInfo, Limits};
 use crate::error::{Result, require, state};
 use crate::flags::AllocationFlags as Flags;
+use crate::lock::Guard;
 use crate::options::AllocationOptions;
 use crate::pool::{Found, Locked, Pin};
 use crate::retire::{After, PinnedRange};
@@ -261,13 +262,22 @@ impl Arena {
 
     /// A slice whose offset suits the arena's usage on this device, and is a multiple of `alignment`
     /// too, which need be no power of two. One that is larger than the buffers gets its own.
-    #[inline]
+    #[inline(always)]
     pub fn allocate(&self, size: u64, alignment: u64) -> Result<Slice> {
-        let placed = self.slices.0.lock().place_plain(size, alignment);
-        match placed {
+        let mut slices = self.slices.0.lock();
+        if let Some(slice) = slices.place_in_frame(size, alignment) {
+            return Ok(slice);
+        }
+        match Self::place_plain(slices, size, alignment) {
             Some(slice) => Ok(slice),
             None => *self.allocate_slowly(size, alignment),
         }
+    }
+
+    /// Out of line, so that a per-frame slice costs its caller little code.
+    #[inline(never)]
+    fn place_plain(mut slices: Guard<Slices>, size: u64, alignment: u64) -> Option<Slice> {
+        slices.place_plain(size, alignment)
     }
 
     /// Boxed, so that the caller's result need not live in memory for this rare path's sake.
