@@ -4,10 +4,10 @@
     python examples/render.py FILE.png [--validate] [--no-compact] [--emulate discrete --squeeze]
 
 It draws a ball, a brick box and a traffic cone under a sky of kites, off screen and with two frames
-in flight, and saves the last frame. Meshes and textures stream in and out, and every frame compacts
-their memory. The checksum of the frames shows that no move changes a pixel. This file has all the
-memory code; render_pipeline.py is plain Vulkan, and render_scene.py makes the arrays. It needs
-glslangValidator (on Debian: glslang-tools) to compile the shaders.
+in flight, and saves the last frame. Meshes and textures stream in and out. Meshes and uniforms are
+slices of arenas; textures move, as every frame compacts. The checksum of the frames shows that no
+move changes a pixel. This file has all the memory code; render_pipeline.py is plain Vulkan, and
+render_scene.py makes the arrays. It needs glslangValidator (on Debian: glslang-tools).
 """
 
 import argparse
@@ -22,9 +22,7 @@ from numpy.typing import NDArray
 from render_pipeline import FINAL_LAYOUT, FRAMES_IN_FLIGHT, UNIFORM_SIZE, Descriptor, Draw, Pipeline
 
 import pyvma
-from pyvma import AllocationFlags, BufferUsage, Format, ImageUsage
-
-MOST_DRAWS = 64  # in one frame
+from pyvma import BufferUsage, Format, ImageUsage
 
 
 class Assets:
@@ -32,16 +30,12 @@ class Assets:
 
     def __init__(self, allocator: pyvma.Allocator, pipeline: Pipeline) -> None:
         self.allocator, self.pipeline = allocator, pipeline
-        self.meshes: dict[scene.Asset, pyvma.Buffer] = {}
+        self.meshes: dict[scene.Asset, pyvma.Slice] = {}
         self.textures: dict[scene.Asset, pyvma.Image] = {}
         self.descriptors: dict[object, Descriptor] = {}
-        # A ring of uniforms, with a part for each frame in flight and one for the next.
-        alignment = allocator.device.limits.min_uniform_buffer_offset_alignment
-        self.stride = max(UNIFORM_SIZE, alignment)
-        self.uniforms = allocator.create_buffer(
-            (FRAMES_IN_FLIGHT + 1) * MOST_DRAWS * self.stride,
-            BufferUsage.UNIFORM_BUFFER,
-            flags=AllocationFlags.HOST_ACCESS_SEQUENTIAL_WRITE | AllocationFlags.MAPPED,
+        self.vertices = allocator.create_arena(BufferUsage.VERTEX_BUFFER)
+        self.uniforms = allocator.create_arena(
+            BufferUsage.UNIFORM_BUFFER, per_frame=True, binding_range=UNIFORM_SIZE
         )
 
     def stream(self, models: list[scene.Model]) -> None:
@@ -62,8 +56,8 @@ class Assets:
                 self.textures[texture] = self.load_texture(batch, texture.load())
         batch.submit()
 
-    def load_mesh(self, batch: pyvma.TransferBatch, vertices: NDArray[Any]) -> pyvma.Buffer:
-        mesh = self.allocator.create_buffer(vertices.nbytes, BufferUsage.VERTEX_BUFFER)
+    def load_mesh(self, batch: pyvma.TransferBatch, vertices: NDArray[Any]) -> pyvma.Slice:
+        mesh = self.vertices.allocate(vertices.nbytes)
         batch.write(mesh, vertices)
         return mesh
 
@@ -81,29 +75,27 @@ class Assets:
         batch.generate_mipmaps(texture)
         return texture
 
-    def forget(self, resource: object) -> None:
-        """Destroy a resource's descriptor and view, once no frame in flight can use them."""
-        if resource in self.descriptors:
-            self.allocator.retire(self.descriptors.pop(resource).close)
+    def forget(self, key: object) -> None:
+        """Destroy a descriptor and its view, once no frame in flight can use them."""
+        if key in self.descriptors:
+            self.allocator.retire(self.descriptors.pop(key).close)
 
-    def describe(self, resource: pyvma.Image | pyvma.Buffer) -> Descriptor:
-        if resource not in self.descriptors:
-            self.descriptors[resource] = Descriptor(self.pipeline, resource)
-        return self.descriptors[resource]
+    def describe(self, key: object, source: pyvma.Image | pyvma.Slice) -> Descriptor:
+        if key not in self.descriptors:
+            self.descriptors[key] = Descriptor(self.pipeline, source)
+        return self.descriptors[key]
 
-    def prepare(self, model: scene.Model, index: int) -> Draw:
-        if index >= MOST_DRAWS:
-            raise ValueError("the frame's uniforms do not fit; raise MOST_DRAWS")
-        part = self.allocator.frame_index % (FRAMES_IN_FLIGHT + 1)
-        offset = (part * MOST_DRAWS + index) * self.stride
-        self.uniforms.write(model.place, offset)
-        texture = self.describe(self.textures[model.texture])
-        return Draw(self.meshes[model.mesh], texture, self.describe(self.uniforms), offset)
+    def prepare(self, model: scene.Model) -> Draw:
+        image, place = self.textures[model.texture], self.uniforms.allocate(data=model.place)
+        uniforms = self.describe(place.generation, place)  # one for all slices of a buffer
+        return Draw(self.meshes[model.mesh], self.describe(image, image), uniforms, place.offset)
 
     def close(self) -> None:
         self.stream([])
-        self.forget(self.uniforms)
-        self.allocator.retire(self.uniforms)
+        for key in list(self.descriptors):
+            self.forget(key)
+        self.allocator.retire(self.vertices.close)
+        self.allocator.retire(self.uniforms.close)
 
 
 def render(
@@ -132,8 +124,7 @@ def render(
             for resource in allocator.compact() if compacts else []:
                 assets.forget(resource)  # it has a new handle
                 moves += 1
-            draws = [assets.prepare(model, index) for index, model in enumerate(models)]
-            pipeline.draw(frame, draws)
+            pipeline.draw(frame, [assets.prepare(model) for model in models])
 
             colour.layout = FINAL_LAYOUT  # pyvma cannot see what a render pass does
             batch = allocator.transfers()

@@ -59,7 +59,7 @@ class Owner(ExitStack):
 class Descriptor(Owner):
     """A set for a texture or for uniforms. With a pool of its own, it may outlast the pipeline."""
 
-    def __init__(self, pipeline: "Pipeline", source: pyvma.Image | pyvma.Buffer) -> None:
+    def __init__(self, pipeline: "Pipeline", source: pyvma.Image | pyvma.Slice) -> None:
         super().__init__(pipeline.device)
         if isinstance(source, pyvma.Image):
             image = vk.VkDescriptorImageInfo(pipeline.sampler, self.view(source), source.layout)
@@ -76,7 +76,7 @@ class Descriptor(Owner):
 
 
 class Draw(NamedTuple):
-    mesh: pyvma.Buffer
+    mesh: pyvma.Slice
     texture: Descriptor
     uniforms: Descriptor
     uniform_offset: int
@@ -228,7 +228,7 @@ class Pipeline(Owner):
         for mesh, texture, uniforms, offset in draws:
             sets = [texture.set, uniforms.set]
             vk.vkCmdBindDescriptorSets(commands, GRAPHICS, self.layout, 0, 2, sets, 1, [offset])
-            vk.vkCmdBindVertexBuffers(commands, 0, 1, [mesh.handle], [0])
+            vk.vkCmdBindVertexBuffers(commands, 0, 1, [mesh.handle], [mesh.offset])
             vk.vkCmdDraw(commands, mesh.size // VERTEX_SIZE, 1, 0, 0)
         vk.vkCmdEndRenderPass(commands)
         vk.vkEndCommandBuffer(commands)

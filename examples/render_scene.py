@@ -18,7 +18,7 @@ Mesh = NDArray[np.float32]
 TEXTURE_SIDE = 128
 CHECKS, BRICKS, STRIPES, BANDS = range(4)
 REPEATS = {BRICKS: 4, STRIPES: 4, BANDS: 0}  # how often a texture goes round a solid
-WAVE, KITES = 100, 20  # frames between two waves, and kites in each
+WAVE, KITES = 100, 16  # frames between two waves, and kites in each
 
 
 class Asset(NamedTuple):
@@ -112,7 +112,7 @@ def flight(number: int) -> range:
     """The frames in which a kite is up. Most leave early, so the others end up between holes."""
     wave, column = divmod(number, KITES)
     start = wave * WAVE + column
-    lengths = (20, 25, 30, 35, WAVE, 2 * WAVE - KITES)
+    lengths = (10, 15, 20, 25, 70, 2 * WAVE - KITES)
     return range(start, start + random.Random(number).choice(lengths))
 
 
@@ -127,7 +127,7 @@ def models(frame: int, frames: int) -> list[Model]:
     for number in range(max(wave - 1, 0) * KITES, (wave + 1) * KITES):
         if frame in flight(number):
             row, column = divmod(number % (2 * KITES), KITES)
-            place = 1.4 * column - 13.3, 3.9 + 1.1 * row + 0.1 * np.sin(frame / 9 + number), 20
+            place = 1.7 * column - 12.75, 3.9 + 1.1 * row + 0.1 * np.sin(frame / 9 + number), 20
             mesh, texture = Asset(kite, (number,)), Asset(cloth, (number,))
             shown.append(Model(mesh, texture, np.array(place, np.float32)))
     return shown

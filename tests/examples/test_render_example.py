@@ -24,10 +24,16 @@ from rig.scenarios import MIB
 
 WIDTH, HEIGHT = 320, 180
 # With either count the ball is the last mesh to be replaced, so it ends in the same place.
-MANY, FEW = 202, 6
-SMALL, STREAM, FIRST_WAVE = (96, 54), 1000, 70
+FEW, FIRST_WAVE = 6, 70
+SMALL, STREAM, ONE_SQUEEZE = (96, 54), 1000, 170
 MIPMAPS = "batch.generate_mipmaps(texture)"
 PIXELS = "batch.write(texture, pixels)"
+# A slice never moves, so meshes that move need a buffer each.
+MESH_BUFFERS = {
+    "self.vertices.allocate(vertices.nbytes)": "self.allocator.create_buffer("
+    "vertices.nbytes, BufferUsage.VERTEX_BUFFER)",
+    "[mesh.offset]": "[0]",
+}
 UPLOAD = "texture.load())\n        batch.submit()"
 
 
@@ -39,6 +45,7 @@ def tools(real_driver, monkeypatch):
     # Older layers look for hazards between submissions only when asked.
     across = "VALIDATION_CHECK_ENABLE_SYNCHRONIZATION_VALIDATION_QUEUE_SUBMIT"
     monkeypatch.setenv("VK_LAYER_ENABLES", across)
+    monkeypatch.setenv("LP_NUM_THREADS", "1")  # more only cost time on pictures this small
 
 
 def load(changes):
@@ -72,18 +79,20 @@ def allocator_on(gpu, validation=True):
 def run(allocator, frames, changes=None, after_frame=None, size=(WIDTH, HEIGHT), **options):
     """The last picture, the checksum and statistics at each frame, and where resources were."""
     example = load(changes or {})
-    seen = SimpleNamespace(checksums=[], history=[], places=defaultdict(dict))
+    seen = SimpleNamespace(checksums=[], history=[], places=defaultdict(dict), draws=[])
     draw, prepare = example.Pipeline.draw, example.Assets.prepare
 
-    def watched_prepare(assets, model, *rest):
+    def watched_prepare(assets, model):
         for resource in (assets.meshes[model.mesh], assets.textures[model.texture]):
-            if resource.generation not in seen.places[resource]:
+            places = seen.places[resource]
+            if not isinstance(resource, pyvma.Slice) and resource.generation not in places:
                 is_local = MemoryProperty.DEVICE_LOCAL in resource.allocation.properties
-                seen.places[resource][resource.generation] = "V" if is_local else "H"
-        return prepare(assets, model, *rest)
+                places[resource.generation] = "V" if is_local else "H"
+        return prepare(assets, model)
 
     def watched_draw(pipeline, frame, draws):
         draw(pipeline, frame, draws)
+        seen.draws.append([(it.mesh.generation, it.uniforms, it.uniform_offset) for it in draws])
         seen.history.append(allocator.statistics())
         if after_frame:
             after_frame(frame)
@@ -109,6 +118,11 @@ def uncompacted(frames):
         seen = run(allocator, frames, size=SMALL, compacts=False)
     assert seen.moves == 0 and len(seen.checksums) == frames
     return seen
+
+
+def assert_only_retired_are_left(allocator):
+    allocator.collect(everything=True)
+    assert allocator.allocations() == []
 
 
 def assert_nothing_is_left(device):
@@ -147,17 +161,19 @@ def faults_in(picture):
 
 
 def excesses_in(history):
-    """At most 32 kites have two allocations each, and the scenery and staging have the rest."""
-    limits = {"allocation_count": 90, "block_bytes": 40 * MIB}
+    """There are at most 32 kites' textures, and targets, arenas, staging and what is retired."""
+    limits = {"allocation_count": 60, "block_bytes": 40 * MIB}
     return {name for name in limits for frame in history if getattr(frame, name) > limits[name]}
 
 
 @pytest.mark.needs_execution
-@pytest.mark.parametrize(("gpu", "frames"), [(None, FEW), ("discrete", FEW), ("mobile", MANY)])
+@pytest.mark.parametrize(
+    ("gpu", "frames"), [(None, FEW), ("discrete", FEW), ("mobile", FIRST_WAVE)]
+)
 def test_the_scene_is_right_and_nothing_is_left(gpu, frames, recwarn):
     with allocator_on(gpu) as allocator:
         seen = run(allocator, frames)
-        assert allocator.allocations() == []
+        assert_only_retired_are_left(allocator)
     assert faults_in(seen.picture) == set()
     assert len(seen.history) == frames and excesses_in(seen.history) == set()
     assert_nothing_is_left(allocator.device)
@@ -168,7 +184,8 @@ def stream(allocator, frames, changes=None, after_frame=None):
     """A run with compaction. It must show what a run without does, and never wait for idle."""
     import vulkan as vk
 
-    expected, idle_at = uncompacted(frames), []
+    expected, idle_at = uncompacted(STREAM).checksums[:frames], []
+    changes = (changes or {}) | {"scene.models(frame, frames)": f"scene.models(frame, {STREAM})"}
     with pytest.MonkeyPatch.context() as patch:
         for name in ("vkQueueWaitIdle", "vkDeviceWaitIdle"):
 
@@ -178,9 +195,9 @@ def stream(allocator, frames, changes=None, after_frame=None):
 
             patch.setattr(vk, name, wait)
         seen = run(allocator, frames, changes, after_frame, SMALL)
-    assert seen.checksums == expected.checksums
+    assert seen.checksums == expected
     assert idle_at == [frames - 1], "only the pipeline's end may wait"
-    assert excesses_in(seen.history) == set() and allocator.allocations() == []
+    assert_only_retired_are_left(allocator)
     return seen
 
 
@@ -190,15 +207,26 @@ def test_a_thousand_frames_look_the_same_with_compaction_and_take_less_memory(re
         seen = stream(allocator, STREAM)
     assert_nothing_is_left(allocator.device)
     assert not recwarn
-    for kind in (pyvma.Buffer, pyvma.Image):
-        assert len(journeys(seen, kind)) > 200
-        assert sum(len(journey) > 1 for journey in journeys(seen, kind)) >= 5
+    assert excesses_in(seen.history) == set()
+    assert len(journeys(seen, pyvma.Slice)) > STREAM and len(journeys(seen, pyvma.Image)) > 150
+    assert sum(len(journey) > 1 for journey in journeys(seen, pyvma.Image)) >= 10
+    # All the meshes share a buffer. Each frame's uniforms share one, and so one descriptor.
+    assert len({mesh for frame in seen.draws for mesh, _, _ in frame}) == 1
+    assert len({uniforms for frame in seen.draws for _, uniforms, _ in frame}) <= 4
+    assert all(len({offset for _, _, offset in frame}) == len(frame) for frame in seen.draws)
     with_, without = (sum(it.block_bytes for it in r.history) for r in (seen, uncompacted(STREAM)))
     assert with_ < 0.9 * without
 
 
 @pytest.mark.needs_execution
-def test_a_thousand_frames_look_the_same_while_the_budget_falls_and_rises(recwarn):
+@pytest.mark.parametrize(
+    ("frames", "changes", "kinds", "squeezes"),
+    [(STREAM, {}, [pyvma.Image], 4), (ONE_SQUEEZE, MESH_BUFFERS, [pyvma.Image, pyvma.Buffer], 1)],
+    ids=["as it is", "a buffer for each mesh"],
+)
+def test_the_frames_look_the_same_while_the_budget_falls_and_rises(
+    frames, changes, kinds, squeezes, recwarn
+):
     from render_scene import budget
 
     usage = []
@@ -209,23 +237,24 @@ def test_a_thousand_frames_look_the_same_while_the_budget_falls_and_rises(recwar
             usage.append(allocator.budgets()[0].usage)
             simulator.set_budget(0, budget(frame))
 
-        seen = stream(allocator, STREAM, after_frame=squeeze)
+        seen = stream(allocator, frames, changes, squeeze)
         assert simulator.calls["vkQueueWaitIdle"] == simulator.calls["vkDeviceWaitIdle"] == 0
     assert_nothing_is_left(allocator.device)
     assert not recwarn
-    for kind in (pyvma.Buffer, pyvma.Image):
-        assert sum(bool(re.search("VH+V", journey)) for journey in journeys(seen, kind)) >= 4
+    assert changes or excesses_in(seen.history) == set()
+    for kind in kinds:
+        came_back = [journey for journey in journeys(seen, kind) if re.search("VH+V", journey)]
+        assert len(came_back) >= 3 * squeezes
     # Each time the budget is about to rise again, the heap has come down to it.
-    rises = [f for f in range(1, STREAM) if budget(f - 1) == budget(f) < budget(f + 1)]
-    assert len(rises) == 4 and all(min(usage[f - 10 : f]) <= budget(f) for f in rises)
+    rises = [f for f in range(1, frames) if budget(f - 1) == budget(f) < budget(f + 1)]
+    assert len(rises) == squeezes and all(min(usage[f - 10 : f]) <= budget(f) for f in rises)
 
 
 @pytest.mark.needs_execution
 def test_the_checksums_would_show_a_texture_that_a_move_had_spoilt():
     spoil = """
-                if isinstance(resource, pyvma.Image):
-                    for level in range(resource.mip_levels):
-                        resource.write(bytes(len(resource.read(level))), level)"""
+                for level in range(resource.mip_levels):
+                    resource.write(bytes(len(resource.read(level))), level)"""
     with allocator_on(None, validation=False) as allocator:
         seen = run(allocator, FIRST_WAVE, {"moves += 1": "moves += 1" + spoil}, size=SMALL)
     expected = uncompacted(FIRST_WAVE).checksums
@@ -275,18 +304,31 @@ def test_the_pixels_show_a_fault(old, new, faults):
     assert faults_in(seen.picture) == faults
 
 
-def test_meshes_that_are_not_retired_pile_up_and_leak():
-    changes = {"self.allocator.retire(self.meshes.pop(asset))": "self.meshes.pop(asset)"}
-    changes["vertices.nbytes"] = "1 << 20"
-    # Larger buffers would have more vertices to draw.
-    changes["mesh.size // VERTEX_SIZE"] = "3"
-    with pytest.warns(ResourceWarning, match="leaked"), allocator_on(None) as allocator:
-        seen = run(allocator, FIRST_WAVE, changes, size=SMALL)
+def test_what_is_not_retired_piles_up_and_leaks():
+    changes = {
+        "self.allocator.retire(self.meshes.pop(asset))": "self.meshes.pop(asset)",
+        "self.allocator.retire(self.textures.pop(asset))": "self.textures.pop(asset)",
+        "self.allocator.retire(self.vertices.close)": "",
+        "WAVE, KITES = 100, 16": "WAVE, KITES = 16, 16",  # a new kite in every frame
+    }
+    with pytest.warns(ResourceWarning, match="leaked"), allocator_on(None, False) as allocator:
+        seen = run(allocator, FIRST_WAVE, changes, size=SMALL, compacts=False)
     assert excesses_in(seen.history) == {"allocation_count", "block_bytes"}
 
 
+@pytest.mark.needs_execution
+@pytest.mark.parametrize("old", ["uniforms, place.offset)", "[mesh.offset]"])
+def test_the_checksums_would_show_a_slice_that_is_bound_without_its_offset(old):
+    changes = {old: re.sub(r"\w+\.offset", "0", old)}
+    with allocator_on(None, validation=False) as allocator:
+        seen = run(allocator, FEW, changes, size=SMALL)
+    assert seen.checksums != uncompacted(FEW).checksums
+
+
 def test_the_layer_would_report_a_view_that_is_never_destroyed():
-    changes = {"self.allocator.retire(self.descriptors.pop(resource).close)": "pass"}
+    changes = {
+        "self.allocator.retire(self.descriptors.pop(key).close)": "del self.descriptors[key]"
+    }
     with allocator_on(None) as allocator:
         run(allocator, 1, changes)
     assert any("VkImageView" in message for message in allocator.device.validation_messages)
@@ -332,8 +374,10 @@ def test_two_frames_at_a_time_are_submitted_while_the_gpu_stands_still(ending, p
 
 def test_the_layer_would_report_a_hazard_between_frames():
     # A transfer between the two would order them with its barriers.
-    twice = "pipeline.draw(0, draws); pipeline.draw(1, draws)"
-    changes = {", pDependencies=[in_turn]": "", "pipeline.draw(frame, draws)": twice}
+    changes = {
+        ", pDependencies=[in_turn]": "",
+        "pipeline.draw(frame, ": "for slot in (0, 1): pipeline.draw(slot, ",
+    }
     with allocator_on(None) as allocator:
         run(allocator, 1, changes)
     assert any("SYNC-HAZARD" in message for message in allocator.device.validation_messages)
