@@ -10,5 +10,5 @@ mod table;
 
 pub(crate) use buffers::ArenaBuffer;
 pub use slice::{AnyContents, Slice};
-pub(crate) use slices::{LARGEST, Located, Slices};
+pub(crate) use slices::{LARGEST, Located, PADDED, Slices};
 pub(crate) use table::{Arenas, SharedSlices};

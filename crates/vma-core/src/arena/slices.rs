@@ -15,6 +15,8 @@ use crate::stats::ArenaStatistics;
 
 /// Sums of sizes and offsets below this cannot overflow.
 pub(crate) const LARGEST: u64 = 1 << 61;
+/// A range is padded to its alignment, up to this: the gap would serve no other, and only slow searches.
+pub(crate) const PADDED: u64 = 256;
 
 #[derive(Debug)]
 #[repr(u8)]
@@ -51,6 +53,8 @@ pub(crate) struct Slices {
     limit: (u64, &'static str),
     placement: Placement,
     buffers: Buffers,
+    /// The bytes of the slices that are not per-frame. A node's `packed` is its padding.
+    bytes: u64,
     /// By buffer's generation and offset.
     holds: HashMap<(u64, u64), Holds>,
 }
@@ -71,7 +75,7 @@ impl Slices {
             false => Placement::Free(Metadata::new(Algorithm::Tlsf, 1, 0, false), None),
         };
         let (buffers, holds) = Default::default();
-        Self { id, name, mask: alignment - 1, limit, placement, buffers, holds }
+        Self { id, name, mask: alignment - 1, limit, placement, buffers, bytes: 0, holds }
     }
 
     fn title(&self) -> String {
@@ -111,12 +115,14 @@ impl Slices {
     #[inline(always)]
     fn place_freely(&mut self, size: u64, alignment: u64, new: Option<u32>) -> Option<Slice> {
         let Placement::Free(metadata, _) = &mut self.placement else { return None };
-        let request = Request::new(size, alignment, ResourceKind::Buffer);
+        let padding = size.wrapping_neg() & (alignment - 1) & !alignment & (PADDED - 1);
+        let request = Request::new(size + padding, alignment, ResourceKind::Buffer);
         let key = match new {
             Some(block) => metadata.allocate_in_new(block, &request),
             None => metadata.allocate(&request),
         }?;
-        let node = &metadata.ranges[key];
+        let node = &mut metadata.ranges[key];
+        (node.packed, self.bytes) = (padding as u32, self.bytes.wrapping_add(size));
         let slice = self.buffers.all[node.block as usize].slice(self.id);
         Some(Slice { offset: node.offset, size, key, stamp: node.generation, ..slice })
     }
@@ -253,6 +259,7 @@ impl Slices {
 
     #[inline(always)]
     fn free_range(&mut self, slice: &Slice, key: u32) {
+        self.bytes = self.bytes.wrapping_sub(slice.size);
         if let Placement::Free(metadata, _) = &mut self.placement
             && metadata.free(slice.key)
         {
@@ -329,7 +336,7 @@ impl Slices {
 
     pub fn statistics(&self) -> ArenaStatistics {
         let (slice_count, slice_bytes) = match &self.placement {
-            Placement::Free(metadata, _) => (metadata.count(), metadata.bytes()),
+            Placement::Free(metadata, _) => (metadata.count(), self.bytes),
             Placement::PerFrame(frames) => {
                 let all = self.buffers.all.iter().filter_map(|(key, _)| frames.filling(key as u32));
                 all.fold((0, 0), |sum, it| (sum.0 + it.count, it.bytes.saturating_add(sum.1)))
@@ -354,7 +361,9 @@ impl Slices {
                 |at| self.holds.get(&(buffer.generation, at)).is_some_and(|it| it.is_freed);
             let nodes = metadata.allocations(key as u32).map(|slot| &metadata.ranges[slot]);
             let live = nodes.filter(|node| !is_freed(node.offset));
-            live.fold((buffer, 0, 0), |sum, node| (buffer, sum.1 + 1, sum.2 + node.size))
+            live.fold((buffer, 0, 0), |sum, node| {
+                (buffer, sum.1 + 1, sum.2 + node.size - u64::from(node.packed))
+            })
         })
     }
 

@@ -6,7 +6,7 @@ use std::sync::{Arc, Weak};
 use ash::vk::{self, BufferUsageFlags2KHR as Usage, MemoryPropertyFlags as Property};
 
 use crate::allocator::{Allocator, Shared};
-use crate::arena::{ArenaBuffer, LARGEST, Located, SharedSlices, Slice, Slices};
+use crate::arena::{ArenaBuffer, LARGEST, Located, PADDED, SharedSlices, Slice, Slices};
 use crate::device::{BufferInfo, Limits};
 use crate::error::{Result, require, state};
 use crate::flags::AllocationFlags as Flags;
@@ -165,7 +165,7 @@ impl Allocator {
             "a per-frame arena needs host-visible memory, which its pool does not have"
         );
         let (binding_range, largest) = (info.binding_range, limits.max_buffer_size.min(LARGEST));
-        let of_buffer = (largest.saturating_sub(binding_range), "maxBufferSize");
+        let of_buffer = (largest.saturating_sub(binding_range) / PADDED * PADDED, "maxBufferSize");
         let limit = range_limit(info.usage, limits).map_or(of_buffer, |limit| limit.min(of_buffer));
         require!(
             binding_range <= limit.0,
@@ -227,7 +227,10 @@ impl Allocator {
         needed: u64,
         wanted: u64,
     ) -> Result<ArenaBuffer> {
-        let (limits, least) = (self.device().properties().limits, needed + recipe.binding_range);
+        let (limits, least) = (
+            self.device().properties().limits,
+            needed.next_multiple_of(PADDED) + recipe.binding_range,
+        );
         let (mut info, options) = (recipe.buffer.clone(), recipe.options.name(&recipe.name));
         info.size = wanted.min(limits.max_buffer_size).max(least);
         let buffer = loop {
