@@ -2,6 +2,7 @@
 
 import itertools
 import random
+from dataclasses import asdict
 
 import numpy as np
 import pytest
@@ -161,7 +162,7 @@ def test_it_makes_do_with_smaller_buffers_sooner_than_fail(simulate):
     allocator = simulate()
     arena = allocator.create_arena(VERTEX, pool=one_block(allocator, 100 * KIB))
     slices = []
-    with pytest.raises(OutOfDeviceMemoryError):  # noqa: PT012
+    with pytest.raises(OutOfDeviceMemoryError):
         while True:
             slices.append(arena.allocate(KIB))
     assert len(slices) == arena.statistics().slice_count >= 96
@@ -331,7 +332,7 @@ def test_arenas_show_by_name_in_statistics_dumps_and_leak_reports(tmp_path, caps
         )
         (path := tmp_path / "dump.json").write_text(allocator.dump(), encoding="utf-8")
         dump = load_dump(path)
-        assert dump.arenas == allocator.statistics().arenas
+        assert [*map(asdict, dump.arenas)] == [*map(asdict, allocator.statistics().arenas)]
         assert "ring (arena)" in {one.name for one in dump.allocations()}
         main(["inspect", str(path)])
         assert '350 B 3 1 MiB 1 "meshes"' in " ".join(capsys.readouterr().out.split())

@@ -7,6 +7,7 @@ from pyvma.dump._dump import Dump
 from pyvma.dump._json import DumpError
 from pyvma.dump._model import (
     Allocation,
+    Arena,
     Block,
     Breakdown,
     Heap,
@@ -19,6 +20,7 @@ from pyvma.dump._read import load_dump, parse_dump
 
 __all__ = [
     "Allocation",
+    "Arena",
     "Block",
     "Breakdown",
     "Dump",

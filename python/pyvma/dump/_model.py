@@ -8,8 +8,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Literal, get_args
 
-from pyvma._values import ArenaStatistics
-
 Kind = Literal["BUFFER", "IMAGE_OPTIMAL", "IMAGE_LINEAR", "IMAGE_UNKNOWN", "UNKNOWN"]
 Algorithm = Literal["linear", "buddy"]
 KINDS: tuple[Kind, ...] = get_args(Kind)
@@ -120,6 +118,18 @@ class Heap:
 
 
 @dataclass(frozen=True, slots=True)
+class Arena:
+    """An arena, as in `pyvma.ArenaStatistics`."""
+
+    name: str | None
+    per_frame: bool
+    buffer_count: int
+    buffer_bytes: int
+    slice_count: int
+    slice_bytes: int
+
+
+@dataclass(frozen=True, slots=True)
 class Contents:
     """All that a dump says. Readers make one, and reports and renderers take one."""
 
@@ -134,7 +144,7 @@ class Contents:
     pools: tuple[Pool, ...] = field(repr=False)
     notes: tuple[str, ...] = field(default=(), compare=False)
     """What the reader had to assume or found odd, as sentences to show to the user."""
-    arenas: tuple[ArenaStatistics, ...] = field(default=(), repr=False)
+    arenas: tuple[Arena, ...] = field(default=(), repr=False)
     """Their buffers are among the allocations."""
 
     def allocations(self) -> Iterator[Allocation]:

@@ -4,7 +4,6 @@ import re
 from collections.abc import Iterator
 
 from pyvma._text import shorten
-from pyvma._values import ArenaStatistics
 from pyvma.dump._blocks import (
     make_pool,
     optional_statistics,
@@ -14,7 +13,7 @@ from pyvma.dump._blocks import (
     read_statistics,
 )
 from pyvma.dump._json import Node
-from pyvma.dump._model import Breakdown, Contents, Heap, MemoryType, Pool
+from pyvma.dump._model import Arena, Breakdown, Contents, Heap, MemoryType, Pool
 
 NEWEST_VERSION = 1
 
@@ -66,9 +65,9 @@ def _breakdown(general: Node, heap: str) -> Breakdown | None:
     return Breakdown(*map(heaps.child(heap).number, keys))
 
 
-def _arena(arena: Node) -> ArenaStatistics:
+def _arena(arena: Node) -> Arena:
     figures = map(arena.number, ("BufferCount", "BufferBytes", "SliceCount", "SliceBytes"))
-    return ArenaStatistics(arena.text("Name"), arena.fields.get("PerFrame") is True, *figures)
+    return Arena(arena.text("Name"), arena.fields.get("PerFrame") is True, *figures)
 
 
 def _pools(root: Node) -> Iterator[Pool]:
