@@ -37,7 +37,11 @@ pub(super) fn preset(name: &str) -> Option<Profile> {
             let mut keys = radv(1, 0, 1);
             keys["device_type"] = json!("integrated");
             keys["heaps"] = heaps(&[(1387 * MIB, 0), (2773 * MIB, 1)]);
-            keys["depth_tiles"] = tiles(&[[16, 32768, 32768, 32776], [65, 262144, 262144, 262152]]);
+            keys["depth_tiles"] = tiles(&[
+                [16, 32768, 32768, 32776],
+                [65, 262144, 262144, 262152],
+                [257, 65536, 262144, 262152],
+            ]);
             keys
         }
         "nvk" => json!({
@@ -48,8 +52,8 @@ pub(super) fn preset(name: &str) -> Option<Profile> {
             "buffer_image_granularity": 1024,
             "max_memory_allocation_size": 2 * GIB,
             "buffer_alignment": 64,
-            "image_tiles": tiles(&[[0, 4096, 4096, 0], [65, 8192, 8192, 0]]),
-            "depth_tiles": tiles(&[[0, 4096, 4096, 9760], [65, 8192, 8192, 9760]]),
+            "image_tiles": tiles(&[[0, 4096, 4096, 0], [65, 2048, 8192, 0]]),
+            "depth_tiles": tiles(&[[0, 4096, 4096, 9760], [65, 2048, 8192, 9760]]),
         }),
         "turnip" => json!({
             "device_type": "integrated",
@@ -60,7 +64,7 @@ pub(super) fn preset(name: &str) -> Option<Profile> {
             "max_memory_allocation_count": u32::MAX,
             "max_memory_allocation_size": u32::MAX,
             "buffer_alignment": 64,
-            "image_tiles": tiles(&[[0, 4096, 64, 0], [16, 4096, 4096, 4096]]),
+            "image_tiles": tiles(&[[0, 4096, 64, 0], [16, 4096, 4096, 4096], [64, 4096, 4096, 8192]]),
             "depth_tiles": tiles(&[[0, 4096, 4096, 12288], [16, 4096, 4096, 16384]]),
         }),
         "honeykrisp" => json!({
