@@ -14,7 +14,6 @@ use crate::driver::Dispatch;
 use crate::driver::arguments::array;
 use crate::model::stamps::Place;
 use crate::model::storage::fits;
-use crate::resources::geometry::span;
 
 /// One `vkCmdPipelineBarrier`. Each pair has the source first.
 pub struct Dependency {
@@ -269,16 +268,7 @@ fn subresources(
     bound: Bound,
     range: &vk::ImageSubresourceRange,
 ) -> VkResult<Vec<(usize, u32, u32)>> {
-    let geometry = &run.image(bound)?.geometry;
-    let levels = span(range.base_mip_level, range.level_count, geometry.levels).unwrap_or_default();
-    let layers =
-        span(range.base_array_layer, range.layer_count, geometry.layers).unwrap_or_default();
-    let mut all = Vec::new();
-    for plane in geometry.select(range.aspect_mask) {
-        for level in levels.clone() {
-            all.extend(layers.clone().map(|layer| (plane, level, layer)));
-        }
-    }
+    let all = run.image(bound)?.geometry.subresources(range);
     require!(run.call, !all.is_empty(), "{range:?} is outside {:?}", bound.id);
     Ok(all)
 }

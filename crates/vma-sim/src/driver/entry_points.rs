@@ -9,7 +9,7 @@ use super::{physical_device as gpu, tags, unchecked};
 use crate::commands::{self, queue, timelines};
 use crate::driver::{Anchor, Dispatch, Driver};
 use crate::memory::{self, external, mapping};
-use crate::resources::{self, binding, requirements};
+use crate::resources::{self, binding, host_copy, requirements};
 
 type Function = *const ();
 
@@ -90,6 +90,7 @@ fn instance_level(driver: &Driver, name: &str) -> Option<Function> {
             "vkGetPhysicalDeviceProperties2", 1, PROPERTIES2 => gpu::properties2;
             "vkGetPhysicalDeviceMemoryProperties2", 1, PROPERTIES2 => gpu::memory_properties2;
             "vkGetPhysicalDeviceFeatures2", 1, PROPERTIES2 => gpu::features2;
+            "vkGetPhysicalDeviceFormatProperties2", 1, PROPERTIES2 => gpu::format_properties2;
             "vkGetPhysicalDeviceImageFormatProperties2", 1, PROPERTIES2 => gpu::image_format_properties2;
             "vkGetPhysicalDeviceExternalBufferProperties", 1, "VK_KHR_external_memory_capabilities" => gpu::external_buffer_properties;
         },
@@ -98,6 +99,7 @@ fn instance_level(driver: &Driver, name: &str) -> Option<Function> {
 
 fn device_level(driver: &Driver, name: &str) -> Option<Function> {
     const REQUIREMENTS2: &str = "VK_KHR_get_memory_requirements2";
+    let copies_on_host = driver.checked && driver.has(host_copy::EXTENSION);
     let checked = match name {
         "vkGetDeviceProcAddr" => get_device_proc_addr as _,
         "vkAllocateMemory" => memory::allocate as _,
@@ -144,6 +146,8 @@ fn device_level(driver: &Driver, name: &str) -> Option<Function> {
         "vkWaitForFences" => queue::wait_for_fences as _,
         "vkCreateSemaphore" => timelines::create as _,
         "vkDestroySemaphore" => timelines::destroy as _,
+        "vkTransitionImageLayoutEXT" if copies_on_host => host_copy::transition as _,
+        "vkCopyMemoryToImageEXT" if copies_on_host => host_copy::copy_to_image as _,
         "vkGetMemoryFdKHR" if driver.has("VK_KHR_external_memory_fd") => external::get_fd as _,
         "vkGetMemoryWin32HandleKHR" if driver.has("VK_KHR_external_memory_win32") => {
             external::get_win32_handle as _

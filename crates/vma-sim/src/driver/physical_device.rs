@@ -9,7 +9,7 @@ use ash::vk;
 use crate::driver::arguments::{Chain, Out, OutChain, c_string, enumerate};
 use crate::driver::{Call, Dispatch, Driver, aliased, enter, fallible, infallible};
 use crate::memory::external;
-use crate::resources::geometry;
+use crate::resources::{geometry, host_copy};
 
 /// Runs a query that needs nothing but the profile.
 fn query(handle: Dispatch, name: &'static str, answer: impl FnOnce(&Driver)) {
@@ -122,6 +122,9 @@ pub extern "system" fn properties2<const KHR: bool>(
         // SAFETY: Vulkan requires a valid chain.
         let mut chain = unsafe { OutChain::new(out.p_next) };
         fill_sizes(driver, &mut chain, (allocation, buffer));
+        if driver.has(host_copy::EXTENSION) {
+            chain.fill(host_copy::list_layouts);
+        }
         if driver.has("VK_EXT_external_memory_host") {
             chain.fill(|p: &mut vk::PhysicalDeviceExternalMemoryHostPropertiesEXT| {
                 p.min_imported_host_pointer_alignment = external::HOST_POINTER_ALIGNMENT;
@@ -252,6 +255,9 @@ pub extern "system" fn features2<const KHR: bool>(
         chain.fill(|f: &mut vk::PhysicalDeviceCoherentMemoryFeaturesAMD| {
             f.device_coherent_memory = coherent
         });
+        chain.fill(|f: &mut vk::PhysicalDeviceHostImageCopyFeaturesEXT| {
+            f.host_image_copy = driver.has(host_copy::EXTENSION).into()
+        });
         chain.fill(|f: &mut vk::PhysicalDeviceMaintenance4Features| f.maintenance4 = maintenance4);
         chain.fill(|f: &mut vk::PhysicalDeviceVulkan13Features| f.maintenance4 = maintenance4);
         chain.fill(|f: &mut vk::PhysicalDeviceMaintenance5FeaturesKHR| {
@@ -280,28 +286,50 @@ pub extern "system" fn queue_families(
     });
 }
 
+fn describe_format(format: vk::Format) -> vk::FormatProperties {
+    use vk::FormatFeatureFlags as Can;
+    let Some(planes) = geometry::planes(format) else { return Default::default() };
+    let depth_stencil = vk::ImageAspectFlags::DEPTH | vk::ImageAspectFlags::STENCIL;
+    let drawing = if depth_stencil.contains(planes[0].aspect) {
+        Can::DEPTH_STENCIL_ATTACHMENT
+    } else {
+        Can::COLOR_ATTACHMENT | Can::STORAGE_IMAGE
+    };
+    let features = Can::TRANSFER_SRC
+        | Can::TRANSFER_DST
+        | Can::SAMPLED_IMAGE
+        | drawing
+        | crate::commands::blits::features(format);
+    vk::FormatProperties::default()
+        .optimal_tiling_features(features)
+        .linear_tiling_features(features)
+}
+
 pub extern "system" fn format_properties(
     gpu: Dispatch,
     format: vk::Format,
     out: Out<vk::FormatProperties>,
 ) {
-    use vk::FormatFeatureFlags as Can;
     let out = out.write(vk::FormatProperties::default());
-    query(gpu, "vkGetPhysicalDeviceFormatProperties", |_| {
-        if let Some(planes) = geometry::planes(format) {
-            let depth_stencil = vk::ImageAspectFlags::DEPTH | vk::ImageAspectFlags::STENCIL;
-            let drawing = if depth_stencil.contains(planes[0].aspect) {
-                Can::DEPTH_STENCIL_ATTACHMENT
-            } else {
-                Can::COLOR_ATTACHMENT | Can::STORAGE_IMAGE
-            };
-            out.optimal_tiling_features = Can::TRANSFER_SRC
-                | Can::TRANSFER_DST
-                | Can::SAMPLED_IMAGE
-                | drawing
-                | crate::commands::blits::features(format);
-            out.linear_tiling_features = out.optimal_tiling_features;
+    query(gpu, "vkGetPhysicalDeviceFormatProperties", |_| *out = describe_format(format));
+}
+
+pub extern "system" fn format_properties2<const KHR: bool>(
+    gpu: Dispatch,
+    format: vk::Format,
+    out: &mut vk::FormatProperties2,
+) {
+    use vk::FormatFeatureFlags2 as Can;
+    query(gpu, aliased!("vkGetPhysicalDeviceFormatProperties2"), |driver| {
+        out.format_properties = describe_format(format);
+        let mut all = Can::from_raw(out.format_properties.optimal_tiling_features.as_raw().into());
+        if !all.is_empty() && driver.has(host_copy::EXTENSION) {
+            all |= Can::HOST_IMAGE_TRANSFER_EXT;
         }
+        // SAFETY: Vulkan requires a valid chain.
+        unsafe { OutChain::new(out.p_next) }.fill(|p: &mut vk::FormatProperties3| {
+            (p.optimal_tiling_features, p.linear_tiling_features) = (all, all)
+        });
     });
 }
 
@@ -340,6 +368,10 @@ pub extern "system" fn image_format_properties2<const KHR: bool>(
         out.image_format_properties = image_limits(info.format, info.ty, info.flags)?;
         // SAFETY: Vulkan requires valid chains.
         let (asked, mut answers) = unsafe { (Chain::new(info.p_next), OutChain::new(out.p_next)) };
+        answers.fill(|p: &mut vk::HostImageCopyDevicePerformanceQueryEXT| {
+            p.optimal_device_access = host_copy::keeps_speed(info.usage).into();
+            p.identical_memory_layout = p.optimal_device_access;
+        });
         let link = asked.get::<vk::PhysicalDeviceExternalImageFormatInfo>();
         if let Some(link) = link.filter(|link| !link.handle_type.is_empty()) {
             let properties = external::properties(call.driver, link.handle_type);

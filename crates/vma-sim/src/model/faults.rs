@@ -43,6 +43,8 @@ const FALLIBLE: &[&str] = &[
     "vkQueueSubmit",
     "vkQueueWaitIdle",
     "vkDeviceWaitIdle",
+    "vkTransitionImageLayoutEXT",
+    "vkCopyMemoryToImageEXT",
 ];
 
 struct Rule {

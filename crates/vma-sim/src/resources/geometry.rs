@@ -162,6 +162,20 @@ impl Geometry {
         (0..self.planes.len()).filter(|&index| selected(self.planes[index].aspect)).collect()
     }
 
+    /// As plane, level and layer; none if the range reaches outside.
+    pub fn subresources(&self, range: &vk::ImageSubresourceRange) -> Vec<(usize, u32, u32)> {
+        let levels = span(range.base_mip_level, range.level_count, self.levels).unwrap_or_default();
+        let layers =
+            span(range.base_array_layer, range.layer_count, self.layers).unwrap_or_default();
+        let mut all = Vec::new();
+        for plane in self.select(range.aspect_mask) {
+            for level in levels.clone() {
+                all.extend(layers.clone().map(|layer| (plane, level, layer)));
+            }
+        }
+        all
+    }
+
     pub fn texels(&self, plane: usize, level: u32) -> [u64; 3] {
         let [width, height, depth] = self.extent.map(|length| u64::from(length >> level).max(1));
         let [across, down] = self.planes[plane].subsampling;

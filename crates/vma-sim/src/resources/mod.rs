@@ -2,6 +2,7 @@
 
 pub mod binding;
 pub mod geometry;
+pub mod host_copy;
 pub mod linear;
 pub mod neighbours;
 pub mod requirements;

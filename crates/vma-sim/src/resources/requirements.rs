@@ -41,7 +41,10 @@ impl Wishes {
     pub fn of_image(profile: &Profile, info: &vk::ImageCreateInfo) -> Self {
         let transient = info.usage.contains(vk::ImageUsageFlags::TRANSIENT_ATTACHMENT);
         let protected = info.flags.contains(vk::ImageCreateFlags::PROTECTED);
-        let types = suitable_types(profile, protected, transient);
+        let mut types = suitable_types(profile, protected, transient);
+        if info.usage.contains(vk::ImageUsageFlags::HOST_TRANSFER_EXT) {
+            types &= profile.type_bits(|t| t.has(Flags::HOST_VISIBLE));
+        }
         let of_tile = profile.tile(info).map(|tile| tile.alignment.into());
         Self {
             alignment: of_tile.or(profile.image_alignment).unwrap_or(256),

@@ -4,6 +4,7 @@ use ash::vk::{
     self, BufferCreateFlags as Create, BufferUsageFlags as Usage, ImageUsageFlags as ImageUsage,
 };
 
+use super::host_copy;
 use crate::driver::Call;
 use crate::driver::arguments::Chain;
 
@@ -46,6 +47,13 @@ pub fn check_buffer(call: &Call, info: &vk::BufferCreateInfo, chain: Chain, usag
 pub fn check_image(call: &Call, info: &vk::ImageCreateInfo, chain: Chain) {
     call.check_chain(chain);
     check!(call, !info.usage.is_empty(), "the usage is 0");
+    check!(
+        call,
+        !info.usage.contains(ImageUsage::HOST_TRANSFER_EXT)
+            || call.driver.supports(4, host_copy::EXTENSION),
+        "HOST_TRANSFER usage needs {}",
+        host_copy::EXTENSION
+    );
     check_protection(call, info.flags.contains(vk::ImageCreateFlags::PROTECTED));
     let (layout, is_linear) = (info.initial_layout, info.tiling == vk::ImageTiling::LINEAR);
     if layout == vk::ImageLayout::PREINITIALIZED {
