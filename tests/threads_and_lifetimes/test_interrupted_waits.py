@@ -69,7 +69,9 @@ CALLS = {
     "direct write": lambda _, it: partial(it.direct.write, b"early"),
     "fill": lambda _, it: it.staged.fill,
     "copy": lambda _, it: partial(it.direct.copy_to, it.staged),
-    "buffer data": lambda a, _: partial(a.create_buffer, usage=STORAGE, data=b"data"),
+    "buffer data": lambda a, _: partial(
+        a.create_buffer, usage=STORAGE, data=b"data", memory_type_bits=1 << DEVICE
+    ),
     "image data": lambda a, _: partial(a.create_image, (8, 8), RGBA8, TEXTURE, data=PIXELS),
     "image write": lambda _, it: partial(it.image.write, PIXELS),
     "image read": lambda _, it: it.image.read,

@@ -40,7 +40,10 @@ on_both_drivers = pytest.mark.parametrize("driver", ["simulated", "emulated"])
 
 
 def zeroed(allocator, size=64, **options):
-    return allocator.create_buffer(usage=STORAGE, data=bytes(size), **options)
+    """Not by `data=`, which may take mappable memory and stage nothing."""
+    buffer = allocator.create_buffer(size, STORAGE, **options)
+    buffer.write(bytes(size))
+    return buffer
 
 
 def calls_of(allocator, work):

@@ -318,6 +318,8 @@ pub struct AllocationOptions<'a> {
     pub(crate) import: Option<Import<'a>>,
     /// For a caller that holds a lock or a mark: short of memory, it fails rather than wait for batches.
     pub(crate) never_waits: bool,
+    /// For a buffer that the host fills at once: it takes mappable memory where that is as good.
+    pub(crate) is_filled: bool,
     /// What the resource being created needs of its memory object.
     pub(crate) allocate_flags: vk::MemoryAllocateFlags,
     pub(crate) chain: Chain,
@@ -341,6 +343,7 @@ impl Default for AllocationOptions<'_> {
             export: Default::default(),
             import: None,
             never_waits: false,
+            is_filled: false,
             allocate_flags: Default::default(),
             chain: Chain::default(),
         }

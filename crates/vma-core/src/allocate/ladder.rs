@@ -78,7 +78,8 @@ impl Shared {
             return Ok((Wish::default(), pool_type(&*self.pools.pool(id)?, bits)?));
         }
         let AllocationOptions { memory_usage, flags, required, preferred, .. } = *options;
-        let wish = self.types.wish(memory_usage, flags, used_by_device, required, preferred);
+        let mut wish = self.types.wish(memory_usage, flags, used_by_device, required, preferred);
+        wish.is_filled = options.is_filled;
         match self.types.candidates(wish, bits) {
             0 => Err(Error::NoMemoryType(format!(
                 "no usable memory type among {:#b} has the properties {:?}; require less, or allow more types",

@@ -26,6 +26,8 @@ pub(crate) struct Wish {
     avoided: Property,
     /// The types that come after all others.
     last: u32,
+    /// Whether the host is about to fill the memory, so that a stand-in comes before its type.
+    pub is_filled: bool,
 }
 
 /// How the memory type that is being tried came to be chosen.
@@ -43,6 +45,8 @@ pub(crate) struct MemoryTypes {
     usable: u32,
     /// The types in a small BAR.
     small_bar: u32,
+    /// For each type that the host cannot map, those that it can and that serve the device as well.
+    stand_ins: Vec<u32>,
     integrated: bool,
     /// Whether memory that may be staged is mappable wherever staging would gain nothing.
     stages_sparingly: bool,
@@ -72,6 +76,26 @@ fn small_bar(types: &[vk::MemoryType], heaps: &[vk::MemoryHeap]) -> u32 {
     types.iter().enumerate().map(|(index, entry)| u32::from(is_small_bar(entry)) << index).sum()
 }
 
+/// The mappable types that are the same video memory as one that is not. A small BAR is another heap.
+fn stand_ins(types: &[vk::MemoryType], hidden: &vk::MemoryType, integrated: bool) -> u32 {
+    let window = Property::DEVICE_LOCAL | Property::HOST_VISIBLE;
+    if hidden.property_flags & window != Property::DEVICE_LOCAL {
+        return 0;
+    }
+    let with = |access: Property| {
+        let flags = hidden.property_flags | Property::HOST_VISIBLE | access;
+        let is_same = |entry: &vk::MemoryType| {
+            entry.heap_index == hidden.heap_index && entry.property_flags == flags
+        };
+        types.iter().enumerate().map(|(index, entry)| u32::from(is_same(entry)) << index).sum()
+    };
+    let (coherent, cached) = (Property::HOST_COHERENT, Property::HOST_CACHED);
+    // A device may be slower in what the host caches. Where it has no other, as Apple's, it is not;
+    // but across a bus such a type is a copy in the host's memory.
+    let kinds = if integrated { &[coherent, coherent | cached, cached][..] } else { &[coherent] };
+    kinds.iter().map(|&access| with(access)).find(|&mask| mask != 0).unwrap_or(0)
+}
+
 impl MemoryTypes {
     pub fn new(
         types: &[vk::MemoryType],
@@ -85,6 +109,7 @@ impl MemoryTypes {
             properties,
             usable: 0,
             small_bar: small_bar(types, heaps),
+            stand_ins: types.iter().map(|entry| stand_ins(types, entry, integrated)).collect(),
             integrated,
             stages_sparingly,
             first_choices: [[[u8::MAX; 2]; 8]; 16],
@@ -110,6 +135,15 @@ impl MemoryTypes {
         self.usable.checked_shr(memory_type).is_some_and(|bits| bits & 1 == 1)
     }
 
+    pub fn has_stand_ins(&self) -> bool {
+        self.stand_ins.iter().any(|&mask| mask != 0)
+    }
+
+    /// Whether a type is a mappable form of one that is `hidden` from the host.
+    pub fn stands_in(&self, memory_type: u32, hidden: u32) -> bool {
+        self.stand_ins[hidden as usize] >> memory_type & 1 == 1
+    }
+
     /// The first choice among all types; beyond the table if there is none.
     #[inline(always)]
     pub fn first_choice(&self, usage: MemoryUsage, flags: Flags, used_by_device: bool) -> u32 {
@@ -131,7 +165,7 @@ impl MemoryTypes {
         required: Property,
         preferred: Property,
     ) -> Wish {
-        let mut wish = Wish { required, preferred, avoided: Property::empty(), last: 0 };
+        let mut wish = Wish { required, preferred, ..Wish::default() };
         let host_visible = preferred.contains(Property::HOST_VISIBLE);
         match usage {
             MemoryUsage::Unknown => {}
@@ -213,7 +247,9 @@ impl MemoryTypes {
     /// The candidate that misses the fewest preferences; the driver's order breaks ties.
     pub fn best(&self, wish: Wish, candidates: u32) -> Option<u32> {
         let types = (0..self.properties.len() as u32).filter(|index| candidates >> index & 1 == 1);
-        types.min_by_key(|&index| self.cost(wish, index))
+        let best = types.min_by_key(|&index| self.cost(wish, index))?;
+        let mappable = if wish.is_filled { self.stand_ins[best as usize] & candidates } else { 0 };
+        Some(if mappable == 0 { best } else { mappable.trailing_zeros() })
     }
 
     /// The choice of one type, after the `others` were passed over.

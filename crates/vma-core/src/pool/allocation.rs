@@ -73,13 +73,15 @@ impl Pool {
     }
 
     /// Whether the device should copy `size` bytes of it rather than the host read them: they are
-    /// many and uncached, and its owner has not asked to reach them directly.
+    /// many and uncached, and its owner has not asked to reach them directly. Or the owner counts
+    /// on staging, and so has made no barrier to the host.
     pub fn is_slow_to_read(&self, slot: Slot, size: u64) -> bool {
         // At the reported 240 MB/s, reading this much takes about as long as a submission.
         const BULK: u64 = 16 << 10;
-        size >= BULK
+        let is_slow = size >= BULK
             && !self.properties().contains(MemoryPropertyFlags::HOST_CACHED)
-            && !self.packed(slot).is_direct
+            && !self.packed(slot).is_direct;
+        is_slow || self.owner(slot).is_some_and(|owner| owner.events.is_staged)
     }
 
     pub fn detail(&self, slot: Slot) -> Option<&Detail> {

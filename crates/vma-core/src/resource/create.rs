@@ -27,6 +27,21 @@ impl Allocator {
         self.create_from(info, options)
     }
 
+    /// As `create_buffer`, in memory that the host can fill if that costs the device nothing.
+    pub(crate) fn create_buffer_to_fill(
+        &self,
+        info: &BufferInfo,
+        options: &AllocationOptions,
+    ) -> Result<Buffer> {
+        // These owners can tell the memory type, or must match another's.
+        let keeps_type =
+            options.flags.intersects(Flags::MAPPED | Flags::HOST_ACCESS) || options.is_external();
+        if keeps_type || options.pool.is_some() || !self.0.types.has_stand_ins() {
+            return self.create_buffer(info, options);
+        }
+        self.create(info.shape(), &AllocationOptions { is_filled: true, ..*options }, false)
+    }
+
     /// Creates an image, allocates its memory and binds the two: all of that or nothing.
     pub fn create_image(&self, info: &ImageInfo, options: &AllocationOptions) -> Result<Image> {
         if options.movable == Some(true) {
@@ -89,6 +104,11 @@ impl Allocator {
             ..request
         });
         let placed = request.and_then(|request| {
+            let usual_type = options.is_filled.then(|| {
+                let usual = AllocationOptions { is_filled: false, ..*options };
+                self.first_type(&usual, request.memory_type_bits, request.used_by_device)
+            });
+            let usual_type = usual_type.transpose()?;
             self.0.place(&request, |pool, NewAllocation { slot, .. }| {
                 let bind = !flags.contains(Flags::DONT_BIND);
                 if flags.contains(Flags::CAN_ALIAS) {
@@ -102,6 +122,9 @@ impl Allocator {
                     pool.pin(slot, Pin::Batch);
                 }
                 let id = pool.attach(slot, handle, shape.description(), Relation::Owner(options));
+                if usual_type.is_some_and(|it| self.0.types.stands_in(pool.memory_type(), it)) {
+                    pool.resources[id.key as usize].events.is_staged = true;
+                }
                 if options.priority.is_some() {
                     pool.edit(slot, |detail| detail.labels.priority = options.priority);
                 }

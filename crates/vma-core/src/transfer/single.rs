@@ -80,6 +80,8 @@ fn is_better_staged(pool: &Pool, slot: Slot, size: u64) -> bool {
 impl Allocator {
     /// As [`create_buffer`](Self::create_buffer), with `TRANSFER_DST` usage added and `data` written
     /// to its start: all of that or nothing.
+    ///
+    /// Where video memory is mappable as a whole, the buffer goes there and nothing is submitted.
     pub fn create_buffer_with_data(
         &self,
         info: &BufferInfo,
@@ -99,7 +101,7 @@ impl Allocator {
         let (size, room) = (data.size(), info.size);
         require!(size <= room, "{size} bytes of data do not fit in a buffer of {room}");
         let info = info.clone().usage(info.usage | vk::BufferUsageFlags2KHR::TRANSFER_DST);
-        let buffer = self.create_buffer(&info, options)?;
+        let buffer = self.create_buffer_to_fill(&info, options)?;
         self.unless_undone(buffer, self.initialize(buffer.id.into(), data))
     }
 
@@ -305,13 +307,14 @@ impl Allocator {
         let piece = rest.slice(0..rest.len().min(limit));
         // The last move that it has waited for, since another thread may begin one meanwhile.
         let (mut waited_for, mut may_stage) = ((rest.kind == Kind::Initialize).then_some(0), true);
+        let mut may_map = true;
         loop {
             let in_use = self.0.in_use.share();
             let (mut pool, found, whole, slice) = self.open_any(contents)?;
             let (slot, range) = (found.slot, part(whole.clone(), offset, Some(rest.len()))?);
 
-            let is_staged = pool.owner(slot).is_some_and(|owner| owner.events.is_staged)
-                && rest.kind != Kind::Initialize;
+            let keeps_order = pool.owner(slot).is_some_and(|owner| owner.events.is_staged);
+            let is_staged = keeps_order && (rest.kind != Kind::Initialize || !may_map);
             let is_direct =
                 pool.is_host_visible() && (!is_staged || self.device().own_family().is_empty());
             // The host's own copy has to wait for the batches that were submitted before it.
@@ -334,7 +337,11 @@ impl Allocator {
                 batch.check_reachable(&pool, found, &range)?;
                 return self.stage(batch, pool, (slot, range.start), piece, done);
             }
-            pool.map_block(slot)?;
+            match pool.map_block(slot) {
+                // Its owner did not ask for mappable memory, and staging takes less address space.
+                Err(_) if keeps_order && std::mem::take(&mut may_map) => continue,
+                mapped => mapped?,
+            }
             if !(may_stage && rest.kind == Kind::Read && is_better_staged(&pool, slot, piece.len()))
             {
                 let may_be_dirty = slice.is_none() && pool.may_be_dirty(slot);
