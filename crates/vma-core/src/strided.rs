@@ -86,6 +86,11 @@ impl<'a> Strided<'a> {
         low < address.addr() + size && address.addr() < high
     }
 
+    /// Its first byte, if the others follow in order.
+    pub(crate) fn packed(&self) -> Option<*const u8> {
+        self.merged().1.is_empty().then(|| self.first.wrapping_add(self.start).cast_const())
+    }
+
     /// Packs it into the start of `target`.
     pub(crate) fn copy_to_slice(&self, target: &mut [u8]) {
         // SAFETY: the slice has just been found long enough.

@@ -65,6 +65,15 @@ impl Group {
 pub(super) type DeclareHostAccess =
     unsafe extern "system" fn(vk::Device, u32, vk::DeviceMemory, u64, u64, *const u8, u32);
 
+/// What `VK_EXT_host_image_copy` takes.
+#[derive(Clone, Copy)]
+pub(super) struct HostCopyCalls {
+    pub format_properties: vk::PFN_vkGetPhysicalDeviceFormatProperties2,
+    pub image_properties: vk::PFN_vkGetPhysicalDeviceImageFormatProperties2,
+    pub transition: vk::PFN_vkTransitionImageLayoutEXT,
+    pub copy: vk::PFN_vkCopyMemoryToImageEXT,
+}
+
 pub(super) struct EntryPoints {
     /// For each group, the first function that is missing.
     missing: [Option<&'static str>; Group::ALL.len()],
@@ -86,6 +95,7 @@ pub(super) struct EntryPoints {
     pub host_pointer_properties: Option<vk::PFN_vkGetMemoryHostPointerPropertiesEXT>,
     pub semaphore_value: Option<vk::PFN_vkGetSemaphoreCounterValue>,
     pub set_tag: Option<vk::PFN_vkSetDebugUtilsObjectTagEXT>,
+    pub host_copy: Option<HostCopyCalls>,
     /// Only a simulated or emulated device has it.
     pub(super) declare_host_access: Option<DeclareHostAccess>,
 }
@@ -186,6 +196,14 @@ pub(super) unsafe fn load(
     let dedicated = minor >= 1 || has("VK_KHR_dedicated_allocation");
     // SAFETY: each field's type is that of the function named for it.
     #[rustfmt::skip]
+    let host_copy = || unsafe { Some(HostCopyCalls {
+        format_properties: promoted!(of_instance, "GetPhysicalDeviceFormatProperties2", 1, "VK_KHR_get_physical_device_properties2")?,
+        image_properties: promoted!(of_instance, "GetPhysicalDeviceImageFormatProperties2", 1, "VK_KHR_get_physical_device_properties2")?,
+        transition: typed(of_device, true, "TransitionImageLayoutEXT").or_else(|| typed(of_device, minor >= 4, "TransitionImageLayout"))?,
+        copy: typed(of_device, true, "CopyMemoryToImageEXT").or_else(|| typed(of_device, minor >= 4, "CopyMemoryToImage"))?,
+    }) };
+    // SAFETY: each field's type is that of the function named for it.
+    #[rustfmt::skip]
     let calls = unsafe { EntryPoints {
         missing,
         properties2: promoted!(of_instance, "GetPhysicalDeviceProperties2", 1, "VK_KHR_get_physical_device_properties2"),
@@ -207,6 +225,7 @@ pub(super) unsafe fn load(
         host_pointer_properties: typed(of_device, has("VK_EXT_external_memory_host"), "GetMemoryHostPointerPropertiesEXT"),
         semaphore_value: promoted!(of_device, "GetSemaphoreCounterValue", 2, "VK_KHR_timeline_semaphore"),
         set_tag: typed(of_instance, has("VK_EXT_debug_utils"), "SetDebugUtilsObjectTagEXT"),
+        host_copy: has("VK_EXT_host_image_copy").then(host_copy).flatten(),
         declare_host_access: typed(of_device, true, "DeclareHostAccessPYVMA"),
     } };
     Ok((instance, device, calls))

@@ -13,6 +13,7 @@ mod feature_chain;
 mod features;
 mod formats;
 mod handles;
+mod host_copy;
 mod image_checks;
 mod image_limits;
 mod image_sorts;

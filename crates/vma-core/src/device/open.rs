@@ -175,6 +175,14 @@ impl Owned {
         Ok(())
     }
 
+    /// The version of Vulkan that the validation layer knows.
+    fn layer_version(&self) -> Option<u32> {
+        // SAFETY: this query takes no handles.
+        let layers = unsafe { self.entry.enumerate_instance_layer_properties() }.ok()?;
+        let layer = layers.iter().find(|it| it.layer_name_as_c_str() == Ok(VALIDATION_LAYER));
+        layer.map(|layer| layer.spec_version)
+    }
+
     /// The physical devices, best first.
     fn physical_devices(&self) -> Result<Vec<(vk::PhysicalDevice, vk::PhysicalDeviceProperties)>> {
         // SAFETY: the instance is alive.
@@ -224,6 +232,7 @@ impl Owned {
             name,
             minor,
             extensions: &available,
+            layer_version: options.validation.then(|| self.layer_version()).flatten(),
         };
         let Selection { enabled, mut chain } =
             offer.select(options.features, options.extensions)?;

@@ -67,6 +67,8 @@ pub struct ImageInfo {
     pub(super) view_formats: Vec<vk::Format>,
     /// Where the stencil aspect has a usage of its own. The chain that says so is kept.
     pub(super) stencil_usage: Option<vk::ImageUsageFlags>,
+    /// What the allocator adds for its own ends on some devices, and so does not report.
+    pub(super) hidden_usage: vk::ImageUsageFlags,
     pub(crate) handle_types: vk::ExternalMemoryHandleTypeFlags,
     pub(crate) chain: Chain,
 }
@@ -202,6 +204,7 @@ impl ImageInfo {
             queue_families: Vec::new(),
             view_formats: Vec::new(),
             stencil_usage: None,
+            hidden_usage: Default::default(),
             handle_types: Default::default(),
             chain: Chain::default(),
         }
@@ -259,8 +262,10 @@ impl ImageInfo {
         copy
     }
 
-    pub(crate) fn without_chain(&self) -> Self {
-        Self { chain: Chain::default(), stencil_usage: None, ..self.clone() }
+    /// As its owner may pass it on: with no chain, and no usage that is the allocator's own.
+    pub(crate) fn as_reported(&self) -> Self {
+        let (chain, hidden_usage) = Default::default();
+        Self { chain, hidden_usage, stencil_usage: None, ..self.clone() }
     }
 
     /// The usages that any aspect has.
@@ -279,7 +284,7 @@ impl ImageInfo {
             .image_type(self.image_type)
             .extent(self.extent)
             .format(self.format)
-            .usage(self.usage)
+            .usage(self.usage | self.hidden_usage)
             .mip_levels(self.mip_levels)
             .array_layers(self.array_layers)
             .samples(self.samples)

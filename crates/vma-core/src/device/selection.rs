@@ -8,6 +8,9 @@ use super::registry::{self, Bits, Structure, nearest, places_of};
 use crate::error::{Error, Result, invalid, state};
 
 pub(super) const PORTABILITY_SUBSET: &str = "VK_KHR_portability_subset";
+const HOST_IMAGE_COPY: &str = "VK_EXT_host_image_copy";
+/// An older validation layer may not know that extension, and then takes its use for an error.
+const LAYER_FOR_HOST_IMAGE_COPY: u32 = vk::make_api_version(0, 1, 3, 268);
 
 /// Extensions that the allocator uses where it can, and the minor version that each needs.
 const USEFUL_EXTENSIONS: [(&str, u32); 8] = [
@@ -22,13 +25,14 @@ const USEFUL_EXTENSIONS: [(&str, u32); 8] = [
 ];
 
 /// The same, for those that stand for a feature. They are named even where they are core.
-const USEFUL_FEATURES: [(&str, u32, &str); 6] = [
+const USEFUL_FEATURES: [(&str, u32, &str); 7] = [
     ("VK_KHR_buffer_device_address", 1, "bufferDeviceAddress"),
     ("VK_KHR_timeline_semaphore", 1, "timelineSemaphore"),
     ("VK_EXT_memory_priority", 1, "memoryPriority"),
     ("VK_KHR_maintenance4", 1, "maintenance4"),
     ("VK_KHR_maintenance5", 3, "maintenance5"),
     ("VK_AMD_device_coherent_memory", 1, "deviceCoherentMemory"),
+    (HOST_IMAGE_COPY, 1, "hostImageCopy"),
 ];
 
 /// Features that valid usage wants on with an extension or another feature. The registry lacks these.
@@ -94,6 +98,8 @@ pub(super) struct Offer<'a> {
     pub name: &'a str,
     pub minor: u32,
     pub extensions: &'a [String],
+    /// That of the validation layer, if it is on.
+    pub layer_version: Option<u32>,
 }
 
 /// A feature that a device supports, and the extensions that it takes.
@@ -205,10 +211,13 @@ impl Offer<'_> {
         }
         // Valid usage forbids both forms of this at once.
         let has_older_address = selection.has_extension("VK_EXT_buffer_device_address");
+        let avoids_host_copy = self.layer_version.is_some_and(|it| it < LAYER_FOR_HOST_IMAGE_COPY)
+            && !selection.has_extension(HOST_IMAGE_COPY);
         for (name, since, feature) in USEFUL_FEATURES {
             if self.minor >= since
                 && (self.lists(name) || is_core(name, self.minor))
                 && !(has_older_address && feature == "bufferDeviceAddress")
+                && !(avoids_host_copy && name == HOST_IMAGE_COPY)
                 && let Some(supported) = self.find(feature, &[name])
             {
                 selection.add_feature(supported);

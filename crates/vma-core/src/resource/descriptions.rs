@@ -28,7 +28,7 @@ impl Allocator {
     /// What an image was created from, less any raw chain, which may be gone by now.
     pub fn image_info(&self, id: ResourceId) -> Result<ImageInfo> {
         self.inspect(id, |_, record| match &record.shape {
-            Shape::Image(info) => Ok(info.without_chain()),
+            Shape::Image(info) => Ok(info.as_reported()),
             Shape::Buffer(_) => Err(wrong_sort("an image")),
         })
     }

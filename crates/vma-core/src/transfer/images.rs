@@ -1,4 +1,5 @@
-//! Transfers to and from images. The device makes them all, whatever the tiling and the memory.
+//! Transfers to and from images. The device makes them, whatever the tiling and the memory, but
+//! for those of `host_images`.
 
 use ash::vk::{
     self, ImageAspectFlags as Aspect, ImageCreateFlags as Flags, ImageLayout as Layout,
@@ -325,6 +326,9 @@ impl Batch {
 impl Allocator {
     /// As [`create_image`](Self::create_image), with `TRANSFER_DST` usage added and `data` written
     /// to mip level 0 of every layer: all of that or nothing.
+    ///
+    /// With `VK_EXT_host_image_copy` the host writes a texture that loses nothing by it, and then
+    /// nothing is submitted.
     pub fn create_image_with_data(
         &self,
         info: &ImageInfo,
@@ -365,13 +369,32 @@ impl Allocator {
         levels: &[Strided],
         has_mipmaps: bool,
     ) -> Result<Image> {
-        let to_blit = if has_mipmaps { Usage::TRANSFER_SRC } else { Usage::empty() };
-        let info = info.with_usage(Usage::TRANSFER_DST | to_blit);
+        let is_read = has_mipmaps || options.movable == Some(true);
+        let to_read = if is_read { Usage::TRANSFER_SRC } else { Usage::empty() };
+        let info = info.with_usage(Usage::TRANSFER_DST | to_read);
         self.device().check(&Shape::Image(info.clone()))?;
         let region = |level| ImageRegion::default().mip_level(level).layer_count(info.array_layers);
         let levels = || (0..).map(region).zip(levels);
-        levels().try_for_each(|(region, data)| info.texels(&region)?.check_size(data.size()))?;
-        let image = self.create_image(&info, options)?;
+        let checked = levels().map(|(region, &data)| {
+            let texels = info.texels(&region)?;
+            texels.check_size(data.size()).map(|()| (texels, data))
+        });
+        let (checked, layout) = (checked.collect::<Result<Vec<_>>>()?, usual_layout(&info));
+        // Blits need the queue anyway.
+        let for_host = (!has_mipmaps).then(|| self.for_host_copy(&info, options, layout)).flatten();
+        let (image, is_for_host) = match for_host.map(|info| self.create_image(&info, options)) {
+            Some(Ok(image)) => (image, true),
+            Some(Err(error)) if !error.is_out_of_memory() => return Err(error),
+            // Without that usage it may have more memory types to choose from.
+            _ => (self.create_image(&info, options)?, false),
+        };
+        if is_for_host {
+            let filled = self.fill_on_host((image.id, &info), layout, &checked);
+            // The driver may have failed to map the memory, which staging does not need.
+            if filled.is_ok() || self.device().queue().is_none() {
+                return self.unless_undone(image, filled);
+            }
+        }
         let filled = self.alone(|batch| {
             for (region, &data) in levels() {
                 batch.write_image_strided(image.id, &region, data, None)?;

@@ -8,6 +8,7 @@ mod batch;
 mod bytes;
 mod command;
 mod hazards;
+mod host_images;
 mod images;
 mod moves;
 mod sequence;
