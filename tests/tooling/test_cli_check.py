@@ -78,18 +78,29 @@ def test_it_passes_on_swiftshader_with_no_extras(run, real_driver, swiftshader, 
 @pytest.mark.skipif(not drm_shim.DRIVER, reason="scripts/check-platforms drivers runs it")
 def test_it_fails_where_no_copy_arrives(run, real_driver):
     out, report = run(site=NO_EXTRAS)
-    assert statuses(report) == ["passed", "failed", "failed", "failed", "passed"], out
-    for name in ("memory_types", "images", "defragmentation"):
+    assert statuses(report) == ["passed", *["failed"] * 4, "passed"], out
+    for name in ("memory_types", "images", "defragmentation", "compaction"):
         assert "bytes are wrong" in report["steps"][name]["detail"]
-    assert out.endswith("Did not pass: memory_types, images, defragmentation\n")
+    assert out.endswith("Did not pass: memory_types, images, defragmentation, compaction\n")
 
 
-@pytest.mark.parametrize("call", ["vkFlushMappedMemoryRanges", "vkInvalidateMappedMemoryRanges"])
-def test_it_fails_on_a_driver_that_drops_a_flush_or_an_invalidation(run, call):
+@pytest.mark.parametrize(
+    ("call", "first_type"),
+    # Type 0 is read back through type 2, which is the one that is not coherent.
+    [("vkFlushMappedMemoryRanges", 2), ("vkInvalidateMappedMemoryRanges", 0)],
+)
+def test_it_fails_on_a_driver_that_drops_a_flush_or_an_invalidation(run, call, first_type):
     site = FAULTY_DRIVER.format(call=call, action=0)
     out, report = run("--simulate", "mobile", site=site, steps=check.STEPS[:2])
-    assert "memory type 2: " in report["steps"]["memory_types"]["detail"]
+    assert f"memory type {first_type}: " in report["steps"]["memory_types"]["detail"]
     assert out.endswith("Did not pass: memory_types\n")
+
+
+@pytest.mark.parametrize("step", ["defragmentation", "compaction"])
+def test_it_fails_on_a_driver_that_loses_the_copy_of_a_moved_image(run, step):
+    site = FAULTY_DRIVER.format(call="vkCmdCopyImage", action=0)
+    _, report = run("--simulate", site=site, steps=("open", step))
+    assert re.match("an image .* bytes are wrong", report["steps"][step]["detail"])
 
 
 def test_it_fails_with_no_driver(tmp_path):

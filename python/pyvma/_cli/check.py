@@ -20,7 +20,7 @@ from pyvma._native import VERSION
 from pyvma._text import printable
 
 # The functions of check_steps.py, which only a child imports. The first must pass for the rest.
-STEPS = ("open", "memory_types", "images", "defragmentation", "timings")
+STEPS = ("open", "memory_types", "images", "defragmentation", "compaction", "timings")
 STEP_SECONDS, TOTAL_SECONDS = 20.0, 57.0
 _LINES, _COLUMNS = 8, 400  # the most that is kept of one step's complaints
 

@@ -97,10 +97,23 @@ def check_images(allocator: Allocator) -> None:
 def check_defragmentation(allocator: Allocator) -> None:
     """Buffers and images keep their bytes, whether the host or the device moves them."""
     for on_device in (False, True):
-        contents = _scatter(allocator)
+        contents = _scatter(allocator, AllocationFlags.HOST_ACCESS_RANDOM)
         result = allocator.defragment(algorithm="full", prefer_device_copies=on_device)
         require(result.moved, "nothing moved")
         _compare_and_destroy(allocator, contents)
+
+
+def check_compaction(allocator: Allocator) -> None:
+    """What moves between frames has its bytes at once, and still when the old memory has gone."""
+    contents, moved = _scatter(allocator), 0
+    for frame in range(64):
+        allocator.frame_index = frame
+        for resource in allocator.compact(max_bytes=_MIB):
+            _compare_resource(resource, contents[resource])
+            moved += 1
+    require(moved, "nothing moved")
+    allocator.collect(everything=True)
+    _compare_and_destroy(allocator, contents)
 
 
 def check_timings(allocator: Allocator) -> dict[str, Any]:
@@ -160,12 +173,15 @@ def _new_buffer(allocator: Allocator, size: int, flags: int = 0) -> Contents:
     return {allocator.create_buffer(usage=_BUFFER, data=data, flags=flags): data}
 
 
-def _scatter(allocator: Allocator) -> Contents:
-    """Buffers and images with known bytes, in blocks that three quarters of them have left."""
+def _scatter(allocator: Allocator, flags: int = 0) -> Contents:
+    """Buffers and images with known bytes, in blocks that three quarters of them have left.
+
+    Half the buffers get the flags.
+    """
     contents: Contents = {}
     for turn in range(32):
         contents |= _new_buffer(allocator, 200_001 + 1000 * turn)
-        contents |= _new_buffer(allocator, 70_001, AllocationFlags.HOST_ACCESS_RANDOM)
+        contents |= _new_buffer(allocator, 70_001, flags)
         extent = (256, 130 + turn)
         data = _new_bytes(4 * extent[0] * extent[1])
         contents[allocator.create_image(extent, Format.R8G8B8A8_UNORM, _TEXTURE, data=data)] = data
@@ -179,9 +195,13 @@ def _scatter(allocator: Allocator) -> Contents:
 def _compare_and_destroy(allocator: Allocator, contents: Contents) -> None:
     check_invariants(allocator, contents)
     for resource, data in contents.items():
-        kind, index = type(resource).__name__, resource.allocation.memory_type
-        _compare(resource.read(), data, f"a {kind} in memory type {index}")
+        _compare_resource(resource, data)
         resource.destroy()
+
+
+def _compare_resource(resource: Buffer | Image, expected: bytes) -> None:
+    kind = "an image" if isinstance(resource, Image) else "a buffer"
+    _compare(resource.read(), expected, f"{kind} in memory type {resource.allocation.memory_type}")
 
 
 def _compare(found: bytes, expected: bytes, what: str) -> None:
