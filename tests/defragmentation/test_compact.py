@@ -297,7 +297,7 @@ def test_a_block_that_is_mostly_waste_is_replaced_by_a_smaller_one(frames):
     allocator = frames.allocator
     allocator.create_buffer(128 * MIB, STORAGE).destroy()
     data = pattern(1, SIZE)
-    small = allocator.create_buffer(usage=STORAGE, data=data)
+    small = allocator.create_buffer(usage=STORAGE, data=data, memory_type_bits=1)
     assert small.allocation.memory_size == 128 * MIB
     frames.run(30)
     assert (small.allocation.memory_size, small.read()) == (SIZE * 2, data)
