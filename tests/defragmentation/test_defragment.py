@@ -291,7 +291,7 @@ def test_device_only_memory_is_skipped_where_there_is_no_queue():
 @pytest.mark.parametrize("prefer_device_copies", [False, True])
 def test_buffers_and_images_share_no_page_afterwards(simulate, algorithm, prefer_device_copies):
     allocator = simulate(gpu(buffer_image_granularity=4096))
-    pool = one_block(allocator, 64 * KIB)
+    pool = one_block(allocator, 128 * KIB)  # Turnip pads each image to two pages
     made = [of_kind(allocator, kind, KIB, pool) for kind in [Kind.BUFFER, Kind.IMAGE_OPTIMAL] * 8]
     free(made[:4])
     assert allocator.defragment(

@@ -20,6 +20,17 @@ def opened(**options):
     return found
 
 
+def skip_on_a_gpu_without(features):
+    """Lavapipe has all that these tests name, so there a refusal is a fault."""
+    with Device.open() as device:
+        if device.device_type == "cpu":
+            return
+    try:
+        Device.open(features=features).close()
+    except StateError as error:
+        pytest.skip(str(error))
+
+
 def test_the_driver_gets_the_feature():
     import vulkan as vk
 
@@ -51,6 +62,7 @@ def test_features_of_each_version_join_the_allocators_own():
     ],
 )
 def test_each_brings_what_it_needs(options, brought):
+    skip_on_a_gpu_without(options.get("features", []))
     assert brought in set.union(*opened(**options))
 
 
@@ -93,6 +105,7 @@ def test_a_name_that_will_not_do_is_named_with_the_nearest(options, error, words
     ],
 )
 def test_a_feature_unlocks_its_usages(feature, make, emulate):
+    skip_on_a_gpu_without([feature])
     refusal = pytest.raises(ValueError, match="has not enabled")
     with Device.open(emulate=emulate) as device, Allocator(device) as allocator, refusal:
         make(allocator)

@@ -51,24 +51,25 @@ def spied(real_device):
         yield allocator, spy
 
 
-def reported_budget(vk, device):
-    """The driver's usage and budget for the first heap."""
+def reported_budget(vk, device, heap=0):
+    """The driver's usage and budget."""
     budget = vk.VkPhysicalDeviceMemoryBudgetPropertiesEXT()
     properties = vk.VkPhysicalDeviceMemoryProperties2(pNext=budget)
     gpu = vk.ffi.cast("VkPhysicalDevice", device.physical_device)
     vk.lib.vkGetPhysicalDeviceMemoryProperties2(gpu, vk.ffi.addressof(properties))
-    return budget.heapUsage[0], budget.heapBudget[0]
+    return budget.heapUsage[heap], budget.heapBudget[heap]
 
 
 def test_budgets_are_the_drivers(vk, real_device, require):
     require("VK_EXT_memory_budget")
-    with Allocator(real_device) as allocator, allocator.allocate(MIB):
+    with Allocator(real_device) as allocator, allocator.allocate(MIB) as allocation:
+        heap = real_device.memory_types[allocation.memory_type].heap
         # Other processes move the figures, so wait for a moment in which they stand still.
         for frame in range(1000):
-            before = reported_budget(vk, real_device)
+            before = reported_budget(vk, real_device, heap)
             allocator.frame_index = frame
-            ours = allocator.budgets()[0]
-            if before == reported_budget(vk, real_device) == (ours.usage, ours.budget):
+            ours = allocator.budgets()[heap]
+            if before == reported_budget(vk, real_device, heap) == (ours.usage, ours.budget):
                 break
         assert (ours.usage, ours.budget) == (max(before[0], ours.block_bytes), before[1])
         assert (ours.allocation_bytes, ours.block_bytes >= MIB) == (MIB, True)

@@ -213,7 +213,7 @@ print("done")
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="this platform cannot fork")
 def test_a_forked_child_exits_without_touching_its_parents_device(real_driver):
     program = """
-import os, signal, sys, warnings, pyvma
+import ctypes, os, signal, sys, warnings, pyvma
 warnings.simplefilter("ignore", DeprecationWarning)
 # At exit a current Mesa waits for its cache's threads, which only the parent has.
 os.environ["MESA_SHADER_CACHE_DISABLE"] = "true"
@@ -223,6 +223,10 @@ view = buffer.map()
 buffer.write(b"kept")
 if os.fork() == 0:
     signal.alarm(20)
+    if allocator.device.name.startswith("Turnip"):
+        # It waits for threads of its own even so. Leave once Python has ended, before it can.
+        libc = ctypes.CDLL(None)
+        libc.on_exit(libc._exit, None)
     sys.exit()
 print(os.wait()[1], buffer.read().decode())
 """

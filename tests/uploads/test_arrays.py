@@ -81,6 +81,7 @@ with pyvma.Device.open(emulate=sys.argv[2] or None) as device, pyvma.Allocator(d
 
 
 @pytest.mark.skipif(not Path("/proc/self/status").exists(), reason="memory cannot be measured")
+@pytest.mark.needs_execution
 def test_a_gigabyte_of_transposed_file_takes_little_memory(real_driver, tmp_path):
     assert int(run_python(WRITE_A_GIGABYTE, str(tmp_path / "weights"), "discrete")) < 100 * MIB
 

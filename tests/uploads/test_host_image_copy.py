@@ -84,8 +84,9 @@ def test_a_real_driver_and_its_layer_accept_the_calls(real_device):
             (Format.R8_UNORM, 1),
             (Format.R8G8B8A8_SRGB, 4),
             (Format.R32G32B32A32_UINT, 16),
+            (Format.BC7_UNORM_BLOCK, 1),  # of these, the one that Turnip and Honeykrisp take
         ):
-            for side in (1, 4, 100, 512):
+            for side in (4, 100, 512):
                 data = bytes(size * side * side)
                 with allocator.create_image((side, side), format, TEXTURE, data=data) as image:
                     assert image.layout == ImageLayout.SHADER_READ_ONLY_OPTIMAL
