@@ -134,6 +134,14 @@ impl Table<'_> {
             self.add(&format!("{driver}: peak, mean"), peak, geometric_mean, AtMost(1.15));
             let (what, vma) = ("times VMA's speed", self.speedups(drivers::SUITE, &names, VMA));
             self.add(&format!("{driver}: {what}, mean"), vma, geometric_mean, AtLeast(1.6));
+            let time = |who| self.get(drivers::SUITE, &names, who, "ns_per_op");
+            let bare = over(time(drivers::VMA_NO_BUDGET), time(drivers::OURS_NO_BUDGET));
+            self.add(
+                &format!("{driver}: the same, no budgets"),
+                bare,
+                geometric_mean,
+                AtLeast(1.6),
+            );
         }
     }
 

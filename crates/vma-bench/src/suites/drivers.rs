@@ -24,6 +24,10 @@ use crate::workload::Workload;
 use crate::{Bench, metered};
 
 pub const SUITE: &str = "drivers";
+/// Each allocator on a device with no `VK_EXT_memory_budget`. With it both ask the driver for the
+/// budgets every frame, which outweighs the rest where a frame creates little.
+pub const OURS_NO_BUDGET: &str = "pyvma-no-budget";
+pub const VMA_NO_BUDGET: &str = "vma-no-budget";
 /// Names the folder into which scripts/bench has unpacked Debian sid.
 const SID: &str = "PYVMA_BENCH_SID";
 /// Tells a child its driver's name.
@@ -106,6 +110,13 @@ impl LatestDevice {
     }
 }
 
+fn without_budgets(device: &Device) -> Result<Device> {
+    let mut handles = device.handles();
+    handles.extensions.retain(|name| name != "VK_EXT_memory_budget");
+    // SAFETY: the handles are this device's, and keep their owner.
+    Ok(unsafe { device.intercepted(handles) }?)
+}
+
 fn measure(bench: &mut Bench, driver: &str) -> Result<()> {
     ensure!(!bench.options.instructions, "the suite {SUITE} cannot count instructions");
     let idle = Device::open(&OpenOptions::default())?;
@@ -121,6 +132,8 @@ fn measure(bench: &mut Bench, driver: &str) -> Result<()> {
         let entrants = [
             entrant(OURS, |_| ours(&latest.of(OURS)?)),
             entrant(VMA, |_| theirs(&latest.of(VMA)?)),
+            entrant(OURS_NO_BUDGET, |_| ours(&without_budgets(&latest.of(OURS_NO_BUDGET)?)?)),
+            entrant(VMA_NO_BUDGET, |_| theirs(&without_budgets(&latest.of(VMA_NO_BUDGET)?)?)),
             entrant("floor", |_| floor(&latest.of("floor")?)),
         ];
         let driver = &Driver::Real(idle.clone());
