@@ -148,6 +148,15 @@ def test_after_a_failure_it_is_staged_or_with_no_queue_undone(simulate, call):
             assert image.layout == ImageLayout.SHADER_READ_ONLY_OPTIMAL
 
 
+def test_the_simulator_refuses_a_copy_that_no_transition_came_before():
+    transition = CFUNCTYPE(c_int32, c_void_p, c_uint32, c_void_p)
+    dropped = {"vkTransitionImageLayoutEXT": (transition, lambda *_: 0)}
+    with Device.simulated(UNIFIED) as owner, intercepted(owner, dropped) as allocator:
+        allocator.create_image((32, 16), RGBA8, TEXTURE, data=DATA).destroy()
+        [violation] = owner.simulator.violations
+    assert "is in layout UNDEFINED, not SHADER_READ_ONLY_OPTIMAL" in violation
+
+
 def test_compaction_moves_it(simulate):
     frames, contents = Frames(simulate(UNIFIED, frames_in_use=2)), {}
     for seed in range(32):
