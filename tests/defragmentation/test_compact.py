@@ -221,7 +221,7 @@ def test_what_is_set_movable_moves_from_then_on(frames, why):
     frames.run(20)
     for buffer in contents:
         buffer.movable = True
-        why == "addressed" and buffer.device_address
+        assert why != "addressed" or buffer.device_address
     assert frames.run(20)
     assert_intact(contents)
 

@@ -1,4 +1,4 @@
-"""`Buffer.resize` keeps the contents, waits for nothing, and copies each byte a few times at most."""
+"""`Buffer.resize` keeps the contents, waits for nothing, and copies a byte a few times at most."""
 
 import itertools
 
@@ -171,6 +171,6 @@ def test_with_no_queue_the_host_copies_what_it_can_reach(simulate):
             for size in (5 * KIB, 8 * MIB):
                 buffer.resize(size)
                 assert buffer.read(size=len(DATA)) == DATA
-        with allocator.create_buffer(KIB, STORAGE) as buffer:
-            with pytest.raises(StateError, match="no queue"):
-                buffer.resize(8 * MIB)
+        refused = pytest.raises(StateError, match="no queue")
+        with allocator.create_buffer(KIB, STORAGE) as buffer, refused:
+            buffer.resize(8 * MIB)

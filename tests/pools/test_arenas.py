@@ -98,7 +98,7 @@ def test_a_slice_reads_writes_fills_and_copies_within_its_own_bounds(arena_in_an
         lambda: f.copy_to(a),
         lambda: arena.allocate(4, data=b"12345"),
     ):
-        with pytest.raises(ValueError, match="beyond|not fit"):
+        with pytest.raises(ValueError, match=r"beyond|not fit"):
             beyond()
     assert {part: part.read() for part in model} == model
     assert a.to_numpy("u2", 3, 2).tobytes() == np.asarray(a)[2:8].tobytes() == model[a][2:8]
@@ -148,9 +148,9 @@ def test_a_large_request_gets_its_own_buffer_within_the_devices_limits(simulate,
     assert (large.offset, large.generation != small.generation) == (0, True)
     with pytest.raises(ValueError, match="maxBufferSize"):
         arena.allocate(GIB + 1)
-    with pytest.raises(ValueError, match="65536 bytes.*maxUniformBufferRange"):
+    with pytest.raises(ValueError, match=r"65536 bytes.*maxUniformBufferRange"):
         allocator.create_arena(UNIFORM, per_frame=per_frame).allocate(64 * KIB + 1)
-    with pytest.raises(ValueError, match="binding_range.*maxUniformBufferRange"):
+    with pytest.raises(ValueError, match=r"binding_range.*maxUniformBufferRange"):
         allocator.create_arena(UNIFORM, per_frame=per_frame, binding_range=64 * KIB + 1)
     assert allocator.create_arena(UNIFORM | VERTEX).allocate(MIB).size == MIB
     if not per_frame:
