@@ -124,14 +124,11 @@ impl Allocator {
                 && !(0..figures.len()).any(has_work)
                 && state.pools.values().all(|it| it.closed.is_empty());
         let mut done = Compaction::default();
-        match if is_at_rest { Ok(()) } else { self.take_step(state, allowance, &mut done) } {
-            Err(error) => {
-                self.check_open().map(|()| self.start_over(state))?;
-                if error.is_device_lost() {
-                    return Err(error);
-                }
+        if !is_at_rest && let Err(error) = self.take_step(state, allowance, &mut done) {
+            self.check_open().map(|()| self.start_over(state))?;
+            if error.is_device_lost() {
+                return Err(error);
             }
-            Ok(()) => {}
         }
         // Not beside moves, which a caller who makes warnings errors would never hear of.
         if let Some(image) = state.blocking_image.as_ref().filter(|_| done.moved.is_empty())

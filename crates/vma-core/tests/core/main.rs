@@ -1,5 +1,6 @@
 //! The allocator through its public API, on the simulated driver and on a real one.
 
+mod arenas;
 mod binds_and_maps;
 mod conveniences;
 mod counted_maps;
