@@ -224,3 +224,16 @@ def test_a_cache_in_the_default_pools_can_evict_for_a_large_request(simulate):
     allocator.frame_index = 1
     allocator.allocate(8 << 20, flags=LOSABLE | EVICT)
     assert sum(each.is_lost for each in made) == 32
+
+
+@pytest.mark.parametrize("sizes", [(KIB, 64 * KIB), (64 * KIB, KIB)], ids=["into", "out of"])
+def test_a_resize_into_or_out_of_dedicated_memory_decides_whether_it_can_be_lost(simulate, sizes):
+    allocator = simulate(gpu(requires_dedicated_from=8 * KIB))
+    pool = allocator.create_pool(0)
+    buffer = allocator.create_buffer(sizes[0], STORAGE, pool=pool, flags=LOSABLE)
+    buffer.resize(sizes[1])
+    allocator.frame_index = 5
+    is_shared = sizes[1] == KIB
+    assert buffer.allocation.is_dedicated != is_shared
+    assert (pool.make_allocations_lost(), buffer.allocation.is_lost) == (is_shared, is_shared)
+    allocator.validate()

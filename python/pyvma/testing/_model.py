@@ -218,6 +218,9 @@ class Model:
             self.entries[self.entries.index(entry)] = old
             self.entries.append(entry)
             move = move._replace(sources=(*sources, entry.span))
+        if entry.span.is_dedicated:
+            # What could not be lost had no age.
+            entry.touched = self.allocator.frame_index
         entry.stays_staged |= not (self.is_host_visible(entry) or entry.flags & HOST_ACCESS)
         entry.span, entry.home, entry.move = span, home, move
         entry.generation += 1

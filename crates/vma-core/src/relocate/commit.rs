@@ -143,6 +143,13 @@ impl Pool {
             // The destination may have been filled through a view.
             self.set_access(slot, access.max(self.access(other)));
             self.set_access(other, access);
+            // A resize may enter or leave dedicated memory, which is never evicted. It pins both
+            // ends, so neither is in the index of candidates.
+            if self.is_dedicated(slot) != self.is_dedicated(other) {
+                let theirs = self.edit(other, |detail| detail.touched);
+                let own = self.edit(slot, |detail| replace(&mut detail.touched, theirs));
+                self.edit(other, |detail| detail.touched = own);
+            }
             self.metadata.exchange(slot, other);
         }
         alignments.into_iter().for_each(|alignment| self.require_alignment(slot, alignment));
