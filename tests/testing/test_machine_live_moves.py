@@ -8,16 +8,16 @@ from hypothesis import strategies as st
 from hypothesis.stateful import initialize, rule
 
 import pyvma
-from pyvma.testing import AllocatorMachine, _model, requests
+from pyvma.testing import AllocatorMachine, ExtremeAllocatorMachine, _model, requests
 from pyvma.testing._allocator_machine import Batch
-from pyvma.testing._compaction import Budget, Claim, Period
+from pyvma.testing._compaction import Budget, Claim, Period, for_device
 from pyvma.testing._resizing import Step
 from rig.machines import missed, only, run, tables, tight
 from rig.scenarios import KIB, MIB, STORAGE, gpu, pattern, place
 
 RESIZES = ["resizes in place", "resizes that move"]
 RESIDENCY = ["spills", "restores"]
-FORMS = ["buffer", "image", "buffer"]
+SIZES = st.integers(4 * KIB, 24 * KIB)
 HELD = {"latencies": st.sampled_from([2, 1, 3])}
 # Small blocks, so that a few requests leave some to empty.
 SPARSE = {
@@ -36,11 +36,14 @@ OPEN_CARD = st.just(gpu([2 * MIB] * 2, [(0, 11), (1, 6)], **DISCRETE))
 class Renderer(AllocatorMachine):
     """It begins with a scene of its own, since short runs seldom draw enough to move."""
 
-    use, in_open_batch = None, None
+    options, use, in_open_batch = st.just({}), None, None
 
     @initialize(data=st.data())
     def start(self, data):
-        scene = [(form, {"size": data.draw(st.integers(4 * KIB, 24 * KIB))}) for form in FORMS]
+        scene = [
+            for_device(form, {**data.draw(self.options), "size": data.draw(SIZES)})
+            for form in ("buffer", "image", "buffer")
+        ]
         in_default_pools, in_a_pool = (Batch(scene, 4, pool, 0, 0) for pool in (2, 0))
         drawn = [data.draw(one) for one in (self.profiles, self.allocator_settings)]
         pool, latency = data.draw(self.pool_settings), data.draw(self.latencies)
@@ -60,6 +63,14 @@ def test_every_real_table_compacts_and_resizes_among_all_the_rules(shared_data):
         total += run(Renderer, 3, states, 6, **on_it, **SPARSE)
     states = ["rests", "callables", "callables that raise", "images moved by compact"]
     assert missed(total, [*states, "moves beside what is pinned"]) == []
+
+
+class ExtremeRenderer(Renderer, ExtremeAllocatorMachine):
+    options = ExtremeAllocatorMachine.requests
+
+
+def test_moves_agree_with_the_model_under_every_key_option_and_flag():
+    run(ExtremeRenderer, 30, ["compact moves", "images moved by compact", *RESIZES], **HELD)
 
 
 @pytest.mark.parametrize(

@@ -200,9 +200,12 @@ def test_every_key_option_and_flag_together_agrees_with_the_model(monkeypatch):
     monkeypatch.setattr(_placement, "_create", create)
     monkeypatch.setattr(_placement, "create_pool", create_pool)
     states = ["evictions", "out of memory", "no memory type", "dedicated although losable"]
-    states += ["retirements", "compact moves", "resizes in place", "resizes that move"]
-    run(ExtremeAllocatorMachine, 40, [*states, *all_that_can_be_drawn()], open_device=open_device)
-    # Among so many rules these are met only by chance.
+    states += ["retirements", "resizes in place", "resizes that move"]
+    states += [name for name in all_that_can_be_drawn() if name != "flag UPPER_ADDRESS"]
+    run(ExtremeAllocatorMachine, 40, states, open_device=open_device)
+    # Among so many rules and pools these are met only by chance.
+    stack = st.just({"algorithm": "linear", "block_size": 128 * KIB, "max_blocks": 1})
+    run(ExtremeAllocatorMachine, 10, ["flag UPPER_ADDRESS"], pool_settings=stack)
     for rule, moves in [("defragment", MOVES[:2]), ("defragment_in_passes", MOVES[2:])]:
         run(ExtremeAllocatorMachine, 10, moves, **only(rule, "free"))
 

@@ -22,6 +22,7 @@ from pyvma.testing._strategies import HOST_ACCESS, SELECTIONS, Keywords, some
 Use: TypeAlias = Literal["write", "map", "batch", "resize", "free", "retire"]
 
 _FOR_HOST = HOST_ACCESS | Flags.MAPPED
+_ALSO_FIXED = Flags.HOST_ACCESS_ALLOW_TRANSFER_INSTEAD | Flags.CAN_ALIAS | Flags.DONT_BIND
 _DEVICE_LOCAL_HEAP = 1
 _NONE = slice(0, 0, 1)
 # It is at rest after so many frames with no move, and must be so within the second number.
@@ -84,7 +85,7 @@ PERIODS = st.tuples(_periods(_LOW), _periods(st.just(Budget(None)))) | st.tuples
 
 def for_device(form: placement.Form, request: Keywords) -> tuple[placement.Form, Keywords]:
     """The nearest request that `compact` may move. One that it may not would keep a whole block."""
-    flags = request.get("flags", 0) & ~(_FOR_HOST | Flags.HOST_ACCESS_ALLOW_TRANSFER_INSTEAD)
+    flags = request.get("flags", 0) & ~(_FOR_HOST | _ALSO_FIXED)
     return "buffer" if form == "memory" else form, {**request, "flags": flags}
 
 
