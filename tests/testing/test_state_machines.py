@@ -135,6 +135,17 @@ def test_the_memory_tables_of_real_gpus_agree_with_the_model(shared_data):
     assert missed(total, [*MOVES, "evictions", "out of memory"]) == []
 
 
+@pytest.mark.skipif(os.name != "posix", reason="it exports file descriptors")
+def test_images_that_move_in_exported_memory_agree_with_the_model():
+    class Images(AllocatorMachine):
+        def allocate(self, batch):
+            images = [("image", request) for _, request in batch.requests]
+            super().allocate(batch._replace(requests=images, pool=0))
+
+    aim = aimed("defragment", requests(max_size=32 * KIB), export=1)
+    run(Images, 5, ["direct moves"], profiles=st.just(FULL_GPU), **aim)
+
+
 def test_generated_gpus_agree_with_the_model():
     run(AllocatorMachine, 5, ["out of memory"], profiles=profiles(), allocator_settings=tight())
 

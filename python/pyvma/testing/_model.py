@@ -206,6 +206,7 @@ class Model:
 
     def begin_move(self, entry: Entry, span: Span, home: Home) -> None:
         """Gives an entry a new handle in this place, and keeps the old place as if retired."""
+        self._drop_released()
         runs = self.device_frame + (self.simulator.latency if self.simulator else 0)
         due = self.allocator.frame_index + entry.home.frames_in_use + 1
         sources = entry.move.sources if entry.move and self.is_held(entry) else ()
