@@ -2,7 +2,7 @@
 
 from pyvma import Buffer, Image, OutOfDeviceMemoryError, ResourceKind
 from pyvma.testing import _placement as placement
-from pyvma.testing._layout import require
+from pyvma.testing._layout import Span, require
 from pyvma.testing._model import Entry, Model, raw_images
 
 # Drivers round the size of a buffer up to a multiple of no more than this.
@@ -13,18 +13,28 @@ def can_map(model: Model, entry: Entry) -> bool:
     return entry.may_map and model.is_host_visible(entry)
 
 
-def map_or_unmap(model: Model, entry: Entry) -> None:
+def map_or_unmap(model: Model, entry: Entry, *, has_just_moved: bool = False) -> None:
     if entry.view is not None:
         placement.unmap(entry)
         return
     entry.view = entry.mapping.enter_context(entry.allocation.map())
     if entry.move:
+        if not has_just_moved:
+            # What a batch has written is the caller's to invalidate, unlike what a move has.
+            entry.allocation.invalidate()
         found = bytes(entry.view[: len(entry.data)])
         require(found == entry.data, f"a view of {entry.span} overtook its move")
     entry.data = model.new_bytes(len(entry.data))
     entry.view[: len(entry.data)] = entry.data
     entry.allocation.flush()
     model.counts["views"] += 1
+
+
+def _may_meet(model: Model, span: Span, image: Span) -> bool:
+    """Whether a temporary buffer over `span`, which may be rounded, could reach an image's page."""
+    reach = ROUNDING + model.device.limits.buffer_image_granularity
+    is_near = image.offset < span.end + reach and span.offset < image.end + reach
+    return span.memory == image.memory and (is_near or span.kind != ResourceKind.BUFFER)
 
 
 def can_transfer(model: Model, entry: Entry) -> bool:
@@ -41,8 +51,8 @@ def can_transfer(model: Model, entry: Entry) -> bool:
         return False
     # Staging needs a temporary buffer, which can be bound neither to an image's dedicated
     # memory, nor over the end of an odd-sized block, nor on a page with another image.
-    if entry.span.kind != ResourceKind.BUFFER and any(
-        isinstance(other.resource, Image) and other.span.memory == entry.span.memory
+    if any(
+        isinstance(other.resource, Image) and _may_meet(model, entry.span, other.span)
         for other in model.live()
         if other is not entry
     ):

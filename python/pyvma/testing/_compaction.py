@@ -218,7 +218,7 @@ def _use(model: Model, entries: list[Entry], use: Use) -> None:
         if use == "write" and access.can_transfer(model, entry):
             access.write_and_read(model, entry, 0)
         elif use == "map" and access.can_map(model, entry):
-            access.map_or_unmap(model, entry)
+            access.map_or_unmap(model, entry, has_just_moved=True)
         elif use == "batch" and entry.is_within_reach:
             batches.transfer(model, [entry], "frames", _NONE)
         elif use == "resize" and isinstance(entry.resource, Buffer):

@@ -396,9 +396,9 @@ class Model:
         self.check_callables()
 
     def check_bytes(self) -> None:
-        self._drop_released()
         for entry in self.entries:
-            self._check_entry(entry)
+            if entry.due != OVERDUE:
+                self._check_entry(entry)
 
     def check_callables(self) -> None:
         frame = self.allocator.frame_index
