@@ -86,7 +86,7 @@ fn the_model_draws_every_key_option_and_flag() {
             let Operation::Allocate(ask) = operation else { continue };
             let options = Wishes::new(ask, &device, &setup, false).options;
             note_fields!(seen, "AllocationOptions", options, memory_usage flags required
-                preferred min_alignment priority name user_data export);
+                preferred min_alignment priority movable name user_data export);
             for (name, flag) in Flags::all().iter_names() {
                 seen.note(name.into(), options.flags.contains(flag));
             }

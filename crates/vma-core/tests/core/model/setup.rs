@@ -134,6 +134,13 @@ fn profile(dice: &mut Dice, page: u64, block: u64) -> Profile {
     gpu.max_memory_allocation_size = dice.sometimes(6, &[0, block, block / 3, block * 2]);
     gpu.buffer_alignment = dice.sometimes(2, &[1, 4, 256]);
     gpu.image_alignment = dice.sometimes(2, &[16, 64, 1024]);
+    let tile = |json| serde_json::from_str(json).unwrap();
+    if gpu.image_alignment == Some(64) {
+        gpu.image_tiles = vec![tile(r#"{"size": 64, "alignment": 64, "extra": 8}"#)];
+    }
+    if gpu.buffer_alignment == Some(4) {
+        gpu.depth_tiles = vec![tile(r#"{"size": 256, "alignment": 256}"#)];
+    }
     gpu.buffer_memory_type_bits = dice.sometimes(6, &[0b10, 0b11]);
     gpu.image_memory_type_bits = dice.sometimes(6, &[0b10, 0b01]);
     gpu.prefers_dedicated_from = dice.sometimes(3, &[block / 16, 0, block / 4]);
