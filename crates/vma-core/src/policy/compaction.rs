@@ -166,7 +166,7 @@ mod tests {
     fn blocks_are_emptied_once_their_waste_repays_the_copies() {
         let waited = |waited| Goal { waited, ..STEADY };
         let urgent = Goal { is_urgent: true, may_grow: false, ..STEADY };
-        let table: [(Goal, &[(u64, u64)], &[u32]); 12] = [
+        let table: [(Goal, &[_], &[u32]); 12] = [
             (STEADY, &[(64, 60), (64, 2)], &[1]),
             (STEADY, &[(64, 60), (8, 2)], &[]),
             (waited(4), &[(64, 60), (8, 2)], &[1]),

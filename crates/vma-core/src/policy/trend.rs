@@ -46,7 +46,8 @@ mod tests {
     #[test]
     fn only_a_run_of_slightly_larger_replacements_is_growth() {
         // The size and the count of allocations at each step.
-        let table: [(fn(u64) -> (u64, u64), bool); 7] = [
+        type Requests = fn(u64) -> (u64, u64);
+        let table: [(Requests, bool); 7] = [
             (|step| (4 * MIB + step, 8), true),
             (|step| ((4 << (step % 2)) * MIB + step, 8 + step % 2), true),
             (|step| (4 * MIB + step, step), false),
