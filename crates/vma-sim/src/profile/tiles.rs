@@ -26,12 +26,18 @@ pub struct Tile {
 
 impl Profile {
     /// The tile with the greatest `from_extent` that an image reaches.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn tile(&self, info: &vk::ImageCreateInfo) -> Option<Tile> {
-        let has_tiles = !self.image_tiles.is_empty() || !self.depth_tiles.is_empty();
-        if !has_tiles || info.tiling != vk::ImageTiling::OPTIMAL {
-            return None;
+        let has_tiles = self.image_tiles.len() | self.depth_tiles.len() != 0;
+        if has_tiles && info.tiling == vk::ImageTiling::OPTIMAL {
+            self.find_tile(info)
+        } else {
+            None
         }
+    }
+
+    #[inline(never)]
+    fn find_tile(&self, info: &vk::ImageCreateInfo) -> Option<Tile> {
         let components = FormatInfo::of(info.format)?.components;
         let is_depth = components.iter().any(|one| matches!(one.channel, Channel::D | Channel::S));
         let side = info.extent.width.min(info.extent.height);

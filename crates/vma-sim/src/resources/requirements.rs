@@ -2,9 +2,9 @@
 
 use super::geometry::Geometry;
 use super::{ResourceId, buffer_usage, checked_buffer, checked_image};
-use crate::Profile;
 use crate::driver::arguments::{Out, OutChain};
 use crate::driver::{Dispatch, aliased, infallible};
+use crate::{Profile, Tile};
 use ash::prelude::VkResult;
 use ash::vk::{self, BufferUsageFlags as Usage, MemoryPropertyFlags as Flags};
 
@@ -38,6 +38,7 @@ impl Wishes {
         }
     }
 
+    #[inline(always)]
     pub fn of_image(profile: &Profile, info: &vk::ImageCreateInfo) -> Self {
         let transient = info.usage.contains(vk::ImageUsageFlags::TRANSIENT_ATTACHMENT);
         let protected = info.flags.contains(vk::ImageCreateFlags::PROTECTED);
@@ -74,13 +75,21 @@ impl Needs {
     }
 
     /// `size` is that of the texels alone.
+    #[inline(always)]
     pub fn of_image(profile: &Profile, info: &vk::ImageCreateInfo, size: u64) -> VkResult<Self> {
+        match profile.tile(info) {
+            None => Self::rounded(profile, size, Wishes::of_image(profile, info)),
+            Some(tile) => Ok(Self::of_tiled(profile, info, size, tile)),
+        }
+    }
+
+    #[inline(never)]
+    fn of_tiled(profile: &Profile, info: &vk::ImageCreateInfo, size: u64, tile: Tile) -> Self {
         let wishes = Wishes::of_image(profile, info);
-        let Some(tile) = profile.tile(info) else { return Self::rounded(profile, size, wishes) };
         let padded = Geometry::new(info).map_or(size, |shape| shape.tiled_size(tile.size.into()));
         let size = padded.max(size).saturating_add(tile.extra.into());
         let Wishes { alignment, memory_type_bits } = wishes;
-        Ok(Self::new(profile, vk::MemoryRequirements { size, alignment, memory_type_bits }))
+        Self::new(profile, vk::MemoryRequirements { size, alignment, memory_type_bits })
     }
 
     pub fn report(&self, out: &mut vk::MemoryRequirements2) {
