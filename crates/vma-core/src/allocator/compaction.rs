@@ -30,6 +30,8 @@ pub(crate) struct Emptying {
     /// For how many calls running the pool has been sparse, and the number of the last.
     pub waited: u64,
     pub last_call: u64,
+    /// The serial of the pool's newest resource, at the last two times that it was noted.
+    pub serials: [u32; 2],
     pub stuck: HashMap<BlockId, Stuck>,
 }
 

@@ -14,6 +14,8 @@ use crate::relocate::{Blocker, CompactionStep, PendingMove, Route};
 
 /// A block that has not become empty this many calls after its last move is opened again.
 const CLOSED_CALLS: u64 = 64;
+/// A resource is recent for this many calls, or up to twice as many.
+const RECENT_CALLS: u64 = 8;
 
 fn block_id(pool: &Pool, key: u32) -> BlockId {
     (key, pool.blocks[key as usize].serial)
@@ -39,6 +41,9 @@ impl Emptying {
 
     /// Counts a call, forgets the blocks that have gone, and opens those that show no sign of going.
     pub fn review(&mut self, pool: &mut Pool, call: u64, live: u64) {
+        if call.is_multiple_of(RECENT_CALLS) && call != self.last_call {
+            self.serials = [pool.resources.last_serial(), self.serials[0]];
+        }
         let has_moves = self.has_moves();
         let has_lasted = has_moves || is_sparse(free_bytes(pool), live);
         let before =
@@ -51,6 +56,13 @@ impl Emptying {
             }
             exists(pool, block) && !pool.metadata.is_open(block.0)
         });
+    }
+
+    /// Whether it is a recent one of a run of resources that are each replaced by a larger.
+    fn will_be_outgrown(&self, pool: &Pool, slot: Slot) -> bool {
+        let is_recent = |serial: u32| serial.wrapping_sub(self.serials[1]) as i32 > 0;
+        pool.trend.is_growing(pool.node(slot).size)
+            && pool.owner(slot).is_some_and(|it| is_recent(it.serial))
     }
 
     pub fn abandon(&mut self, pool: &mut Pool) {
@@ -80,7 +92,7 @@ impl CompactionStep<'_> {
 
     /// Chooses blocks to empty, and closes them.
     pub fn choose_blocks(&mut self, emptying: &mut Emptying, pool: &mut Pool, goal: Goal) {
-        pool.metadata.add_zones();
+        pool.metadata.count_use();
         emptying.stuck.retain(|&block, &mut stuck| {
             exists(pool, block) && self.is_stuck(pool, block.0, stuck)
         });
@@ -97,7 +109,10 @@ impl CompactionStep<'_> {
                 }
             }
             let most = pool.beyond_minimum().saturating_sub(emptying.closed.len());
-            let chosen = goal.choose(&mut blocks, spare, most);
+            let mut chosen = goal.choose(&mut blocks, spare, most);
+            // What becomes empty by itself may be about to be used again.
+            let is_passing = |slot| pool.is_freed(slot) || emptying.will_be_outgrown(pool, slot);
+            chosen.retain(|&key| goal.is_urgent || !pool.metadata.allocations(key).all(is_passing));
             let count = emptying.stuck.len();
             for &key in &chosen {
                 if let Some(slot) = self.find_blocker(pool, key) {
@@ -108,11 +123,6 @@ impl CompactionStep<'_> {
                 continue;
             }
             for key in chosen.into_iter().rev() {
-                // What becomes empty by itself may be about to be used again.
-                if !goal.is_urgent && pool.metadata.allocations(key).all(|slot| pool.is_freed(slot))
-                {
-                    continue;
-                }
                 pool.metadata.set_open(key, false);
                 emptying.closed.push((block_id(pool, key), self.call));
                 let mut slots: Vec<_> = pool.metadata.allocations(key).collect();

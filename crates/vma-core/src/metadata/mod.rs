@@ -169,7 +169,7 @@ impl Metadata {
             };
             place(tlsf, &mut self.ranges, request)
         }?;
-        if let Placer::Zoned(_) = self.placer {
+        if self.ranges.counts_use {
             self.ranges.entry(self.ranges[slot].block).used += request.size;
         }
         self.placed += 1;

@@ -19,10 +19,17 @@ impl Metadata {
         }
     }
 
-    /// Gives plain TLSF zones, so that it counts the bytes in each block and can close one.
-    pub fn add_zones(&mut self) {
+    /// Gives plain TLSF zones, so that it can close a block.
+    fn add_zones(&mut self) {
         if let Placer::Tlsf(tlsf) = &mut self.placer {
             self.placer = Placer::Zoned(Zoned::new(std::mem::replace(tlsf, Tlsf::new(Zone::Main))));
+        }
+    }
+
+    /// Has TLSF count the bytes in each block from now on, which costs every allocation a little.
+    pub fn count_use(&mut self) {
+        self.add_zones();
+        if !std::mem::replace(&mut self.ranges.counts_use, true) {
             for block in Vec::from_iter(self.ranges.blocks()) {
                 let used = self.ranges.walk(block).map(|slot| self.ranges[slot].size).sum();
                 self.ranges.entry(block).used = used;
@@ -162,6 +169,7 @@ mod tests {
             metadata.add_block(0, 4096, Zone::Main);
             let request = Request::new(100, 1, ResourceKind::Unknown).with_strategy(strategy);
             let first = metadata.allocate(&request).unwrap();
+            metadata.count_use();
             metadata.set_open(0, false);
             assert_eq!(metadata.allocate(&request), None);
             assert!(metadata.allocate(&Request { zone: Zone::Closed, ..request }).is_some());

@@ -82,7 +82,7 @@ pub(super) struct BlockEntry {
     zone: Zone,
     /// The zone whose index has its gaps: its own, unless it is closed.
     pub indexed_in: Zone,
-    /// The bytes of its allocations. Only metadata with zones keeps count.
+    /// The bytes of its allocations. See `counts_use`.
     pub used: u64,
 }
 
@@ -95,6 +95,8 @@ pub(crate) struct Ranges {
     blocks: Vec<BlockEntry>,
     /// bufferImageGranularity less one.
     page_mask: u64,
+    /// Whether each block's `used` is kept true.
+    pub(super) counts_use: bool,
 }
 
 /// The nodes, borrowed for a change. Unlike the `Vec`, this stays in registers between writes.
@@ -170,6 +172,7 @@ impl Ranges {
             vacant: NIL,
             blocks: Vec::new(),
             page_mask: granularity - 1,
+            counts_use: false,
         }
     }
 

@@ -48,14 +48,17 @@ impl Placement for Zoned {
 
     fn insert(&mut self, ranges: &mut Ranges, slot: Slot, spot: Spot, upper: bool) {
         self.around(ranges, spot.before).insert(ranges, slot, spot, upper);
-        ranges.entry(ranges[slot].block).used += ranges[slot].size;
+        if ranges.counts_use {
+            ranges.entry(ranges[slot].block).used += ranges[slot].size;
+        }
     }
 
     #[inline(always)]
     fn remove(&mut self, ranges: &mut Ranges, slot: Slot) -> bool {
         let Node { block, size, .. } = ranges[slot];
         let entry = ranges.entry(block);
-        entry.used -= size;
+        // It means nothing unless it is counted, but this is quicker than asking.
+        entry.used = entry.used.wrapping_sub(size);
         self.of(entry.indexed_in).remove(ranges, slot)
     }
 
@@ -72,7 +75,8 @@ impl Placement for Zoned {
 
     fn validate(&self, ranges: &Ranges) -> Result<(), String> {
         let used = |block| ranges.walk(block).map(|slot| ranges[slot].size).sum::<u64>();
-        if let Some(block) = ranges.blocks().find(|&block| used(block) != ranges.used(block)) {
+        let is_wrong = |&block: &u32| ranges.counts_use && used(block) != ranges.used(block);
+        if let Some(block) = ranges.blocks().find(is_wrong) {
             return Err(format!("the bytes in block {block} are miscounted"));
         }
         self.0.iter().try_for_each(|tlsf| tlsf.validate(ranges))

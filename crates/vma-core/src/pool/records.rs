@@ -153,6 +153,10 @@ impl IndexMut<usize> for Resources {
 }
 
 impl Resources {
+    pub fn last_serial(&self) -> u32 {
+        self.serial
+    }
+
     pub(crate) fn keys(&self) -> Vec<u32> {
         self.all.iter().filter(|record| record.slot != VACANT).map(|record| record.key).collect()
     }
