@@ -138,6 +138,15 @@ def test_it_does_without_room_ahead_sooner_than_fail(simulate):
     assert (buffer.size, buffer.handle, buffer.generation) == state
 
 
+@pytest.mark.parametrize("required", [0, 1])
+def test_shrinking_in_a_full_heap_neither_fails_nor_spills(simulate, required):
+    allocator = simulate(heap_size_limits={0: 64 * MIB})
+    buffer = allocator.create_buffer(64 * MIB, STORAGE, required=required)
+    buffer.write(DATA)
+    buffer.resize(MIB)
+    assert (buffer.size, buffer.allocation.memory_type, buffer.read(len(DATA))) == (MIB, 0, DATA)
+
+
 @pytest.mark.parametrize("size", [100, 5 * KIB, 8 * MIB])
 @pytest.mark.parametrize("profile", ["discrete", "mobile"])
 def test_a_failure_at_any_driver_call_changes_nothing(simulate, profile, size):

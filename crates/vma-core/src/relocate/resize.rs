@@ -26,7 +26,7 @@ fn check_resizable(pool: &Pool, found: Found) -> Result<()> {
     let why = if pool.stated_movable(slot) == Some(false) {
         "it is set not to be movable"
     } else if pool.alias(found).is_some() || is_shared_out(pool, slot) {
-        "it is aliased, exported or imported, so others rely on its place"
+        "it is aliased, CAN_ALIAS, exported or imported, so others rely on its place"
     } else if pool.is_in_open_batch(slot) {
         "an open batch names it; submit or cancel that first"
     } else if pool.motion(slot) != Motion::Idle {
@@ -102,9 +102,15 @@ impl LiveMoves<'_> {
                 ));
             }
         };
-        let options = pool.options_again(slot, route == Route::Host);
+        let mut options = pool.options_again(slot, route == Route::Host);
+        // Giving memory up is not worth a worse type, nor a failure.
+        let may_stay = capacity < held && suits_place(&pool, slot, &needs);
+        if may_stay {
+            options.memory_type_bits = 1 << pool.memory_type();
+            options.flags |= Flags::WITHIN_BUDGET;
+        }
         let (node, is_used_by_device) = (pool.node(slot).clone(), shape.is_used_by_device());
-        let pending = allocator.reserve_with(pool, slot, route, Some(shape), |twin| {
+        let pending = allocator.reserve_with(pool, slot, route, Some(shape.clone()), |twin| {
             let mut request = allocator.0.request_for(
                 twin.unwrap_or(Handle::Buffer(Default::default())),
                 ResourceKind::Buffer,
@@ -119,8 +125,22 @@ impl LiveMoves<'_> {
             let size = if request.resource.is_some() { request.range.size } else { capacity };
             let ahead = AllocationRequest { range: Request { size, ..request.range }, ..request };
             allocator.0.allocate_ahead(&ahead, &request)
-        })?;
-        self.moves.push(pending);
+        });
+        if may_stay && pending.as_ref().is_err_and(Error::is_out_of_memory) {
+            let (pool, found, _) = allocator.open(id.into())?;
+            check_resizable(&pool, found)?;
+            let held = pool.metadata.size_of(found.slot);
+            if held >= needs.memory.size && suits_place(&pool, found.slot, &needs) {
+                return self.rebind(
+                    batch,
+                    pool,
+                    (found.slot, found.resource.unwrap_or_default()),
+                    &shape,
+                    held,
+                );
+            }
+        }
+        self.moves.push(pending?);
         self.submit(batch, |pool, slot, _| pool.record_resize(slot)).map(drop)
     }
 
