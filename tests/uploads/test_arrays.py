@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from pyvma import AllocationFlags as Flags
-from pyvma import Format, ImageUsage, StateError, VmaWarning
+from pyvma import Format, ImageUsage, MemoryUsage, StateError, VmaWarning
 from rig.child_process import run_python
 from rig.driver_spy import spied
 from rig.scenarios import DEVICE, MIB, RGBA8, STORAGE, TEXTURE, UPLOAD
@@ -181,3 +181,16 @@ def test_wrong_levels_make_no_image(simulate, options, error, words):
     with pytest.raises(error, match=words):
         allocator.create_image((4, 4), RGBA8, TEXTURE, **options)
     assert allocator.device.simulator.images == 0
+
+
+def test_a_buffer_that_keeps_its_order_takes_an_overlapping_view_of_itself(simulate):
+    data, shift = np.arange(5 << 20, dtype="u4").view("u1"), 1 << 20
+    options = {"usage": STORAGE, "data": data, "memory_usage": MemoryUsage.GPU_ONLY}
+    with simulate().create_buffer(**options) as buffer:
+        view = buffer.as_array()
+        buffer.write(view[:-shift], shift)
+        assert np.array_equal(buffer.to_numpy(offset=shift), data[:-shift])
+        buffer.write(data)
+        buffer.read_into(view[shift:])
+        assert np.array_equal(view[shift:], data[:-shift])
+        del view

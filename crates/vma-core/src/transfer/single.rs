@@ -7,6 +7,7 @@ use ash::vk::{self, MemoryPropertyFlags as Property};
 
 use super::batch::Batch;
 use super::bytes::{check_apart, repeat};
+use super::ticket::host_bytes;
 use crate::allocator::Allocator;
 use crate::arena::AnyContents;
 use crate::device::BufferInfo;
@@ -75,6 +76,13 @@ fn is_better_staged(pool: &Pool, slot: Slot, size: u64) -> bool {
         // The data may be a view of the same bytes.
         && pool.pins(slot, Pin::View) == 0
         && types.iter().any(|entry| entry.property_flags.contains(cached))
+}
+
+/// Whether a transfer's data is the very memory that it is copied to or from.
+fn is_own_view(pool: &Pool, slot: Slot, start: u64, transfer: Transfer) -> bool {
+    let address = pool.address(slot);
+    !address.is_null()
+        && transfer.data.may_overlap(address.wrapping_add(start as usize), transfer.len() as usize)
 }
 
 impl Allocator {
@@ -332,6 +340,12 @@ impl Allocator {
             if range.is_empty() {
                 return Ok(());
             }
+            if !is_direct && is_own_view(&pool, slot, range.start, rest) {
+                drop((pool, in_use));
+                return self
+                    .transfer_through_copy((contents, offset), rest)
+                    .map(|()| *done += rest.len());
+            }
             if !is_direct {
                 let batch = Batch::single(self, in_use);
                 batch.check_reachable(&pool, found, &range)?;
@@ -367,6 +381,21 @@ impl Allocator {
             }
             may_stage = false;
         }
+    }
+
+    /// Staging goes piece by piece, and one piece could overwrite the source of the next.
+    fn transfer_through_copy(
+        &self,
+        (contents, offset): (AnyContents, u64),
+        transfer: Transfer,
+    ) -> Result<()> {
+        let mut copy = host_bytes(transfer.len())?;
+        if transfer.kind == Kind::Read {
+            self.read(contents, offset, &mut copy)?;
+        }
+        // SAFETY: the copy is of that size, and ours.
+        unsafe { transfer.exchange(copy.as_mut_ptr()) };
+        if transfer.kind == Kind::Read { Ok(()) } else { self.write(contents, offset, &copy) }
     }
 
     /// The host's own copy of at least `size` bytes.
