@@ -168,6 +168,13 @@ def test_it_makes_do_with_smaller_buffers_sooner_than_fail(simulate):
     assert len(slices) == arena.statistics().slice_count >= 96
 
 
+def test_an_arena_with_no_slice_does_not_keep_its_pool_open(simulate):
+    allocator = simulate()
+    with allocator.create_pool(0) as pool:
+        allocator.create_arena(VERTEX, pool=pool).allocate(16).free()
+    assert allocator.device.simulator.memory_objects == 0
+
+
 def test_a_generation_never_repeats_though_handles_may(simulate):
     allocator, seen = simulate(), []
     for _ in range(4):

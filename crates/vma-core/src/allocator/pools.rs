@@ -4,6 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::summaries::Scope;
 use super::{Allocator, Shared};
+use crate::arena::Slices;
 use crate::error::{Error, Result, require, state};
 use crate::handles::PoolId;
 use crate::metadata::{Algorithm, Zone};
@@ -95,6 +96,7 @@ impl Allocator {
     pub fn close_pool(&self, id: PoolId) -> Result<()> {
         self.0.in_flight().wait_for_all();
         self.0.collect_quietly();
+        self.0.arenas.change_each(&self.0.pools, Slices::trim);
         let mut admin = self.0.admin.lock();
         let mut pool = self.0.pools.pool(id)?;
         while pool.blocks.is_growing() {

@@ -101,8 +101,12 @@ impl Arenas {
     }
 
     /// For calls that have no way to tell of a damaged margin.
+    #[inline(always)]
     pub fn change_each(&self, pools: &Table, change: impl Fn(&mut Slices)) {
-        self.all().iter().for_each(|arena| _ = arena.change(pools, &change));
+        // A program that has never had an arena pays nothing in its frames.
+        if self.numbers.load(Relaxed) > 0 {
+            self.all().iter().for_each(|arena| _ = arena.change(pools, &change));
+        }
     }
 
     pub fn statistics(&self) -> Vec<ArenaStatistics> {

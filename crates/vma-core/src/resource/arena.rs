@@ -165,14 +165,16 @@ impl Allocator {
             "a per-frame arena needs host-visible memory, which its pool does not have"
         );
         let (binding_range, largest) = (info.binding_range, limits.max_buffer_size.min(LARGEST));
-        let of_buffer = (largest.saturating_sub(binding_range) / PADDED * PADDED, "maxBufferSize");
-        let limit = range_limit(info.usage, limits).map_or(of_buffer, |limit| limit.min(of_buffer));
+        let least = |of_buffer| {
+            let of_buffer = (of_buffer, "maxBufferSize");
+            range_limit(info.usage, limits).map_or(of_buffer, |limit| limit.min(of_buffer))
+        };
+        let (most, why) = least(largest / 2);
         require!(
-            binding_range <= limit.0,
-            "binding_range can be {} bytes, not {binding_range}, by the device's {}",
-            limit.0,
-            limit.1
+            binding_range <= most,
+            "binding_range can be {most} bytes, not {binding_range}, by the device's {why}"
         );
+        let limit = least((largest - binding_range) / PADDED * PADDED);
         let alignment = alignment_for(info.usage, limits).max(options.min_alignment);
         require!(
             alignment <= LARGEST && options.min_alignment.max(1).is_power_of_two(),
