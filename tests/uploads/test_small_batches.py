@@ -149,3 +149,33 @@ def test_a_request_spills_past_retired_memory_unless_it_may_not(simulate, requir
         new = allocator.create_buffer(40 * MIB, STORAGE, required=required)
         assert (new.allocation.memory_type, queue.waits) == ((0, 1) if required else (1, 0))
         allocator.trim()
+
+
+@pytest.mark.parametrize("how", ["collect", "everything", "allocate"])
+def test_what_a_finished_batch_has_retired_is_freed_with_no_wait_for_its_ticket(simulate, how):
+    allocator = simulate(heap_size_limits={0: 64 << 20})
+    simulator, batch = allocator.device.simulator, allocator.transfers()
+    simulator.latency = 1
+    batch.retire(allocator.allocate(40 << 20))
+    batch.submit()
+    simulator.end_frame()
+    if how == "allocate":
+        assert allocator.allocate(40 << 20).memory_type == 0
+    else:
+        allocator.collect(everything=how == "everything")
+    assert allocator.statistics().retired_bytes == 0
+
+
+def test_waiting_for_a_ticket_delivers_the_earlier_reads_in_order(simulate):
+    allocator, shared, own = simulate(), bytearray(1), [bytearray(1) for _ in range(3)]
+    buffer, tickets = allocator.create_buffer(4, STORAGE), []
+    allocator.device.simulator.latency = 5
+    for number, target in enumerate(own, 1):
+        batch = allocator.transfers()
+        batch.write(buffer, bytes([number]))
+        batch.read_into(buffer, target)
+        batch.read_into(buffer, shared)
+        tickets.append(batch.submit())
+    for ticket in reversed(tickets):
+        ticket.wait()
+        assert (b"".join(own), shared) == (b"\1\2\3", b"\3")

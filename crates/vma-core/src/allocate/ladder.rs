@@ -204,7 +204,7 @@ impl Shared {
         choice: Choice,
     ) -> Result<(Locked<'_>, NewAllocation)> {
         // What is retired and due comes before anything but free space.
-        let (mut has_trimmed, mut may_collect) = (false, self.retirements.are_pending());
+        let (mut has_trimmed, mut may_collect) = (false, self.may_collect());
         loop {
             let mut pool = self.lock_for(request, memory_type)?;
             let cause = match self.try_steps(&mut pool, request, is_last_resort, may_collect) {

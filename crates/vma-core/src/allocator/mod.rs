@@ -181,7 +181,6 @@ impl Allocator {
         {
             recorder.end_frame();
         }
-        self.0.in_flight().poll();
         let has_ticked = self.0.pools.context.clock.set_frame(frame);
         self.0.collect_quietly();
         self.0.arenas.change_each(&self.0.pools, |slices| slices.begin_frame(frame));

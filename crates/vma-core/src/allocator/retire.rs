@@ -13,16 +13,20 @@ impl Shared {
     /// Collects in the course of another call. What fails is left for the next `collect`.
     #[inline(always)]
     pub(crate) fn collect_quietly(&self) {
-        if self.retirements.are_pending() {
+        if self.may_collect() {
             let _ = self.collect(false, false);
         }
     }
 
+    /// A submission holds what its batch has retired, and what a move has left.
+    #[inline(always)]
+    pub(crate) fn may_collect(&self) -> bool {
+        self.retirements.are_pending() || self.submissions.are_any_in_flight()
+    }
+
     #[inline(never)]
     fn collect(&self, everything: bool, reports_damage: bool) -> Result<usize> {
-        if !everything && self.retirements.waits_on(Counter::Tickets) {
-            self.in_flight().poll();
-        }
+        self.in_flight().poll();
         let mut damage = self.retirements.pause();
         let count = self.retirements.collect(&self.pools, &mut damage, everything)?;
         damage.take_if(|_| reports_damage).map_or(Ok(count), Err)

@@ -60,10 +60,6 @@ impl Retirements {
         self.completed.load(SeqCst)
     }
 
-    pub fn waits_on(&self, counter: Counter) -> bool {
-        self.entries.lock().contains_key(&counter)
-    }
-
     /// Keeps collections out for as long as the guard lives.
     pub fn pause(&self) -> Guard<'_, Option<Error>> {
         self.collecting.lock()
@@ -93,9 +89,15 @@ impl Retirements {
     }
 
     /// Runs the calls that are ready, and returns how many that was. No lock may be held.
+    #[inline(always)]
     pub fn run_ready(&self) -> usize {
+        if self.are_pending() { self.run_calls() } else { 0 }
+    }
+
+    #[inline(never)]
+    fn run_calls(&self) -> usize {
         // Only those that are ready now, since a call may retire another.
-        let count = if self.are_pending() { self.ready.lock().len() } else { 0 };
+        let count = self.ready.lock().len();
         let calls = std::iter::from_fn(|| self.ready.lock().pop_front()).take(count);
         calls.inspect(|_| _ = self.count.fetch_sub(1, SeqCst)).map(|call| call()).count()
     }

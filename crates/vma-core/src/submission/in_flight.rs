@@ -80,6 +80,11 @@ impl Submissions {
         self.oldest.store(list.entries.keys().next().copied().unwrap_or(0), SeqCst);
     }
 
+    #[inline(always)]
+    pub fn are_any_in_flight(&self) -> bool {
+        self.oldest.load(SeqCst) != 0
+    }
+
     /// The last submission in flight that any memory could be in use by.
     #[inline]
     pub fn last_for_all(&self) -> Option<u64> {
@@ -208,7 +213,7 @@ impl InFlight<'_> {
     /// A number, or the newest in flight if that is lower: other threads may go on submitting for ever.
     #[inline]
     pub fn newest_through(self, last: u64) -> Option<u64> {
-        if self.state.oldest.load(SeqCst) == 0 {
+        if !self.state.are_any_in_flight() {
             return None;
         }
         Some(
@@ -250,8 +255,11 @@ impl InFlight<'_> {
     }
 
     /// Gives back what finished transfers still hold, for the tickets that nobody looks at.
+    #[inline(always)]
     pub fn poll(self) {
-        self.complete_through(u64::MAX, Some(Duration::ZERO));
+        if self.state.are_any_in_flight() {
+            self.complete_through(u64::MAX, Some(Duration::ZERO));
+        }
     }
 
     pub fn wait_for_all(self) {

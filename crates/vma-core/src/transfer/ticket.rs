@@ -3,7 +3,7 @@
 use std::fmt;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Weak};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use ash::vk;
 
@@ -27,7 +27,17 @@ pub struct Ticket {
 impl Ticket {
     fn complete(&self, timeout: Option<Duration>) -> bool {
         match self.allocator.upgrade() {
-            Some(shared) => shared.in_flight().complete(&self.progress, timeout, |_| true),
+            Some(shared) => {
+                // Earlier batches first, so that reads are delivered in the order of the queue.
+                let (in_flight, start) = (shared.in_flight(), Instant::now());
+                let earlier = self.progress.last_serial.load(SeqCst).saturating_sub(1);
+                let is_next = in_flight
+                    .newest_through(earlier)
+                    .is_none_or(|last| in_flight.reach(last, timeout));
+                let left = timeout.map(|timeout| timeout.saturating_sub(start.elapsed()));
+                self.progress.is_over()
+                    || is_next && in_flight.complete(&self.progress, left, |_| true)
+            }
             None => {
                 // The allocator completes everything as it is dropped, perhaps on another thread now.
                 while timeout.is_none() && !self.progress.is_over() {
