@@ -84,8 +84,9 @@ impl Allocator {
         options: &AllocationOptions,
     ) -> Result<Allocation> {
         if options.are_plain()
-            && let Some(mut pool) = self.0.pools.at(self.0.plain_pool(options, true))
-            && let Some(allocation) = allocate_plain(&mut pool, needs, options)
+            && let index = self.0.plain_pool(options, true)
+            && let Some(allocation) =
+                self.0.pools.with_locked(index, |pool| allocate_plain(pool, needs, options))
         {
             return Ok(allocation);
         }
@@ -98,7 +99,12 @@ impl Allocator {
     /// was freed, but had overrun its margin.
     #[inline]
     pub fn free(&self, id: AllocationId) -> Result<()> {
-        if self.0.pools.at(id.pool.index).is_some_and(|mut pool| pool.free_plain(id)) {
+        if self
+            .0
+            .pools
+            .with_locked(id.pool.index, |pool| pool.free_plain(id).then_some(()))
+            .is_some()
+        {
             return Ok(());
         }
         self.0.free(id.into())

@@ -120,8 +120,7 @@ impl<'a> Locked<'a> {
     /// What comes before each unlocking.
     #[inline(always)]
     fn leave(&mut self) -> Option<Box<AfterUnlock<'a>>> {
-        self.cell.allocation_bytes.store(self.pool.allocation_bytes(), Relaxed);
-        self.cell.placed_count.store(self.pool.metadata.count(), Relaxed);
+        self.cell.publish_usage(&self.pool);
         self.pool.has_work_after_unlock().then(|| AfterUnlock::of(&mut self.pool, self.table))
     }
 
@@ -177,6 +176,18 @@ fn spin_for(time: Duration) {
 }
 
 impl Cell {
+    #[inline(always)]
+    fn lock_quickly(&self, index: u32) -> Guard<'_, Pool> {
+        self.pool
+            .lock_by(index, |pool| pool.try_lock().unwrap_or_else(|| self.lock_contended(pool)))
+    }
+
+    #[inline(always)]
+    fn publish_usage(&self, pool: &Pool) {
+        self.allocation_bytes.store(pool.allocation_bytes(), Relaxed);
+        self.placed_count.store(pool.metadata.count(), Relaxed);
+    }
+
     /// Locks a pool that another thread has. Moving a pool between cores' caches costs many calls'
     /// worth of time, so a thread in a burst of calls is given a turn first.
     #[cold]
@@ -253,12 +264,30 @@ impl Table {
     #[inline(always)]
     pub fn at(&self, index: u32) -> Option<Locked<'_>> {
         let cell = self.cells.get(index as usize)?;
-        Some(self.locked(
-            cell,
-            cell.pool.lock_by(index, |pool| {
-                pool.try_lock().unwrap_or_else(|| cell.lock_contended(pool))
-            }),
-        ))
+        Some(self.locked(cell, cell.lock_quickly(index)))
+    }
+
+    /// As `at`, for the shortcuts. Without a `Locked` to drop, unlocking is inlined.
+    #[inline(always)]
+    pub fn with_locked<R>(
+        &self,
+        index: u32,
+        call: impl FnOnce(&mut Pool) -> Option<R>,
+    ) -> Option<R> {
+        let cell = self.cells.get(index as usize)?;
+        let mut pool = cell.lock_quickly(index);
+        let result = call(&mut pool);
+        cell.publish_usage(&pool);
+        if pool.has_work_after_unlock() {
+            self.unlock_and_work(cell, pool);
+        }
+        result
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn unlock_and_work(&self, cell: &Cell, pool: Guard<Pool>) {
+        drop(self.locked(cell, pool));
     }
 
     /// The id of whichever pool has this index, with no lock.

@@ -182,7 +182,12 @@ impl Allocator {
     /// Destroys a buffer or an image and, unless it is an alias, frees its allocation as
     /// [`free`](Self::free) does.
     pub fn destroy(&self, id: ResourceId) -> Result<()> {
-        if self.0.pools.at(id.pool.index).is_some_and(|mut pool| pool.destroy_plain(id)) {
+        if self
+            .0
+            .pools
+            .with_locked(id.pool.index, |pool| pool.destroy_plain(id).then_some(()))
+            .is_some()
+        {
             return Ok(());
         }
         self.0.free(id.into())
