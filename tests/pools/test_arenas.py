@@ -346,3 +346,9 @@ def test_arenas_show_by_name_in_statistics_dumps_and_leak_reports(tmp_path, caps
         with pytest.warns(ResourceWarning, match=r"1 leaked.*meshes.*2 slice\(s\) of 300 bytes"):
             allocator.close()
         assert (device.simulator.buffers, device.simulator.violations) == (0, [])
+
+
+def test_trim_counts_the_memory_that_goes_with_an_empty_buffer(simulate):
+    allocator = simulate()
+    allocator.create_arena(VERTEX, flags=Flags.DEDICATED_MEMORY).allocate(8).free()
+    assert (allocator.trim(), allocator.statistics().block_bytes) == (MIB, 0)

@@ -14,7 +14,7 @@ use std::sync::{Arc, OnceLock};
 
 use ash::vk;
 
-use crate::arena::{Arenas, Slices};
+use crate::arena::Arenas;
 use crate::budget::{Budget, Heaps};
 use crate::device::{Device, WindowNeeds};
 use crate::error::{Result, require, state};
@@ -244,14 +244,14 @@ impl Allocator {
         self.0.in_flight().wait_for_all();
         self.0.submissions.command_sets.trim(self.device());
         self.0.collect_quietly();
-        self.0.arenas.change_each(&self.0.pools, Slices::trim);
+        let with_arenas = self.0.arenas.trim(&self.0.pools);
         let trim = |mut pool: Locked| {
             let released = pool.trim_to(0).bytes;
             let idle: Vec<_> = pool.blocks.idle_mappings().collect();
             idle.into_iter().for_each(|(_, key)| pool.unmap_when_free(key));
             released
         };
-        self.0.pools.each().map(trim).fold(0, u64::saturating_add)
+        self.0.pools.each().map(trim).fold(with_arenas, u64::saturating_add)
     }
 
     /// Checks all the bookkeeping against itself.

@@ -353,6 +353,10 @@ impl Slices {
         }
     }
 
+    pub fn buffers(&self) -> impl Iterator<Item = &ArenaBuffer> {
+        self.buffers.all.iter().map(|(_, buffer)| buffer)
+    }
+
     /// Each buffer, with the number and the bytes of its slices that the caller has yet to free.
     pub fn unfreed(&self) -> impl Iterator<Item = (&ArenaBuffer, u64, u64)> {
         self.buffers.all.iter().map(|(key, buffer)| {

@@ -4,10 +4,11 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use super::buffers::ArenaBuffer;
 use super::slice::Slice;
 use super::slices::Slices;
 use crate::error::{Result, invalid, state};
-use crate::handles::{AllocationInfo, ResourceId, random_tag};
+use crate::handles::{AllocationId, AllocationInfo, ResourceId, random_tag};
 use crate::lock::Lock;
 use crate::pool::Table;
 use crate::retire::{Part, PinnedRange};
@@ -27,7 +28,7 @@ impl SharedSlices {
         let mut slices = self.0.lock();
         let (result, released) = (change(&mut slices), slices.take_released());
         drop(slices);
-        (result, destroy(pools, released))
+        (result, destroy(pools, released).1)
     }
 
     /// Has a pin on a slice's buffer keep the slice's range too.
@@ -37,13 +38,18 @@ impl SharedSlices {
     }
 }
 
-/// All are destroyed, come what may. The error tells of a damaged margin.
-fn destroy(pools: &Table, buffers: Vec<ResourceId>) -> Result<()> {
-    let destroy = |id: ResourceId| match pools.find(id.into(), |_, _| false) {
-        Ok((mut pool, found)) => pool.free(found.slot),
-        Err(_) => Ok(()),
-    };
-    buffers.into_iter().map(destroy).fold(Ok(()), Result::and)
+/// All are destroyed, come what may. Gives the bytes of the blocks that went with them, and an error
+/// for a damaged margin.
+fn destroy(pools: &Table, buffers: Vec<ResourceId>) -> (u64, Result<()>) {
+    let (mut bytes, mut outcome) = (0_u64, Ok(()));
+    for id in buffers {
+        if let Ok((mut pool, found)) = pools.find(id.into(), |_, _| false) {
+            let before = pool.blocks.bytes();
+            outcome = outcome.and(pool.free(found.slot));
+            bytes = bytes.saturating_add(before.saturating_sub(pool.blocks.bytes()));
+        }
+    }
+    (bytes, outcome)
 }
 
 #[derive(Debug)]
@@ -107,6 +113,23 @@ impl Arenas {
         if self.numbers.load(Relaxed) > 0 {
             self.all().iter().for_each(|arena| _ = arena.change(pools, &change));
         }
+    }
+
+    /// Destroys the buffers that have no slice, and gives the bytes of the blocks that went with them.
+    pub fn trim(&self, pools: &Table) -> u64 {
+        let trim = |arena: &SharedSlices| {
+            let mut slices = arena.0.lock();
+            slices.trim();
+            slices.take_released()
+        };
+        destroy(pools, self.all().iter().flat_map(trim).collect()).0
+    }
+
+    /// Every buffer's generation and size, and its allocation.
+    pub fn buffers(&self) -> Vec<(u64, u64, AllocationId)> {
+        let describe = |it: &ArenaBuffer| (it.generation, it.size, it.buffer.allocation.id);
+        let of = |arena: &SharedSlices| Vec::from_iter(arena.0.lock().buffers().map(describe));
+        self.all().iter().flat_map(of).collect()
     }
 
     pub fn statistics(&self) -> Vec<ArenaStatistics> {

@@ -138,6 +138,16 @@ impl Allocator {
         self.list(|pool, slot| pool.is_freed(slot) && pool.is_pinned(slot) && !pool.is_lost(slot))
     }
 
+    /// The open arenas' buffers, each with its generation and size. For `pyvma.testing`.
+    #[doc(hidden)]
+    pub fn arena_buffers(&self) -> Vec<(u64, u64, AllocationInfo)> {
+        let describe = |(generation, size, id)| {
+            let (pool, slot) = self.0.pools.allocation(id).ok()?;
+            Some((generation, size, pool.info(slot)))
+        };
+        self.0.arenas.buffers().into_iter().filter_map(describe).collect()
+    }
+
     fn list(&self, wanted: impl Fn(&Pool, Slot) -> bool) -> Vec<AllocationInfo> {
         let mut all = Vec::new();
         for pool in self.0.pools.each() {

@@ -14,6 +14,12 @@ use crate::resources::{Buffer, Image, Target};
 /// Memory, offset, size, alignment, kind and dedication.
 type Place = (u64, u64, u64, u64, u32, bool);
 
+fn place(info: vma_core::AllocationInfo) -> Place {
+    let vma_core::Allocation { memory, offset, size, .. } = info.allocation;
+    let memory = vma_core::ash::vk::Handle::as_raw(memory);
+    (memory, offset, size, info.alignment, info.kind as u32, info.is_dedicated)
+}
+
 fn after(
     fence: Option<Handle>,
     timeline: (Option<Handle>, Option<U64>),
@@ -112,11 +118,12 @@ impl Allocator {
 
     /// The places of what is retired and still held, for the testing kit's model.
     fn _retired_places(&self, py: Python<'_>) -> PyResult<Vec<Place>> {
-        let place = |info: vma_core::AllocationInfo| {
-            let vma_core::Allocation { memory, offset, size, .. } = info.allocation;
-            let memory = vma_core::ash::vk::Handle::as_raw(memory);
-            (memory, offset, size, info.alignment, info.kind as u32, info.is_dedicated)
-        };
         Ok(self.call(py, |core| Ok(core?.retired()))?.into_iter().map(place).collect())
+    }
+
+    /// The generation, size, memory type and place of each arena's buffers, for the testing kit.
+    fn _arena_buffers(&self, py: Python<'_>) -> PyResult<Vec<(u64, u64, u32, Place)>> {
+        let all = self.call(py, |core| Ok(core?.arena_buffers()))?.into_iter();
+        Ok(all.map(|it| (it.0, it.1, it.2.allocation.memory_type, place(it.2))).collect())
     }
 }
