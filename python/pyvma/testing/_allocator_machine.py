@@ -14,6 +14,7 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, pr
 from pyvma import Allocation, Allocator, Buffer, Device, Image
 from pyvma import AllocationFlags as Flags
 from pyvma.testing import _access as access
+from pyvma.testing import _arenas as arenas
 from pyvma.testing import _batches as batches
 from pyvma.testing import _callables as callables
 from pyvma.testing import _compaction as compaction
@@ -132,6 +133,7 @@ class AllocatorMachine(RuleBasedStateMachine):
         super().__init__()
         self.counts = Counter()
         self._model: Model
+        self._arena_model: arenas.Arenas
         self._earlier_error = sys.exception()
 
     def open_device(self, profile: Profile) -> Device:
@@ -161,7 +163,7 @@ class AllocatorMachine(RuleBasedStateMachine):
     ) -> None:
         device = self.open_device(profile)
         self._model = Model(device, profile, settings, self.own_allocations, self.counts)
-        self.allocator = self._model.allocator
+        self.allocator, self._arena_model = self._model.allocator, arenas.Arenas(self._model)
         if self._model.simulator:
             self._model.simulator.latency = latency
         self._create_pool(memory_type, pool)
@@ -320,6 +322,12 @@ class AllocatorMachine(RuleBasedStateMachine):
             for step in steps:
                 resizing.resize(self._model, entry, step)
 
+    @precondition(lambda self: self._model.gpu.can_copy)
+    @rule(index=st.integers(0, 2), recipe=arenas.RECIPES, steps=arenas.STEPS)
+    @_own
+    def slice_an_arena(self, index: int, recipe: arenas.Recipe, steps: list[arenas.Step]) -> None:
+        self._arena_model.run(index, recipe, steps)
+
     @rule(which=SELECTIONS, claim=compaction.CLAIMS, budget=compaction.BUDGETS)
     @_own
     def change_claims(
@@ -339,6 +347,7 @@ class AllocatorMachine(RuleBasedStateMachine):
     @invariant()
     def agrees_with_the_model(self) -> None:
         self._model.check()
+        self._arena_model.check()
 
     def teardown(self) -> None:
         """Free everything; check that blocks merge back and that nothing leaks."""
@@ -362,6 +371,8 @@ class AllocatorMachine(RuleBasedStateMachine):
             model.wait_idle()
             model.check()
         with model.own_rule():
+            for arena in list(self._arena_model.recipes):
+                self._arena_model.close(arena)
             for home in list(model.pools):
                 placement.close_pool(model, home)
             placement.free_retired(model)

@@ -4,6 +4,7 @@
 """
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 from pyvma import (
     Allocation,
@@ -12,6 +13,7 @@ from pyvma import (
     Device,
     Image,
     Pool,
+    ResourceKind,
     VirtualAllocation,
     VirtualBlock,
 )
@@ -36,6 +38,25 @@ def span_of(allocation: Allocation) -> Span:
         allocation.name,
         allocation.is_dedicated,
     )
+
+
+class ArenaBuffer(NamedTuple):
+    size: int
+    memory_type: int
+    span: Span
+
+
+def arena_buffers(allocator: Allocator) -> dict[int, ArenaBuffer]:
+    """The buffers of the open arenas, by generation. They have no Python object to be listed."""
+    return {
+        generation: ArenaBuffer(size, memory_type, span_at(place, "an arena's buffer"))
+        for generation, size, memory_type, place in allocator._arena_buffers()
+    }
+
+
+def span_at(place: tuple[int, int, int, int, int, bool], name: str | None = None) -> Span:
+    memory, offset, size, alignment, kind, is_dedicated = place
+    return Span(memory, offset, size, alignment, ResourceKind(kind), name, is_dedicated)
 
 
 def placed(items: Iterable[Allocation | Buffer | Image]) -> list[Allocation]:
@@ -94,15 +115,17 @@ def _check_allocator(allocator: Allocator, live: list[Allocation], unpaged: list
     check_driver(device)
     spans = [span_of(allocation) for allocation in live]
     residents = {allocation.memory: allocation for allocation in live}
-    for memory, group in layout.by_memory(spans).items():
-        resident = residents[memory]
+    of_arenas = arena_buffers(allocator).values()
+    groups = layout.by_memory([*spans, *(buffer.span for buffer in of_arenas)])
+    for memory, resident in residents.items():
         page = 1 if resident.pool in unpaged else device.limits.buffer_image_granularity
-        layout.check_block(group, resident.memory_size, Rules(granularity=page))
+        layout.check_block(groups[memory], resident.memory_size, Rules(granularity=page))
     # What is retired is in the statistics, and in nobody's list.
     retired = allocator._retired()
-    _check_count(statistics.allocation_count - len(retired), len(spans))
+    _check_count(statistics.allocation_count - len(retired) - len(of_arenas), len(spans))
     typed = [(residents[span.memory].memory_type, span) for span in spans]
     typed += [(index, Span(0, 0, size, is_dedicated=alone)) for index, size, alone in retired]
+    typed += [(buffer.memory_type, buffer.span) for buffer in of_arenas]
     everything = [span for _, span in typed]
     layout.check_statistics(statistics, layout.count_allocations(everything), "the allocator")
     for index, reported in enumerate(statistics.memory_types):

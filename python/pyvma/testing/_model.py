@@ -12,14 +12,14 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-from pyvma import Allocation, Allocator, Buffer, Device, Image, Pool, ResourceKind, VmaWarning
+from pyvma import Allocation, Allocator, Buffer, Device, Image, Pool, VmaWarning
 from pyvma import AllocationFlags as Flags
 from pyvma import MemoryProperty as Property
 from pyvma.testing import _layout as layout
 from pyvma.testing._checked import check_driver
 from pyvma.testing._commands import Commands
 from pyvma.testing._gpu import Gpu
-from pyvma.testing._invariants import placed, span_of
+from pyvma.testing._invariants import arena_buffers, placed, span_at, span_of
 from pyvma.testing._layout import Rules, Span, require
 from pyvma.testing._strategies import HOST_ACCESS, Keywords, Profile
 
@@ -256,11 +256,7 @@ class Model:
         """The places that the allocator holds for the device's sake, and that are no entry's."""
         places = self.allocator._retired_places()
         known = {entry.span[:2] for entry in self.live()}
-        return {
-            Span(memory, offset, size, alignment, ResourceKind(kind), None, is_dedicated)
-            for memory, offset, size, alignment, kind, is_dedicated in places
-            if (memory, offset) not in known
-        }
+        return {span_at(place) for place in places if place[:2] not in known}
 
     def allow_for_retired(self) -> None:
         """Takes the allocator's word for what a subclass's code has retired or left in a batch."""
@@ -284,6 +280,7 @@ class Model:
     def spans(self) -> list[Span]:
         """Every place that is taken, a subclass's own and retired allocations included."""
         others = [span_of(allocation) for allocation in placed(self._others())]
+        others += [buffer.span for buffer in arena_buffers(self.allocator).values()]
         if self._retired_by_others:
             # Any call may have collected some.
             self._retired_by_others &= self._unknown_retired()
