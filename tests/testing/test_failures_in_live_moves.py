@@ -1,4 +1,4 @@
-"""Each driver call fails in turn in a program that compacts and resizes, with work held back."""
+"""Each driver call fails in turn in a program that moves and slices, with work held back."""
 
 from collections import Counter
 from functools import partial
@@ -84,6 +84,34 @@ class Program:
                 self.calls_due.append(it)
                 self.allocator.retire(partial(self.calls_run.append, it))
 
+    def use_arenas(self):
+        allocator = self.allocator
+        # Memory that is not coherent, if there is any.
+        types = allocator.device.memory_types
+        visible = [i for i, it in enumerate(types) if it.flags & MemoryProperty.HOST_VISIBLE]
+        bits = 1 << min(visible, key=lambda i: types[i].flags & MemoryProperty.HOST_COHERENT)
+        plain = self.step(allocator.create_arena, STORAGE)
+        ring = self.step(allocator.create_arena, STORAGE, per_frame=True, memory_type_bits=bits)
+        with plain, ring:
+            kept, freed = (self.step(plain.allocate, data=b"abcdefgh", alignment=12) for _ in "12")
+            passing = self.step(ring.allocate, data=b"12345678")
+
+            def gather():
+                with allocator.transfers() as batch:
+                    batch.copy(passing, kept, 2)
+                    batch.fill(freed)
+                    return batch.submit()
+
+            ticket = self.step(gather)
+            self.step(freed.free)
+            self.step(passing.write, b"new", 5)
+            self.step(ticket.wait)
+            assert (self.step(kept.read), self.step(passing.read)) == (b"12cdefgh", b"12345new")
+            self.step(allocator.retire, kept)
+        allocator.frame_index += 3
+        check_invariants(allocator, [])
+        self.counts["failures in arenas"] += self.simulator.injected_failures
+
     def play(self):
         allocator = self.allocator
         texels = pattern(0, SIZE)
@@ -140,3 +168,18 @@ def test_a_failure_at_any_driver_call_loses_nothing_under_the_debug_options(resu
 def test_a_failure_at_any_driver_call_loses_nothing_on_any_real_table(shared_data):
     for index, table in enumerate(tables(shared_data).values()):
         fail_each(table, list(RESULTS.values())[index % 3])
+
+
+@pytest.mark.parametrize("result", RESULTS.values(), ids=RESULTS)
+@pytest.mark.parametrize("profile", ["mobile", "discrete"])
+@pytest.mark.parametrize("settings", [{}, {"debug_margin": 16, "detect_corruption": True}])
+def test_a_failure_at_any_driver_call_loses_no_slice(profile, result, settings):
+    counts = Counter()
+    fail_each_call(
+        lambda allocator: Program(allocator, result, counts).use_arenas(),
+        profile,
+        results=[result],
+        frames_in_use=2,
+        **settings,
+    )
+    assert counts["failures in arenas"] > 10

@@ -83,9 +83,44 @@ def pin(allocator, buffer, rng, counts):
     buffer.movable = True
 
 
-def churn(allocator, pools, cache, seed, turns):
+def arenas_in(allocator, pools):
+    """Each with whether it is per-frame. The last pool is host-visible."""
+    kinds = [*((pool, False) for pool in pools), (pools[-1], True), (None, True)]
+    return [(allocator.create_arena(STORAGE, pool=pool, per_frame=it), it) for pool, it in kinds]
+
+
+def use_slices(allocator, arenas, slices, rng, counts):
+    """Its neighbours in each arena are other threads' slices, and any thread may end a frame."""
+    (arena, per_frame), data = rng.choice(arenas), rng.randbytes(rng.randrange(1, 300))
+    try:
+        part = arena.allocate(data=data, alignment=rng.choice([1, 12]))
+        with allocator.transfers() as batch:
+            batch.fill(part, 0, size=len(data) // 2)
+            data = bytes(len(data) // 2) + data[len(data) // 2 :]
+            found = batch.read(part)
+            if is_freed := not per_frame and rng.random() < 0.3:
+                part.free()
+            batch.submit()
+        assert found.result() == data
+        assert is_freed or part.read() == data
+    except StateError as error:
+        if not (per_frame and "its frame is due" in str(error)):
+            raise
+        return
+    counts[
+        "per-frame slices" if per_frame else "freed under a batch" if is_freed else "slices"
+    ] += 1
+    if not (per_frame or is_freed):
+        slices[part] = data
+    if len(slices) > 3:
+        part = rng.choice([*slices])
+        assert part.read() == slices.pop(part)
+        rng.choice([allocator.retire, type(part).free])(part)
+
+
+def churn(allocator, pools, cache, arenas, seed, turns):
     """Each thread checks its own buffers, while the others move and evict them."""
-    rng, mine, counts = random.Random(seed), {}, Counter()
+    rng, mine, slices, counts = random.Random(seed), {}, {}, Counter()
     for _ in range(turns):
         pool, size = rng.choice(pools), rng.randrange(1, 3 * KIB)
         buffer = allocator.create_buffer(size, STORAGE, pool=pool if rng.random() < 0.7 else None)
@@ -97,7 +132,7 @@ def churn(allocator, pools, cache, seed, turns):
         if buffer.allocation.user_data not in (None, is_local):
             counts["restores" if is_local else "spills"] += 1
         buffer.allocation.user_data = is_local
-        match rng.randrange(12):
+        match rng.randrange(14):
             case 0:
                 allocator.defragment(prefer_device_copies=rng.random() < 0.5)
             case 1:
@@ -125,6 +160,8 @@ def churn(allocator, pools, cache, seed, turns):
                 mine[buffer] = resize(buffer, mine[buffer], rng, counts)
             case 10:
                 pin(allocator, buffer, rng, counts)
+            case 11 | 12:
+                use_slices(allocator, arenas, slices, rng, counts)
         if len(mine) > 8:
             buffer = rng.choice([*mine])
             assert buffer.read() == mine.pop(buffer)
@@ -132,6 +169,9 @@ def churn(allocator, pools, cache, seed, turns):
     for buffer, data in mine.items():
         assert buffer.read() == data
         buffer.destroy()
+    for part, data in slices.items():
+        assert part.read() == data
+        part.free()
     return counts
 
 
@@ -143,11 +183,16 @@ def stress(device, memory_types, turns):
     with Allocator(device, frames_in_use=2) as allocator:
         pools = [allocator.create_pool(index, block_size=16 * KIB) for index in memory_types]
         cache = one_block(allocator, 4 * KIB, memory_types[-1])
-        counts = sum(together(lambda seed: churn(allocator, pools, cache, seed, turns)), Counter())
+        arenas = arenas_in(allocator, pools)
+        work = partial(churn, allocator, pools, cache, arenas, turns=turns)
+        counts = sum(together(work), Counter())
         allocator.validate()
         # This waits for the copies that are still held.
         allocator.trim()
         allocator.frame_index = 2**32
+        assert not any(arena.slice_count for arena in allocator.statistics().arenas)
+        # This releases the arenas' buffers, which are empty now.
+        allocator.trim()
         assert allocator.statistics().allocation_count == 0
         assert len(CALLED) == counts["compact moves"]
     return counts
@@ -156,7 +201,8 @@ def stress(device, memory_types, turns):
 @in_child
 def test_threads_share_pools_on_the_simulator():
     device = Device.simulated("mobile")
-    stress(device, [DEVICE, NON_COHERENT], 150)
+    counts = stress(device, [DEVICE, NON_COHERENT], 150)
+    assert missed(counts, ["slices", "per-frame slices", "freed under a batch"]) == []
     assert_clean(device)
 
 
@@ -254,11 +300,12 @@ def test_an_allocator_may_be_closed_while_other_threads_use_it():
     for delay in range(20):
         allocator = Allocator(Device.simulated("mobile"))
         pools = [allocator.create_pool(index, block_size=8 * KIB) for index in (0, NON_COHERENT)]
+        arenas = arenas_in(allocator, pools)
 
-        def work(seed, allocator=allocator, pools=pools, delay=delay):
+        def work(seed, allocator=allocator, pools=pools, arenas=arenas, delay=delay):
             if seed > 1:
                 with contextlib.suppress(StateError):
-                    churn(allocator, pools, pools[1], seed, 10**9)
+                    churn(allocator, pools, pools[1], arenas, seed, 10**9)
             time.sleep(delay / 1000)
             while "closed" not in repr(allocator):
                 attempt(allocator.close)

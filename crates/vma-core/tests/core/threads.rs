@@ -5,9 +5,11 @@ use std::sync::{Arc, Barrier, Mutex, mpsc};
 use std::thread;
 use std::time::Duration;
 
+use vma_core::ash::vk;
 use vma_core::{
     After, Algorithm, AllocationFlags as Flags, AllocationOptions, Allocator, AllocatorOptions,
-    DefragmentOptions, Error, MoveOperation, PoolId, PoolOptions, Requirements, ResourceId, Result,
+    Arena, ArenaInfo, DefragmentOptions, Error, MoveOperation, PoolId, PoolOptions, Requirements,
+    ResourceId, Result,
 };
 
 use crate::model::operation::EFFORTS;
@@ -32,6 +34,8 @@ struct Workshop {
     allocator: Allocator,
     /// Device-only, coherent and non-coherent TLSF pools, then a buddy cache that evicts.
     pools: [PoolId; 4],
+    /// A plain one in each TLSF pool, then a per-frame one in each that the host can see.
+    arenas: [Arena; 5],
     moves: AtomicUsize,
     losses: AtomicUsize,
     simulator: vma_sim::Simulator,
@@ -47,9 +51,25 @@ impl Workshop {
         let [a, b, c] = [0, 1, 2].map(|memory_type| PoolOptions::new(memory_type).block_size(8192));
         let cache = b.clone().algorithm(Algorithm::Buddy).max_blocks(1);
         let pools = [a, b, c, cache].map(|options| allocator.create_pool(options).unwrap());
+        let arenas =
+            [(0, false), (1, false), (2, false), (1, true), (2, true)].map(|(pool, per_frame)| {
+                let info = ArenaInfo::new(vk::BufferUsageFlags::VERTEX_BUFFER).per_frame(per_frame);
+                allocator
+                    .create_arena(&info, &AllocationOptions::default().pool(pools[pool]))
+                    .unwrap()
+            });
         let (moves, losses, compacted, calls) = Default::default();
         simulator.set_latency(2).unwrap();
-        Self { allocator, pools, moves, losses, simulator: simulator.clone(), compacted, calls }
+        Self {
+            allocator,
+            pools,
+            arenas,
+            moves,
+            losses,
+            simulator: simulator.clone(),
+            compacted,
+            calls,
+        }
     }
 
     /// Ends a frame, under a budget that comes and goes.
@@ -143,6 +163,26 @@ impl Workshop {
         self.allocator.free(id)
     }
 
+    fn use_slice(&self, seed: usize) -> Result<()> {
+        let (index, expected) = (seed % 5, pattern(seed, 1 + seed as u64 * 7919 % 300));
+        let (arena, mut bytes) = (&self.arenas[index], vec![0; expected.len()]);
+        let read = arena.allocate_with_data(expected, 12).and_then(|slice| {
+            thread::yield_now();
+            self.allocator.read(slice, 0, &mut bytes).map(|()| slice)
+        });
+        let slice = match read {
+            // Any thread may end a frame.
+            Err(Error::State(why)) if index > 2 && why.contains("frame is due") => return Ok(()),
+            read => read?,
+        };
+        assert!(bytes == expected, "torn data in arena {index}");
+        match index {
+            3.. => Ok(()),
+            _ if seed.is_multiple_of(3) => self.allocator.retire_slice(slice, After::frames()),
+            _ => arena.free(slice),
+        }
+    }
+
     fn work(&self, thread: usize, turns: usize) -> Result<()> {
         let (allocator, mut live) = (&self.allocator, Vec::new());
         for turn in 0..turns {
@@ -154,6 +194,9 @@ impl Workshop {
             live.push((id, pool, pattern(seed, size)));
             if turn % 5 == 0 {
                 self.pin_and_resize(id, size, seed)?;
+            }
+            if turn % 4 == 0 {
+                self.use_slice(seed)?;
             }
             if turn % 3 == 0 {
                 self.use_cache(turn / 3 + thread)?;
@@ -192,6 +235,10 @@ fn threads_that_share_pools_see_no_torn_data() {
         shop.allocator.set_frame_index(u64::MAX);
         assert!(shop.compacted.load(Relaxed) > 0);
         assert_eq!(shop.calls.load(Relaxed), shop.compacted.load(Relaxed));
+        for arena in &shop.arenas {
+            assert_eq!(arena.statistics().unwrap().slice_count, 0);
+            arena.close().unwrap();
+        }
         assert_eq!(shop.allocator.statistics().total.allocation_count, 0);
         shop.allocator.trim();
         assert_clean(&simulator);
