@@ -63,21 +63,17 @@ impl Shared {
             return None;
         };
         let needs = Requirements::from(memory).kind(info.kind());
-        self.pools.with_locked(
-            self.plain_pool(options, info.is_used_by_device()),
-            #[inline(always)]
-            |pool| {
-                let slot = place_plain(pool, &needs, options)?;
-                let allocation = pool.placed(slot);
-                if let Err(error) =
-                    device.bind(handle, allocation.memory, allocation.offset, Chain::default())
-                {
-                    pool.undo(NewAllocation { slot, grew: false });
-                    return Some(Err(error));
-                }
-                let id = pool.attach(slot, handle, info, Relation::Owner(options));
-                Some(Ok(Resource { id, handle: handle.typed(), allocation, offset: 0 }))
-            },
-        )
+        self.pools.with_locked(self.plain_pool(options, info.is_used_by_device()), |pool| {
+            let slot = place_plain(pool, &needs, options)?;
+            let allocation = pool.placed(slot);
+            if let Err(error) =
+                device.bind(handle, allocation.memory, allocation.offset, Chain::default())
+            {
+                pool.undo(NewAllocation { slot, grew: false });
+                return Some(Err(error));
+            }
+            let id = pool.attach(slot, handle, info, Relation::Owner(options));
+            Some(Ok(Resource { id, handle: handle.typed(), allocation, offset: 0 }))
+        })
     }
 }
