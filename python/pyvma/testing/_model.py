@@ -258,6 +258,10 @@ class Model:
         known = {entry.span[:2] for entry in self.live()}
         return {span_at(place) for place in places if place[:2] not in known}
 
+    def waits_to_free(self) -> bool:
+        """Whether a call that waits for the submitted batches may free memory by that alone."""
+        return bool(self._retired_by_others) or any(it.due == OVERDUE for it in self.entries)
+
     def allow_for_retired(self) -> None:
         """Takes the allocator's word for what a subclass's code has retired or left in a batch."""
         self._retired_by_others = self._unknown_retired()

@@ -9,7 +9,7 @@ from pyvma.testing import _placement as placement
 from pyvma.testing._commands import recording
 from pyvma.testing._invariants import span_of
 from pyvma.testing._layout import require
-from pyvma.testing._model import OVERDUE, Entry, Home, Model
+from pyvma.testing._model import Entry, Home, Model
 from pyvma.testing._strategies import Keywords
 
 Level: TypeAlias = Literal["direct", "recorded", "recorded and cancelled"]
@@ -66,7 +66,7 @@ def defragment(model: Model, level: Level, scope: Scope, choices: Keywords) -> N
         model.counts["defragmentations beside a move"] += 1
     before = model.sizes(lambda block: True)
     # It first waits for held copies, and the blocks that this frees are not of its making.
-    is_exact = not any(entry.due == OVERDUE for entry in model.entries)
+    is_exact = not model.waits_to_free()
     if level == "direct" or not model.gpu.can_copy:
         result = allocator.defragment(**named)
     else:
