@@ -22,6 +22,8 @@ use crate::submission::Sink;
 
 /// Larger transfers go in pieces, which bounds the wait for a stop.
 const PIECE: u64 = 16 << 20;
+/// Copying this much takes less time than pinning, and so is done under the pool's lock.
+const SMALL: u64 = 1024;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Kind {
@@ -407,6 +409,13 @@ impl Allocator {
         mut size: u64,
         caches: Caches,
     ) -> Result<u64> {
+        if transfer.kind != Kind::Read && transfer.len() <= SMALL && !pool.needs_flushing() {
+            return pool.while_mapped(slot, |pool| {
+                // SAFETY: the range is checked, and the lock excludes other transfers and moves.
+                unsafe { transfer.exchange(pool.address(slot).wrapping_add(start as usize)) };
+                Ok(transfer.len())
+            });
+        }
         let _pin = self.pin(&mut pool, slot, Pin::Transfer)?;
         let address = pool.address(slot).wrapping_add(start as usize);
         // Where the data is this very memory, one piece could overwrite the source of the next.
