@@ -118,15 +118,16 @@ impl VmaAllocator {
             true => shared.plain_pool(options, used_by_device),
             false => self.nearly_plain_pool(options, used_by_device)?,
         };
-        let mut pool = shared.pools.at(index)?;
-        if pool.dedicates_for_priority(options, needs.size) {
-            return None;
-        }
-        let slot = place_plain(&mut pool, needs, options)?;
-        if let Some(usage) = usage {
-            pool.note_usage(slot, usage);
-        }
-        Some(pool.placed(slot))
+        shared.pools.with_locked(index, |pool| {
+            if pool.dedicates_for_priority(options, needs.size) {
+                return None;
+            }
+            let slot = place_plain(pool, needs, options)?;
+            if let Some(usage) = usage {
+                pool.note_usage(slot, usage);
+            }
+            Some(pool.placed(slot))
+        })
     }
 
     /// Programs written for VMA often state properties, and give every request a priority.
@@ -161,15 +162,11 @@ impl VmaAllocator {
     /// As [`Allocator::free`].
     #[inline(always)]
     pub fn free(&self, key: Key) -> Result<()> {
-        if let Some(mut pool) = self.0.0.pools.at(key.pool_index())
-            && key.names_allocation_in(&pool)
-        {
-            pool.trim_linear();
-            if pool.free_bare(key.slot()) {
-                return Ok(());
-            }
-        }
-        self.free_any(key)
+        let freed = self.0.0.pools.with_locked(key.pool_index(), |pool| {
+            key.names_allocation_in(pool).then(|| pool.trim_linear())?;
+            pool.free_bare(key.slot()).then_some(())
+        });
+        freed.map_or_else(|| self.free_any(key), Ok)
     }
 
     #[inline(never)]
