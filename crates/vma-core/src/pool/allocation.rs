@@ -105,17 +105,15 @@ impl Pool {
             }
         };
         let result = change(&mut self.details[key]);
-        let detail = &mut self.details[key];
-        let resources = std::mem::take(&mut detail.resources);
-        let extra = match resources[..] {
-            _ if *detail != Detail::default() => Extra::Detail(key as u32),
+        let detail = &self.details[key];
+        let extra = match detail.resources[..] {
+            _ if detail.is_needed() => Extra::Detail(key as u32),
             [] => Extra::None,
             [owner] if self.resources[owner as usize].owns_allocation => Extra::Owner(owner),
             _ => Extra::Detail(key as u32),
         };
-        match extra {
-            Extra::Detail(_) => detail.resources = resources,
-            _ => drop(self.details.remove(key)),
+        if !matches!(extra, Extra::Detail(_)) {
+            self.details.remove(key);
         }
         self.set_packed(slot, PackedState { extra, ..packed });
         result

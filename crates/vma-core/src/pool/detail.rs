@@ -77,7 +77,7 @@ pub(crate) const LASTING: Flags = Flags::DEDICATED_MEMORY
     .union(Flags::CAN_ALIAS)
     .union(Flags::HOST_ACCESS);
 
-#[derive(Debug, Default, PartialEq)]
+#[derive(Debug, Default)]
 pub(crate) struct Detail {
     pub labels: Labels,
     pub bindings: Bindings,
@@ -99,4 +99,35 @@ pub(crate) struct Detail {
     /// The id of the allocation that began here and lives in another pool. It keeps the slot, which
     /// is all that tells some shortened ids apart.
     pub forwarded_id: Option<AllocationId>,
+}
+
+impl Detail {
+    /// Whether it holds anything but resources.
+    #[inline(always)]
+    pub(super) fn is_needed(&self) -> bool {
+        // No `..`, so that a new field is not forgotten here.
+        let Self {
+            labels,
+            bindings,
+            maps,
+            resources: _,
+            pins,
+            is_freed,
+            touched,
+            spill,
+            padding,
+            public_id,
+            forwarded_id,
+        } = self;
+        *pins != [0; 6]
+            || *is_freed
+            || *labels != Labels::default()
+            || *bindings != Bindings::default()
+            || *maps != CountedMaps::default()
+            || touched.is_some()
+            || spill.is_some()
+            || !padding.is_empty()
+            || public_id.is_some()
+            || forwarded_id.is_some()
+    }
 }

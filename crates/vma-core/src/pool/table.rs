@@ -386,6 +386,7 @@ impl Table {
             .ok_or_else(|| state!("the allocator is closed"))
     }
 
+    #[inline]
     pub fn pool(&self, id: PoolId) -> Result<Locked<'_>> {
         self.at(id.index).filter(|pool| pool.is(id)).ok_or_else(|| stale("pool"))
     }

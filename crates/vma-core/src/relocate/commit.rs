@@ -24,7 +24,8 @@ impl Ends<'_> {
             self.hand_over();
         }
         let to = self.to_mut();
-        for key in to.resource_keys(slot).to_vec() {
+        for index in 0..to.resource_keys(slot).len() {
+            let key = to.resource_keys(slot)[index];
             to.resources[key as usize].events.generation += 1;
         }
         if !overlap {
@@ -108,27 +109,17 @@ impl Pool {
     /// Within a pool the allocation keeps its slot and records, and `other` gets what it leaves. If
     /// the two `overlap` it leaves no range of its own, and `other` ends here.
     fn exchange(&mut self, slot: Slot, other: Slot, keeps_layout: bool, overlap: bool) {
-        for key in self.resource_keys(slot).to_vec() {
+        for index in 0..self.resource_keys(slot).len() {
+            let key = self.resource_keys(slot)[index];
             let record = &mut self.resources[key as usize];
             record.layout = record.layout.filter(|_| keeps_layout);
             if let Some(twin) = record.twin.take() {
                 self.resources.swap_handles(key, twin);
             }
         }
-        // What the caller has put on the destination is the allocation's from now on.
-        let (keys, bindings) =
-            self.edit(other, |detail| (take(&mut detail.resources), detail.bindings));
-        let mut has_aliases = false;
-        for key in keys {
-            let is_alias = !self.resources[key as usize].is_destroyed;
-            self.list_resource(if is_alias { slot } else { other }, key);
-            has_aliases |= is_alias;
+        if self.detail(other).is_some() {
+            self.adopt_bindings(slot, other);
         }
-        self.edit(slot, |Detail { bindings: own, .. }| {
-            own.aliased |= has_aliases;
-            own.has_foreign_image |= bindings.has_foreign_image;
-            own.is_anchored |= bindings.is_anchored;
-        });
         // The caller's own resources may have raised either end's alignment during a pass.
         let alignments =
             [slot, other].map(|slot| replace(&mut self.metadata.ranges[slot].alignment, 1));
@@ -153,6 +144,23 @@ impl Pool {
             self.metadata.exchange(slot, other);
         }
         alignments.into_iter().for_each(|alignment| self.require_alignment(slot, alignment));
+    }
+
+    /// What the caller has put on a move's destination is the allocation's from now on.
+    fn adopt_bindings(&mut self, slot: Slot, destination: Slot) {
+        let (keys, bindings) =
+            self.edit(destination, |detail| (take(&mut detail.resources), detail.bindings));
+        let mut has_aliases = false;
+        for key in keys {
+            let is_alias = !self.resources[key as usize].is_destroyed;
+            self.list_resource(if is_alias { slot } else { destination }, key);
+            has_aliases |= is_alias;
+        }
+        self.edit(slot, |Detail { bindings: own, .. }| {
+            own.aliased |= has_aliases;
+            own.has_foreign_image |= bindings.has_foreign_image;
+            own.is_anchored |= bindings.is_anchored;
+        });
     }
 
     /// Notes the local id for each public one, and gives back the slots that freed ones still kept.

@@ -53,6 +53,7 @@ impl PendingMove {
     }
 
     /// It fails only once the allocator is closed.
+    #[inline(always)]
     pub fn lock<'a>(&self, pools: &'a Table) -> Result<Ends<'a>> {
         let (from, other) = match self.changes_pool() {
             true => pools

@@ -57,6 +57,9 @@ impl Ends<'_> {
 
     /// Gives each of the source's resources its twin.
     pub fn make_twins(&mut self) -> Result<()> {
+        if self.from.resource_keys(self.source).is_empty() {
+            return Ok(());
+        }
         let live = self.from.resources_on(self.source).filter(|record| !record.is_destroyed);
         Vec::from_iter(live.map(|record| record.key))
             .into_iter()

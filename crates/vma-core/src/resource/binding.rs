@@ -89,6 +89,7 @@ impl Pool {
         }
     }
 
+    #[inline(always)]
     pub fn resource_keys(&self, slot: Slot) -> &[u32] {
         match self.packed(slot).extra {
             Extra::None | Extra::Usage(_) => &[],
