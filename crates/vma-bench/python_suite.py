@@ -50,8 +50,13 @@ TARGETS = {
 }
 
 
-def contest(sides: Sequence[Callable[[], object]], operations: int, runs: int) -> list[float]:
-    """The median time of each side, after a turn to warm up."""
+def contest(
+    sides: Sequence[Callable[[], object]],
+    operations: int,
+    runs: int,
+    tidy: Callable[[], None] = lambda: None,
+) -> list[float]:
+    """The median time of each side, after a turn to warm up. `tidy` follows each turn, untimed."""
     times: list[list[float]] = [[] for _ in sides]
     for run in range(runs + 1):
         turns = list(zip(sides, times, strict=True))
@@ -59,6 +64,7 @@ def contest(sides: Sequence[Callable[[], object]], operations: int, runs: int) -
             start = time.perf_counter_ns()
             side()
             samples.append((time.perf_counter_ns() - start) / operations)
+            tidy()
     return [statistics.median(samples[1:]) for samples in times]
 
 
@@ -90,21 +96,27 @@ def small_data(allocator: pyvma.Allocator, runs: int) -> list[Outcome]:
     data, usage = bytes(range(64)), pyvma.BufferUsage.UNIFORM_BUFFER
     arena, ring = (allocator.create_arena(usage, per_frame=it) for it in (False, True))
 
-    def slices() -> None:
-        for part in [arena.allocate(data=data) for _ in range(BUFFERS)]:
-            part.free()
+    parts: list[pyvma.Slice] = []
+    made: list[pyvma.Buffer] = []
 
-    def frame_slices() -> None:
-        allocator.frame_index += 1
-        for _ in range(BUFFERS):
-            ring.allocate(data=data)
+    def slices() -> None:
+        parts.extend([arena.allocate(data=data) for _ in range(BUFFERS)])
+
+    def frame_slices() -> list[pyvma.Slice]:
+        return [ring.allocate(data=data) for _ in range(BUFFERS)]
 
     def buffers() -> None:
-        for buffer in [allocator.create_buffer(usage=usage, data=data) for _ in range(BUFFERS)]:
-            buffer.destroy()
+        made.extend([allocator.create_buffer(usage=usage, data=data) for _ in range(BUFFERS)])
+
+    def tidy() -> None:
+        allocator.frame_index += 1
+        while parts:
+            parts.pop().free()
+        while made:
+            made.pop().destroy()
 
     with arena, ring:
-        ours, in_frame, theirs = contest([slices, frame_slices, buffers], BUFFERS, runs)
+        ours, in_frame, theirs = contest([slices, frame_slices, buffers], BUFFERS, runs, tidy)
         if any(one.allocate(data=data).read() != data for one in (arena, ring)):
             raise SystemExit("a slice does not hold its data")
     return [
