@@ -4,11 +4,12 @@ use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 use vma_core::ash::vk::{self, Handle as _};
-use vma_core::{ArenaInfo, BufferInfo, Error};
+use vma_core::{ArenaInfo, BufferInfo, Error, Strided};
 
 use crate::allocator::Allocator;
 use crate::convert::{BufferUsage, Bytes, Int, U64};
 use crate::errors::exception;
+use crate::interrupts::Interrupts;
 use crate::lifetime::{context_manager, traverse_fields};
 use crate::options::{Description, Options, advise_on_data};
 use crate::values;
@@ -86,12 +87,18 @@ impl Arena {
             (None, Some(data)) => data.size(),
             (None, None) => return Err(PyTypeError::new_err("give a size or data")),
         };
-        let (core, interrupts) = arena.allocator.get().interruptible_call(py, |core, _| {
-            core.and_then(|_| match data {
-                None => arena.core.allocate(size, alignment.0),
-                Some(data) => arena.core.allocate_with_strided(size, alignment.0, data),
-            })
-        })?;
+        let (allocator, data) = (arena.allocator.get(), data.unwrap_or(Strided::of(&[])));
+        let begun = allocator
+            .quick_call(|core| Ok(arena.core.try_allocate(core, size, alignment.0, data)))?;
+        let (core, interrupts) = match begun {
+            Some((slice, true)) => (slice, Interrupts::new(py, None)),
+            _ => allocator.interruptible_call(py, |core, _| {
+                core.and_then(|_| match begun {
+                    Some((slice, _)) => arena.core.initialize(slice, data),
+                    None => arena.core.allocate_with_strided(size, alignment.0, data),
+                })
+            })?,
+        };
         let slice = Py::new(py, Slice { core, arena: this.clone().unbind() })?;
         interrupts.return_or_undo(slice, |made| match arena.core.check_freeable(core) {
             Ok(()) => made.get().free(py),

@@ -40,7 +40,7 @@ impl Blocks {
         Ok(())
     }
 
-    pub(super) fn may_stay_mapped(&self, key: u32) -> bool {
+    pub(crate) fn may_stay_mapped(&self, key: u32) -> bool {
         let block = &self[key as usize];
         let is_wanted_back =
             self.mappings.unmaps_dedicated && matches!(block.used_by, Use::Dedicated(_));

@@ -10,6 +10,7 @@ use crate::arena::{ArenaBuffer, LARGEST, Located, PADDED, SharedSlices, Slice, S
 use crate::device::{BufferInfo, Limits};
 use crate::error::{Result, require, state};
 use crate::flags::AllocationFlags as Flags;
+use crate::handles::ResourceId;
 use crate::lock::Guard;
 use crate::options::AllocationOptions;
 use crate::pool::{Found, Locked, Pin};
@@ -277,6 +278,15 @@ impl Arena {
             Some(slice) => Ok(slice),
             None => *self.allocate_slowly(size, alignment),
         }
+    }
+
+    /// `allocate`, where that needs no driver call, with the slice's buffer. `None` with nothing done.
+    pub(crate) fn allocate_plain(&self, size: u64, alignment: u64) -> Option<(Slice, ResourceId)> {
+        let mut slices = self.slices.0.lock();
+        let slice = slices
+            .place_in_frame(size, alignment)
+            .or_else(|| slices.place_plain(size, alignment))?;
+        slices.locate(&slice).ok().map(|located| (slice, located.buffer))
     }
 
     /// Out of line, so that a per-frame slice costs its caller little code.

@@ -80,6 +80,24 @@ fn is_better_staged(pool: &Pool, slot: Slot, size: u64) -> bool {
         && types.iter().any(|entry| entry.property_flags.contains(cached))
 }
 
+/// Copies a few bytes in, if the memory is coherent and mapped to stay. False with nothing done.
+///
+/// # Safety
+///
+/// The bytes from `start` lie in the allocation, and nothing else is copying it.
+pub(super) unsafe fn write_if_small(pool: &Pool, slot: Slot, start: u64, data: Strided) -> bool {
+    let address = pool.address(slot);
+    let is_plain = data.size() <= SMALL
+        && !address.is_null()
+        && !pool.needs_flushing()
+        && pool.blocks.may_stay_mapped(pool.node(slot).block);
+    if is_plain {
+        // SAFETY: the caller's promise. The block is mapped, and the pool's lock keeps it so.
+        unsafe { data.copy_to(address.wrapping_add(start as usize)) };
+    }
+    is_plain
+}
+
 /// Whether a transfer's data is the very memory that it is copied to or from.
 fn is_own_view(pool: &Pool, slot: Slot, start: u64, transfer: Transfer) -> bool {
     let address = pool.address(slot);
@@ -409,12 +427,11 @@ impl Allocator {
         mut size: u64,
         caches: Caches,
     ) -> Result<u64> {
-        if transfer.kind != Kind::Read && transfer.len() <= SMALL && !pool.needs_flushing() {
-            return pool.while_mapped(slot, |pool| {
-                // SAFETY: the range is checked, and the lock excludes other transfers and moves.
-                unsafe { transfer.exchange(pool.address(slot).wrapping_add(start as usize)) };
-                Ok(transfer.len())
-            });
+        // SAFETY: the range has been checked, and the allocation found idle under this lock.
+        if transfer.kind != Kind::Read
+            && unsafe { write_if_small(&pool, slot, start, transfer.data) }
+        {
+            return Ok(transfer.len());
         }
         let _pin = self.pin(&mut pool, slot, Pin::Transfer)?;
         let address = pool.address(slot).wrapping_add(start as usize);

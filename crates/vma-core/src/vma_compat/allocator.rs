@@ -118,16 +118,20 @@ impl VmaAllocator {
             true => shared.plain_pool(options, used_by_device),
             false => self.nearly_plain_pool(options, used_by_device)?,
         };
-        shared.pools.with_locked(index, |pool| {
-            if pool.dedicates_for_priority(options, needs.size) {
-                return None;
-            }
-            let slot = place_plain(pool, needs, options)?;
-            if let Some(usage) = usage {
-                pool.note_usage(slot, usage);
-            }
-            Some(pool.placed(slot))
-        })
+        shared.pools.with_locked(
+            index,
+            #[inline(always)]
+            |pool| {
+                if pool.dedicates_for_priority(options, needs.size) {
+                    return None;
+                }
+                let slot = place_plain(pool, needs, options)?;
+                if let Some(usage) = usage {
+                    pool.note_usage(slot, usage);
+                }
+                Some(pool.placed(slot))
+            },
+        )
     }
 
     /// Programs written for VMA often state properties, and give every request a priority.
@@ -162,10 +166,14 @@ impl VmaAllocator {
     /// As [`Allocator::free`].
     #[inline(always)]
     pub fn free(&self, key: Key) -> Result<()> {
-        let freed = self.0.0.pools.with_locked(key.pool_index(), |pool| {
-            key.names_allocation_in(pool).then(|| pool.trim_linear())?;
-            pool.free_bare(key.slot()).then_some(())
-        });
+        let freed = self.0.0.pools.with_locked(
+            key.pool_index(),
+            #[inline(always)]
+            |pool| {
+                key.names_allocation_in(pool).then(|| pool.trim_linear())?;
+                pool.free_bare(key.slot()).then_some(())
+            },
+        );
         freed.map_or_else(|| self.free_any(key), Ok)
     }
 
