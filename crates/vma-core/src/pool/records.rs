@@ -43,7 +43,7 @@ pub(crate) enum Relation<'a> {
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Events {
     /// How many handles it has had before this one.
-    pub generation: u64,
+    pub generation: u32,
     /// One more than the frame of its last touch.
     pub touched: u64,
     /// The submission that copies it here, until the host has waited for that.
@@ -55,20 +55,19 @@ pub(crate) struct Events {
     pub is_staged: bool,
 }
 
+/// In this order, so that destroying a resource reads one cache line of it.
 #[derive(Clone, Debug)]
+#[repr(C)]
 pub(crate) struct ResourceRecord {
     pub handle: Handle,
-    pub shape: Shape,
     pub slot: Slot,
-    /// Within the allocation.
-    pub offset: u64,
+    pub serial: u32,
+    pub key: u32,
     /// Whether the allocation was made for it, and ends with it.
     pub owns_allocation: bool,
     /// False until a resource made with `DONT_BIND` is bound through us.
     pub is_bound: bool,
-    /// An image's layout, as the caller last stated it or a transfer left it.
-    pub layout: Option<vk::ImageLayout>,
-    /// Whether the caller has stated one, and so keeps it true.
+    /// Whether the caller has stated a layout, and so keeps it true.
     pub is_layout_stated: bool,
     /// Whether it is no caller's, or no longer, and so has no id.
     pub is_destroyed: bool,
@@ -81,12 +80,19 @@ pub(crate) struct ResourceRecord {
     /// Set once it has come from another pool.
     pub public_id: Option<ResourceId>,
     pub intent: Intent,
+    /// An image's layout, as the caller last stated it or a transfer left it.
+    pub layout: Option<vk::ImageLayout>,
+    /// Within the allocation.
+    pub offset: u64,
     pub events: Events,
-    pub key: u32,
-    pub serial: u32,
+    pub shape: Shape,
 }
 
 impl ResourceRecord {
+    pub fn note_new_handle(&mut self) {
+        self.events.generation = self.events.generation.wrapping_add(1);
+    }
+
     /// The layout that an image can be relied on to be in at any time. A render pass changes an
     /// attachment's as a matter of course, so there what a transfer left does not count.
     pub fn trusted_layout(&self) -> Option<vk::ImageLayout> {

@@ -26,7 +26,7 @@ impl Ends<'_> {
         let to = self.to_mut();
         for index in 0..to.resource_keys(slot).len() {
             let key = to.resource_keys(slot)[index];
-            to.resources[key as usize].events.generation += 1;
+            to.resources[key as usize].note_new_handle();
         }
         if !overlap {
             if !self.from.is_pinned(vacated) {

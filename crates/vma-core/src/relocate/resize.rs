@@ -182,7 +182,7 @@ impl LiveMoves<'_> {
             return Err(error);
         }
         pool.resources.swap_handles(key, twin);
-        pool.resources[key as usize].events.generation += 1;
+        pool.resources[key as usize].note_new_handle();
         self.retire(pool, pin);
         Ok(())
     }

@@ -48,6 +48,6 @@ impl Allocator {
     /// How many handles a buffer or an image has had before its present one. Compare this and not
     /// handles, whose values drivers reuse.
     pub fn generation(&self, id: ResourceId) -> Result<u64> {
-        self.inspect(id, |_, record| Ok(record.events.generation))
+        self.inspect(id, |_, record| Ok(record.events.generation.into()))
     }
 }
