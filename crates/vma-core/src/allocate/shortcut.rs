@@ -63,29 +63,16 @@ impl Shared {
             return None;
         };
         let needs = Requirements::from(memory).kind(info.kind());
-        // Apart from the result, which can then stay in registers while the pool is unlocked.
-        let mut failure = None;
-        let bound = self.pools.with_locked(
-            self.plain_pool(options, info.is_used_by_device()),
-            #[inline(always)]
-            |pool| {
-                let slot = place_plain(pool, &needs, options)?;
-                let allocation = pool.placed(slot);
-                if let Err(error) =
-                    device.bind(handle, allocation.memory, allocation.offset, Chain::default())
-                {
-                    pool.undo(NewAllocation { slot, grew: false });
-                    failure = Some(error);
-                    return None;
-                }
-                Some((pool.attach(slot, handle, info, Relation::Owner(options)), allocation))
-            },
-        );
-        match bound {
-            Some((id, allocation)) => {
-                Some(Ok(Resource { id, handle: handle.typed(), allocation, offset: 0 }))
-            }
-            None => failure.map(Err),
+        let mut pool = self.pools.at(self.plain_pool(options, info.is_used_by_device()))?;
+        let slot = place_plain(&mut pool, &needs, options)?;
+        let allocation = pool.placed(slot);
+        if let Err(error) =
+            device.bind(handle, allocation.memory, allocation.offset, Chain::default())
+        {
+            pool.undo(NewAllocation { slot, grew: false });
+            return Some(Err(error));
         }
+        let id = pool.attach(slot, handle, info, Relation::Owner(options));
+        Some(Ok(Resource { id, handle: handle.typed(), allocation, offset: 0 }))
     }
 }
