@@ -427,10 +427,9 @@ impl Allocator {
         mut size: u64,
         caches: Caches,
     ) -> Result<u64> {
+        let is_write = transfer.kind != Kind::Read;
         // SAFETY: the range has been checked, and the allocation found idle under this lock.
-        if transfer.kind != Kind::Read
-            && unsafe { write_if_small(&pool, slot, start, transfer.data) }
-        {
+        if is_write && unsafe { write_if_small(&pool, slot, start, transfer.data) } {
             return Ok(transfer.len());
         }
         let _pin = self.pin(&mut pool, slot, Pin::Transfer)?;
