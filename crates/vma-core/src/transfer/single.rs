@@ -85,17 +85,24 @@ fn is_better_staged(pool: &Pool, slot: Slot, size: u64) -> bool {
 /// # Safety
 ///
 /// The bytes from `start` lie in the allocation, and nothing else is copying it.
-pub(super) unsafe fn write_if_small(pool: &Pool, slot: Slot, start: u64, data: Strided) -> bool {
+pub(super) unsafe fn write_if_small(
+    pool: &mut Pool,
+    slot: Slot,
+    start: u64,
+    data: Strided,
+) -> bool {
     let address = pool.address(slot);
     let is_plain = data.size() <= SMALL
         && !address.is_null()
         && !pool.needs_flushing()
         && pool.blocks.may_stay_mapped(pool.node(slot).block);
-    if is_plain {
+    // The hold counts as a use of an idle mapping.
+    let write = |_: &Pool| {
         // SAFETY: the caller's promise. The block is mapped, and the pool's lock keeps it so.
         unsafe { data.copy_to(address.wrapping_add(start as usize)) };
-    }
-    is_plain
+        Ok(())
+    };
+    is_plain && pool.while_mapped(slot, write).is_ok()
 }
 
 /// Whether a transfer's data is the very memory that it is copied to or from.
@@ -429,7 +436,7 @@ impl Allocator {
     ) -> Result<u64> {
         let is_write = transfer.kind != Kind::Read;
         // SAFETY: the range has been checked, and the allocation found idle under this lock.
-        if is_write && unsafe { write_if_small(&pool, slot, start, transfer.data) } {
+        if is_write && unsafe { write_if_small(&mut pool, slot, start, transfer.data) } {
             return Ok(transfer.len());
         }
         let _pin = self.pin(&mut pool, slot, Pin::Transfer)?;
