@@ -7,6 +7,7 @@ import os
 
 import pytest
 
+from pyvma.testing import _arenas
 from pyvma.testing._model import Model
 
 # The driver's name in scripts/platforms/drivers.txt, or None where commands do execute.
@@ -42,12 +43,18 @@ def unchecked(make):
     return lambda *arguments: AnyBytes(make(*arguments))
 
 
+def unchecked_slices(*arguments, transfer=_arenas._transfer):
+    return {part: AnyBytes(data) for part, data in transfer(*arguments).items()}
+
+
 @pytest.fixture(autouse=True)
 def unchecked_copies(request, monkeypatch):
     """The calls of a test that compares copies are still worth showing to the driver and layer."""
     if request.node.get_closest_marker("compares_copies"):
         for source in ("new_bytes", "load"):
             monkeypatch.setattr(Model, source, unchecked(getattr(Model, source)))
+        monkeypatch.setattr(_arenas, "_new_bytes", unchecked(_arenas._new_bytes))
+        monkeypatch.setattr(_arenas, "_transfer", unchecked_slices)
         if pattern := getattr(request.module, "pattern", None):
             monkeypatch.setattr(request.module, "pattern", unchecked(pattern))
 
